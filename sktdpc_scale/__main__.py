@@ -1,0 +1,3 @@
+from sktdpc_scale.cli import main
+
+main()

@@ -1,0 +1,43 @@
+"""The errors that users are meant to see. Each says what is wrong, where, and what to do."""
+
+import importlib
+from types import ModuleType
+
+
+class SktdpcError(Exception):
+    """A failure that the command reports without a traceback."""
+
+    exit_code = 1
+
+
+class InputError(SktdpcError, ValueError):
+    """The input, a setting or the store cannot be used as given."""
+
+    exit_code = 2
+
+
+class DamagedStoreError(SktdpcError):
+    """A file of the store is missing or fails its checksum."""
+
+
+class StoreInUseError(SktdpcError):
+    """Another run is writing to the store."""
+
+    exit_code = 75
+
+
+class MissingExtraError(SktdpcError, ImportError):
+    """A feature needs packages that are not installed."""
+
+    exit_code = 2
+
+
+def import_extra(module: str, extra: str, feature: str) -> ModuleType:
+    """Import an optional dependency, or name the extra that holds it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"{feature} needs the extra sktdpc-scale[{extra}]. "
+            f'In a clone of the project, run: pip install ".[{extra}]"'
+        ) from error

@@ -1,0 +1,95 @@
+"""The scikit-learn estimator."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sktdpc_scale import views
+from sktdpc_scale.api import cluster
+from sktdpc_scale.errors import import_extra
+
+import_extra("sklearn", "sklearn", "The SKTDPC estimator")
+
+from sklearn.base import BaseEstimator, ClusterMixin  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+
+class SKTDPC(ClusterMixin, BaseEstimator):  # type: ignore[misc]
+    """Exact density peaks clustering of data in memory.
+
+    Each parameter is the keyword of the same name in `cluster`, which also takes data that does
+    not fit in memory.
+
+    Attributes
+    ----------
+    labels_ : ndarray of shape (n_samples,)
+        Each row's cluster; -1 for noise and for rows of weight 0.
+    center_indices_ : ndarray of shape (n_clusters_,)
+        The row of each center.
+    cluster_centers_ : ndarray of shape (n_clusters_, n_features_in_)
+        Those rows' values.
+    n_clusters_ : int
+    result_ : Result
+        For rho, delta, the table of clusters, plots and re-cuts.
+    """
+
+    def __init__(
+        self,
+        n_neighbors: int = 16,
+        *,
+        n_clusters: int | None = None,
+        center_rule: str = "auto",
+        sensitivity: float = 1.0,
+        min_cluster_size: int | None = None,
+        rho_min: float | None = None,
+        delta_min: float | None = None,
+        noise: bool = False,
+        max_distance: float | None = None,
+        metric: str = "euclidean",
+        period: Any = None,
+        scale: str = "none",
+        pca: int | None = None,
+        n_jobs: int | None = None,
+        memory_limit: int | str | None = None,
+        tile_size: int | None = None,
+    ) -> None:
+        self.n_neighbors = n_neighbors
+        self.n_clusters = n_clusters
+        self.center_rule = center_rule
+        self.sensitivity = sensitivity
+        self.min_cluster_size = min_cluster_size
+        self.rho_min = rho_min
+        self.delta_min = delta_min
+        self.noise = noise
+        self.max_distance = max_distance
+        self.metric = metric
+        self.period = period
+        self.scale = scale
+        self.pca = pca
+        self.n_jobs = n_jobs
+        self.memory_limit = memory_limit
+        self.tile_size = tile_size
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "SKTDPC":
+        """Cluster X. A row of whole weight w counts as w copies; `y` is ignored."""
+        X = validate_data(self, X)
+        if sample_weight is not None:
+            scalar = np.isscalar(sample_weight)
+            sample_weight = np.full(len(X), sample_weight) if scalar else np.asarray(sample_weight)
+        self.result_ = cluster(X, weights=sample_weight, quiet=True, **self.get_params())
+        self.labels_ = self.result_.labels.compute(scheduler="synchronous")
+        self.center_indices_ = self.result_.center_indices
+        self.cluster_centers_ = views.center_values(self.result_._job)
+        self.n_clusters_ = self.result_.n_clusters
+        return self
+
+    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> NDArray[np.int64]:
+        return np.asarray(self.fit(X, sample_weight=sample_weight).labels_)
+
+    def predict(self, X: Any) -> NDArray[np.int64]:
+        """The label of the nearest fitted point; -1 past `max_distance`."""
+        check_is_fitted(self)
+        labels = self.result_.predict(validate_data(self, X, reset=False), quiet=True)
+        workers = self.n_jobs if self.n_jobs != -1 else None
+        return np.asarray(labels.compute(scheduler="threads", num_workers=workers))

@@ -1,0 +1,102 @@
+"""Telling a person what a store holds, and whether it is sound."""
+
+import os
+from typing import Any
+
+import numpy as np
+
+from sktdpc_scale import views
+from sktdpc_scale.errors import DamagedStoreError
+from sktdpc_scale.executor import executing
+from sktdpc_scale.plan import jobs_within
+from sktdpc_scale.progress import Progress
+from sktdpc_scale.result import Result, headline
+from sktdpc_scale.runner import faults
+from sktdpc_scale.settings import Settings
+from sktdpc_scale.storage import ledger, outputs, store
+from sktdpc_scale.storage.backends import is_url, open_backend, shown
+from sktdpc_scale.storage.folder import Folder
+from sktdpc_scale.storage.sources.base import listed
+
+_LARGEST_SHOWN = 10
+_COLUMNS_SHOWN = 4
+_REPORT_BYTES = 100_000_000
+
+
+def store_facts(path: str, settings: Settings, verify: bool) -> dict[str, Any]:
+    backend = open_backend(os.path.expanduser(path), settings.storage_options)
+    _, own = store.find_entry(backend, None)
+    manifest = store.read_manifest(backend) or store.Manifest()
+    facts: dict[str, Any] = {"format": store.FORMAT, "cuts": list(manifest.cuts)}
+    facts["unfinished_replacement"] = manifest.pending is not None
+    if verify:
+        found, progress = [], Progress(settings.quiet)
+        paths = {path for entry in (own, *manifest.cuts.values()) for path in entry.stages.values()}
+        with executing(settings, progress) as executor, progress.stage("verify"):
+            for folder in (Folder(backend, path) for path in sorted(paths)):
+                try:
+                    found += faults(executor, folder, ledger.read_seal(folder))
+                except DamagedStoreError as error:
+                    found.append(str(error))
+        facts["faults"] = list(dict.fromkeys(found))
+    return facts
+
+
+def describe_clusters(result: Result) -> str:
+    """The headline, and the largest clusters."""
+    job = result._job
+    table = job["labels"].get("clusters")
+    largest = np.argsort(-table["size"], kind="stable")[:_LARGEST_SHOWN]
+    centers = job["ingest"].take("values", table["center_row"][largest], job.row_layout, ndim=2)
+    lines = [
+        f"{headline(result.summary)}.",
+        f"{'label':>7} {'size':>13} {'center row':>13}  center",
+    ]
+    for label, center in zip(largest, centers, strict=True):
+        values = ", ".join(f"{value:.7g}" for value in center[:_COLUMNS_SHOWN])
+        values += ", ..." * (len(center) > _COLUMNS_SHOWN)
+        lines.append(
+            f"{label:>7} {table['size'][label]:>13,} {table['center_row'][label]:>13,}  {values}"
+        )
+    if result.n_clusters > _LARGEST_SHOWN:
+        lines.append(
+            f"and {result.n_clusters - _LARGEST_SHOWN:,} more; --clusters FILE.csv lists them all."
+        )
+    return "\n".join(lines)
+
+
+def describe(result: Result, facts: dict[str, Any]) -> str:
+    summary = result.summary
+    settings = {name: value for name, value in summary["settings"].items() if value is not None}
+    lines = {
+        "input": summary["source"]["name"],
+        "columns": listed(summary["columns"]),
+        "settings": ", ".join(f"{name}={value}" for name, value in settings.items()),
+        "points": f"{summary['n_points']:,} distinct, {summary['n_fallback']:,} fallback, tiles: {summary['n_tiles']:,}",
+        "seconds": ", ".join(
+            f"{name} {seconds:.2f}" for name, seconds in summary["seconds"].items()
+        ),
+        "format": facts["format"],
+        "cuts": ", ".join(facts["cuts"]) or "none named",
+    }
+    if facts["unfinished_replacement"]:
+        lines["pending"] = "a run on other input is unfinished"
+    if "faults" in facts:
+        lines["verified"] = "every chunk is present and passes its checksum"
+    return (
+        describe_clusters(result)
+        + "\n\n"
+        + "\n".join(f"{name:>9}: {text}" for name, text in lines.items())
+    )
+
+
+def write_report(result: Result, store_path: str, path: str, settings: Settings) -> None:
+    from sktdpc_scale.report.page import render
+
+    outputs.check_target(path, (".html", ".htm"), settings.storage_options, [store_path])
+    jobs_within(settings, 1, _REPORT_BYTES)
+    page = render(
+        result._job, headline(result.summary), result.summary, result.clusters, shown(store_path)
+    )
+    with outputs.whole(path, settings.storage_options) as partial, open(partial, "wb") as file:
+        file.write(page.encode())

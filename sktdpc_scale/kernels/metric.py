@@ -1,0 +1,128 @@
+"""Distances between points, and lower bounds on them from boxes.
+
+Searches prune on *squares*, the squared differences added in column order, and decide on
+*distances*, since two squares can share a root. Rounding is monotonic, so a bound computed by
+the same operations as a square is never above it.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sktdpc_scale.kernels import lanes
+from sktdpc_scale.kernels.jit import Floats, Floats2D, Floats3D, Longs, inline, kernel
+from sktdpc_scale.kernels.lanes import WIDTH
+
+EARTH_RADIUS = 6_371_008.8
+# Squares that are further apart than this factor have different distances.
+SLACK = 1 + 1e-13
+
+
+class Metric(NamedTuple):
+    period: Floats  # (columns,), inf where a column does not wrap
+    radius: float  # If not 0, points are unit vectors and a distance is the arc on this sphere.
+
+
+@inline
+def distance_of(metric: Metric, square: float) -> float:
+    root = math.sqrt(square)
+    if metric.radius:
+        return 2 * metric.radius * math.asin(min(1.0, root / 2))
+    return root
+
+
+@inline
+def square_limit(metric: Metric, distance: float) -> float:
+    """A square that no pair at this distance or nearer exceeds."""
+    if metric.radius and distance < np.inf:
+        distance = 2 * math.sin(min(distance / (2 * metric.radius), math.pi / 2))
+    return distance * distance * SLACK
+
+
+@inline
+def pair_square(metric: Metric, a: Floats2D, i: int, b: Floats2D, j: int) -> float:
+    total = 0.0
+    for column in range(a.shape[1]):
+        gap = abs(a[i, column] - b[j, column])
+        gap = min(gap, metric.period[column] - gap)
+        total += gap * gap
+    return total
+
+
+@inline
+def boxes_square(
+    metric: Metric, lo: Floats2D, hi: Floats2D, i: int, lo2: Floats2D, hi2: Floats2D, j: int
+) -> float:
+    """The least square between box i and box j. A point is a box with lo equal to hi."""
+    total = 0.0
+    for column in range(lo.shape[1]):
+        gap = max(lo[i, column] - hi2[j, column], lo2[j, column] - hi[i, column], 0.0)
+        span = max(hi[i, column] - lo2[j, column], hi2[j, column] - lo[i, column])
+        gap = min(gap, metric.period[column] - span)
+        total += gap * gap
+    return total
+
+
+@inline
+def leaf_squares(metric: Metric, leaves: Floats3D, leaf: int, points: Floats2D, i: int) -> Any:
+    """The squares from one point to every point of a leaf; NaN past the leaf's last point."""
+    columns = points.shape[1]
+    total = lanes.larger(0.0, 0.0)
+    for column in range(columns):
+        gap = lanes.load(leaves, (leaf * columns + column) * WIDTH) - points[i, column]
+        if metric.period[column] < np.inf:
+            gap = lanes.larger(0.0 - gap, gap)
+            gap = lanes.smaller(metric.period[column] - gap, gap)
+        total = total + gap * gap
+    return total
+
+
+@inline
+def leaf_box_squares(
+    metric: Metric, leaves: Floats3D, leaf: int, lo: Floats2D, hi: Floats2D, box: int
+) -> Any:
+    """The least square from every point of a leaf to one box."""
+    columns = lo.shape[1]
+    total = lanes.larger(0.0, 0.0)
+    for column in range(columns):
+        values = lanes.load(leaves, (leaf * columns + column) * WIDTH)
+        gap = lanes.smaller(hi[box, column], lanes.larger(lo[box, column], values)) - values
+        if metric.period[column] < np.inf:
+            span = lanes.larger(hi[box, column] - values, values - lo[box, column])
+            gap = lanes.smaller(metric.period[column] - span, lanes.larger(0.0 - gap, gap))
+        total = total + gap * gap
+    return total
+
+
+@kernel
+def _distances(metric: Metric, a: Floats2D, b: Floats2D, partners: Longs, out: Floats) -> None:
+    for i in range(len(a)):
+        out[i] = distance_of(metric, pair_square(metric, a, i, b, partners[i]))
+
+
+def distances(metric: Metric, a: Floats2D, b: Floats2D, partners: Longs) -> Floats:
+    """The distance from each a[i] to b[partners[i]]."""
+    out = np.empty(len(a))
+    _distances(metric, a, b, partners, out)
+    return out
+
+
+@kernel
+def _nearest_boxes(
+    metric: Metric, points: Floats2D, lo: Floats2D, hi: Floats2D, out: Longs
+) -> None:
+    for i in range(len(points)):
+        least = np.inf
+        for box in range(len(lo)):
+            square = boxes_square(metric, points, points, i, lo, hi, box)
+            if square < least:
+                least, out[i] = square, box
+                if not least:
+                    break
+
+
+def nearest_boxes(metric: Metric, points: Floats2D, lo: Floats2D, hi: Floats2D) -> Longs:
+    out = np.zeros(len(points), np.int64)
+    _nearest_boxes(metric, points, lo, hi, out)
+    return out

@@ -1,0 +1,120 @@
+"""The nearest denser point: among the neighbours if one is there, or else by a search."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sktdpc_scale.kernels import lanes
+from sktdpc_scale.kernels.jit import Floats, Floats2D, Ints2D, Longs, inline, kernel
+from sktdpc_scale.kernels.lanes import WIDTH
+from sktdpc_scale.kernels.metric import (
+    Metric,
+    boxes_square,
+    distance_of,
+    leaf_squares,
+    square_limit,
+)
+from sktdpc_scale.kernels.tree import STACK, Tree, node_maxima, push_children
+
+
+class Points(NamedTuple):
+    coordinates: Floats2D
+    rho: Floats
+    rows: Longs
+    ids: Longs
+
+    def at(self, positions: Longs) -> "Points":
+        return Points(*(field[positions] for field in self))
+
+
+class Nearest(NamedTuple):
+    """The best parent so far of each query: inf and -1 while there is none."""
+
+    delta: Floats
+    rows: Longs
+    ids: Longs
+
+
+def no_nearest(n: int) -> Nearest:
+    return Nearest(np.full(n, np.inf), np.full(n, -1), np.full(n, -1))
+
+
+@inline
+def _denser(rho: float, row: int, than_rho: float, than_row: int) -> bool:
+    return rho > than_rho or (rho == than_rho and row < than_row)
+
+
+@kernel
+def _first_higher(graph: Ints2D, heights: Floats, rho: Floats, rows: Longs, out: Longs) -> None:
+    for i in range(len(graph)):
+        out[i] = -1
+        for place in range(graph.shape[1]):
+            j = graph[i, place]
+            if heights[j] > heights[i] or (
+                heights[j] == heights[i] and _denser(rho[j], rows[j], rho[i], rows[i])
+            ):
+                out[i] = j
+                break
+
+
+def first_higher(graph: Ints2D, heights: Floats, rho: Floats, rows: Longs) -> Longs:
+    """Each point's first neighbour that is higher, or as high and denser; -1 if there is none.
+
+    `graph` is (n, k) and holds positions in the other arrays, whose first n are its own points.
+    """
+    out = np.empty(len(graph), np.int64)
+    _first_higher(graph, heights, rho, rows, out)
+    return out
+
+
+@kernel
+def _descend(
+    metric: Metric,
+    tree: Tree,
+    peaks: Floats,
+    targets: Points,
+    queries: Points,
+    asked: Longs,
+    best: Nearest,
+    squares: Floats,
+    stack: Longs,
+) -> None:
+    first_leaf, at = len(tree.lo) // 2, queries.coordinates
+    for q in asked:
+        limit = square_limit(metric, best.delta[q])
+        stack[0], top = 1, 1
+        while top:
+            top -= 1
+            node = stack[top]
+            # A box at exactly the best distance may still hold a lower row, so it is not skipped.
+            if peaks[node] < queries.rho[q]:
+                continue
+            if boxes_square(metric, at, at, q, tree.lo, tree.hi, node) > limit:
+                continue
+            if node < first_leaf:
+                push_children(tree, node, at, at, q, stack, top)
+                top += 2
+                continue
+            leaf = leaf_squares(metric, tree.leaves, node - first_leaf, at, q)
+            lanes.store(squares, leaf)
+            hits = lanes.at_most(leaf, limit)
+            while hits:
+                lane = lanes.lowest(hits)
+                hits &= hits - 1
+                j = (node - first_leaf) * WIDTH + lane
+                row = targets.rows[j]
+                if _denser(targets.rho[j], row, queries.rho[q], queries.rows[q]):
+                    distance = distance_of(metric, squares[lane])
+                    if distance < best.delta[q] or (
+                        distance == best.delta[q] and row < best.rows[q]
+                    ):
+                        best.delta[q], best.rows[q], best.ids[q] = distance, row, targets.ids[j]
+                        limit = square_limit(metric, distance)
+
+
+def nearest_denser(
+    metric: Metric, tree: Tree, targets: Points, queries: Points, asked: Longs, best: Nearest
+) -> None:
+    """Lower `best` at `asked` wherever the tree of `targets` holds a nearer, denser point."""
+    scratch = np.empty(WIDTH), np.empty(STACK, np.int64)
+    _descend(metric, tree, node_maxima(tree, targets.rho), targets, queries, asked, best, *scratch)

@@ -1,0 +1,142 @@
+"""Sorting rows into tiles: finding copies, choosing splits, and following them."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sktdpc_scale.kernels.jit import Floats, Floats2D, Ints, Longs, Longs2D, inline, kernel
+
+
+class Entries(NamedTuple):
+    """Locations, each standing for one or more equal rows."""
+
+    points: Floats2D
+    rows: Longs  # The lowest row.
+    counts: Longs
+
+    def at(self, positions: Ints | Longs) -> "Entries":
+        return Entries(*(field.take(positions, axis=0) for field in self))
+
+
+class Splits(NamedTuple):
+    """A tree of cuts. A child is a node, or ~segment. With no nodes there is one segment."""
+
+    columns: Longs
+    thresholds: Floats  # Values below go to the first child.
+    children: Longs2D  # (nodes, 2)
+
+
+@inline
+def _hash(keys: Longs2D, i: int, width: int) -> int:
+    value = np.uint64(0)
+    for column in range(width):
+        value = (value ^ np.uint64(keys[i, column])) * np.uint64(0x9E3779B97F4A7C15)
+        value ^= value >> np.uint64(32)
+    return np.int64((value * np.uint64(0xBF58476D1CE4E5B9)) >> np.uint64(33))  # type: ignore[return-value]
+
+
+@kernel
+def _number(keys: Longs2D, width: int, table: Ints, firsts: Ints, numbers: Ints) -> int:
+    mask, found = len(table) - 1, 0
+    for i in range(len(keys)):
+        place = _hash(keys, i, width) & mask
+        while True:
+            number = table[place]
+            if number < 0:
+                table[place] = numbers[i] = found
+                firsts[found] = i
+                found += 1
+                break
+            column = 0
+            while column < width and keys[firsts[number], column] == keys[i, column]:
+                column += 1
+            if column == width:
+                numbers[i] = number
+                break
+            place = (place + 1) & mask
+    return found
+
+
+def number_distinct(keys: Longs2D, width: int) -> tuple[Ints, Ints]:
+    """By the first `width` columns: where each distinct key first is, and each row's number."""
+    table = np.full(4 << max(0, len(keys) - 1).bit_length(), -1, np.int32)
+    firsts, numbers = np.empty(len(keys), np.int32), np.empty(len(keys), np.int32)
+    return firsts[: _number(keys, width, table, firsts, numbers)], numbers
+
+
+def distinct(values: Longs) -> tuple[Longs, Ints]:
+    """The distinct values, in order of appearance, and each value's place among them."""
+    firsts, numbers = number_distinct(values.reshape(-1, 1), 1)
+    return values[firsts], numbers
+
+
+def collapse(entries: Entries) -> tuple[Entries, Ints]:
+    """Merge equal locations; also give where each entry went. There must be no -0.0."""
+    firsts, numbers = number_distinct(entries.points.view(np.int64), entries.points.shape[1])
+    if len(firsts) == len(numbers):
+        return entries, numbers
+    rows, counts = entries.rows[firsts], np.zeros(len(firsts), np.int64)
+    np.minimum.at(rows, numbers, entries.rows)
+    np.add.at(counts, numbers, entries.counts)
+    return Entries(entries.points.take(firsts, axis=0), rows, counts), numbers
+
+
+def choose_splits(sample: Floats2D, segments: int) -> Splits:
+    """Cuts that share a sample out evenly. There is at least one unless its points are equal."""
+    nodes: list[tuple[int, float, list[int]]] = []
+    leaves = 0
+
+    def divide(points: Floats2D, parts: int) -> int:
+        nonlocal leaves
+        if parts == 1 or not (points != points[0]).any():
+            leaves += 1
+            return ~(leaves - 1)
+        # The middle of the values decides, so that far outliers do not make slabs of the tiles.
+        thinned = np.sort(points[:: 1 + len(points) // 512], axis=0)
+        width = thinned[-1 - len(thinned) // 10] - thinned[len(thinned) // 10]
+        column = int(np.argmax(width if width.any() else np.ptp(points, axis=0)))
+        values = np.sort(points[:, column])
+        cut = max(len(values) * (parts // 2) // parts, np.searchsorted(values, values[0], "right"))
+        below = points[:, column] < values[cut]
+        first = min(parts - 1, max(1, round(parts * float(below.mean()))))
+        node = len(nodes)
+        nodes.append((column, float(values[cut]), []))
+        nodes[node][2].extend([divide(points[below], first), divide(points[~below], parts - first)])
+        return node
+
+    if len(sample):
+        divide(sample, segments)
+    return as_splits(*([node[field] for node in nodes] for field in range(3)))
+
+
+def as_splits(columns: object, thresholds: object, children: object) -> Splits:
+    return Splits(
+        np.array(columns, np.int64),
+        np.array(thresholds, np.float64),
+        np.array(children, np.int64).reshape(-1, 2),
+    )
+
+
+@kernel
+def _route(points: Floats2D, splits: Splits, segments: Ints, ends: Longs, order: Ints) -> None:
+    for i in range(len(points)):
+        node = 0 if len(splits.columns) else -1
+        while node >= 0:
+            node = splits.children[
+                node, int(points[i, splits.columns[node]] >= splits.thresholds[node])
+            ]
+        segments[i] = ~node
+        ends[~node] += 1
+    start = 0
+    for segment in range(len(ends)):
+        start, ends[segment] = start + ends[segment], start
+    for i in range(len(points)):
+        order[ends[segments[i]]] = i
+        ends[segments[i]] += 1
+
+
+def route(points: Floats2D, splits: Splits) -> tuple[Ints, Longs]:
+    """The order that sorts points by segment, and where each segment ends in it."""
+    order, ends = np.empty(len(points), np.int32), np.zeros(len(splits.columns) + 1, np.int64)
+    _route(points, splits, np.empty(len(points), np.int32), ends, order)
+    return order, ends

@@ -1,0 +1,221 @@
+"""A k-d tree that is implied by the order of its points.
+
+Each run of 32 points is a leaf, and each aligned run of a power of two is a subtree. So a chunk
+of a tile is a tree of its own, and building one takes a single pass. Any order gives right
+answers; k-d order gives fast ones.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sktdpc_scale.kernels.jit import Flags, Floats, Floats2D, Floats3D, Ints, Longs, inline, kernel
+from sktdpc_scale.kernels.lanes import WIDTH
+from sktdpc_scale.kernels.metric import Metric, boxes_square, square_limit
+
+STACK = 128  # Twice the depth of any tree.
+
+
+class Tree(NamedTuple):
+    points: Floats2D  # (n, columns)
+    leaves: Floats3D  # (ceil(n / 32), columns, 32), padded with NaN
+    lo: Floats2D  # (nodes, columns). The root is node 1, and node i has children 2i and 2i + 1.
+    hi: Floats2D  # Leaves are the second half. An empty node has lo = inf and hi = -inf.
+
+
+@inline
+def _widest_column(points: Floats2D, order: Ints, start: int, stop: int) -> int:
+    step = max(2, (stop - start) // 48)
+    widest, width = 0, -1.0
+    for column in range(points.shape[1]):
+        lo, hi = np.inf, -np.inf
+        for i in range(start, stop, step):
+            lo, hi = min(lo, points[order[i], column]), max(hi, points[order[i], column])
+        if hi - lo > width:
+            widest, width = column, hi - lo
+    return widest
+
+
+@inline
+def _move_below(keys: Floats, order: Ints, start: int, stop: int, pivot: float) -> int:
+    """Move the keys below `pivot` to the front, with no branch to mispredict."""
+    edge = np.uint64(start)
+    for i in range(np.uint64(start), np.uint64(stop)):
+        key, index = keys[i], order[i]
+        keys[i], order[i] = keys[edge], order[edge]
+        keys[edge], order[edge] = key, index
+        edge += np.uint64(key < pivot)
+    return np.int64(edge)  # type: ignore[return-value]
+
+
+@inline
+def _select(keys: Floats, order: Ints, start: int, stop: int, cut: int) -> None:
+    """Rearrange so that no key before `cut` is above a key from `cut` on."""
+    draw = start + stop
+    while start < cut < stop:
+        draw = (draw * 1103515245 + 12345) & 0x3FFFFFFF
+        size = stop - start
+        a = keys[start + (draw * size >> 30)]
+        b = keys[start + ((draw * 31 & 0x3FFFFFFF) * size >> 30)]
+        c = keys[start + ((draw * 1021 & 0x3FFFFFFF) * size >> 30)]
+        pivot = max(min(a, b), min(max(a, b), c))
+        edge = _move_below(keys, order, start, stop, pivot)
+        if edge == start:  # The pivot is the least key, so set all its equals aside.
+            start = _move_below(keys, order, start, stop, np.nextafter(pivot, np.inf))
+        elif edge <= cut:
+            start = edge
+        else:
+            stop = edge
+
+
+@kernel
+def _sort(points: Floats2D, order: Ints, keys: Floats, stack: Longs) -> None:
+    stack[0], stack[1], top = 0, len(points), 2
+    while top:
+        top -= 2
+        start, stop = stack[top], stack[top + 1]
+        if stop - start <= WIDTH:
+            continue
+        left = WIDTH
+        while 2 * left < stop - start:
+            left *= 2
+        column = _widest_column(points, order, start, stop)
+        for i in range(np.uint64(start), np.uint64(stop)):
+            keys[i] = points[np.uint32(order[i]), column]
+        _select(keys, order, start, stop, start + left)
+        stack[top], stack[top + 1] = start + left, stop
+        stack[top + 2], stack[top + 3] = start, start + left
+        top += 4
+
+
+def kd_order(points: Floats2D) -> Ints:
+    """The permutation that puts (n, columns) finite points in k-d order."""
+    order = np.arange(len(points), dtype=np.int32)
+    _sort(points, order, np.empty(len(points)), np.empty(STACK, np.int64))
+    return order
+
+
+@kernel
+def _fill(tree: Tree) -> None:
+    n, columns = tree.points.shape
+    first_leaf = len(tree.lo) // 2
+    for leaf in range(first_leaf):
+        size = min(WIDTH, n - leaf * WIDTH)
+        for column in range(columns):
+            lo, hi = np.inf, -np.inf
+            for lane in range(size):
+                value = tree.points[leaf * WIDTH + lane, column]
+                tree.leaves[leaf, column, lane] = value
+                lo, hi = min(lo, value), max(hi, value)
+            tree.lo[first_leaf + leaf, column], tree.hi[first_leaf + leaf, column] = lo, hi
+    for node in range(first_leaf - 1, 0, -1):
+        for column in range(columns):
+            tree.lo[node, column] = min(tree.lo[2 * node, column], tree.lo[2 * node + 1, column])
+            tree.hi[node, column] = max(tree.hi[2 * node, column], tree.hi[2 * node + 1, column])
+
+
+def build_tree(points: Floats2D) -> Tree:
+    """The tree over one or more points, in the order given."""
+    n, columns = points.shape
+    n_leaves = -(-n // WIDTH)
+    nodes = 2 << (n_leaves - 1).bit_length()
+    leaves = np.empty((n_leaves, columns, WIDTH))
+    leaves[-1] = np.nan
+    tree = Tree(points, leaves, np.empty((nodes, columns)), np.empty((nodes, columns)))
+    _fill(tree)
+    return tree
+
+
+def column_ranges(points: Floats2D) -> tuple[Floats, Floats]:
+    """The least and greatest of each column; inf and -inf if there are no points."""
+    n, columns = points.shape
+    # NumPy is slow down the columns of a narrow array, so many rows are laid side by side first.
+    whole = n - n % 256
+    wide = points[:whole].reshape(-1, 256 * columns)
+    lo = wide.min(axis=0, initial=np.inf).reshape(-1, columns)
+    hi = wide.max(axis=0, initial=-np.inf).reshape(-1, columns)
+    return np.vstack([lo, points[whole:]]).min(axis=0), np.vstack([hi, points[whole:]]).max(axis=0)
+
+
+def run_boxes(tree: Tree, size: int) -> tuple[Floats2D, Floats2D]:
+    """The box of each run of `size` points; `size` is 32 times a power of two."""
+    first = max(1, len(tree.lo) // 2 * WIDTH // size)
+    runs = slice(first, first - (-len(tree.points) // size))
+    return tree.lo[runs], tree.hi[runs]
+
+
+@kernel
+def _fill_maxima(values: Floats, maxima: Floats) -> None:
+    first_leaf = len(maxima) // 2
+    for leaf in range(first_leaf):
+        top = -np.inf
+        for i in range(leaf * WIDTH, min(len(values), (leaf + 1) * WIDTH)):
+            top = max(top, values[i])
+        maxima[first_leaf + leaf] = top
+    for node in range(first_leaf - 1, 0, -1):
+        maxima[node] = max(maxima[2 * node], maxima[2 * node + 1])
+
+
+def node_maxima(tree: Tree, values: Floats) -> Floats:
+    """The highest of the points' values under each node; -inf under an empty one."""
+    maxima = np.empty(len(tree.lo))
+    _fill_maxima(values, maxima)
+    return maxima
+
+
+@kernel
+def _mark_reach(
+    metric: Metric,
+    tree: Tree,
+    radii: Floats,
+    widest: Floats,
+    lo: Floats2D,
+    hi: Floats2D,
+    point_reaches: Flags,
+    box_reached: Flags,
+    stack: Longs,
+) -> None:
+    first_leaf = len(tree.lo) // 2
+    for box in range(len(lo)):
+        stack[0], top = 1, 1
+        while top:
+            top -= 1
+            node = stack[top]
+            bound = boxes_square(metric, tree.lo, tree.hi, node, lo, hi, box)
+            if widest[node] < 0 or bound > square_limit(metric, widest[node]):
+                continue
+            if node < first_leaf:
+                stack[top], stack[top + 1] = 2 * node, 2 * node + 1
+                top += 2
+                continue
+            start = (node - first_leaf) * WIDTH
+            for i in range(start, min(len(radii), start + WIDTH)):
+                if radii[i] >= 0 and not (point_reaches[i] and box_reached[box]):
+                    bound = boxes_square(metric, tree.points, tree.points, i, lo, hi, box)
+                    if bound <= square_limit(metric, radii[i]):
+                        point_reaches[i] = box_reached[box] = True
+
+
+def reach(
+    metric: Metric, tree: Tree, radii: Floats, lo: Floats2D, hi: Floats2D
+) -> tuple[Longs, Longs]:
+    """The points whose ball touches a box, and the boxes touched. A negative radius is no ball."""
+    points, boxes = np.zeros(len(radii), bool), np.zeros(len(lo), bool)
+    stack = np.empty(STACK, np.int64)
+    _mark_reach(metric, tree, radii, node_maxima(tree, radii), lo, hi, points, boxes, stack)
+    return np.flatnonzero(points), np.flatnonzero(boxes)
+
+
+@inline
+def push_children(
+    tree: Tree, node: int, lo: Floats2D, hi: Floats2D, box: int, stack: Longs, top: int
+) -> None:
+    """Stack a node's two children, with the one nearer to the middle of a box on top."""
+    lead = 0.0
+    for column in range(lo.shape[1]):
+        middle = (lo[box, column] + hi[box, column]) / 2
+        a = max(tree.lo[2 * node, column] - middle, middle - tree.hi[2 * node, column], 0.0)
+        b = max(tree.lo[2 * node + 1, column] - middle, middle - tree.hi[2 * node + 1, column], 0.0)
+        lead += a * a - b * b
+    nearer = 2 * node + (lead > 0)
+    stack[top], stack[top + 1] = nearer ^ 1, nearer

@@ -1,0 +1,133 @@
+"""The automatic rule's test: does a group of points stand out from the border it leans on?
+
+docs/automatic-centers.md gives the reason for each term. Levels are in units of their noise.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sktdpc_scale.kernels.basins import (
+    BASINS,
+    CORE,
+    FLATNESS,
+    LEVEL_SUM,
+    SADDLE,
+    SIZE,
+    TIE,
+    WEIGHT,
+    WEIGHTED_LEVEL,
+    A,
+    B,
+    Table,
+)
+from sktdpc_scale.kernels.density import UNIT
+from sktdpc_scale.kernels.jit import Floats, Longs, Longs2D, inline, kernel
+
+_STEP = 2.0  # Between the thresholds at which groups are merged, weakest first.
+_FIRST_THRESHOLD = -4.0
+_PER_E_FOLD = 4.0  # The margin that multiplies prominence by e.
+
+
+class Context(NamedTuple):
+    """What the test knows of the whole input."""
+
+    k: int
+    n_points: int
+    dimension: float
+    unevenness: float
+
+
+def border_reach(k: int) -> int:
+    """How many of a point's neighbours can make a border. The last ones jump across gaps."""
+    return -(-3 * k // 4)
+
+
+@inline
+def _border(context: Context, borders: Longs2D, e: int) -> tuple[float, float]:
+    """A border's mean level, and its size in points' worth of links."""
+    reach = -(-3 * context.k // 4)
+    level = borders[e, WEIGHTED_LEVEL] / borders[e, WEIGHT] * math.sqrt(context.k) / UNIT
+    return level, borders[e, WEIGHT] / (reach * (reach + 1) / 2)
+
+
+@inline
+def _margin(context: Context, groups: Longs2D, g: int, borders: Longs2D, e: int) -> float:
+    scale, n = math.sqrt(context.k) / UNIT, groups[g, SIZE]
+    mean = groups[g, LEVEL_SUM] / n * scale
+    border, m = _border(context, borders, e)
+    depth = mean - border
+    thin = max(0.0, math.log(max(1, groups[g, FLATNESS]) / n / UNIT * 2))
+    return (
+        -0.71
+        + depth
+        - 0.94 * (borders[e, SADDLE] * scale - border)
+        + 1.08 * (groups[g, CORE] * scale - mean)
+        - 1.28 * math.log(m)
+        - 2.42 * (math.log(groups[g, BASINS]) - 1)
+        + 0.37 * depth * math.sqrt(m * n / (4 * m + n)) / 2
+        - 8.82 * thin
+        - 3.44 * (context.dimension * context.unevenness - 2.5)
+        + 1.86 * (math.log(n) - 4)
+    )
+
+
+@kernel
+def _choose(
+    context: Context,
+    table: Table,
+    places: Longs,
+    first: int,
+    best: Longs,
+    heights: Floats,
+    margins: Floats,
+) -> None:
+    groups, borders = table
+    for e in range(len(borders)):
+        level, size = _border(context, borders, e)
+        height = level + 0.77 * math.log(size)
+        for side in (A, B):
+            if 0 <= borders[e, side] - first < len(places):
+                g = places[borders[e, side] - first]
+                if height > heights[g] or (
+                    height == heights[g] and borders[e, TIE] > borders[best[g], TIE]
+                ):
+                    best[g], heights[g] = e, height
+    for g in range(len(groups)):
+        n = groups[g, SIZE]
+        sure = groups[g, LEVEL_SUM] / n - 2 * UNIT / math.sqrt(n)
+        groups[g, CORE] = max(groups[g, CORE], math.floor(sure))
+        if best[g] >= 0:
+            margins[g] = _margin(context, groups, g, borders, best[g])
+
+
+def choose(context: Context, table: Table, places: Longs, first: int) -> tuple[Longs, Floats]:
+    """For each group, the one across its highest border, and the margin by which it stands out.
+
+    The table must hold whole groups with all their borders. Their ids lie in a range from
+    `first`, for which `places` is scratch. A group with no border gets -1 and inf. Updates CORE.
+    """
+    ids = table.groups[:, 0]
+    places[ids - first] = np.arange(len(ids))
+    best, margins = np.full(len(ids), -1), np.full(len(ids), np.inf)
+    _choose(context, table, places, first, best, np.full(len(ids), -np.inf), margins)
+    touching = np.flatnonzero(best >= 0)
+    best[touching] = table.borders[best[touching], :2].sum(axis=1) - ids[touching]
+    return best, margins
+
+
+def next_threshold(current: float, weakest: float) -> float:
+    """The lowest rung of the ladder, from the current one up, at which some group merges."""
+    rung = max(current, _FIRST_THRESHOLD)
+    while rung <= weakest:
+        rung += max(_STEP, rung // 2)
+    return rung
+
+
+def prominence(margins: Floats, threshold: float) -> Floats:
+    """Of groups that merge at a threshold: never less than that of merges on a lower rung."""
+    below, rung = -np.inf, _FIRST_THRESHOLD
+    while rung < threshold:
+        below, rung = rung, next_threshold(rung, rung)
+    return np.exp((np.maximum(margins, below) / _PER_E_FOLD).clip(-700, 700))

@@ -1,0 +1,169 @@
+"""Labelling new rows: reading them as the fitted ones were read, a block at a time."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sktdpc_scale import views
+from sktdpc_scale.errors import InputError
+from sktdpc_scale.executor import Executor, as_delayed
+from sktdpc_scale.plan import block_rows_for, jobs_within, point_bytes
+from sktdpc_scale.runner import Runner
+from sktdpc_scale.settings import Settings
+from sktdpc_scale.stages import ingest
+from sktdpc_scale.stages.job import Job, Task
+from sktdpc_scale.stages.predict import Question, predict
+from sktdpc_scale.storage import outputs
+from sktdpc_scale.storage.backends import TemporaryBackend
+from sktdpc_scale.storage.folder import Array, Record
+from sktdpc_scale.storage.outputs import Rows
+from sktdpc_scale.storage.sources import open_source
+from sktdpc_scale.storage.sources.base import Part, Request, Source, in_blocks, listed
+
+
+class Prediction(NamedTuple):
+    labels: Any
+    distances: Any
+
+
+def open_new_rows(job: Job, fitted: dict[str, Any], data: Any, settings: Settings) -> Source:
+    """By the fitted columns' names if both sides have names, and otherwise by position."""
+    content = job.summary("ingest")
+    request = Request(
+        settings.columns, None, settings.keep, settings.missing, False, settings.storage_options
+    )
+    source = open_source(data, request)
+    if settings.columns is None and (source.named == content["named"]):
+        wanted = list(
+            dict.fromkeys(
+                name if name in (*source.columns, *source.left_out) else name.partition("[")[0]
+                for name in content["columns"]
+            )
+        )
+        if (
+            source.named
+            or len(source.columns) != len(wanted)
+            and (
+                fitted["columns"]
+                or fitted["weights"] is not None
+                or fitted["keep"]
+                or source.left_out
+            )
+        ):
+            source = open_source(data, request._replace(columns=wanted))
+    elif settings.columns is None and source.named and job.transform.metric == "haversine":
+        source = open_source(data, request._replace(haversine=True))
+    if len(source.columns) != len(content["columns"]):
+        raise InputError(
+            f"{source.name} has {len(source.columns)} columns ({listed(source.columns)}), and the result "
+            f"was fitted on {len(content['columns'])} ({listed(content['columns'])}). Choose them with --columns."
+        )
+    return source
+
+
+def limit_jobs(job: Job, settings: Settings, executor: Executor) -> None:
+    columns = len(job.summary("ingest")["columns"])
+    task = job.tiling.layout.slot * point_bytes(len(job.metric.period), 1) // 2
+    task += block_rows_for(columns, None) * (200 + 64 * columns)
+    executor.n_jobs = jobs_within(settings, executor.n_jobs, task)
+
+
+def _spool(source: Source, settings: Settings, executor: Executor) -> Job:
+    """Rows in a temporary folder, where they have a known length and can be read in any order."""
+    runner = Runner(Job({}), TemporaryBackend(), "new", executor)
+    runner.stage(
+        "ingest",
+        None,
+        ingest.run,
+        source,
+        block_rows_for(len(source.columns), None),
+        settings.missing,
+    )
+    return runner.job
+
+
+def _of_spool(job: Job, question: Question, spool: Job, block: int) -> tuple[Array, Array]:
+    return predict(
+        job, question, spool["ingest"].read("values", block, ndim=2), block * spool.row_layout.slot
+    )
+
+
+def _of_part(
+    job: Job, question: Question, step: int, part: Part, *inputs: Any
+) -> tuple[Array, Array]:
+    blocks = enumerate(in_blocks(part.read(*inputs), step))
+    answers = [predict(job, question, batch.values, part.start + i * step) for i, batch in blocks]
+    labels, distances = map(np.concatenate, zip(*answers, strict=True))
+    return labels, distances
+
+
+def lazily(
+    job: Job, question: Question, source: Source, settings: Settings, executor: Executor
+) -> Prediction:
+    import dask
+    import dask.array
+
+    if source.n_rows is None:
+        spool = _spool(source, settings, executor)
+        lengths = views.block_lengths(spool)
+        tasks = [
+            Task(functools.partial(_of_spool, job, question, spool, i)) for i in range(len(lengths))
+        ]
+    else:
+        step = block_rows_for(len(source.columns), None)
+        parts = source.parts(step)
+        lengths = np.diff([*(part.start for part in parts), source.n_rows]).tolist()
+        work = functools.partial(_of_part, job, question, step)
+        tasks = [
+            Task(functools.partial(work, part._replace(inputs=())), part.inputs) for part in parts
+        ]
+    answers = as_delayed(tasks, "sktdpc-predict")
+    return Prediction(
+        *(
+            dask.array.concatenate(
+                [
+                    dask.array.from_delayed(a[i], (n,), meta=np.empty(0, kind))
+                    for a, n in zip(answers, lengths, strict=True)
+                ]
+            )
+            for i, kind in enumerate((np.int64, np.float64))
+        )
+    )
+
+
+def to_file(
+    job: Job, question: Question, source: Source, settings: Settings, executor: Executor
+) -> Prediction:
+    """Label every row now, within the memory budget, and write `settings.output`."""
+    assert settings.output is not None
+    spool = _spool(source, settings, executor)
+    lengths, folder = views.block_lengths(spool), spool["ingest"]
+
+    def answer(block: int) -> None:
+        for name, array in zip(
+            ("label", "distance"), _of_spool(job, question, spool, block), strict=True
+        ):
+            folder.write(name, block, array, spool.row_layout)
+
+    def rows(kind: str) -> Iterator[Rows]:
+        for block in range(len(lengths)):
+            columns: Record = {name: folder.read(name, block) for name in ("label", "distance")}
+            yield Rows(
+                block * spool.row_layout.slot,
+                columns,
+                ingest.read_kept(spool, block, kind != ".csv"),
+            )
+
+    with executor.progress.stage("predict"):
+        executor([Task(functools.partial(answer, block)) for block in range(len(lengths))])
+    outputs.write_labels(
+        settings.output, rows(outputs.suffix(settings.output)), settings.storage_options
+    )
+    return Prediction(
+        views.lazy_array("label", functools.partial(folder.read, "label"), lengths, np.int64),
+        views.lazy_array(
+            "distance", functools.partial(folder.read, "distance"), lengths, np.float64
+        ),
+    )

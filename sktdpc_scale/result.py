@@ -1,0 +1,212 @@
+"""A finished clustering."""
+
+import functools
+import html
+import json
+import os
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sktdpc_scale import pipeline, prediction, session, views
+from sktdpc_scale.errors import InputError
+from sktdpc_scale.executor import executing
+from sktdpc_scale.plan import make_plan
+from sktdpc_scale.progress import Progress
+from sktdpc_scale.runner import Runner
+from sktdpc_scale.settings import PREDICT_SETTINGS, RECUT_SETTINGS, Settings, load
+from sktdpc_scale.stages.job import Job
+from sktdpc_scale.stages.predict import Question
+from sktdpc_scale.storage import outputs, store
+from sktdpc_scale.storage.backends import Backend, MemoryBackend, open_backend
+from sktdpc_scale.storage.folder import Folder
+from sktdpc_scale.storage.store import Entry, Run
+
+if TYPE_CHECKING:
+    import dask.array
+    import pandas
+    import scipy.sparse
+
+    from sktdpc_scale.report.plots import Plots
+
+
+class Result:
+    """A clustering that never changes. `cluster` and `open_result` make them.
+
+    Its arrays are lazy Dask arrays in input order. A skipped row has the label -1, the parent -1,
+    and NaN for rho and delta.
+    """
+
+    def __init__(self, job: Job, run: Run, entry: Entry) -> None:
+        self._job, self._run, self._entry = job, run, entry
+
+    @property
+    def labels(self) -> "dask.array.Array":
+        """Each row's cluster, numbered from 0 by the falling gamma of the centers; -1 for none."""
+        return views.row_array(self._job, "labels")
+
+    @property
+    def rho(self) -> "dask.array.Array":
+        """Each row's density: 1 / (sum of the distances to its k nearest other rows)."""
+        return views.row_array(self._job, "rho")
+
+    @property
+    def delta(self) -> "dask.array.Array":
+        """The distance to each row's parent; for the densest row, to the farthest row."""
+        return views.row_array(self._job, "delta")
+
+    @property
+    def parent(self) -> "dask.array.Array":
+        """Each row's nearest denser row; -1 for the densest."""
+        return views.row_array(self._job, "parent")
+
+    @property
+    def center_indices(self) -> NDArray[np.int64]:
+        """The row of each label's center."""
+        return np.asarray(self._job["labels"].get("clusters")["center_row"])
+
+    @property
+    def n_clusters(self) -> int:
+        return int(self._job.summary("labels")["n_clusters"])
+
+    @property
+    def clusters(self) -> "pandas.DataFrame":
+        """For each cluster: label, center_row, the center's values, size, rho, delta, prominence
+        and merges_into."""
+        return views.cluster_table(self._job)
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The counts, columns, settings and seconds that `--json` prints."""
+        job, content = self._job, self._job.summary("ingest")
+        summary = {
+            "n_rows": content["n_rows"],
+            "n_clusters": self.n_clusters,
+            "n_noise": job.summary("labels")["n_noise"],
+            "n_skipped": content["n_rows"] - content["n_used"],
+            "n_points": int(job.tiling.sizes.sum()),
+            "n_fallback": job.summary("parents")["n_fallback"],
+            "n_tiles": len(job.tiling.sizes),
+            "n_neighbors": job.summary("graph")["k"],
+            "columns": content["columns"],
+            "source": self._entry.source,
+            "settings": self._entry.settings,
+            "seconds": self._entry.seconds,
+        }
+        return dict(json.loads(json.dumps(summary)))
+
+    @property
+    def plot(self) -> "Plots":
+        """Matplotlib plots: `decision_graph`, `gamma`, `map` and `tree`. Each takes an `ax`."""
+        from sktdpc_scale.report.plots import Plots
+
+        return Plots(self._job)
+
+    def graph(self) -> "scipy.sparse.csr_matrix":
+        """The distances from each point to its k nearest other points, in memory.
+
+        The shape is (rows, rows). A point stands at its lowest row; its other copies are empty.
+        """
+        return views.sparse_graph(self._job)
+
+    def to_dataframe(self) -> Any:
+        """A lazy Dask frame of row, the kept columns, label, rho, delta and parent."""
+        return views.lazy_frame(self._job)
+
+    def save(
+        self, path: str | os.PathLike[str], storage_options: dict[str, Any] | None = None
+    ) -> "Result":
+        """Copy this result to a new store, and return the copy."""
+        return self._copy(open_backend(os.path.expanduser(os.fspath(path)), storage_options))
+
+    def recut(self, *, name: str | None = None, **options: Any) -> "Result":
+        """Choose centers again, with no neighbour search, as a fresh run with these options would.
+
+        With a `name` the cut is kept in the store, for `open_result(store, cut=name)`. Without
+        one the store is not written to. The store's own result stays as it is either way.
+        """
+        settings = load(options, RECUT_SETTINGS)
+        if name is not None and (not isinstance(name, str) or not name.isprintable() or not name):
+            raise InputError(f"name must be some printable text, not {name!r}.")
+        check_outputs(settings, self._job["graph"].backend.name)
+        result = Result(*session.recut(self._job, self._run, self._entry, settings, name))
+        return deliver(result, settings)
+
+    def predict(self, X: Any, *, return_distance: bool = False, **options: Any) -> Any:
+        """Lazy labels for new rows: each takes the label of its nearest fitted point.
+
+        Past `max_distance`, which defaults to the cut's, the label is -1. With `return_distance`,
+        gives (labels, distances). With `output`, labels every row now and writes them there.
+        """
+        settings = load(options, PREDICT_SETTINGS)
+        check_outputs(settings, X, self._job["graph"].backend.name)
+        progress, fitted = Progress(settings.quiet), self._entry.settings
+        source = prediction.open_new_rows(self._job, fitted, X, settings)
+        limit = fitted["max_distance"] if settings.max_distance is None else settings.max_distance
+        question = Question(source.name, source.columns, settings.missing == "skip", limit)
+        session.prepare_kernels(progress)
+        with executing(settings, progress, local=True) as executor:
+            prediction.limit_jobs(self._job, settings, executor)
+            work = prediction.lazily if settings.output is None else prediction.to_file
+            answer = work(self._job, question, source, settings, executor)
+        return tuple(answer) if return_distance else answer.labels
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A temporary folder ends with this process, so its content goes into the pickle.
+        lasting = all(folder.backend.lasting for folder in self._job.folders.values())
+        result = self if lasting else self._copy(MemoryBackend())
+        return Result, (result._job, result._run, result._entry)
+
+    def _copy(self, backend: Backend) -> "Result":
+        store.copy_result(self._run, self._entry, self._job.folders, backend)
+        return from_entry(backend, self._run, self._entry)
+
+    def __repr__(self) -> str:
+        return f"<Result: {headline(self.summary)}>"
+
+    def _repr_html_(self) -> str:
+        return (
+            f"<p><b>Result</b>: {html.escape(headline(self.summary))}</p>"
+            + self.clusters.to_html(index=False, max_rows=10, max_cols=14)
+        )
+
+
+def from_entry(backend: Backend, run: Run, entry: Entry) -> Result:
+    return Result(
+        Job({name: Folder(backend, path) for name, path in entry.stages.items()}), run, entry
+    )
+
+
+def headline(summary: dict[str, Any]) -> str:
+    def count(number: int, noun: str) -> str:
+        return f"{number:,} {noun}{'s' * (number != 1)}"
+
+    text = f"{count(summary['n_clusters'], 'cluster')} in {count(summary['n_rows'], 'row')}"
+    text += f" x {count(len(summary['columns']), 'column')}, k={summary['n_neighbors']}"
+    return text + "".join(
+        f", {summary[f'n_{kind}']:,} {kind}"
+        for kind in ("noise", "skipped")
+        if summary[f"n_{kind}"]
+    )
+
+
+def check_outputs(settings: Settings, *spared: Any) -> None:
+    for path, formats in (
+        (settings.output, outputs.ALL_FORMATS),
+        (settings.clusters, outputs.TABLES),
+    ):
+        if path is not None:
+            outputs.check_target(path, formats, settings.storage_options, spared)
+
+
+def deliver(result: Result, settings: Settings) -> Result:
+    """Write and print what the settings ask for."""
+    if settings.output is not None:
+        rows = views.all_rows(result._job, outputs.suffix(settings.output))
+        outputs.write_labels(settings.output, rows, settings.storage_options)
+    if settings.clusters is not None:
+        outputs.write_frame(settings.clusters, result.clusters, settings.storage_options)
+    if settings.json:
+        print(json.dumps(result.summary))
+    return result

@@ -1,0 +1,298 @@
+"""Every setting, once: as a keyword of `cluster`, a flag of the command and a config key."""
+
+import difflib
+import math
+import numbers
+import os
+import re
+import tomllib
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from sktdpc_scale.errors import InputError
+
+MAX_NEIGHBORS = 1024
+MAX_COLUMNS = 16_384
+MAX_TILE_SIZE = 1 << 24
+MAX_TOTAL_WEIGHT = 10**13
+
+Column = str | int
+Parser = Callable[[Any], Any]
+
+
+def _whole(least: int, most: float = math.inf) -> Parser:
+    def parse(value: Any) -> int:
+        if isinstance(value, str) and re.fullmatch(r"\s*-?\d+(_\d+)*\s*", value):
+            value = int(value)
+        whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+        if not whole or not least <= int(value) <= most:
+            bound = f"from {least} to {most:,}" if most < math.inf else f"of at least {least}"
+            raise ValueError(f"a whole number {bound}")
+        return int(value)
+
+    return parse
+
+
+def _real(zero: bool) -> Parser:
+    def parse(value: Any) -> float:
+        try:
+            number = math.nan if isinstance(value, bool) else float(value)
+        except (TypeError, ValueError):
+            number = math.nan
+        if not (0 < number < math.inf or (zero and number == 0)):
+            raise ValueError("a finite number " + ("of at least 0" if zero else "above 0"))
+        return number
+
+    return parse
+
+
+def _choice(*choices: str) -> Parser:
+    def parse(value: Any) -> str:
+        if not isinstance(value, str) or value not in choices:
+            raise ValueError("one of " + ", ".join(choices))
+        return value
+
+    return parse
+
+
+def _flag(value: Any) -> bool:
+    if isinstance(value, str) or value not in (True, False):
+        raise ValueError("true or false")
+    return bool(value)
+
+
+def _path(value: Any) -> str:
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value):
+        raise ValueError("a path")
+    return os.path.expanduser(os.fsdecode(value))
+
+
+def _items(value: Any) -> list[Any]:
+    if isinstance(value, str):
+        return [item.strip() for item in value.split(",")]
+    return list(value) if isinstance(value, Iterable) else [value]
+
+
+def _columns(value: Any) -> tuple[Column, ...]:
+    items = _items(value)
+    if not items or not all(isinstance(item, str | numbers.Integral) for item in items):
+        raise ValueError("a list of column names or positions")
+    return tuple(item if isinstance(item, str) else int(item) for item in items)
+
+
+def _weights(value: Any) -> Any:
+    if isinstance(value, numbers.Integral):
+        return int(value)
+    if not hasattr(value, "__len__"):
+        raise ValueError("a column name, a position, or one weight per row")
+    return value
+
+
+def _period(value: Any) -> tuple[float, ...]:
+    never = (None, "", "none", "inf", math.inf)
+    try:
+        return tuple(0.0 if item in never else _real(True)(item) for item in _items(value))
+    except ValueError:
+        raise ValueError("a length for each column, with 0 for one that does not wrap") from None
+
+
+def _bytes(value: Any) -> int:
+    match = re.fullmatch(
+        r"\s*(\d+\.?\d*(?:e\+?\d\d?)?)\s*(?:([kmgt])(i?))?b?\s*", str(value).lower()
+    )
+    if not match or not float(match[1]):
+        raise ValueError("a size such as 2GB or 512MiB")
+    power = " kmgt".index(match[2] or " ")
+    return int(float(match[1]) * (1024 if match[3] else 1000) ** power)
+
+
+def _jobs(value: Any) -> int | None:
+    return None if str(value) == "-1" else _whole(1, 4096)(value)
+
+
+def _options(value: Any) -> dict[str, Any]:
+    if not isinstance(value, Mapping):
+        raise ValueError("a table of fsspec options")
+    return dict(value)
+
+
+def _setting(group: str, default: Any, parse: Parser, metavar: str | None, text: str) -> Any:
+    metadata = {"group": group, "parse": parse, "metavar": metavar, "help": text}
+    return field(default=default, metadata=metadata, repr=group != "secret")
+
+
+def _pick(group: str, choices: str, text: str) -> Any:
+    """A choice among words, the first of which is the default."""
+    words = choices.split("|")
+    return _setting(group, words[0], _choice(*words), choices, text)
+
+
+# fmt: off
+@dataclass(frozen=True)
+class Settings:
+    """Checked settings. Build them with `load`."""
+
+    store: str | None = _setting("run", None, _path, "DIR",
+        "Folder or URL that keeps the result, and the progress of an unfinished run.")
+    n_neighbors: int = _setting("fit", 16, _whole(1, MAX_NEIGHBORS), "K",
+        "Neighbours that a density is measured on.")
+    columns: tuple[Column, ...] | None = _setting("input", None, _columns, "A,B",
+        "Columns to cluster on, by name or by position from 0. Default: all numeric ones.")
+    weights: Any = _setting("input", None, _weights, "COLUMN",
+        "Column of whole numbers: a row of weight w counts as w copies.")
+    keep: tuple[Column, ...] | None = _setting("input", None, _columns, "A,B",
+        "Columns to store and carry into every table of labels.")
+    missing: str = _pick("input", "error|skip",
+        "What a row with a missing value gets: an error, or the label -1.")
+    metric: str = _pick("fit", "euclidean|haversine|cosine",
+        "Distance. Haversine takes latitude and longitude in degrees, and gives metres.")
+    period: tuple[float, ...] | None = _setting("fit", None, _period, "P,P",
+        "Length at which each column wraps; 0 where it does not.")
+    scale: str = _pick("fit", "none|minmax|standard", "Scaling of each column.")
+    pca: int | None = _setting("fit", None, _whole(1, MAX_COLUMNS), "D",
+        "Cluster on the first D principal components.")
+
+    center_rule: str = _pick("cut", "auto|paper", "How centers are found when no count is given.")
+    sensitivity: float = _setting("cut", 1.0, _real(False), "S",
+        "For the auto rule: higher finds more clusters.")
+    min_cluster_size: int | None = _setting("cut", None, _whole(1), "ROWS",
+        "For the auto rule: smaller clusters merge into a neighbour.")
+    n_clusters: int | None = _setting("cut", None, _whole(1), "C",
+        "Take the C rows of highest gamma as centers.")
+    rho_min: float | None = _setting("cut", None, _real(True), "R",
+        "Take as centers the rows with at least this rho, and --delta-min.")
+    delta_min: float | None = _setting("cut", None, _real(True), "D",
+        "Take as centers the rows with at least this delta, and --rho-min.")
+    noise: bool = _setting("cut", False, _flag, None, "Label the thin background -1.")
+    max_distance: float | None = _setting("cut", None, _real(True), "D",
+        "Label -1 the rows whose k-th neighbour is farther than this.")
+
+    output: str | None = _setting("output", None, _path, "OUT",
+        "Write the labels to a .csv, .parquet, .npy or .zarr.")
+    clusters: str | None = _setting("output", None, _path, "OUT",
+        "Write the table of clusters to a .csv or .parquet.")
+
+    n_jobs: int | None = _setting("compute", None, _jobs, "N",
+        "Tasks at once. Default: the cores that this process may use.")
+    memory_limit: int | None = _setting("compute", None, _bytes, "SIZE",
+        "Bound on peak memory, such as 2GB. Default: half of what this process may use.")
+    scheduler: str | None = _setting("compute", None, _path, "ADDRESS|FILE",
+        "Run on this Dask cluster.")
+    tile_size: int | None = _setting("run", None, _whole(1, MAX_TILE_SIZE), "POINTS",
+        "Most points in a tile. It never changes the result.")
+    index: str = _pick("run", "auto|pykdtree|leaves|products",
+        "Neighbour search. It never changes the result.")
+    overwrite: bool = _setting("run", False, _flag, None,
+        "If the store holds other input, build beside it and swap on success.")
+    dry_run: bool = _setting("run", False, _flag, None, "Print the plan and write nothing.")
+    json: bool = _setting("print", False, _flag, None, "Print the summary as one JSON object.")
+    quiet: bool = _setting("print", False, _flag, None, "Show no progress.")
+    storage_options: dict[str, Any] | None = _setting("secret", None, _options, None,
+        "Options for fsspec, such as an S3 endpoint and keys.")
+    # fmt: on
+
+    def of(self, *groups: str) -> dict[str, Any]:
+        """The values of some groups of settings, fit to be written to the store."""
+        values = {name: getattr(self, name) for name in names_in(*groups)}
+        if not isinstance(values.get("weights"), Column | None):
+            values["weights"] = True  # An array, which belongs to the input's content.
+        return values
+
+    @property
+    def rule(self) -> str:
+        """Which rule picks the centers: count, thresholds, paper or auto."""
+        if self.n_clusters is not None:
+            return "count"
+        if self.rho_min is not None or self.delta_min is not None:
+            return "thresholds"
+        return self.center_rule
+
+
+def names_in(*groups: str) -> list[str]:
+    return [each.name for each in fields(Settings) if each.metadata["group"] in groups]
+
+
+RECUT_SETTINGS = names_in("cut", "output", "compute", "print", "secret")
+PREDICT_SETTINGS = [
+    *("output", "columns", "keep", "missing", "max_distance"),
+    *("n_jobs", "memory_limit", "quiet", "storage_options"),
+]
+
+
+def load(given: Mapping[str, Any], only: Iterable[str] | None = None) -> Settings:
+    """Check settings. Those given win over the file named by `config`; None means not given.
+
+    With `only`, other settings are refused, though the file may hold them.
+    """
+    known = {each.name: each.metadata["parse"] for each in fields(Settings)}
+    allowed = list(known if only is None else only)
+    _refuse_unknown(given, [*allowed, "config"], "")
+    values = {name: value for name, value in given.items() if value is not None}
+    if "config" in values:
+        path = values.pop("config")
+        from_file = _read_config(path)
+        _refuse_unknown(from_file, list(known), f" in {path}")
+        for rule in _RULES:  # A rule that is given replaces the file's rule.
+            if not values.keys() & set(rule) and values.keys() & set(sum(_RULES, ())):
+                from_file = {name: value for name, value in from_file.items() if name not in rule}
+        values = {name: from_file[name] for name in allowed if name in from_file} | values
+    for name, value in values.items():
+        try:
+            values[name] = known[name](value)
+        except ValueError as error:
+            shown = "" if name == "storage_options" else f", not {value!r:.80}"
+            raise InputError(f"{name} must be {error}{shown}.") from None
+    settings = Settings(**values)
+    _refuse_conflicts(settings)
+    return settings
+
+
+_RULES: list[tuple[str, ...]] = [
+    ("n_clusters",),
+    ("rho_min", "delta_min"),
+    ("center_rule", "sensitivity", "min_cluster_size"),
+]
+
+
+def _read_config(path: Any) -> dict[str, Any]:
+    try:
+        with open(os.fspath(path), encoding="utf-8-sig") as file:
+            table = tomllib.loads(file.read())
+    except (OSError, TypeError, ValueError) as error:
+        raise InputError(f"Cannot read the config file {path}: {error}") from None
+    return {key.replace("-", "_"): value for key, value in table.items()}
+
+
+def _refuse_unknown(names: Iterable[str], known: list[str], place: str) -> None:
+    for name in names:
+        if name not in known:
+            near = difflib.get_close_matches(name, known, 1)
+            advice = f"Did you mean {near[0]}?" if near else f"Use: {', '.join(known)}."
+            raise InputError(f'"{name}"{place} is not a setting here. {advice}')
+
+
+def _refuse_conflicts(s: Settings) -> None:
+    thresholds = s.rho_min is not None or s.delta_min is not None
+    wraps = any(s.period or ())
+    conflicts = {
+        "Choose one of n_clusters, rho_min with delta_min, and center_rule=paper.": (
+            (s.n_clusters is not None) + thresholds + (s.center_rule == "paper") > 1
+        ),
+        "sensitivity and min_cluster_size belong to the auto rule. Leave them out with another.": (
+            s.rule != "auto" and (s.sensitivity != 1 or s.min_cluster_size is not None)
+        ),
+        "The haversine metric takes degrees as they are. Leave out scale, pca and period.": (
+            s.metric == "haversine" and (s.scale != "none" or s.pca is not None or wraps)
+        ),
+        "period cannot be combined with pca or the cosine metric, which mix the columns.": (
+            wraps and (s.pca is not None or s.metric == "cosine")
+        ),
+        f"index={s.index} cannot wrap columns. With period, leave index out.": (
+            wraps and s.index in ("pykdtree", "products")
+        ),
+        "output and clusters name the same file.": s.output is not None and s.output == s.clusters,
+    }
+    for message, applies in conflicts.items():
+        if applies:
+            raise InputError(message)

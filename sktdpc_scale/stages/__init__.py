@@ -1,0 +1,1 @@
+"""One file for each stage. Stages talk to each other only through the store."""

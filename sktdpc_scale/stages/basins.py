@@ -1,0 +1,60 @@
+"""Basins: the sets of points that reach one peak by stepping to the nearest higher neighbour.
+
+Reads the graph. Writes each point's `level` and `basin`, and for each tile its share of the table
+of basins and borders, from which `merging` builds the merge tree.
+"""
+
+import numpy as np
+
+from sktdpc_scale.kernels import valleys
+from sktdpc_scale.kernels.basins import BASINS, ID, levels, quantise, summarise
+from sktdpc_scale.kernels.jit import Longs
+from sktdpc_scale.kernels.parents import first_higher
+from sktdpc_scale.stages import graph, merging
+from sktdpc_scale.stages.forest import Forest
+from sktdpc_scale.stages.job import Job, Stage
+from sktdpc_scale.storage.folder import Record
+
+
+def run(stage: Stage) -> Record:
+    forest = Forest(stage.folder.scratch, "uphill", stage.job.tiling.layout)
+    peaks, exits = zip(*stage.each_tile("climb", _climb, forest), strict=True)
+    firsts = np.cumsum([0, *peaks])
+    rows = stage.each_tile("summarise", _summarise, forest.resolve(stage, list(exits)), firsts)
+    return {"n_basins": int(firsts[-1]), "layout": merging.build_tree(stage, int(firsts[-1]), rows)}
+
+
+def _climb(job: Job, tile: int, forest: Forest) -> tuple[int, int]:
+    neighbors, halo = graph.read(job, tile)
+    mass, spread, rho = (
+        job.with_halo("graph", name, tile, halo) for name in ("mass", "spread", "rho")
+    )
+    level = levels(mass, spread, job.summary("graph")["dimension"])
+    uphill = first_higher(neighbors, level, rho, job.with_halo("tile", "rows", tile, halo))
+    pointers, peaks = (
+        np.concatenate([job.tiling.ids(tile), halo])[uphill],
+        np.flatnonzero(uphill < 0),
+    )
+    pointers[peaks] = ~(job.tiling.first_id(tile) + np.arange(len(peaks)))
+    job["basins"].write("level", tile, quantise(level[: len(neighbors)]), job.tiling.layout)
+    return len(peaks), forest.plant(tile, pointers)
+
+
+def _summarise(job: Job, tile: int, forest: Forest, firsts: Longs) -> int:
+    neighbors, halo = graph.read(job, tile)
+    owner, number = np.divmod(
+        np.concatenate([forest.ends(tile), forest.ends_at(halo)]), job.tiling.layout.slot
+    )
+    basins = firsts[owner] + number
+    job["basins"].write("basin", tile, basins[: len(neighbors)], job.tiling.layout)
+    level, rows = (
+        job.with_halo("basins", "level", tile, halo),
+        job.with_halo("tile", "rows", tile, halo),
+    )
+    reach = valleys.border_reach(neighbors.shape[1])
+    table = summarise(neighbors, reach, basins, level, job["graph"].read("flatness", tile), rows)
+    # A basin is counted by the tile that holds its peak.
+    table.groups[:, BASINS] = (table.groups[:, ID] >= firsts[tile]) & (
+        table.groups[:, ID] < firsts[tile + 1]
+    )
+    return merging.leave_share(job, tile, table)

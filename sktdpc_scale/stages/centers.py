@@ -1,0 +1,104 @@
+"""Centers: cut the parent pointers, or the merge tree, into clusters.
+
+Reads rho and delta, or the merge tree. Writes each point's `root`: the id of its center or, under
+the automatic rule, of the basin that heads its cluster.
+"""
+
+import math
+
+import numpy as np
+
+from sktdpc_scale.errors import InputError
+from sktdpc_scale.kernels import center_rules
+from sktdpc_scale.kernels.center_rules import Candidates
+from sktdpc_scale.kernels.jit import Longs
+from sktdpc_scale.kernels.partition import distinct
+from sktdpc_scale.settings import Settings
+from sktdpc_scale.stages.forest import Forest
+from sktdpc_scale.stages.job import Job, Stage
+from sktdpc_scale.storage.folder import Layout, Record, group_by
+
+
+def run(stage: Stage, settings: Settings) -> Record:
+    if settings.rule == "auto":
+        return _cut_tree(stage, 1 / settings.sensitivity)
+    forest = Forest(stage.folder.scratch, "parent", stage.job.tiling.layout)
+    if settings.rule == "thresholds":
+        bounds = settings.rho_min or 0.0, settings.delta_min or 0.0
+        met, exits = zip(*stage.each_tile("cut", _cut_at_thresholds, forest, *bounds), strict=True)
+    else:
+        ids = _by_gamma(stage, settings.n_clusters)
+        by_tile = {tile: ids[at] for tile, at in group_by(ids // forest.layout.slot)}
+        items = [(tile, forest, by_tile.get(tile, ids[:0])) for tile in stage.job.tiling.tiles]
+        met, exits = (len(ids),), tuple(stage.map("cut", _cut, items))
+    stage.each_tile("roots", _roots_of_parents, forest.resolve(stage, list(exits)))
+    return {"rows_at_thresholds": sum(met)}
+
+
+def _by_gamma(stage: Stage, n_clusters: int | None) -> Longs:
+    job = stage.job
+    n_points, n_rows = int(job.tiling.sizes.sum()), int(job.summary("ingest")["weight"])
+    if n_clusters is not None and n_clusters > n_points:
+        raise InputError(
+            f"n_clusters is {n_clusters}, but there are only {n_points} distinct points."
+        )
+    count = n_clusters or math.isqrt(n_rows)
+    stage.each_tile("leaders", _leaders, count)
+    best = Candidates(**stage.folder.scratch.get("leaders/0"))
+    for tile in job.tiling.tiles[1:]:
+        more = Candidates(**stage.folder.scratch.get(f"leaders/{tile}"))
+        best = center_rules.highest_gamma(
+            Candidates(*map(np.concatenate, zip(best, more, strict=True))), count
+        )
+    return best.ids if n_clusters else best.ids[center_rules.paper_rule(best, count)]
+
+
+def _leaders(job: Job, tile: int, count: int) -> None:
+    rho, delta = job["graph"].read("rho", tile), job["parents"].read("delta", tile)
+    rows, counts = job["tile"].read("rows", tile), job["tile"].read("counts", tile)
+    best = center_rules.highest_gamma(
+        Candidates(rho, delta, rows, counts, job.tiling.ids(tile)), count
+    )
+    job["centers"].scratch.put(f"leaders/{tile}", best._asdict())
+
+
+def _cut(job: Job, tile: int, forest: Forest, centers: Longs) -> int:
+    pointers, first = job["parents"].read("parent", tile), job.tiling.first_id(tile)
+    centers = np.union1d(
+        centers, first + np.flatnonzero(pointers < 0)
+    )  # The densest is always one.
+    pointers[centers - first] = ~centers
+    return forest.plant(tile, pointers)
+
+
+def _cut_at_thresholds(
+    job: Job, tile: int, forest: Forest, rho_min: float, delta_min: float
+) -> tuple[int, int]:
+    met = (job["graph"].read("rho", tile) >= rho_min) & (
+        job["parents"].read("delta", tile) >= delta_min
+    )
+    return int(met.sum()), _cut(job, tile, forest, job.tiling.ids(tile)[met])
+
+
+def _roots_of_parents(job: Job, tile: int, forest: Forest) -> None:
+    job["centers"].write("root", tile, forest.ends(tile), job.tiling.layout)
+
+
+def _cut_tree(stage: Stage, least: float) -> Record:
+    basins = stage.job.summary("basins")
+    forest = Forest(stage.folder.scratch, "tree", Layout(*basins["layout"]))
+    parts = range(math.ceil(basins["n_basins"] / forest.layout.slot))
+    exits = stage.map("cut", _cut_part, [(part, forest, least) for part in parts])
+    stage.each_tile("roots", _roots_of_basins, forest.resolve(stage, exits))
+    return {}
+
+
+def _cut_part(job: Job, part: int, forest: Forest, least: float) -> int:
+    into, prominence = job["basins"].read("into", part), job["basins"].read("prominence", part)
+    ids = part * forest.layout.slot + np.arange(len(into))
+    return forest.plant(part, np.where(prominence < least, into, ~ids))
+
+
+def _roots_of_basins(job: Job, tile: int, forest: Forest) -> None:
+    basins, codes = distinct(job["basins"].read("basin", tile))
+    job["centers"].write("root", tile, forest.ends_at(basins)[codes], job.tiling.layout)

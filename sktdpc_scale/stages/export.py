@@ -1,0 +1,37 @@
+"""Export: `rho`, `delta` and `parent` in input order, with a value for every copy."""
+
+import numpy as np
+
+from sktdpc_scale.stages import unshuffle
+from sktdpc_scale.stages.job import Job, Stage
+from sktdpc_scale.storage.folder import Record
+
+_SKIPPED = {"rho": np.array([np.nan]), "delta": np.array([np.nan]), "parent": np.array([-1])}
+
+
+def run(stage: Stage) -> Record:
+    job = stage.job
+    copies = bool(job.tiling.sizes.sum() < job.summary("ingest")["n_used"])
+    stage.each_tile("tile", _tile, copies)
+    unshuffle.to_rows(stage, _SKIPPED | ({"first": np.array([-1])} if copies else {}), _block)
+    return {}
+
+
+def _tile(job: Job, tile: int, copies: bool) -> None:
+    values = {
+        "rho": job["graph"].read("rho", tile),
+        "delta": job["parents"].read("delta", tile),
+        "parent": job["parents"].read("parent_row", tile),
+    }
+    if copies:
+        values["first"] = job["tile"].read("rows", tile)
+    unshuffle.send_back(job, job["export"].scratch, unshuffle.TILES, tile, values)
+
+
+def _block(job: Job, block: int, values: unshuffle.Values) -> None:
+    if (first := values.pop("first", None)) is not None:
+        # The nearest denser row of a later copy is the first copy.
+        later = (first >= 0) & (first != block * job.row_layout.slot + np.arange(len(first)))
+        values["delta"][later], values["parent"][later] = 0.0, first[later]
+    for name, array in values.items():
+        job["export"].write(name, block, array, job.row_layout)

@@ -1,0 +1,181 @@
+"""Transform: fit the wrapping, scaling, metric and PCA that turn rows into points.
+
+Reads the ingested values, and keeps the transform as its summary. Sums are taken over row ranges
+that depend on the input's shape alone, and combined in order, so no tiling changes a bit.
+"""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from sktdpc_scale.errors import InputError
+from sktdpc_scale.kernels.jit import Floats, Floats2D, Longs
+from sktdpc_scale.kernels.threads import one_blas_thread
+from sktdpc_scale.kernels.transform import Transform, apply
+from sktdpc_scale.settings import Settings
+from sktdpc_scale.stages import ingest
+from sktdpc_scale.stages.job import Job, Stage
+from sktdpc_scale.storage.folder import Array, Record
+from sktdpc_scale.storage.sources.base import Batch, in_blocks, quoted
+
+LARGEST_VALUE = 1e140  # Squares and their sums stay far from overflow.
+_SUM_TASKS = 16
+_RANGE_VALUES = 1 << 19
+_SWAMPING_RATIO = 10
+
+
+def run(stage: Stage, settings: Settings) -> Record:
+    job, nothing = stage.job, np.empty(0)
+    lo, hi = job.summary("ingest")["lo"], job.summary("ingest")["hi"]
+    if settings.metric == "haversine":
+        for number in range(len(job.summary("ingest")["used"])) if _off_globe(lo, hi) else ():
+            check_degrees(*ingest.read_block(job, number)[:2], job.summary("ingest")["columns"])
+    period = _period(settings.period, len(lo))
+    with np.errstate(over="ignore"):
+        # Values that already lie within one period stay as they are, to the last bit.
+        wrapped = np.isfinite(period) & (hi - lo >= period)
+    lo, hi = np.where(wrapped, 0, lo), np.where(wrapped, period, hi)
+    transform = Transform(lo, period, nothing, nothing, "euclidean", nothing, np.empty((0, 0)))
+    if settings.scale != "none":
+        transform = _fit_scale(stage, transform, hi, settings.scale)
+        period = period / transform.divisor
+    transform = transform._replace(metric=settings.metric)
+    if settings.pca is not None:
+        transform = _fit_pca(stage, transform, settings.pca)
+    if settings.metric == "haversine" or settings.pca is not None:
+        period = np.full(settings.pca or 3, np.inf)
+    return {**transform._asdict(), "scaled_period": period}
+
+
+def to_points(transform: Transform, values: Floats2D, rows: Longs) -> Floats2D:
+    """Transform finite values, and refuse those that have no distance."""
+    points = apply(transform, values)
+    if len(points) and not max(points.max(), -points.min()) <= LARGEST_VALUE:
+        first = int((~(abs(points) <= LARGEST_VALUE)).any(axis=1).argmax())
+        if transform.metric == "cosine" and np.isnan(points[first]).any():
+            scaled = " after scaling" if len(transform.shift) else ""
+            raise InputError(
+                f"Row {rows[first]} is all zeros{scaled}, so it has no direction for the cosine "
+                "metric. Remove it, or give it the weight 0."
+            )
+        raise InputError(
+            f"Row {rows[first]} holds {abs(values[first]).max():g}, and distances overflow beyond "
+            f"{LARGEST_VALUE:g}. Scale the values down, as --scale minmax does."
+        )
+    return points
+
+
+def _off_globe(lo: Floats, hi: Floats) -> bool:
+    return bool((np.maximum(-lo, hi) > [90, 360]).any())
+
+
+def check_degrees(values: Floats2D, rows: Longs, columns: list[str]) -> None:
+    if (wrong := abs(values) > [90, 360]).any():
+        i, column = divmod(int(wrong.argmax()), 2)
+        swapped = column == 0 and abs(values[i, 0]) <= 360
+        advice = (
+            f"The columns may be swapped: latitude comes first, as in --columns {columns[1]},{columns[0]}"
+            if swapped
+            else "The haversine metric takes degrees."
+        )
+        raise InputError(
+            f"Row {rows[i]}, column {quoted(columns[column])}: {values[i, column]:g} is not a "
+            f"{('latitude', 'longitude')[column]}. {advice}"
+        )
+
+
+def warn_of_units(job: Job, settings: Settings) -> None:
+    summary = job.summary("ingest")
+    if settings.metric == "haversine":
+        reach = np.maximum(-summary["lo"], summary["hi"])
+        if (reach <= [np.pi / 2, 2 * np.pi]).all():
+            warnings.warn(
+                "The coordinates look like radians. haversine takes degrees.", stacklevel=2
+            )
+    elif settings.scale == "none" and len(summary["columns"]) > 1 and summary["n_used"] >= 20:
+        blocks = np.flatnonzero(summary["used"])
+        blocks = blocks[:: 1 + len(blocks) // 8]
+        sample = np.concatenate([ingest.read_sample(job, number)["values"] for number in blocks])
+        spread = np.subtract(*np.percentile(sample / 4, [90, 10], axis=0))
+        widest = int(spread.argmax())
+        others = np.hypot.reduce(np.delete(spread, widest))
+        if 0 < others < spread[widest] / _SWAMPING_RATIO:
+            warnings.warn(
+                f"Column {quoted(summary['columns'][widest])} varies {spread[widest] / others:.3g} "
+                "times as much as the others together, so it swamps them in every distance. "
+                "If the columns have different units, pass --scale standard.",
+                stacklevel=2,
+            )
+
+
+def _period(given: tuple[float, ...] | None, columns: int) -> Floats:
+    if given is not None and len(given) not in (1, columns):
+        raise InputError(f"period has {len(given)} lengths, and there are {columns} columns.")
+    period = np.broadcast_to(np.array(given or 0.0), columns)
+    return np.where(period > 0, period, np.inf)
+
+
+def _fit_scale(stage: Stage, transform: Transform, hi: Floats, scale: str) -> Transform:
+    lo = transform.origin
+    with np.errstate(over="ignore"):
+        span = hi - lo
+    if np.isinf(span).any():
+        raise InputError("A column's range is beyond float64. Scale the values down first.")
+    if scale == "minmax":
+        return transform._replace(shift=lo, divisor=np.where(span > 0, span, 1))
+    # Sums are taken in units of a power of two near the range, so that squares cannot overflow.
+    unit = np.ldexp(1.0, np.frexp(span)[1].clip(-1000, 1000))
+    mean = lo + unit * _mean(stage, "mean", transform._replace(shift=lo, divisor=unit), "values")
+    variance = _mean(stage, "variance", transform._replace(shift=mean, divisor=unit), "squares")
+    return transform._replace(shift=mean, divisor=np.where(span > 0, unit * np.sqrt(variance), 1))
+
+
+def _fit_pca(stage: Stage, transform: Transform, count: int) -> Transform:
+    if count > len(transform.origin):
+        raise InputError(f"pca is {count}, but there are only {len(transform.origin)} columns.")
+    mean = _mean(stage, "pca-mean", transform, "values")
+    covariance = _mean(stage, "covariance", transform, "products", mean)
+    with one_blas_thread():
+        components = np.linalg.eigh(covariance)[1][:, ::-1][:, :count]
+    signs = np.sign(components[abs(components).argmax(axis=0), np.arange(count)])
+    return transform._replace(mean=mean, components=np.ascontiguousarray(components * signs))
+
+
+def _mean(stage: Stage, wave: str, transform: Transform, term: str, center: Any = 0.0) -> Array:
+    summary = stage.job.summary("ingest")
+    n = summary["n_used"]
+    step = max(_RANGE_VALUES // len(transform.origin), -(-n // _SUM_TASKS))
+    spans = [(start, min(n, start + step)) for start in range(0, n, step)]
+    stage.map(wave, _sum, [(f"{wave}-{span[0]}", span, transform, term, center) for span in spans])
+    total = sum(stage.folder.scratch.get(f"{wave}-{start}")["sum"] for start, _ in spans)
+    return np.asarray(total / summary["weight"])
+
+
+def _sum(
+    job: Job, name: str, span: tuple[int, int], transform: Transform, term: str, center: Any
+) -> None:
+    total: Any = 0.0
+    ranges = in_blocks(
+        _used_rows(job, transform, *span), max(256, _RANGE_VALUES // len(transform.origin))
+    )
+    with one_blas_thread():
+        for values, _ in ranges:
+            points, weights = values[:, :-1] - center, values[:, -1:]
+            if term == "products":
+                total += (points * weights).T @ points
+            else:
+                terms = (points if term == "values" else points * points) * weights
+                total += np.ascontiguousarray(terms.T).sum(axis=1)
+    job["transform"].scratch.put(name, {"sum": total})
+
+
+def _used_rows(job: Job, transform: Transform, start: int, stop: int) -> Iterator[Batch]:
+    """The points from `start` to `stop` among the rows that are not skipped, then their weights."""
+    used = job.summary("ingest")["used"]
+    firsts = np.cumsum(used) - used
+    for number in np.flatnonzero((firsts < stop) & (firsts + used > start)):
+        span = slice(max(0, start - firsts[number]), stop - firsts[number])
+        values, rows, weights = (field[span] for field in ingest.read_block(job, int(number)))
+        yield Batch(np.column_stack([to_points(transform, values, rows), weights]))

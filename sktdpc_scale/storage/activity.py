@@ -1,0 +1,32 @@
+"""What the running task has written, and whether it should stop."""
+
+import contextlib
+import threading
+from collections.abc import Iterator
+from concurrent.futures import CancelledError
+
+_TASK = threading.local()
+
+
+@contextlib.contextmanager
+def journal() -> Iterator[list[str]]:
+    """Collect the keys that this thread writes."""
+    _TASK.written = []
+    try:
+        yield _TASK.written
+    finally:
+        del _TASK.written
+
+
+def note_written(key: str) -> None:
+    getattr(_TASK, "written", []).append(key)
+
+
+def stop_on(event: threading.Event) -> None:
+    """Once `event` is set, this thread's next use of a store raises."""
+    _TASK.stop = event
+
+
+def raise_if_stopped() -> None:
+    if hasattr(_TASK, "stop") and _TASK.stop.is_set():
+        raise CancelledError

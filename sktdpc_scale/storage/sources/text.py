@@ -1,0 +1,203 @@
+"""CSV and other text files. Arrow parses each piece; one that it balks at is read line by line."""
+
+import functools
+import math
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv as arrow_csv
+
+from sktdpc_scale.errors import InputError
+from sktdpc_scale.storage.sources.base import SKIP_ADVICE, Batch, Part, Request, Source, quoted
+from sktdpc_scale.storage.sources.dialect import BLANKS, Dialect, Row, number, sniff, split
+from sktdpc_scale.storage.sources.files import File
+from sktdpc_scale.storage.sources.selection import Selection, find, select
+from sktdpc_scale.storage.sources.text_stream import MAX_LINE_BYTES, Piece, decode, pieces
+
+_PIECE_BYTES = 8 << 20
+_HEAD_BYTES = 1 << 20
+_NULLS = sorted({form(blank) for blank in BLANKS for form in (str, str.upper, str.title)})
+
+
+class _Parser:
+    def __init__(self, file: File, dialect: Dialect, selection: Selection, skip: bool) -> None:
+        self.file, self.dialect, self.selection, self.skip = file, dialect, selection, skip
+
+    def batches(self, keep: list[str]) -> Iterator[Batch]:
+        for data, line, _ in pieces(self.file, _PIECE_BYTES):
+            start = 0
+            while line < self.dialect.first_line and start < len(data):
+                start, line = data.find(b"\n", start) + 1 or len(data), line + 1
+            data = data[start:]
+            values, kept = self._quickly(data) or self._by_line(data, line)
+            table = pa.Table.from_arrays(kept, keep) if keep else None
+            yield Batch(values, table)
+
+    def _quickly(self, data: bytes) -> tuple[Any, list[Any]] | None:
+        """None unless the piece is plain enough for the result to equal `_by_line`'s."""
+        numeric, keep, fields = self.selection.numeric, self.selection.keep, self.dialect.fields
+        if b"#" in data and fields[0].kind != "text" and re.search(rb"(?m)^ *#", data):
+            return None
+        if self.dialect.separator == " ":
+            if b'"' in data and b"  " in data and keep:
+                return None
+            data = _single_spaces(data)
+        try:
+            table = self._parse(data, numeric, pa.float64())
+            kept = self._parse(data, keep, pa.large_string()).columns if keep else []
+        except pa.ArrowInvalid:
+            return None
+        values = np.empty((len(table), len(numeric)))
+        for i, position in enumerate(numeric):
+            values[:, i] = table[str(position)].to_numpy()
+        if not self.skip and not np.isfinite(values).all():
+            return None
+        if kept:
+            import pyarrow.compute as pc
+
+            kept = [pc.utf8_trim_whitespace(column) for column in kept]
+        return values, kept
+
+    def _parse(self, data: bytes, positions: list[int], kind: Any) -> Any:
+        names = [str(i) for i in range(len(self.dialect.fields))]
+        wanted = [names[i] for i in dict.fromkeys(positions)]
+        return arrow_csv.read_csv(
+            pa.BufferReader(data),
+            arrow_csv.ReadOptions(column_names=names, block_size=MAX_LINE_BYTES + 2),
+            arrow_csv.ParseOptions(self.dialect.separator, newlines_in_values=b'"' in data),
+            arrow_csv.ConvertOptions(
+                include_columns=wanted,
+                column_types=dict.fromkeys(wanted, kind),
+                decimal_point=self.dialect.decimal,
+                null_values=_NULLS,
+            ),
+        )
+
+    def _by_line(self, data: bytes, line: int) -> tuple[Any, list[Any]]:
+        fields, numeric, keep = self.dialect.fields, self.selection.numeric, self.selection.keep
+        values: list[float] = []
+        kept: list[list[str]] = [[] for _ in keep]
+        for row in split(decode(data), self.dialect.separator, line, self.file.name):
+            if self._is_no_row(row):
+                continue
+            cells = row.cells
+            if len(cells) != len(fields):
+                cells = self._fitted(row)
+            for i in numeric:
+                value = number(cells[i], self.dialect.decimal)
+                if value is None or not math.isfinite(value):
+                    self._check_skippable(row.line, i, cells[i])
+                values.append(math.nan if value is None else value)
+            for column, i in zip(kept, keep, strict=True):
+                column.append(cells[i])
+        arrays = [pa.array(column, pa.large_string()) for column in kept]
+        return np.array(values, np.float64).reshape(-1, len(numeric)), arrays
+
+    def _is_no_row(self, row: Row) -> bool:
+        fields = self.dialect.fields
+        if not any(row.cells):
+            # pandas writes a row of NaN as separators alone, and spreadsheets pad with the same.
+            return not self.skip
+        if not row.is_comment or row.cells[0].lower() in BLANKS:
+            return False
+        if len(row.cells) != len(fields):
+            return True
+        if fields[0].kind != "text":  # But #DIV/0! is a spreadsheet's missing value.
+            return not re.fullmatch(r"#[A-Z/0]+[!?]", row.cells[0])
+        return all(number(row.cells[i], self.dialect.decimal) is None for i in self.selection.used)
+
+    def _fitted(self, row: Row) -> list[str]:
+        """A row without the empty cells at its end that some writers leave out or add."""
+        width, cells = len(self.dialect.fields), row.cells
+        # In white space, a gap cannot be seen, so the cells after it would shift.
+        if (
+            any(cells[width:])
+            or (len(cells) < width and self.dialect.separator == " " and not self.skip)
+            or (len(cells) <= max(self.selection.numeric) and not self.skip)
+        ):
+            raise InputError(
+                f"{self.file}, line {row.line:,} has {len(cells)} fields, where other lines have "
+                f"{width}. Fix or delete the line."
+            )
+        if len(cells) < width and self.dialect.separator == " ":
+            return [""] * width
+        return (cells + [""] * width)[:width]
+
+    def _check_skippable(self, line: int, column: int, cell: str) -> None:
+        place = f"{self.file}, line {line:,}, column {quoted(self.dialect.fields[column].name)}"
+        other = "," if self.dialect.decimal == "." else "."
+        if other in cell and number(cell, other) is not None:
+            raise InputError(
+                f'{place}: "{cell}" marks its decimals with "{other}", and other values with '
+                f'"{self.dialect.decimal}". Save the file with one of them.'
+            )
+        if not self.skip:
+            what = f'"{cell:.60}" is not a finite number' if cell else "the value is blank"
+            raise InputError(f"{place}: {what}.\n{SKIP_ADVICE}")
+
+
+def _single_spaces(data: bytes) -> bytes:
+    data = data.replace(b"\t", b" ").replace(b"\r", b"")
+    while b"  " in data:
+        data = data.replace(b"    ", b" ").replace(b"  ", b" ")
+    return data.replace(b"\n ", b"\n").replace(b" \n", b"\n").strip(b" ")
+
+
+def _start(file: File) -> Piece:
+    """Enough of a file to show its dialect."""
+    data, share = b"", 1.0
+    for piece in pieces(file, _HEAD_BYTES):
+        data, share = data + piece.data, piece.share
+        if data.count(b"\n") > 50 or len(data) > 8 * _HEAD_BYTES:
+            break
+    return Piece(data, 1, share)
+
+
+def _like_first(file: File, dialect: Dialect, first: Dialect, selection: Selection) -> Selection:
+    """The first file's columns in another file, which may order them differently."""
+    names = [field.name for field in dialect.fields]
+    if not (dialect.has_header and first.has_header) or names == [f.name for f in first.fields]:
+        if len(names) != len(first.fields):
+            raise InputError(
+                f"{file} has {len(names)} columns, and the first file {len(first.fields)}."
+            )
+        return selection
+
+    def place(position: int) -> int:
+        return find(file.name, names, first.fields[position].name)
+
+    weight = None if selection.weight is None else place(selection.weight)
+    return Selection([*map(place, selection.used)], weight, [*map(place, selection.keep)], {})
+
+
+def _read(files: list[File], first: Dialect, selection: Selection, skip: bool) -> Iterator[Batch]:
+    keep = [first.fields[i].name for i in selection.keep]
+    for position, file in enumerate(files):
+        dialect = sniff(decode(_start(file).data), file.name) if position else first
+        if dialect is not None:
+            parser = _Parser(file, dialect, _like_first(file, dialect, first, selection), skip)
+            yield from parser.batches(keep)
+
+
+def from_text(name: str, files: list[File], request: Request) -> Source:
+    for position, file in enumerate(files):  # noqa: B007
+        start = _start(file)
+        if dialect := sniff(decode(start.data), file.name):
+            break
+    else:
+        raise InputError(f"{name} has no rows.")
+    selection = select(name, dialect.fields, request)
+    read = functools.partial(_read, files[position:], dialect, selection, request.missing == "skip")
+    rows_per_byte = (start.data.count(b"\n") + 1) / (start.share * file.size)
+    return Source(
+        name,
+        parts=lambda _: [Part(0, read)],
+        n_rows=None,
+        estimated_rows=round(rows_per_byte * sum(file.size for file in files)),
+        named=dialect.has_header,
+        kept_is_text=True,
+        **selection.describe(dialect.fields),
+    )

@@ -1,0 +1,57 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT.parent / "shared" / "data"
+COMMAND = [sys.executable, "-m", "sktdpc_scale"]
+NAMES = ("labels", "rho", "delta", "parent")
+
+
+def require(available, reason):
+    """Skip a test that lacks something, except in CI, where every test must run."""
+    if not available:
+        (pytest.fail if os.environ.get("SKTDPC_REQUIRE_ALL") else pytest.skip)(reason)
+
+
+def blobs(n, centers=3, columns=2, seed=0):
+    """Unit Gaussians twelve apart along a diagonal, in random order."""
+    rng = np.random.default_rng(seed)
+    return rng.integers(0, centers, (n, 1)) * 12.0 + rng.normal(size=(n, columns))
+
+
+def arrays(result):
+    return {name: getattr(result, name).compute(scheduler="synchronous") for name in NAMES}
+
+
+def assert_identical(result, expected):
+    for (name, a), b in zip(arrays(result).items(), arrays(expected).values(), strict=True):
+        assert a.tobytes() == b.tobytes(), name
+    np.testing.assert_array_equal(result.center_indices, expected.center_indices)
+
+
+def assert_exact(result, reference, centers=None, rtol=0):
+    found = arrays(result)
+    np.testing.assert_allclose(found["rho"], reference.rho, rtol=rtol, atol=0)
+    np.testing.assert_array_equal(found["parent"], reference.parent)
+    np.testing.assert_allclose(found["delta"], reference.delta, rtol=rtol, atol=0)
+    if centers is not None:
+        np.testing.assert_array_equal(result.center_indices, centers)
+        np.testing.assert_array_equal(found["labels"], reference.labels(centers))
+
+
+def same_partition(a, b):
+    return len(set(zip(a, b, strict=True))) == len(set(a)) == len(set(b))
+
+
+def sktdpc(*arguments, code=0, **options):
+    done = subprocess.run(
+        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=240, **options
+    )
+    assert done.returncode == code, done.stderr
+    assert "Traceback" not in done.stderr
+    return done
