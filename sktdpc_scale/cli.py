@@ -58,7 +58,7 @@ def sktdpc() -> None:
 @sktdpc.command()
 @click.argument("source", metavar="INPUT")
 @_flags(_FIELDS)
-def run(source: str, /, **options: Any) -> None:
+def run(source: str, **options: Any) -> None:
     """Cluster INPUT: CSV or other text, Parquet, .npy, Zarr, a folder or a quoted pattern."""
     settings = load(options)
     if not (settings.store or settings.output or settings.clusters or settings.dry_run):

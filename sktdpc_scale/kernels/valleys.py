@@ -25,9 +25,7 @@ from sktdpc_scale.kernels.basins import (
 from sktdpc_scale.kernels.density import UNIT
 from sktdpc_scale.kernels.jit import Floats, Longs, Longs2D, inline, kernel
 
-_STEP = 2.0  # Between the thresholds at which groups are merged, weakest first.
-_FIRST_THRESHOLD = -4.0
-_PER_E_FOLD = 4.0  # The margin that multiplies prominence by e.
+_FEW = 16  # One group in this many.
 
 
 class Context(NamedTuple):
@@ -117,17 +115,38 @@ def choose(context: Context, table: Table, places: Longs, first: int) -> tuple[L
     return best, margins
 
 
-def next_threshold(current: float, weakest: float) -> float:
-    """The lowest rung of the ladder, from the current one up, at which some group merges."""
-    rung = max(current, _FIRST_THRESHOLD)
-    while rung <= weakest:
-        rung += max(_STEP, rung // 2)
+class Census(NamedTuple):
+    """What the ladder needs to know of a round's margins."""
+
+    touching: int  # Groups with a border.
+    under_minus_two: int
+    under_minus_one: int
+    weakest: float
+
+
+def census(margins: Floats) -> Census:
+    counts = (int((margins < bound).sum()) for bound in (np.inf, -2, -1))
+    return Census(next(counts), next(counts), next(counts), float(margins.min(initial=np.inf)))
+
+
+def next_threshold(current: float, parts: list[Census]) -> float:
+    """The rung of the ladder -2, -1, 0, 1, 2, 4, 8, ... at which the next round merges.
+
+    From 0 up, a rung is left when nothing merges. Below, it is left when few groups do: the last
+    of them would take many rounds over a table that is still large.
+    """
+    touching, *under = (sum(part[field] for part in parts) for field in range(3))
+    for rung, count in zip((-2.0, -1.0), under, strict=True):
+        if current <= rung and count * _FEW >= touching:
+            return rung
+    rung = max(current, 0.0)
+    while rung <= min(part.weakest for part in parts):
+        rung += max(1.0, rung)
     return rung
 
 
 def prominence(margins: Floats, threshold: float) -> Floats:
-    """Of groups that merge at a threshold: never less than that of merges on a lower rung."""
-    below, rung = -np.inf, _FIRST_THRESHOLD
-    while rung < threshold:
-        below, rung = rung, next_threshold(rung, rung)
-    return np.exp((np.maximum(margins, below) / _PER_E_FOLD).clip(-700, 700))
+    """Of groups that merge on a rung: 1 at a margin of 0, and never below the rung before."""
+    if threshold > -2:
+        margins = np.maximum(margins, threshold - max(1.0, threshold / 2))
+    return np.where(margins < 0, 1 / (1 + abs(margins)), 1 + margins)

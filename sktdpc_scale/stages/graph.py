@@ -37,7 +37,7 @@ def run(stage: Stage, k: int) -> Record:
         "peaks": peaks,
         "densest": min(tiles, key=lambda tile: (-tile["rho"], tile["row"]))["id"],
         # The maximum-likelihood estimate of the intrinsic dimension.
-        "dimension": float(np.clip(1 / max(flatness, 1e-9), 1, len(stage.job.metric.period))),
+        "dimension": float(np.clip(1 / max(flatness, 1e-9), 1, 2 * len(stage.job.metric.period))),
         "unevenness": sum(tile["unevenness"] for tile in tiles) / n_points / UNIT,
     }
 

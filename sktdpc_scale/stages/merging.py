@@ -56,13 +56,14 @@ def build_tree(stage: Stage, n_basins: int, share_rows: list[int]) -> Layout:
         for sender, receivers in enumerate(sent):
             for index, part in enumerate(receivers["parts"]):
                 inboxes[part].append((current.name("sent", sender), index))
-        weakest = min(
-            stage.map(f"choose{current.number}", _choose, [(current, p, inboxes[p]) for p in parts])
-        )
-        if weakest == math.inf:
+        items = [(current, part, inboxes[part]) for part in parts]
+        counts = [
+            valleys.Census(*each) for each in stage.map(f"choose{current.number}", _choose, items)
+        ]
+        if not any(each.touching for each in counts):
             pending = []
             break
-        threshold = valleys.next_threshold(threshold, weakest)
+        threshold = valleys.next_threshold(threshold, counts)
         forest = Forest(stage.folder.scratch, f"merged{current.number}", current.layout)
         exits = stage.map(
             f"link{current.number}", _link, [(current, p, threshold, forest) for p in parts]
@@ -143,7 +144,7 @@ def _merges(ids: Longs, wishes: Longs2D, threshold: float) -> Record:
     return {"ids": ids, "into": wishes[:, 0].copy(), "prominence": prominence}
 
 
-def _choose(job: Job, current: _Round, part: int, inbox: list[Address]) -> float:
+def _choose(job: Job, current: _Round, part: int, inbox: list[Address]) -> valleys.Census:
     scratch, first = job["basins"].scratch, part * current.layout.slot
     table, places = _gather(scratch, inbox, copies=True), np.empty_like(current.ids(part))
     targets, margins = valleys.choose(_context(job), table, places, first)
@@ -153,7 +154,7 @@ def _choose(job: Job, current: _Round, part: int, inbox: list[Address]) -> float
     scratch.write(f"wishes{current.number}", part, wishes, current.layout)
     owned = table.borders[table.borders[:, A] >= first]
     scratch.put(current.name("table", part), Table(table.groups[targets >= 0], owned)._asdict())
-    return float(margins.min(initial=np.inf))
+    return valleys.census(margins)
 
 
 def _link(job: Job, current: _Round, part: int, threshold: float, forest: Forest) -> int:
@@ -197,7 +198,7 @@ def _finish(
         activity.raise_if_stopped()
         ids = np.arange(len(basins))
         targets, margins = valleys.choose(context, table, ids.copy(), 0)
-        threshold = valleys.next_threshold(threshold, margins.min())
+        threshold = valleys.next_threshold(threshold, [valleys.census(margins)])
         wishes, weak = _wishes(table, targets, margins), np.flatnonzero(margins < threshold)
         weak = weak[_joining(weak, wishes[weak], wishes[targets[weak]], threshold)]
         merges.append(

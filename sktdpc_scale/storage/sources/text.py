@@ -67,7 +67,7 @@ class _Parser:
         return arrow_csv.read_csv(
             pa.BufferReader(data),
             arrow_csv.ReadOptions(column_names=names, block_size=MAX_LINE_BYTES + 2),
-            arrow_csv.ParseOptions(self.dialect.separator, newlines_in_values=b'"' in data),
+            arrow_csv.ParseOptions(delimiter=self.dialect.separator, newlines_in_values=b'"' in data),
             arrow_csv.ConvertOptions(
                 include_columns=wanted,
                 column_types=dict.fromkeys(wanted, kind),

@@ -1,0 +1,16 @@
+# Sourced by the other scripts: makes .venv in the clone, and installs the project with some extras.
+set -euo pipefail
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+
+install() {
+  if [ ! -x .venv/bin/python ]; then
+    for python in "${PYTHON:-python3}" python3.13 python3.12 python3.11 ""; do
+      [ -n "$python" ] || { echo "Python 3.11 or newer is needed. Set PYTHON to one." >&2; exit 1; }
+      if "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null; then break; fi
+    done
+    "$python" -m venv .venv
+  fi
+  export PATH="$PWD/.venv/bin:$PATH"
+  echo "Installing into .venv" >&2
+  python -m pip install --quiet --disable-pip-version-check --editable ".[$1]"
+}

@@ -1,0 +1,121 @@
+"use strict";
+const element = (id) => document.getElementById(id);
+const data = JSON.parse(element("data").textContent);
+const { centers, leaders, sample, floors } = data;
+const grey = data.colors.at(-1);
+const config = { responsive: true, displaylogo: false, displayModeBar: false };
+const margin = { l: 56, r: 8, t: 8, b: 48 };
+const few = centers.label.length <= 40;
+const diamond = {
+  symbol: "diamond", size: few ? 10 : centers.label.length <= 300 ? 7 : 4,
+  color: "#000", line: { color: "#fff", width: few ? 1 : 0.5 },
+};
+const pick = (values, places) => places.map((place) => values[place]);
+
+function drawMap() {
+  const traces = data.colors.map((color, index) => {
+    const mine = data.map.color.flatMap((each, place) => (each === index ? [place] : []));
+    return {
+      x: pick(data.map.x, mine), y: pick(data.map.y, mine), mode: "markers",
+      text: pick(data.map.label, mine).map((label) => (label < 0 ? "noise" : `cluster ${label}`)),
+      marker: { color, size: data.map.x.length > 3000 ? 3 : 6 }, hoverinfo: "text",
+    };
+  });
+  traces.unshift(traces.pop()); // Noise lies underneath.
+  traces.push({
+    x: centers.x, y: centers.y, text: centers.label.map(String), customdata: centers.size,
+    mode: few ? "markers+text" : "markers", textposition: "top right", marker: diamond,
+    textfont: { color: "#000" },
+    hovertemplate: "center of cluster %{text}<br>%{customdata:,} rows<extra></extra>",
+  });
+  Plotly.newPlot("map", traces, {
+    margin, showlegend: false, hovermode: "closest",
+    xaxis: { title: { text: data.axes[0] }, zeroline: false },
+    yaxis: { title: { text: data.axes[1] }, zeroline: false, scaleanchor: data.equalAxes && "x" },
+  }, config);
+}
+
+// The span of an axis, in powers of ten.
+function span(name) {
+  const logs = [...leaders[name], ...sample[name], ...centers[name]].filter((v) => v > 0).map(Math.log10);
+  return logs.length ? [Math.min(...logs) - 0.15, Math.max(...logs) + 0.15] : [-1, 1];
+}
+
+const spans = { rho: span("rho"), delta: span("delta") };
+const thresholds = {};
+
+// Thresholds are rounded first, so the count is that of the numbers in the command.
+function setThreshold(name, value) {
+  const [low, high] = spans[name].map((power) => 10 ** power);
+  thresholds[name] = Number(Math.min(high, Math.max(low, value)).toPrecision(4));
+  element(name).value = Math.log10(thresholds[name]);
+  element(`${name}-value`).textContent = thresholds[name];
+}
+
+function showPicked() {
+  const { rho, delta } = thresholds;
+  const picked = leaders.rows.flatMap((row, i) =>
+    row === data.densest || (leaders.rho[i] >= rho && leaders.delta[i] >= delta) ? [i] : []);
+  // The page holds every point above either floor, and only some of the others.
+  const complete = rho * delta > floors.gamma || delta > floors.delta;
+  const count = Math.max(1, picked.length);
+  element("picked").textContent =
+    `${complete ? "" : "At least "}${count} center${count === 1 ? "" : "s"} picked`;
+  element("command").textContent = `${data.command} --rho-min ${rho} --delta-min ${delta} --name picked`;
+  element("copy").textContent = "Copy";
+  const line = { color: "#D55E00", width: 3, dash: "dash" };
+  // Each line runs far past the plot, so that dragging it along its length changes nothing.
+  Plotly.update("decision", { x: [pick(leaders.rho, picked)], y: [pick(leaders.delta, picked)] }, {
+    shapes: [
+      { type: "line", line, x0: rho, x1: rho, yref: "paper", y0: -2, y1: 3 },
+      { type: "line", line, y0: delta, y1: delta, xref: "paper", x0: -2, x1: 3 },
+    ],
+  }, [3]);
+}
+
+async function drawDecisionGraph() {
+  const dots = { mode: "markers", marker: { color: grey, size: 4 }, hoverinfo: "skip" };
+  const hover = "rho %{x:.4g}<br>delta %{y:.4g}<extra></extra>";
+  const axis = (name, text) => ({ type: "log", range: spans[name], fixedrange: true, title: { text }, exponentformat: "power" });
+  await Plotly.newPlot("decision", [
+    { ...dots, x: sample.rho, y: sample.delta },
+    { ...dots, x: leaders.rho, y: leaders.delta },
+    { x: centers.rho, y: centers.delta, mode: "markers", marker: { ...diamond, size: Math.min(8, diamond.size) }, hovertemplate: hover },
+    { x: [], y: [], mode: "markers", hovertemplate: hover,
+      marker: { symbol: "circle-open", size: few ? 14 : 8, color: "#0072B2", line: { width: 2 } } },
+  ], {
+    margin, showlegend: false, dragmode: false,
+    xaxis: axis("rho", "rho (density)"), yaxis: axis("delta", "delta (distance to a denser point)"),
+  }, { ...config, edits: { shapePosition: true } });
+
+  for (const name of ["rho", "delta"]) {
+    [element(name).min, element(name).max] = spans[name];
+    setThreshold(name, 0.98 * Math.min(...centers[name]));
+    element(name).addEventListener("input", (event) => {
+      setThreshold(name, 10 ** event.target.value);
+      showPicked();
+    });
+  }
+  element("decision").on("plotly_relayout", (change) => {
+    const moved = { rho: change["shapes[0].x0"], delta: change["shapes[1].y0"] };
+    for (const [name, value] of Object.entries(moved)) {
+      if (value !== undefined) {
+        setThreshold(name, value);
+        showPicked();
+      }
+    }
+  });
+  showPicked();
+}
+
+element("copy").addEventListener("click", async () => {
+  getSelection().selectAllChildren(element("command"));
+  try {
+    await navigator.clipboard.writeText(element("command").textContent);
+    element("copy").textContent = "Copied";
+  } catch {
+    element("copy").textContent = "Selected";
+  }
+});
+drawMap();
+drawDecisionGraph();
