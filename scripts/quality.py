@@ -55,7 +55,8 @@ def suite() -> None:
     )
     lead = counted[:, 0] - counted[:, 2:].max(axis=1)
     print(
-        f"Against the best peer on each set: {(lead > 0.05).sum()} wins and {(lead < -0.05).sum()} losses by over 0.05.\n"
+        f"Against the best peer on each set: {(lead > 0.05).sum()} wins and {(lead < -0.05).sum()} "
+        "losses by over 0.05.\n"
     )
     print(
         datasets.markdown(

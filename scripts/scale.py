@@ -98,7 +98,8 @@ def workers(folder: Path) -> None:
             cluster(datasets.blobs(100_000)[0], tile_size=10_000)  # Loads the kernels there.
             seconds[count] = timed(cluster, source, fresh(folder))
     print(
-        f"1 worker {seconds[1]:.1f} s, 2 workers {seconds[2]:.1f} s: {seconds[1] / seconds[2]:.2f} times as fast"
+        f"1 worker {seconds[1]:.1f} s, 2 workers {seconds[2]:.1f} s: {seconds[1] / seconds[2]:.2f} "
+        "times as fast"
     )
 
 
@@ -115,7 +116,8 @@ def tiles(folder: Path) -> None:
         with executing(load({}), Progress(True)) as idle:
             scheduling = sum(timed(execute, idle, [Task(int)] * wave) for wave in waves)
         print(
-            f"{columns} columns, {open_result(folder / 'store').summary['n_tiles']} tiles: {sum(waves):,} tasks, "
+            f"{columns} columns, {open_result(folder / 'store').summary['n_tiles']} tiles: "
+            f"{sum(waves):,} tasks, "
             f"{files:,} files, {scheduling:.2f} s of scheduling, {seconds:.1f} s in all",
             flush=True,
         )
@@ -131,7 +133,8 @@ def tables(folder: Path) -> None:
         ours = float(np.median([timed(_read_only, folder / name) for _ in range(3)]))
         ingest = run(name, folder / name, folder)["seconds"]["ingest"]
         print(
-            f"  pyarrow alone {alone:.2f} s; reading {ours:.2f} s ({ours / alone:.2f} times); with checks, fingerprint and storing {ingest:.2f} s ({ingest / alone:.2f} times)"
+            f"  pyarrow alone {alone:.2f} s; reading {ours:.2f} s ({ours / alone:.2f} times); with "
+            f"checks, fingerprint and storing {ingest:.2f} s ({ingest / alone:.2f} times)"
         )
 
 
@@ -158,12 +161,14 @@ def explore(folder: Path) -> None:
         print(f"recut {cut}: {timed(result.recut, **cut) / whole:.2f} of the run")
     report = sktdpc("report", store, "-o", folder / "report.html", *BUDGET)
     print(
-        f"report: {(folder / 'report.html').stat().st_size / 1e6:.1f} MB, peak {report['peak'] / 1e6:.0f} MB"
+        f"report: {(folder / 'report.html').stat().st_size / 1e6:.1f} MB, peak "
+        f"{report['peak'] / 1e6:.0f} MB"
     )
     predict = sktdpc("predict", store, source, "-o", folder / "labels.npy", *BUDGET)
     same = np.array_equal(np.load(folder / "labels.npy"), result.labels)
     print(
-        f"predict: {predict['wall']:.1f} s, peak {predict['peak'] / 1e6:.0f} MB, equal to the labels: {same}"
+        f"predict: {predict['wall']:.1f} s, peak {predict['peak'] / 1e6:.0f} MB, equal to the "
+        f"labels: {same}"
     )
 
 

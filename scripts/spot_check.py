@@ -1,4 +1,4 @@
-"""Checking some rows of a large 'euclidean' result, with no copies, against a streamed brute force."""
+"""Checking rows of a large Euclidean result, with no copies, against a streamed brute force."""
 
 from pathlib import Path
 
@@ -12,7 +12,7 @@ _STEP = 1 << 18
 
 
 def choose_rows(store: Path, each: int = 100) -> dict[int, np.ndarray]:
-    """Random points, fallback points, and points whose parent is in another tile, with their neighbours' rows."""
+    """The neighbours of random rows, fallback rows, and rows whose parent is in another tile."""
     job, rng = open_result(store)._job, np.random.default_rng(0)
     chosen = {}
     tiles = rng.choice(job.tiling.tiles, 20)
@@ -34,7 +34,7 @@ def choose_rows(store: Path, each: int = 100) -> dict[int, np.ndarray]:
 
 
 def spot_check(source: Path, store: Path) -> int:
-    """Raises unless neighbours, rho, parent and delta are exact. Returns how many rows were checked."""
+    """Raises unless neighbours, rho, parent and delta are exact. Returns the rows checked."""
     X, result, chosen = zarr.open(str(source), mode="r"), open_result(store), choose_rows(store)
     rows = np.array(sorted(chosen))
     points, k = X.oindex[rows], len(chosen[rows[0]])

@@ -15,7 +15,7 @@ from sklearn.base import BaseEstimator, ClusterMixin  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
 
-class SKTDPC(ClusterMixin, BaseEstimator):  # type: ignore[misc]
+class SKTDPC(ClusterMixin, BaseEstimator):
     """Exact density peaks clustering of data in memory.
 
     Each parameter is the keyword of the same name in `cluster`, which also takes data that does

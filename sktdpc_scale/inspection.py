@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from sktdpc_scale import views
 from sktdpc_scale.errors import DamagedStoreError
 from sktdpc_scale.executor import executing
 from sktdpc_scale.plan import jobs_within
@@ -14,7 +13,7 @@ from sktdpc_scale.result import Result, headline
 from sktdpc_scale.runner import faults
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.storage import ledger, outputs, store
-from sktdpc_scale.storage.backends import is_url, open_backend, shown
+from sktdpc_scale.storage.backends import open_backend, shown
 from sktdpc_scale.storage.folder import Folder
 from sktdpc_scale.storage.sources.base import listed
 
@@ -72,7 +71,8 @@ def describe(result: Result, facts: dict[str, Any]) -> str:
         "input": summary["source"]["name"],
         "columns": listed(summary["columns"]),
         "settings": ", ".join(f"{name}={value}" for name, value in settings.items()),
-        "points": f"{summary['n_points']:,} distinct, {summary['n_fallback']:,} fallback, tiles: {summary['n_tiles']:,}",
+        "points": f"{summary['n_points']:,} distinct, {summary['n_fallback']:,} fallback",
+        "tiles": f"{summary['n_tiles']:,}",
         "seconds": ", ".join(
             f"{name} {seconds:.2f}" for name, seconds in summary["seconds"].items()
         ),

@@ -48,7 +48,8 @@ class Plan:
 
     def __str__(self) -> str:
         return (
-            f"{self.n_rows:,} rows x {self.n_columns} columns in about {self.n_tiles:,} tiles of up to "
+            f"{self.n_rows:,} rows x {self.n_columns} columns in about {self.n_tiles:,} tiles of "
+            "up to "
             f"{self.tile_size:,} points, {self.n_jobs} tasks at once; up to {size(self.memory)} of "
             f"memory (limit {size(self.memory_limit)}) and about {size(self.disk)} of disk"
         )
@@ -144,7 +145,8 @@ def make_plan(
     if least > room:
         whose = "The memory limit is" if local else "The smallest worker has, for each thread,"
         raise InputError(
-            f"{whose} {size(limit)}, and this run needs at least {size(least + BASE_BYTES * local)}. "
+            f"{whose} {size(limit)}, and this run needs at least "
+            f"{size(least + BASE_BYTES * local)}. "
             "Raise the limit, or lower n_neighbors, tile_size or the number of columns."
         )
     sharing = min(workers, room // max(least, task(_SMALLEST_SHARED_TILE)) or 1) if local else 1

@@ -29,36 +29,25 @@ class Prediction(NamedTuple):
 
 
 def open_new_rows(job: Job, fitted: dict[str, Any], data: Any, settings: Settings) -> Source:
-    """By the fitted columns' names if both sides have names, and otherwise by position."""
+    """Choose the columns that were chosen from the `fitted` source, if the new one is like it."""
     content = job.summary("ingest")
-    request = Request(
-        settings.columns, None, settings.keep, settings.missing, False, settings.storage_options
-    )
+    request = Request(settings.columns, None, settings.keep, settings.missing)
+    request = request._replace(storage_options=settings.storage_options)
     source = open_source(data, request)
-    if settings.columns is None and (source.named == content["named"]):
-        wanted = list(
-            dict.fromkeys(
-                name if name in (*source.columns, *source.left_out) else name.partition("[")[0]
-                for name in content["columns"]
-            )
+    if settings.columns is None:
+        width, fitted_width = (
+            len(s["chosen"]) + len(s["left_out"]) for s in (vars(source), fitted)
         )
-        if (
-            source.named
-            or len(source.columns) != len(wanted)
-            and (
-                fitted["columns"]
-                or fitted["weights"] is not None
-                or fitted["keep"]
-                or source.left_out
-            )
-        ):
-            source = open_source(data, request._replace(columns=wanted))
-    elif settings.columns is None and source.named and job.transform.metric == "haversine":
-        source = open_source(data, request._replace(haversine=True))
+        if source.named == content["named"] and (source.named or width == fitted_width):
+            source = open_source(data, request._replace(columns=fitted["chosen"]))
+        elif job.transform.metric == "haversine":
+            source = open_source(data, request._replace(haversine=True))
     if len(source.columns) != len(content["columns"]):
         raise InputError(
-            f"{source.name} has {len(source.columns)} columns ({listed(source.columns)}), and the result "
-            f"was fitted on {len(content['columns'])} ({listed(content['columns'])}). Choose them with --columns."
+            f"{source.name} has {len(source.columns)} columns ({listed(source.columns)}), and the "
+            "result "
+            f"was fitted on {len(content['columns'])} ({listed(content['columns'])}). Choose them "
+            "with --columns."
         )
     return source
 

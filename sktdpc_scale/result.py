@@ -1,6 +1,5 @@
 """A finished clustering."""
 
-import functools
 import html
 import json
 import os
@@ -9,12 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sktdpc_scale import pipeline, prediction, session, views
+from sktdpc_scale import prediction, session, views
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.executor import executing
-from sktdpc_scale.plan import make_plan
 from sktdpc_scale.progress import Progress
-from sktdpc_scale.runner import Runner
 from sktdpc_scale.settings import PREDICT_SETTINGS, RECUT_SETTINGS, Settings, load
 from sktdpc_scale.stages.job import Job
 from sktdpc_scale.stages.predict import Question
@@ -142,7 +139,7 @@ class Result:
         settings = load(options, PREDICT_SETTINGS)
         check_outputs(settings, X, self._job["graph"].backend.name)
         progress, fitted = Progress(settings.quiet), self._entry.settings
-        source = prediction.open_new_rows(self._job, fitted, X, settings)
+        source = prediction.open_new_rows(self._job, self._entry.source, X, settings)
         limit = fitted["max_distance"] if settings.max_distance is None else settings.max_distance
         question = Question(source.name, source.columns, settings.missing == "skip", limit)
         session.prepare_kernels(progress)

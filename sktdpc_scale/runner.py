@@ -23,7 +23,7 @@ class Runner:
         self.job, self.backend, self.run_path, self.executor = job, backend, run_path, executor
 
     def stage(self, name: str, depends: Any, run: Callable[..., Record], *arguments: Any) -> str:
-        """Bring a stage to its end, and return its path. `depends` is all that its output follows from."""
+        """Finish a stage, and return its path. `depends` is all that its output follows from."""
         fingerprint = hashlib.sha256(json.dumps(depends, sort_keys=True).encode()).hexdigest()[:16]
         folder = Folder(self.backend, f"{self.run_path}/{name}-{fingerprint}")
         job = self.job.adding(name, folder)

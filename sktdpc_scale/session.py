@@ -59,7 +59,8 @@ def first_plan(source: Source, settings: Settings, executor: Executor) -> Plan:
     if (plan.most_seconds or 0) > _LONG_RUN_SECONDS:
         warnings.warn(
             f"With this many columns a tree may rule out few points, and the search can take up to "
-            f"{(plan.most_seconds or 0) / 3600:,.1f} hours. Fewer columns, as with --pca 8, take far less.",
+            f"{(plan.most_seconds or 0) / 3600:,.1f} hours. Fewer columns, as with --pca 8, take "
+            "far less.",
             stacklevel=2,
         )
     executor.n_jobs = plan.n_jobs
@@ -89,7 +90,10 @@ def run_on_store(
             raise
         finally:
             executor.close()  # No task may outlive the lock.
-        about = {name: getattr(source, name) for name in ("name", "files", "weight", "left_out")}
+        about = {
+            name: getattr(source, name)
+            for name in ("name", "files", "chosen", "weight", "left_out")
+        }
         entry = entry_of(job, settings.of("input", "fit", "cut"), executor.progress.seconds, about)
         writer.publish(run, entry)
     return job, run, entry
@@ -179,7 +183,7 @@ def recut(
     """A new cut of a fitted job: in the store if it has a name, and otherwise beside it."""
     home, progress = job["graph"].backend, Progress(settings.quiet)
     # Workers cannot see this process's memory, nor be trusted to see its temporary folder.
-    local = name is None and settings.scheduler is None or isinstance(home, MemoryBackend)
+    local = (name is None and settings.scheduler is None) or isinstance(home, MemoryBackend)
     with contextlib.ExitStack() as stack:
         writer = None
         if name is not None or not local:

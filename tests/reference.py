@@ -1,4 +1,4 @@
-"""Brute force, written from the definitions in docs/method.md. It shares no code with the package."""
+"""Brute force, written from docs/method.md. It shares no code with the package."""
 
 import math
 from typing import NamedTuple

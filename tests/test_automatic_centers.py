@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from sklearn.datasets import make_moons
@@ -53,7 +55,7 @@ def test_a_higher_sensitivity_only_splits_clusters():
     result = cluster(datasets.blobs(20_000, apart=3, side=25)[0])
     cuts = [result.recut(sensitivity=s).labels.compute() for s in (0.02, 0.3, 1, 2, 5)]
     assert cuts[0].max() < cuts[2].max() < cuts[4].max()
-    for coarse, fine in zip(cuts, cuts[1:], strict=False):
+    for coarse, fine in itertools.pairwise(cuts):
         assert len(set(zip(coarse, fine, strict=True))) == fine.max() + 1
 
 

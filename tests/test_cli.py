@@ -94,9 +94,7 @@ def test_bad_input_gets_one_error_and_exit_code_2(arguments, message):
 
 
 def test_a_dry_run_prints_the_plan_and_writes_nothing():
-    assert "900 rows x 2 columns" in sktdpc(
-        "run", "in.csv", "--store", "s", "--dry-run"
-    ).stdout.replace("901", "900")
+    assert "900 rows x 2 columns" in sktdpc("run", "in.csv", "--store", "s", "--dry-run").stdout
     assert os.listdir() == ["in.csv"]
 
 

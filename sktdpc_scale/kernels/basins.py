@@ -16,8 +16,8 @@ from sktdpc_scale.kernels.partition import distinct, number_distinct
 
 # Columns of a group: a key, four sums, three maxima. TAG is minus its lowest row.
 ID, SIZE, LEVEL_SUM, FLATNESS, BASINS, PEAK, CORE, TAG = range(8)
-# Columns of a border: two keys with A < B, two sums, two maxima. TIE is a hash of two rows.
-A, B, WEIGHT, WEIGHTED_LEVEL, SADDLE, TIE = range(6)
+# Columns of a border: two keys with A < B, three sums, two maxima. TIE is a hash of two rows.
+A, B, LINKS, WEIGHT, WEIGHTED_LEVEL, SADDLE, TIE = range(7)
 LOWEST = -(2**62)
 
 
@@ -96,6 +96,7 @@ def _sum_borders(
                     out[filled, A], out[filled, B], out[filled, SADDLE] = a, b, LOWEST
                     filled += 1
                 e, height = slots[slot], min(level[i], level[j])
+                out[e, LINKS] += 1
                 out[e, WEIGHT] += reach - place
                 out[e, WEIGHTED_LEVEL] += (reach - place) * height
                 out[e, SADDLE] = max(out[e, SADDLE], height)
@@ -120,7 +121,7 @@ def summarise(
     _sum_groups(codes, level, flatness, rows, groups)
     room, start, pieces = 1 << (4 * len(ids) + reach).bit_length(), 0, []
     while start < len(graph):
-        slots, out = np.full(2 * room, -1, np.int32), np.zeros((room, 6), np.int64)
+        slots, out = np.full(2 * room, -1, np.int32), np.zeros((room, 7), np.int64)
         start, filled = _sum_borders(graph, reach, codes, level, rows, start, slots, out)
         pieces.append(out[:filled])
     borders = np.concatenate(pieces)

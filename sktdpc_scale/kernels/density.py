@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktdpc_scale.kernels.jit import Floats, Floats2D, Longs, Longs2D, kernel
+from sktdpc_scale.kernels.jit import Floats, Longs, kernel
+from sktdpc_scale.kernels.neighbors import Neighbors
 
 # Sums over points are kept as whole numbers of this many parts, so their order cannot matter.
 UNIT = 4096
@@ -17,20 +18,20 @@ class Density(NamedTuple):
     spread: Floats  # The mean distance to the neighbouring points.
     mass: Longs  # Rows in the point and its neighbours.
     flatness: Longs  # Mean of log(last distance / distance), in UNITs: 1 / intrinsic dimension.
-    unevenness: Longs  # log(mean distance / first distance), in UNITs: 0 on a lattice.
 
 
 def no_density(n: int) -> Density:
     """The density of points that have no other point to measure it by."""
-    counts = np.ones(n, np.int64), np.zeros(n, np.int64), np.zeros(n, np.int64)
+    counts = np.ones(n, np.int64), np.zeros(n, np.int64)
     return Density(np.ones(n), np.zeros(n), np.ones(n), *counts)
 
 
 @kernel
 def measure(
-    distances: Floats2D, theirs: Longs2D, points: Longs, counts: Longs, k: int, out: Density
+    found: Neighbors, theirs: Longs, points: Longs, counts: Longs, k: int, out: Density
 ) -> None:
-    """Fill `out` at `points`, from their neighbours' distances and counts, both (n, width)."""
+    """Fill `out` at `points`, from their neighbours. `theirs` has the counts of found's targets."""
+    distances = found.distances
     width = distances.shape[1]
     for i, point in enumerate(points):
         copies, last = counts[point], distances[i, width - 1]
@@ -38,7 +39,7 @@ def measure(
         total = plain = radius = logs = 0.0
         mass, product, inverse = copies, 1.0, 1 / last
         for j in range(width):
-            distance, count = distances[i, j], theirs[i, j]
+            distance, count = distances[i, j], theirs[np.uint32(found.targets[i, j])]
             if wanted > 0:
                 total += distance
                 for _ in range(1, min(count, wanted)):  # Not a product, which rounds otherwise.
@@ -51,4 +52,3 @@ def measure(
         out.rho[point] = 1 / total if copies <= k else copies / k / distances[i, 0]
         out.radius[point], out.spread[point], out.mass[point] = radius, plain / width, mass
         out.flatness[point] = round(UNIT * (logs - math.log(product)) / max(1, width - 1))
-        out.unevenness[point] = round(UNIT * min(4.0, math.log(plain / width / distances[i, 0])))

@@ -15,18 +15,18 @@ from collections.abc import Callable
 from typing import Annotated, Any, TypeVar, cast, get_type_hints
 
 import numba
-import numpy as np
 from numpy.typing import NDArray
 
-Floats = Annotated[NDArray[np.float64], numba.float64[::1]]
-Floats2D = Annotated[NDArray[np.float64], numba.float64[:, ::1]]
-Floats3D = Annotated[NDArray[np.float64], numba.float64[:, :, ::1]]
-Singles2D = Annotated[NDArray[np.float32], numba.float32[:, ::1]]
-Longs = Annotated[NDArray[np.int64], numba.int64[::1]]
-Longs2D = Annotated[NDArray[np.int64], numba.int64[:, ::1]]
-Ints = Annotated[NDArray[np.int32], numba.int32[::1]]
-Ints2D = Annotated[NDArray[np.int32], numba.int32[:, ::1]]
-Flags = Annotated[NDArray[np.bool_], numba.boolean[::1]]
+_Array = NDArray[Any]  # Numba, not mypy, holds callers to the type of the items.
+Floats = Annotated[_Array, numba.float64[::1]]
+Floats2D = Annotated[_Array, numba.float64[:, ::1]]
+Floats3D = Annotated[_Array, numba.float64[:, :, ::1]]
+Singles2D = Annotated[_Array, numba.float32[:, ::1]]
+Longs = Annotated[_Array, numba.int64[::1]]
+Longs2D = Annotated[_Array, numba.int64[:, ::1]]
+Ints = Annotated[_Array, numba.int32[::1]]
+Ints2D = Annotated[_Array, numba.int32[:, ::1]]
+Flags = Annotated[_Array, numba.boolean[::1]]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -94,9 +94,8 @@ def kernel(function: Function) -> Function:
 
 def inline(function: Function) -> Function:
     """Compile a function that only kernels call."""
-    return cast(
-        Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
-    )
+    options = {"forceinline": True, "no_cpython_wrapper": True, **_OPTIONS}
+    return cast(Function, numba.njit(**options)(function))
 
 
 def compile_missing(announce: Callable[[], None]) -> None:

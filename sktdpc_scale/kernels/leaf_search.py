@@ -1,7 +1,8 @@
 """Nearest neighbours for a leaf of 32 queries at a time, with vector instructions.
 
 Each query gathers the candidates within its limit, unsorted. Now and then they are *settled*:
-sorted and cut to k, which tightens the limit.
+sorted and cut to k, which tightens the limit. Settling is the main cost, so in few columns the
+first limit is a guess from the leaf before, and a query that finds too little within it asks again.
 """
 
 from typing import NamedTuple
@@ -23,6 +24,7 @@ from sktdpc_scale.kernels.neighbors import Neighbors
 from sktdpc_scale.kernels.tree import STACK, Tree, push_children
 
 _KEY_BITS = 30
+_GUESSED_COLUMNS = 4
 U = np.uint64  # An unsigned index needs no check for wrapping around.
 
 
@@ -35,6 +37,7 @@ class _Scratch(NamedTuple):
     spare_targets: Ints
     keys: Ints
     stack: Longs
+    crowded: int  # Candidates are settled when there are this many.
     place_bits: int  # Enough bits for a place among `room`.
 
 
@@ -69,6 +72,60 @@ def _settle(metric: Metric, rows: Longs, work: _Scratch, lane: int, k: int) -> N
         work.limits[lane] = work.squares[lane, k - 1] * SLACK
 
 
+@inline
+def _gather(
+    metric: Metric,
+    tree: Tree,
+    rows: Longs,
+    queries: Tree,
+    leaf: int,
+    home: int,
+    k: int,
+    work: _Scratch,
+) -> int:
+    """Add the candidates within each query's limit. Returns how many leaves queries looked at."""
+    first_leaf, visits, box = len(tree.lo) // 2, 0, len(queries.lo) // 2 + leaf
+    work.stack[0], top = 1, 1
+    if home >= 0:  # Begin at the queries' own leaf, then take its relatives, nearest first.
+        node, top = first_leaf + home, lanes.lowest(first_leaf) + 1
+        work.stack[top - 1] = node
+        for depth in range(top - 2, -1, -1):
+            work.stack[depth] = node ^ 1
+            node //= 2
+    while top:
+        top -= 1
+        node = work.stack[top]
+        bounds = leaf_box_squares(metric, queries.leaves, leaf, tree.lo, tree.hi, node)
+        asking = lanes.at_most(bounds, lanes.load(work.limits, 0))
+        if not asking or tree.lo[node, 0] > tree.hi[node, 0]:
+            continue
+        if node < first_leaf:
+            push_children(tree, node, queries.lo, queries.hi, box, work.stack, top)
+            top += 2
+            continue
+        target = node - first_leaf
+        while asking:
+            lane = lanes.lowest(asking)
+            asking &= asking - 1
+            visits += 1
+            squares = leaf_squares(metric, tree.leaves, target, queries.points, leaf * WIDTH + lane)
+            hits = lanes.at_most(squares, work.limits[U(lane)]) & ~((target == home) << lane)
+            if not hits:
+                continue
+            lanes.store(work.spare_squares, squares)
+            size = work.sizes[U(lane)]
+            while hits:
+                hit = lanes.lowest(hits)
+                hits &= hits - 1
+                work.squares[U(lane), U(size)] = work.spare_squares[U(hit)]
+                work.targets[U(lane), U(size)] = target * WIDTH + hit
+                size += 1
+            work.sizes[U(lane)] = size
+            if size >= work.crowded or (size >= k and work.limits[U(lane)] == np.inf):
+                _settle(metric, rows, work, lane, k)
+    return visits
+
+
 @kernel
 def _search(
     metric: Metric,
@@ -77,66 +134,39 @@ def _search(
     queries: Tree,
     radii: Floats,
     own: int,
+    stretch: float,
     found: Neighbors,
     work: _Scratch,
 ) -> int:
     n, k = found.distances.shape
-    first_leaf, visits = len(tree.lo) // 2, 0
-    crowded = max(k + 8, k + k // 2)
+    visits, guess = 0, np.inf
     for leaf in range(len(queries.leaves)):
-        start, box = leaf * WIDTH, len(queries.lo) // 2 + leaf
-        for lane in range(WIDTH):
-            work.sizes[lane] = 0
-            work.limits[lane] = square_limit(metric, radii[min(n - 1, start + lane)])
-        home = (own + start) // WIDTH if own >= 0 else -1
-        work.stack[0], top = 1, 1
-        if own >= 0:  # Begin at the queries' own leaf, then take its relatives, nearest first.
-            node, top = first_leaf + home, 0
-            while (1 << top) <= first_leaf:
-                top += 1
-            work.stack[top - 1] = node
-            for depth in range(top - 2, -1, -1):
-                work.stack[depth] = node ^ 1
-                node //= 2
-        while top:
-            top -= 1
-            node = work.stack[top]
-            bounds = leaf_box_squares(metric, queries.leaves, leaf, tree.lo, tree.hi, node)
-            asking = lanes.at_most(bounds, lanes.load(work.limits, 0))
-            if not asking or tree.lo[node, 0] > tree.hi[node, 0]:
-                continue
-            if node < first_leaf:
-                push_children(tree, node, queries.lo, queries.hi, box, work.stack, top)
-                top += 2
-                continue
-            target = node - first_leaf
-            while asking:
-                lane = lanes.lowest(asking)
-                asking &= asking - 1
-                visits += 1
-                squares = leaf_squares(metric, tree.leaves, target, queries.points, start + lane)
-                hits = lanes.at_most(squares, work.limits[lane]) & ~((target == home) << lane)
-                if not hits:
+        start = leaf * WIDTH
+        count, total = min(WIDTH, n - start), 0.0
+        unanswered = (1 << count) - 1
+        while unanswered:
+            for lane in range(WIDTH):
+                work.sizes[lane], work.limits[lane] = 0, -1.0
+                if unanswered >> lane & 1:
+                    work.limits[lane] = min(guess, square_limit(metric, radii[start + lane]))
+            home = (own + start) // WIDTH if own >= 0 else -1
+            visits += _gather(metric, tree, rows, queries, leaf, home, k, work)
+            for lane in range(count):
+                if not unanswered >> lane & 1 or (work.sizes[lane] < k and guess < np.inf):
                     continue
-                lanes.store(work.spare_squares, squares)
-                size = work.sizes[lane]
-                while hits:
-                    hit = lanes.lowest(hits)
-                    hits &= hits - 1
-                    work.squares[U(lane), U(size)] = work.spare_squares[U(hit)]
-                    work.targets[U(lane), U(size)] = target * WIDTH + hit
-                    size += 1
-                work.sizes[lane] = size
-                if size >= crowded:
-                    _settle(metric, rows, work, lane, k)
-        for lane in range(min(WIDTH, n - start)):
-            _settle(metric, rows, work, lane, k)
-            size = work.sizes[lane]
-            for i in range(size):
-                found.distances[start + lane, i] = distance_of(metric, work.squares[lane, i])
-                found.targets[start + lane, i] = work.targets[lane, i]
-            for i in range(size, k):
-                found.distances[start + lane, i], found.targets[start + lane, i] = np.inf, -1
+                _settle(metric, rows, work, lane, k)
+                if work.limits[lane] > guess:  # A tie with the k-th could lie beyond the guess.
+                    continue
+                unanswered ^= 1 << lane
+                total += work.limits[lane]
+                query, size = U(start + lane), work.sizes[lane]
+                for i in range(U(size)):
+                    found.distances[query, i] = distance_of(metric, work.squares[U(lane), i])
+                    found.targets[query, i] = work.targets[U(lane), i]
+                for i in range(size, k):
+                    found.distances[query, i], found.targets[query, i] = np.inf, -1
+            guess = np.inf
+        guess = stretch * total / count if stretch else np.inf
     return visits
 
 
@@ -144,7 +174,11 @@ def search_leaves(
     metric: Metric, tree: Tree, rows: Longs, queries: Tree, radii: Floats, k: int, own: int
 ) -> tuple[Neighbors, int]:
     """The answer to `Index.nearest`, and how many distances it took."""
-    room = 2 * k + 8 + 2 * WIDTH
+    room, columns = 2 * k + 8 + 2 * WIDTH, tree.points.shape[1]
+    # Room for two and a half standard deviations more than k points, as a factor on squares.
+    stretch = (
+        (1 + 2.5 / k**0.5) ** (2 / columns) if own >= 0 and columns <= _GUESSED_COLUMNS else 0.0
+    )
     work = _Scratch(
         np.empty((WIDTH, room)),
         np.empty((WIDTH, room), np.int32),
@@ -154,7 +188,8 @@ def search_leaves(
         np.empty(room, np.int32),
         np.empty(2 * room, np.int32),
         np.empty(STACK, np.int64),
+        max(k + 8, 2 * k + 1 if stretch else k + k // 2),
         room.bit_length(),
     )
     found = Neighbors(np.empty((len(radii), k)), np.empty((len(radii), k), np.int32))
-    return found, WIDTH * _search(metric, tree, rows, queries, radii, own, found, work)
+    return found, WIDTH * _search(metric, tree, rows, queries, radii, own, stretch, found, work)

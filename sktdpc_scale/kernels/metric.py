@@ -9,6 +9,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
 
 from sktdpc_scale.kernels import lanes
 from sktdpc_scale.kernels.jit import Floats, Floats2D, Floats3D, Longs, inline, kernel
@@ -17,6 +18,10 @@ from sktdpc_scale.kernels.lanes import WIDTH
 EARTH_RADIUS = 6_371_008.8
 # Squares that are further apart than this factor have different distances.
 SLACK = 1 + 1e-13
+# Called from the C library by name. LLVM would run its own versions ahead of the test for a
+# sphere, and so for every Euclidean distance too.
+_asin: Any = types.ExternalFunction("asin", types.float64(types.float64))
+_sin: Any = types.ExternalFunction("sin", types.float64(types.float64))
 
 
 class Metric(NamedTuple):
@@ -28,7 +33,7 @@ class Metric(NamedTuple):
 def distance_of(metric: Metric, square: float) -> float:
     root = math.sqrt(square)
     if metric.radius:
-        return 2 * metric.radius * math.asin(min(1.0, root / 2))
+        return 2 * metric.radius * _asin(min(1.0, root / 2))
     return root
 
 
@@ -36,7 +41,7 @@ def distance_of(metric: Metric, square: float) -> float:
 def square_limit(metric: Metric, distance: float) -> float:
     """A square that no pair at this distance or nearer exceeds."""
     if metric.radius and distance < np.inf:
-        distance = 2 * math.sin(min(distance / (2 * metric.radius), math.pi / 2))
+        distance = 2 * _sin(min(distance / (2 * metric.radius), math.pi / 2))
     return distance * distance * SLACK
 
 

@@ -59,7 +59,7 @@ def _number(keys: Longs2D, width: int, table: Ints, firsts: Ints, numbers: Ints)
 
 def number_distinct(keys: Longs2D, width: int) -> tuple[Ints, Ints]:
     """By the first `width` columns: where each distinct key first is, and each row's number."""
-    table = np.full(4 << max(0, len(keys) - 1).bit_length(), -1, np.int32)
+    table = np.full(2 << max(0, len(keys) - 1).bit_length(), -1, np.int32)
     firsts, numbers = np.empty(len(keys), np.int32), np.empty(len(keys), np.int32)
     return firsts[: _number(keys, width, table, firsts, numbers)], numbers
 

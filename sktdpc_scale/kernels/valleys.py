@@ -13,6 +13,8 @@ from sktdpc_scale.kernels.basins import (
     CORE,
     FLATNESS,
     LEVEL_SUM,
+    LINKS,
+    PEAK,
     SADDLE,
     SIZE,
     TIE,
@@ -25,6 +27,8 @@ from sktdpc_scale.kernels.basins import (
 from sktdpc_scale.kernels.density import UNIT
 from sktdpc_scale.kernels.jit import Floats, Longs, Longs2D, inline, kernel
 
+_PREFER_WIDE = 1.33  # A group leans on its highest border, but one stray link is no border.
+_CORE_CAUTION = 2.0  # Standard errors off a mean level, so that a lucky handful makes no core.
 _FEW = 16  # One group in this many.
 
 
@@ -32,9 +36,9 @@ class Context(NamedTuple):
     """What the test knows of the whole input."""
 
     k: int
+    reach: int
     n_points: int
     dimension: float
-    unevenness: float
 
 
 def border_reach(k: int) -> int:
@@ -44,31 +48,33 @@ def border_reach(k: int) -> int:
 
 @inline
 def _border(context: Context, borders: Longs2D, e: int) -> tuple[float, float]:
-    """A border's mean level, and its size in points' worth of links."""
-    reach = -(-3 * context.k // 4)
+    """A border's mean level, and its width in points' worth of links."""
     level = borders[e, WEIGHTED_LEVEL] / borders[e, WEIGHT] * math.sqrt(context.k) / UNIT
-    return level, borders[e, WEIGHT] / (reach * (reach + 1) / 2)
+    return level, borders[e, WEIGHT] / (context.reach * (context.reach + 1) / 2)
 
 
 @inline
 def _margin(context: Context, groups: Longs2D, g: int, borders: Longs2D, e: int) -> float:
+    """The evidence for a valley, less what chance would give. A cluster needs at least 0."""
     scale, n = math.sqrt(context.k) / UNIT, groups[g, SIZE]
     mean = groups[g, LEVEL_SUM] / n * scale
-    border, m = _border(context, borders, e)
-    depth = mean - border
-    thin = max(0.0, math.log(max(1, groups[g, FLATNESS]) / n / UNIT * 2))
-    return (
-        -0.71
-        + depth
-        - 0.94 * (borders[e, SADDLE] * scale - border)
-        + 1.08 * (groups[g, CORE] * scale - mean)
-        - 1.28 * math.log(m)
-        - 2.42 * (math.log(groups[g, BASINS]) - 1)
-        + 0.37 * depth * math.sqrt(m * n / (4 * m + n)) / 2
-        - 8.82 * thin
-        - 3.44 * (context.dimension * context.unevenness - 2.5)
-        + 1.86 * (math.log(n) - 4)
+    border, width = _border(context, borders, e)
+    evidence = (
+        (groups[g, CORE] - borders[e, SADDLE]) * scale  # Even the best crossing is low.
+        + 0.41 * (mean - border) / math.sqrt(4 / n + 1 / width + 0.12**2)  # So is the whole border.
+        + 0.66 * (groups[g, PEAK] * scale - mean)  # The group has a summit.
+        - 1.2 * math.log(width)  # The border is a neck,
+        + 1.84
+        * math.log(borders[e, LINKS] / context.reach / width)  # or a gap that long links jump.
+        + 2.34 * math.log(context.dimension / 2)  # Neighbourhoods blur valleys in many dimensions.
     )
+    thinness = math.log(max(1.0, 2 * groups[g, FLATNESS] / n / UNIT))
+    chance = (
+        2.23 * math.log(groups[g, BASINS])  # Many basins offer many places to cut.
+        + 1.88 * math.log(context.n_points / n) ** 2 / math.sqrt(n)  # Much data holds many specks.
+        + 9.17 * thinness  # One chance gap cuts a curve.
+    )
+    return evidence - chance + 1.22
 
 
 @kernel
@@ -84,7 +90,7 @@ def _choose(
     groups, borders = table
     for e in range(len(borders)):
         level, size = _border(context, borders, e)
-        height = level + 0.77 * math.log(size)
+        height = level + _PREFER_WIDE * math.log(size)
         for side in (A, B):
             if 0 <= borders[e, side] - first < len(places):
                 g = places[borders[e, side] - first]
@@ -94,7 +100,7 @@ def _choose(
                     best[g], heights[g] = e, height
     for g in range(len(groups)):
         n = groups[g, SIZE]
-        sure = groups[g, LEVEL_SUM] / n - 2 * UNIT / math.sqrt(n)
+        sure = groups[g, LEVEL_SUM] / n - _CORE_CAUTION * UNIT / math.sqrt(n)
         groups[g, CORE] = max(groups[g, CORE], math.floor(sure))
         if best[g] >= 0:
             margins[g] = _margin(context, groups, g, borders, best[g])

@@ -69,7 +69,7 @@ class Plots:
         return ax
 
     def tree(self, ax: Any = None) -> Any:
-        """Each cluster rises to its prominence, and there joins the cluster that it would merge into."""
+        """Each cluster rises to its prominence, and joins the one that it would merge into."""
         ax, clusters = _axes(ax), self._picture.clusters
         shown, into = (
             _largest_with_ancestors(clusters["size"], clusters["merges_into"]),
@@ -144,7 +144,7 @@ def _largest_with_ancestors(sizes: Array, into: Array) -> set[int]:
 
 
 def _depth_first(shown: set[int], into: Array, heights: Array) -> list[int]:
-    """An order in which no branches cross: after a cluster come those that join it, lowest first."""
+    """An order in which no branches cross: a cluster, then those that join it, lowest first."""
     falling = sorted(shown, key=lambda label: -heights[label])
     order, stack = [], [label for label in falling if into[label] not in shown]
     while stack:

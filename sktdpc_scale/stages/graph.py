@@ -12,7 +12,7 @@ import numpy as np
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.kernels.density import UNIT, Density, measure, no_density
 from sktdpc_scale.kernels.index import Index
-from sktdpc_scale.kernels.jit import Floats2D, Ints2D, Longs, Longs2D
+from sktdpc_scale.kernels.jit import Floats2D, Ints2D, Longs
 from sktdpc_scale.kernels.lanes import WIDTH
 from sktdpc_scale.kernels.neighbors import Merged, Neighbors
 from sktdpc_scale.kernels.tree import build_tree
@@ -38,7 +38,6 @@ def run(stage: Stage, k: int) -> Record:
         "densest": min(tiles, key=lambda tile: (-tile["rho"], tile["row"]))["id"],
         # The maximum-likelihood estimate of the intrinsic dimension.
         "dimension": float(np.clip(1 / max(flatness, 1e-9), 1, 2 * len(stage.job.metric.period))),
-        "unevenness": sum(tile["unevenness"] for tile in tiles) / n_points / UNIT,
     }
 
 
@@ -67,7 +66,6 @@ def _tile(job: Job, tile: int, k: int, width: int) -> Record:
         "row": int(rows[peak]),
         "id": job.tiling.first_id(tile) + peak,
         "flatness": int(density.flatness.sum()),
-        "unevenness": int(density.unevenness.sum()),
     }
 
 
@@ -84,37 +82,29 @@ class _TileSearch:
         self.halo = [np.empty(0, np.int64)]
 
     def run(self) -> None:
-        points = self.index.tree.points
-        batch = max(
-            WIDTH, _BATCH_DISTANCES // max(self.width, points.shape[1] // 4) // WIDTH * WIDTH
-        )
-        single = (
-            np.ones((min(batch, self.n), self.width), np.int64) if self.counts.max() == 1 else None
-        )
-        waiting: list[tuple[Longs, Neighbors]] = []
+        columns = self.index.tree.points.shape[1]
+        batch = WIDTH * max(1, _BATCH_DISTANCES // max(self.width, columns // 4) // WIDTH)
+        waiting: list[tuple[Longs, Floats2D, Ints2D]] = []
         for start in range(0, self.n, batch):
             activity.raise_if_stopped()
-            queries = build_tree(points[start : start + batch])
-            positions = np.arange(start, start + len(queries.points))
-            found = self.index.nearest(queries, np.full(len(positions), np.inf), self.width, start)
-            self.neighbors[start : start + batch] = found.targets
-            asked, _ = search.reaching_out(
-                self.job, self.tile, queries, found.distances[:, -1].copy()
-            )
-            if len(asked) < len(positions):
-                counts = self.counts.take(found.targets) if single is None else single
-                self._measure(found.distances, counts, positions)
-            if len(asked):
-                waiting.append((start + asked, Neighbors(*(field[asked] for field in found))))
-            if waiting and (
-                sum(len(w[0]) for w in waiting) >= max(batch, self.n // 8)
-                or start + batch >= self.n
-            ):
-                lists = (
-                    np.concatenate(field) for field in zip(*(w[1] for w in waiting), strict=True)
-                )
-                self._search_outside(np.concatenate([w[0] for w in waiting]), Neighbors(*lists))
+            waiting.append(self._search_inside(start, min(self.n, start + batch)))
+            count = sum(len(positions) for positions, _, _ in waiting)
+            if count >= max(batch, self.n // 8) or (count and start + batch >= self.n):
+                positions, *lists = (np.concatenate(field) for field in zip(*waiting, strict=True))
                 waiting = []
+                self._search_outside(positions, Neighbors(*lists))
+
+    def _search_inside(self, start: int, stop: int) -> tuple[Longs, Floats2D, Ints2D]:
+        """Returns the points whose ball leaves the tile, with their neighbours so far."""
+        queries = build_tree(self.index.tree.points[start:stop])
+        distances, targets = self.index.nearest(
+            queries, np.full(stop - start, np.inf), self.width, start
+        )
+        self.neighbors[start:stop] = targets
+        asked, _ = search.reaching_out(self.job, self.tile, queries, distances[:, -1].copy())
+        if len(asked) < stop - start:
+            self._measure(distances, targets, self.counts, np.arange(start, stop))
+        return start + asked, distances[asked], targets[asked]
 
     def _search_outside(self, positions: Longs, found: Neighbors) -> None:
         first = self.job.tiling.first_id(self.tile)
@@ -125,7 +115,8 @@ class _TileSearch:
         queries = build_tree(self.index.tree.points.take(positions, axis=0))
         tiles = search.tiles_in_reach(self.job, self.tile, queries, best.distances[:, -1].copy())
         search.improve(self.job, tiles, queries, best)
-        self._measure(best.distances, best.counts, positions)
+        flat = np.arange(best.counts.size, dtype=np.int32).reshape(best.counts.shape)
+        self._measure(best.distances, flat, best.counts.ravel(), positions)
         targets = best.ids - first
         outside = (targets < 0) | (targets >= self.n)
         ids, places = np.unique(best.ids[outside], return_inverse=True)
@@ -133,11 +124,14 @@ class _TileSearch:
         self.halo.append(ids)
         self.neighbors[positions] = targets
 
-    def _measure(self, distances: Floats2D, counts: Longs2D, positions: Longs) -> None:
+    def _measure(
+        self, distances: Floats2D, targets: Ints2D, counts: Longs, positions: Longs
+    ) -> None:
         if (close := distances[:, 0] < SMALLEST_DISTANCE).any():
             raise InputError(
-                f"Row {self.index.rows[positions[close.argmax()]]} differs from another by less than "
+                f"Row {self.index.rows[positions[close.argmax()]]} differs from another by less "
+                "than "
                 f"{SMALLEST_DISTANCE:g}, where distances underflow. Scale the values up, as "
                 "--scale minmax does, or round them."
             )
-        measure(distances, counts, positions, self.counts, self.k, self.density)
+        measure(Neighbors(distances, targets), counts, positions, self.counts, self.k, self.density)

@@ -6,11 +6,11 @@ columns. Blocks are compared by content, so this stage needs no task markers.
 
 import contextlib
 import functools
-import hashlib
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+import xxhash
 
 from sktdpc_scale.errors import DamagedStoreError, InputError
 from sktdpc_scale.kernels.jit import Floats2D, Longs
@@ -103,12 +103,12 @@ def _blocks(part: Part, size: int, inputs: tuple[Any, ...]) -> Iterator[tuple[in
 
 
 def _combine(digests: list[str]) -> str:
-    return hashlib.sha256("".join(digests).encode()).hexdigest()
+    return xxhash.xxh3_128("".join(digests).encode()).hexdigest()
 
 
 def _digests(batch: Batch, kept: Array) -> tuple[str, str]:
     """Of the numbers alone, and of the kept columns too."""
-    state = hashlib.sha256(str(batch.values.shape).encode())
+    state = xxhash.xxh3_128(str(batch.values.shape).encode())
     state.update(np.ascontiguousarray(batch.values).data)
     numbers = state.hexdigest()
     state.update(kept.data)
@@ -168,7 +168,8 @@ def _weights(values: Floats2D, start: int, checks: _Checks) -> Longs | None:
         column = np.where(np.isfinite(values[:, -1]), values[:, -1], 0)
         if (wrong := (column < 0) | (column % 1 != 0) | (column > MAX_TOTAL_WEIGHT)).any():
             raise InputError(
-                f"{checks.name}, row {start + int(wrong.argmax())}, column {quoted(checks.weight)}: "
+                f"{checks.name}, row {start + int(wrong.argmax())}, column "
+                f"{quoted(checks.weight)}: "
                 f"a weight must be a whole number from 0 to {MAX_TOTAL_WEIGHT:.0e}, not "
                 f"{column[wrong][0]:g}. Multiply the weights and round them."
             )
@@ -179,7 +180,7 @@ def _weights(values: Floats2D, start: int, checks: _Checks) -> Longs | None:
         # A row of weight 0 is skipped, whatever else it holds.
         counted = values if weights is None else np.where(values[:, -1:] == 0, 0, values)
         check_finite(counted, start, checks.name, [*checks.columns, checks.weight or ""])
-    return np.isfinite(values).all(axis=1) * (np.int64(1) if weights is None else weights)
+    return np.where(np.isfinite(values).all(axis=1), 1 if weights is None else weights, 0)
 
 
 def _unskipped(values: Floats2D, start: int, weights: Longs | None) -> Block:

@@ -145,7 +145,7 @@ def _number(
 def _label(job: Job, tile: int, of_root: Longs) -> None:
     folder = job["labels"]
     codes = folder.scratch.get(f"tally/{tile}", _CODES)["codes"]
-    labels = np.append(of_root, -1).astype(np.int32).take(codes)
+    labels = np.append(of_root, -1).astype(np.int32)[np.asarray(codes)]
     folder.write("point_labels", tile, labels, job.tiling.layout)
     folder.scratch.put(f"overview/{tile}", {"labels": labels[overview.sample_positions(job, tile)]})
     unshuffle.send_back(job, folder.scratch, unshuffle.TILES, tile, {"labels": labels})

@@ -83,16 +83,14 @@ def build_tree(stage: Stage, n_basins: int, share_rows: list[int]) -> Layout:
 
 
 def _context(job: Job) -> valleys.Context:
-    graph = job.summary("graph")
-    n_points = int(job.tiling.sizes.sum())
-    return valleys.Context(
-        max(1, graph["width"]), n_points, graph["dimension"], graph["unevenness"]
-    )
+    graph, n_points = job.summary("graph"), int(job.tiling.sizes.sum())
+    k = max(1, graph["width"])
+    return valleys.Context(k, valleys.border_reach(k), n_points, graph["dimension"])
 
 
 def _gather(scratch: Folder, addresses: list[Address], copies: bool) -> Table:
     """Whole groups from their shares. With `copies`, also the borders that another part owns."""
-    groups, borders = [np.empty((0, 8), np.int64)], [np.empty((0, 6), np.int64)]
+    groups, borders = [np.empty((0, 8), np.int64)], [np.empty((0, 7), np.int64)]
     for address in addresses:
         record = scratch.get(*address)
         groups.append(record["groups"])
@@ -124,14 +122,14 @@ def _deal(job: Job, tile: int, first: _Round) -> Record:
 
 
 def _wishes(table: Table, targets: Longs, margins: Floats) -> Longs2D:
-    """What a group's neighbour must know to tell which of the two leads, if each picks the other."""
+    """Each group's target, and what decides which of two leads if they pick each other."""
     return np.column_stack(
         [targets, table.groups[:, PEAK], table.groups[:, TAG], margins.view(np.int64)]
     )
 
 
 def _joining(ids: Longs, mine: Longs2D, theirs: Longs2D, threshold: float) -> Longs:
-    """Which of some weak groups join their target: all but the higher of two that pick each other."""
+    """The weak groups that join their target: all but the higher of two that pick each other."""
     mutual = (theirs[:, 0] == ids) & (theirs[:, 3].view(np.float64) < threshold)
     higher = (mine[:, 1] > theirs[:, 1]) | (
         (mine[:, 1] == theirs[:, 1]) & (mine[:, 2] > theirs[:, 2])

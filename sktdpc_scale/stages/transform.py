@@ -76,7 +76,8 @@ def check_degrees(values: Floats2D, rows: Longs, columns: list[str]) -> None:
         i, column = divmod(int(wrong.argmax()), 2)
         swapped = column == 0 and abs(values[i, 0]) <= 360
         advice = (
-            f"The columns may be swapped: latitude comes first, as in --columns {columns[1]},{columns[0]}"
+            "The columns may be swapped: latitude comes first, as in --columns "
+            f"{columns[1]},{columns[0]}"
             if swapped
             else "The haversine metric takes degrees."
         )
@@ -97,7 +98,9 @@ def warn_of_units(job: Job, settings: Settings) -> None:
     elif settings.scale == "none" and len(summary["columns"]) > 1 and summary["n_used"] >= 20:
         blocks = np.flatnonzero(summary["used"])
         blocks = blocks[:: 1 + len(blocks) // 8]
-        sample = np.concatenate([ingest.read_sample(job, number)["values"] for number in blocks])
+        sample = np.concatenate(
+            [ingest.read_sample(job, int(number))["values"] for number in blocks]
+        )
         spread = np.subtract(*np.percentile(sample / 4, [90, 10], axis=0))
         widest = int(spread.argmax())
         others = np.hypot.reduce(np.delete(spread, widest))

@@ -82,7 +82,7 @@ class Folder:
         return out.reshape(-1, *rest)[: len(numbers) * size - padding]
 
     def take(self, name: str, ids: Array, layout: Layout, ndim: int = 1) -> Array:
-        """The entries at some positions of the whole array. Reads only the chunks that hold them."""
+        """The entries at some positions of the whole array. Reads only their chunks."""
         out = None
         for part, where in group_by(ids // layout.slot):
             number, within = np.divmod(ids[where] - part * layout.slot, layout.chunk)

@@ -48,7 +48,8 @@ def check_target(
     for other in spared:
         if isinstance(other, str | os.PathLike) and _overlap(path, os.fsdecode(other), options):
             raise InputError(
-                f"Writing {shown(path)} would change {shown(os.fsdecode(other))}. Choose another path."
+                f"Writing {shown(path)} would change {shown(os.fsdecode(other))}. Choose another "
+                "path."
             )
     if not is_url(path) and not os.access(os.path.dirname(inner), os.W_OK):
         raise InputError(f"Cannot write {path}: its folder does not exist or is read-only.")
@@ -220,7 +221,7 @@ def _write_tables(path: str, kind: str, tables: Iterable[Any]) -> None:
 
 
 def _inert(column: Any) -> Any:
-    """A column for CSV. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """A column for CSV. Text that a spreadsheet would run as a formula gets an apostrophe."""
     import pyarrow as pa
     import pyarrow.compute as pc
 

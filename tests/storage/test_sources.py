@@ -1,4 +1,5 @@
 import gzip
+import re
 from pathlib import Path
 
 import dask
@@ -74,10 +75,18 @@ SAVED_AS = {
     "aligned": "".join(f"  {x:12.4f}\t{y:12.4f} \n" for x, y in X),
     "savetxt header": "# x y\n" + "".join(f"{x:.18e} {y:.18e}\n" for x, y in X),
     "colours as names": FRAME.assign(name="#ff0000").to_csv(index=False),
+    "dashes for units": f"{HEADER}\n,-,-\n{BODY}",
+    "totals": CSV + "Total,1234.5,99\n\n",
+    "code fence": f"```csv\n{CSV}```\n",
+    "negatives in brackets": re.sub(r"-([\d.]+)", r"(\1)", CSV),
+    "trailing minus": re.sub(r"-([\d.]+)", r"\1-", CSV),
+    "full-width digits": CSV.replace("7", "\uff17"),
+    "a NUL in a name": CSV.replace("p 1,", "p\0,"),
     "gzip": gzip.compress(CSV.encode()),
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*holds totals")
 @pytest.mark.parametrize("piece", [1000, 1 << 20])
 @pytest.mark.parametrize("form", SAVED_AS)
 def test_text_as_people_save_it_gives_the_clean_values(form, piece, monkeypatch):
@@ -97,6 +106,7 @@ def test_text_as_people_save_it_gives_the_clean_values(form, piece, monkeypatch)
         (with_line('q,"1,5",2'), "line 401.*marks its decimals"),
         ("1.5,oops\n" + "1.5,2.5\n" * 9, "line 1, column 1"),
         ("a\tb\n" + "1,234\t5,678\n" * 5, "decimals or thousands"),
+        ("#DIV/0!,1.5\n" + "1.5,2.5\n" * 9, "line 1, column 0"),
         ("", "no rows"),
         ("x,y\n", "no rows"),
         ("a,b\nc,d\ne,f\n", "no numeric column"),
@@ -116,6 +126,13 @@ def test_a_late_cell_of_text_never_drops_its_column():
     with pytest.raises(InputError, match='line 105,702, column "y"'):
         read(name)
     np.testing.assert_array_equal(read(name, missing="skip")[-2:], [X[-1], [1, np.nan]])
+
+
+def test_a_row_of_separators_alone_is_never_dropped_silently():
+    name = saved(with_line(",,"))
+    with pytest.warns(UserWarning, match="line 401 has separators and no values"):
+        np.testing.assert_array_equal(read(name), X)
+    np.testing.assert_array_equal(read(name, missing="skip"), np.insert(X, 399, np.nan, axis=0))
 
 
 def test_rows_appended_after_the_start_are_left_for_the_next_run():
@@ -165,7 +182,7 @@ def test_parquet_list_columns_are_spread(kind):
 
 
 def test_lists_of_another_length_are_refused():
-    with pytest.raises(InputError, match="row 700.*3 values"):
+    with pytest.raises(InputError, match=r"row 700.*3 values"):
         read(pa.table({"vector": [*X.tolist(), [1, 2, 3]]}))
 
 

@@ -40,7 +40,7 @@ def _from_path(path: str, request: Request) -> Source:
         magic = handle.read(6)
     if magic == b"\x93NUMPY":
         source = arrays.from_arrays(name, [arrays.NpyFile(file) for file in files], request)
-    elif magic.startswith(b"PAR1") and files[0].size > 12 or files[0].path.endswith(".parquet"):
+    elif (magic.startswith(b"PAR1") and files[0].size > 12) or files[0].path.endswith(".parquet"):
         from sktdpc_scale.storage.sources.tables import from_parquet
 
         source = from_parquet(name, files, request)

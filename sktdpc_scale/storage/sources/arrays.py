@@ -55,8 +55,8 @@ def open_zarr(path: str, options: dict[str, Any] | None) -> Any:
     import zarr
 
     _, inner = filesystem(path, options)
-    remote = {"storage_options": options} if is_url(path) and options else {}
-    node = zarr.open(path if is_url(path) else inner, mode="r", **remote)
+    remote = (options or None) if is_url(path) else None
+    node = zarr.open(path if is_url(path) else inner, mode="r", storage_options=remote)
     return node if isinstance(node, zarr.Array) else only_array(node, shown(path))
 
 
@@ -76,7 +76,7 @@ def _read(selection: Selection, *pieces: Any) -> Iterator[Batch]:
     for piece in pieces:
         rows = piece.array[piece.start : piece.stop] if isinstance(piece, _Span) else piece
         if np.ma.isMaskedArray(rows):
-            rows = rows.astype(np.float64).filled(np.nan)
+            rows = np.ma.filled(rows.astype(np.float64), np.nan)
         rows = np.asarray(rows).reshape(len(rows), -1)
         kept = None
         if selection.keep:

@@ -44,6 +44,7 @@ class Source:
     parts: Callable[[int], list[Part]]  # Each starts at a multiple of the argument.
     n_rows: int | None  # None if only reading will tell.
     estimated_rows: int
+    chosen: list[str] = field(default_factory=list)  # `columns`, with a list column as one.
     weight: str | None = None
     keep: list[str] = field(default_factory=list)
     left_out: dict[str, str] = field(default_factory=dict)  # With the reason.

@@ -42,6 +42,7 @@ class Selection(NamedTuple):
             columns += spread or [field.name]
         return {
             "columns": columns,
+            "chosen": [fields[i].name for i in self.used],
             "weight": None if self.weight is None else fields[self.weight].name,
             "keep": [fields[i].name for i in self.keep],
             "left_out": self.left_out,

@@ -1,5 +1,6 @@
 """Typed tables, through Arrow: Parquet files, and pandas, Polars and Dask data frames."""
 
+import collections
 import functools
 import urllib.parse
 from collections.abc import Callable, Iterator
@@ -18,7 +19,7 @@ from sktdpc_scale.storage.sources.selection import Field, Selection, select
 _HEAD_ROWS = 1000
 _BATCH_VALUES = 1 << 19
 _MOST_ROWS_PER_PART = 1 << 24
-NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
+_NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 
 
 def _is_number(kind: Any) -> bool:
@@ -44,20 +45,31 @@ def _plain(column: Any) -> Any:
     return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
 
 
-def _floats(column: Any) -> Any:
-    """Values as float64, with NaN for nulls and for text that is no number."""
+def copy_floats(column: Any, out: Any) -> None:
+    """Fill a float64 array, with NaN for nulls and for text that is no number."""
     if _is_text(column.type):
         column = pc.utf8_trim_whitespace(column)
-        column = pc.if_else(pc.match_substring_regex(column, NUMBER), column, None)
-    return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        column = pc.if_else(pc.match_substring_regex(column, _NUMBER), column, None)
+    column, at = column.cast(pa.float64(), safe=False), 0
+    for chunk in filter(len, getattr(column, "chunks", [column])):
+        chunk = chunk.fill_null(np.nan) if chunk.null_count else chunk
+        # Not `to_numpy`, which takes half a second to import pandas.
+        out[at : at + len(chunk)] = np.frombuffer(
+            chunk.buffers()[1], "f8", len(chunk), 8 * chunk.offset
+        )
+        at += len(chunk)
+
+
+def _floats(column: Any) -> Any:
+    out = np.empty(len(column))
+    copy_floats(column, out)
+    return out
 
 
 def _field(name: str, column: Any) -> Field:
     if _is_list(column.type):
-        lengths = pc.list_value_length(column).drop_null()
-        width = getattr(column.type, "list_size", None) or pc.max(lengths).as_py()
-        if width and pc.mode(lengths):
-            width = pc.mode(lengths)[0]["mode"].as_py()
+        lengths = collections.Counter(filter(None, pc.list_value_length(column).to_pylist()))
+        width = max(lengths, key=lengths.__getitem__, default=None)
         return Field(name, "number" if width else "empty", width=width)
     if _is_number(column.type):
         return Field(name, head=_floats(column))
@@ -95,7 +107,7 @@ class _Reader(NamedTuple):
                 values[:, at : at + width] = np.nan
                 values[lengths > 0, at : at + width] = _floats(column.flatten()).reshape(-1, width)
             elif _is_number(column.type) or _is_text(column.type) or column.type == pa.null():
-                values[:, at] = _floats(column)
+                copy_floats(column, values[:, at])
             else:
                 raise InputError(f"{place}, column {name} holds {column.type}, not numbers.")
             at += width
@@ -236,7 +248,8 @@ def from_parquet(name: str, files: list[File], request: Request) -> Source:
         )
         return [
             Part(
-                start, functools.partial(_read_parquet, reader, [(files[i], *s) for i, *s in spans])
+                start,
+                functools.partial(_read_parquet, reader, [(files[i], a, b) for i, a, b in spans]),
             )
             for start, spans in overlaps(lengths, -(-rows // size) * size)
         ]

@@ -1,40 +1,58 @@
 """CSV and other text files. Arrow parses each piece; one that it balks at is read line by line."""
 
 import functools
+import itertools
 import math
 import re
+import warnings
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.storage.sources.base import SKIP_ADVICE, Batch, Part, Request, Source, quoted
-from sktdpc_scale.storage.sources.dialect import BLANKS, Dialect, Row, number, sniff, split
+from sktdpc_scale.storage.sources.cells import BLANKS, Row, is_number, number, split
+from sktdpc_scale.storage.sources.dialect import Dialect, sniff
 from sktdpc_scale.storage.sources.files import File
 from sktdpc_scale.storage.sources.selection import Selection, find, select
+from sktdpc_scale.storage.sources.tables import copy_floats
 from sktdpc_scale.storage.sources.text_stream import MAX_LINE_BYTES, Piece, decode, pieces
 
-_PIECE_BYTES = 8 << 20
+_PIECE_BYTES = 6 << 20
 _HEAD_BYTES = 1 << 20
+_TOTAL = re.compile(rb'(?i)"?(grand )?(total|sum)s?:?"? *[,;\t|]')
 _NULLS = sorted({form(blank) for blank in BLANKS for form in (str, str.upper, str.title)})
 
 
 class _Parser:
     def __init__(self, file: File, dialect: Dialect, selection: Selection, skip: bool) -> None:
         self.file, self.dialect, self.selection, self.skip = file, dialect, selection, skip
+        self._empty_line: int | None = None  # The first row of separators alone.
+        self._warned = False
 
     def batches(self, keep: list[str]) -> Iterator[Batch]:
-        for data, line, _ in pieces(self.file, _PIECE_BYTES):
-            start = 0
+        following = itertools.chain(_ahead(pieces(self.file, _PIECE_BYTES)), [None])
+        for piece, after in itertools.pairwise(following):
+            assert piece is not None
+            data, line, start = piece.data, piece.line, 0
             while line < self.dialect.first_line and start < len(data):
                 start, line = data.find(b"\n", start) + 1 or len(data), line + 1
-            data = data[start:]
+            data = data[start:] if after else self._without_totals(data[start:])
             values, kept = self._quickly(data) or self._by_line(data, line)
-            table = pa.Table.from_arrays(kept, keep) if keep else None
-            yield Batch(values, table)
+            yield Batch(values, pa.Table.from_arrays(kept, keep) if keep else None)
+
+    def _without_totals(self, data: bytes) -> bytes:
+        last = data.rfind(b"\n", 0, len(data.rstrip(b"\r\n\t ,;"))) + 1
+        total = _TOTAL.match(data, last)
+        if not total or b"\n" + total[0] in data[: last - 1]:  # Then it is a name like any other.
+            return data
+        warnings.warn(f"The last line of {self.file} holds totals, and is left out.", stacklevel=2)
+        return data[:last]
 
     def _quickly(self, data: bytes) -> tuple[Any, list[Any]] | None:
         """None unless the piece is plain enough for the result to equal `_by_line`'s."""
@@ -52,14 +70,10 @@ class _Parser:
             return None
         values = np.empty((len(table), len(numeric)))
         for i, position in enumerate(numeric):
-            values[:, i] = table[str(position)].to_numpy()
+            copy_floats(table[str(position)], values[:, i])
         if not self.skip and not np.isfinite(values).all():
             return None
-        if kept:
-            import pyarrow.compute as pc
-
-            kept = [pc.utf8_trim_whitespace(column) for column in kept]
-        return values, kept
+        return values, [pc.utf8_trim_whitespace(column) for column in kept]
 
     def _parse(self, data: bytes, positions: list[int], kind: Any) -> Any:
         names = [str(i) for i in range(len(self.dialect.fields))]
@@ -67,7 +81,9 @@ class _Parser:
         return arrow_csv.read_csv(
             pa.BufferReader(data),
             arrow_csv.ReadOptions(column_names=names, block_size=MAX_LINE_BYTES + 2),
-            arrow_csv.ParseOptions(delimiter=self.dialect.separator, newlines_in_values=b'"' in data),
+            arrow_csv.ParseOptions(
+                delimiter=self.dialect.separator, newlines_in_values=b'"' in data
+            ),
             arrow_csv.ConvertOptions(
                 include_columns=wanted,
                 column_types=dict.fromkeys(wanted, kind),
@@ -83,6 +99,14 @@ class _Parser:
         for row in split(decode(data), self.dialect.separator, line, self.file.name):
             if self._is_no_row(row):
                 continue
+            if self._empty_line and not self._warned:
+                self._warned = True
+                warnings.warn(
+                    f"{self.file}, line {self._empty_line:,} has separators and no values. Such "
+                    "lines "
+                    "are not counted as rows; with --missing skip they are, and get the label -1.",
+                    stacklevel=2,
+                )
             cells = row.cells
             if len(cells) != len(fields):
                 cells = self._fitted(row)
@@ -98,33 +122,28 @@ class _Parser:
 
     def _is_no_row(self, row: Row) -> bool:
         fields = self.dialect.fields
-        if not any(row.cells):
+        if not any(row.cells) and not self.skip:
             # pandas writes a row of NaN as separators alone, and spreadsheets pad with the same.
-            return not self.skip
-        if not row.is_comment or row.cells[0].lower() in BLANKS:
-            return False
-        if len(row.cells) != len(fields):
+            self._empty_line = self._empty_line or row.line
             return True
-        if fields[0].kind != "text":  # But #DIV/0! is a spreadsheet's missing value.
-            return not re.fullmatch(r"#[A-Z/0]+[!?]", row.cells[0])
-        return all(number(row.cells[i], self.dialect.decimal) is None for i in self.selection.used)
+        if not row.looks_like_comment:
+            return False
+        if len(row.cells) != len(fields) or fields[0].kind != "text":
+            return True
+        return not any(is_number(row.cells[i]) for i in self.selection.used)
 
     def _fitted(self, row: Row) -> list[str]:
         """A row without the empty cells at its end that some writers leave out or add."""
         width, cells = len(self.dialect.fields), row.cells
-        # In white space, a gap cannot be seen, so the cells after it would shift.
-        if (
-            any(cells[width:])
-            or (len(cells) < width and self.dialect.separator == " " and not self.skip)
-            or (len(cells) <= max(self.selection.numeric) and not self.skip)
-        ):
+        # In white space a gap cannot be seen, so the cells after it would shift.
+        shifted = self.dialect.separator == " " and len(cells) < width
+        lacking = shifted or len(cells) <= max(self.selection.numeric)
+        if any(cells[width:]) or (lacking and not self.skip):
             raise InputError(
                 f"{self.file}, line {row.line:,} has {len(cells)} fields, where other lines have "
                 f"{width}. Fix or delete the line."
             )
-        if len(cells) < width and self.dialect.separator == " ":
-            return [""] * width
-        return (cells + [""] * width)[:width]
+        return [""] * width if shifted else (cells + [""] * width)[:width]
 
     def _check_skippable(self, line: int, column: int, cell: str) -> None:
         place = f"{self.file}, line {line:,}, column {quoted(self.dialect.fields[column].name)}"
@@ -137,6 +156,15 @@ class _Parser:
         if not self.skip:
             what = f'"{cell:.60}" is not a finite number' if cell else "the value is blank"
             raise InputError(f"{place}: {what}.\n{SKIP_ADVICE}")
+
+
+def _ahead(items: Iterator[Piece]) -> Iterator[Piece]:
+    """Read and unpack the next piece while this one is parsed."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, items, None)
+        while piece := coming.result():
+            coming = pool.submit(next, items, None)
+            yield piece
 
 
 def _single_spaces(data: bytes) -> bytes:
@@ -191,7 +219,8 @@ def from_text(name: str, files: list[File], request: Request) -> Source:
         raise InputError(f"{name} has no rows.")
     selection = select(name, dialect.fields, request)
     read = functools.partial(_read, files[position:], dialect, selection, request.missing == "skip")
-    rows_per_byte = (start.data.count(b"\n") + 1) / (start.share * file.size)
+    rows = start.data.rstrip().count(b"\n") + 2 - dialect.first_line
+    rows_per_byte = rows / (start.share * file.size)
     return Source(
         name,
         parts=lambda _: [Part(0, read)],

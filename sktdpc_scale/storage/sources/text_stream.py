@@ -9,6 +9,8 @@ import zlib
 from collections.abc import Iterator
 from typing import IO, Any, NamedTuple
 
+import numpy as np
+
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.storage.sources.files import File
 
@@ -54,7 +56,8 @@ def _encoding(file: File, start: bytes) -> str | None:
     for encoding, zeros in ("utf-16-le", start[1::2]), ("utf-16-be", start[::2]):
         if zeros.count(0) > 0.8 * len(zeros):
             return encoding
-    if b"\0" in start or start.startswith(b"PK\3\4"):
+    controls = sum(byte < 9 or 13 < byte < 26 for byte in start)
+    if controls > max(1, len(start) // 50) or start.startswith(b"PK\3\4"):
         raise InputError(
             f"{file} is not a text, Parquet, .npy or Zarr file. Unpack it, or save it as CSV."
         )
@@ -109,11 +112,9 @@ def pieces(file: File, size: int) -> Iterator[Piece]:
             _check_lengths(file, data, line)
             end = _last_line_end(data)
             data, rest = data[:end], data[end:]
-            if share == 1 and len(data) + len(rest) < size // 2:
-                rest = data + rest  # A small file stays in one piece.
-            elif data:
+            if data:
                 yield Piece(data, line, share)
-                line += data.count(b"\n")
+                line += int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
     except (EOFError, zlib.error, gzip.BadGzipFile, lzma.LZMAError, UnicodeError) as error:
         raise InputError(f"Cannot read {file} past line {line:,}: {error}.") from None
     if rest := rest.rstrip(b"\x1a"):
