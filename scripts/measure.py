@@ -33,13 +33,14 @@ def capped(
     seconds: float = 1800,
     memory: float = 12e9,
     cores: int | None = None,
+    python: str = sys.executable,
 ) -> dict[str, Any]:
     """The job's last line as JSON, with its `wall` seconds and `peak` bytes; or why it `failed`."""
     allowed = sorted(os.sched_getaffinity(0))[:cores]
     with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as err:
         started = time.perf_counter()
         process = subprocess.Popen(
-            [sys.executable, "-c", _REPORT_PEAK, module, *map(str, arguments)],
+            [python, "-c", _REPORT_PEAK, module, *map(str, arguments)],
             stdout=out,
             stderr=err,
             cwd=ROOT,

@@ -6,6 +6,7 @@ python -m scripts.speed --methods ours baseline --sets 1Mx2 10Mx2
 import argparse
 import json
 import statistics
+import sys
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -57,6 +58,7 @@ def measure(method: str, folder: Path, truth: Any, options: argparse.Namespace) 
                 seconds=options.seconds,
                 memory=options.gigabytes * 1e9,
                 cores=options.cores,
+                python=options.python,
             )
         )
         if "failed" in runs[-1]:
@@ -128,6 +130,9 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=120, help="cap for each process")
     parser.add_argument("--gigabytes", type=float, default=12, help="cap for each process")
     parser.add_argument("--cores", type=int)
+    parser.add_argument(
+        "--python", default=sys.executable, help="for a peer in its own environment"
+    )
     parser.add_argument("--record", type=Path, help="a JSON file that gathers results over calls")
     parser.add_argument("--plot", help="a PNG file for time and memory against n")
     options = parser.parse_args()

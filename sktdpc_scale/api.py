@@ -4,13 +4,14 @@ import json
 import os
 from typing import Any, Literal, overload
 
-from sktdpc_scale import session
+from sktdpc_scale import identity, session
 from sktdpc_scale.executor import executing
 from sktdpc_scale.plan import check_disk
 from sktdpc_scale.progress import Progress
 from sktdpc_scale.result import Result, check_outputs, deliver, from_entry
 from sktdpc_scale.settings import load
 from sktdpc_scale.storage.backends import LocalBackend, open_backend
+from sktdpc_scale.storage.outputs import check_apart
 from sktdpc_scale.storage.store import find_entry, read_manifest
 
 Path = str | os.PathLike[str]
@@ -36,12 +37,14 @@ def cluster(X: Any, store: Path | None = None, **options: Any) -> Result | dict[
     """
     settings = load({"store": store, **options})
     check_outputs(settings, X, settings.store)
+    if settings.store is not None:
+        check_apart(settings.store, [X], settings.storage_options)
     progress = Progress(settings.quiet)
     backend = (
         None if settings.store is None else open_backend(settings.store, settings.storage_options)
     )
     manifest = backend and read_manifest(backend)
-    source = session.source_for(X, session.selection_of(settings), settings)
+    source = identity.source_for(X, identity.selection_of(settings), settings)
     session.describe(source, progress)
     with executing(settings, progress) as executor:
         plan = session.first_plan(source, settings, executor)

@@ -85,7 +85,7 @@ def recut(store: str, name: str | None, **options: Any) -> None:
 @_flags(PREDICT_SETTINGS)
 def predict(store: str, source: str, cut: str | None, **options: Any) -> None:
     """Give each row of INPUT the label of its nearest fitted point, and the distance to it."""
-    if options["output"] is None:  # A config file's output is the run's, which must not be lost.
+    if options["output"] is None:
         raise InputError("Give -o FILE for the labels.")
     labels = _open(store, cut, load(options, PREDICT_SETTINGS)).predict(source, **options)
     click.echo(f"Labelled {len(labels):,} rows.")

@@ -19,8 +19,12 @@ from sktdpc_scale.stages import (
 from sktdpc_scale.storage.sources.base import Source
 
 
+def choice_of_columns(source: Source, settings: Settings) -> list[Any]:
+    return [source.columns, source.weight, source.keep, settings.of("input")]
+
+
 def read(runner: Runner, source: Source, block_rows: int, settings: Settings) -> None:
-    chosen = [source.columns, source.weight, source.keep, settings.of("input")]
+    chosen = choice_of_columns(source, settings)
     runner.stage("ingest", chosen, ingest.run, source, block_rows, settings.missing)
 
 

@@ -18,7 +18,7 @@ from sktdpc_scale.stages.tile import FILL
 BASE_BYTES = 330_000_000  # The interpreter, the libraries, the kernels and the driver's tables.
 _TASK_BYTES = 40_000_000  # Buffers of a task that do not grow with its tile.
 _BLOCK_BYTES = 8 << 20
-_LARGEST_TILE = 1 << 18  # Larger tiles fall out of the processor's cache, and are slower.
+_LARGEST_TILE = 5 << 16  # Larger tiles fall out of the processor's cache, and are slower.
 _SMALLEST_TILE = 1 << 12
 _SMALLEST_SHARED_TILE = 1 << 14  # Less than this is not worth another core.
 _FLOPS_PER_CORE = 3e10

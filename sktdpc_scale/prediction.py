@@ -1,6 +1,7 @@
 """Labelling new rows: reading them as the fitted ones were read, a block at a time."""
 
 import functools
+import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -42,6 +43,12 @@ def open_new_rows(job: Job, fitted: dict[str, Any], data: Any, settings: Setting
             source = open_source(data, request._replace(columns=fitted["chosen"]))
         elif job.transform.metric == "haversine":
             source = open_source(data, request._replace(haversine=True))
+        elif not fitted["in_order"]:
+            warnings.warn(
+                f"The columns of {source.name} are taken as {listed(content['columns'])}, in that "
+                "order.",
+                stacklevel=3,
+            )
     if len(source.columns) != len(content["columns"]):
         raise InputError(
             f"{source.name} has {len(source.columns)} columns ({listed(source.columns)}), and the "

@@ -126,7 +126,7 @@ class Result:
         settings = load(options, RECUT_SETTINGS)
         if name is not None and (not isinstance(name, str) or not name.isprintable() or not name):
             raise InputError(f"name must be some printable text, not {name!r}.")
-        check_outputs(settings, self._job["graph"].backend.name)
+        check_outputs(settings, *self._own_paths())
         result = Result(*session.recut(self._job, self._run, self._entry, settings, name))
         return deliver(result, settings)
 
@@ -137,7 +137,7 @@ class Result:
         gives (labels, distances). With `output`, labels every row now and writes them there.
         """
         settings = load(options, PREDICT_SETTINGS)
-        check_outputs(settings, X, self._job["graph"].backend.name)
+        check_outputs(settings, X, *self._own_paths())
         progress, fitted = Progress(settings.quiet), self._entry.settings
         source = prediction.open_new_rows(self._job, self._entry.source, X, settings)
         limit = fitted["max_distance"] if settings.max_distance is None else settings.max_distance
@@ -154,6 +154,11 @@ class Result:
         lasting = all(folder.backend.lasting for folder in self._job.folders.values())
         result = self if lasting else self._copy(MemoryBackend())
         return Result, (result._job, result._run, result._entry)
+
+    def _own_paths(self) -> list[str | None]:
+        """The input and the store, which no output may replace."""
+        home = self._job["graph"].backend
+        return [self._entry.source["path"], home.name if home.lasting else None]
 
     def _copy(self, backend: Backend) -> "Result":
         store.copy_result(self._run, self._entry, self._job.folders, backend)

@@ -16,6 +16,11 @@ from sktdpc_scale.storage.folder import Folder, Record
 _FILES_PER_CHECK = 32
 
 
+def stage_path(run_path: str, name: str, depends: Any) -> str:
+    fingerprint = hashlib.sha256(json.dumps(depends, sort_keys=True).encode()).hexdigest()[:16]
+    return f"{run_path}/{name}-{fingerprint}"
+
+
 class Runner:
     """Adds stages to a job, in folders of one run."""
 
@@ -24,8 +29,7 @@ class Runner:
 
     def stage(self, name: str, depends: Any, run: Callable[..., Record], *arguments: Any) -> str:
         """Finish a stage, and return its path. `depends` is all that its output follows from."""
-        fingerprint = hashlib.sha256(json.dumps(depends, sort_keys=True).encode()).hexdigest()[:16]
-        folder = Folder(self.backend, f"{self.run_path}/{name}-{fingerprint}")
+        folder = Folder(self.backend, stage_path(self.run_path, name, depends))
         job = self.job.adding(name, folder)
         with self.executor.progress.stage(name):
             try:

@@ -4,42 +4,24 @@ import contextlib
 import warnings
 from typing import Any
 
-from sktdpc_scale import pipeline
+from sktdpc_scale import identity, pipeline
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.executor import Executor, executing
 from sktdpc_scale.kernels.jit import compile_missing
 from sktdpc_scale.plan import Plan, block_rows_for, check_disk, jobs_within, make_plan
 from sktdpc_scale.progress import Progress
 from sktdpc_scale.runner import Runner
-from sktdpc_scale.settings import Settings
-from sktdpc_scale.stages import ingest
+from sktdpc_scale.settings import Settings, load, names_in
 from sktdpc_scale.stages.job import Job
 from sktdpc_scale.storage import store
 from sktdpc_scale.storage.backends import Backend, LocalBackend, MemoryBackend, TemporaryBackend
 from sktdpc_scale.storage.folder import Folder
-from sktdpc_scale.storage.sources import open_source
-from sktdpc_scale.storage.sources.base import Request, Source, listed, quoted
+from sktdpc_scale.storage.sources.base import Source, listed, quoted
 from sktdpc_scale.storage.store import Entry, Run, Writer
 
 _LONG_RUN_SECONDS = 3600
 _IN_MEMORY_BYTES = 32_000_000
 _CUT_MEMORY_BYTES, _CUT_DISK_BYTES = 150, 24  # For each point.
-
-
-def selection_of(settings: Settings) -> dict[str, Any]:
-    """The settings that decide what is read, as the manifest holds them."""
-    selection = {**settings.of("input"), "haversine": settings.metric == "haversine"}
-    return {
-        name: list(value) if isinstance(value, tuple) else value
-        for name, value in selection.items()
-    }
-
-
-def source_for(data: Any, selection: dict[str, Any], settings: Settings) -> Source:
-    weights = settings.weights if selection["weights"] is True else selection["weights"]
-    return open_source(
-        data, Request(**selection | {"weights": weights}, storage_options=settings.storage_options)
-    )
 
 
 def describe(source: Source, progress: Progress) -> None:
@@ -78,7 +60,7 @@ def run_on_store(
 ) -> tuple[Job, Run, Entry]:
     with store.writing(backend) as writer:
         executor.check_store(backend)
-        run = _find_run(writer, data, source, plan, settings, executor)
+        run = identity.find_run(writer, data, source, plan.block_rows, settings, executor)
         if isinstance(backend, LocalBackend):
             check_disk(backend.root, plan.disk, reused=run.path)
         writer.save()
@@ -92,7 +74,7 @@ def run_on_store(
             executor.close()  # No task may outlive the lock.
         about = {
             name: getattr(source, name)
-            for name in ("name", "files", "chosen", "weight", "left_out")
+            for name in ("name", "path", "files", "chosen", "in_order", "weight", "left_out")
         }
         entry = entry_of(job, settings.of("input", "fit", "cut"), executor.progress.seconds, about)
         writer.publish(run, entry)
@@ -112,10 +94,15 @@ def _run_stages(
 ) -> Job:
     prepare_kernels(executor.progress)
     runner = Runner(Job({}, settings.index), writer.backend, run.path, executor)
+    folder = Folder(writer.backend, identity.ingest_path(run, source, settings))
+    if folder.path not in run.digests:  # A kill may have come between its seal and the manifest.
+        writer.backend.remove(folder.record_key("seal"))
     pipeline.read(runner, source, run.block_rows, settings)
     content = runner.job.summary("ingest")
-    if run.digest is None:
-        run.digest, run.n_rows = content["digest"], content["n_rows"]
+    if run.digests.setdefault(folder.path, content["digest"]) != content["digest"]:
+        writer.backend.remove(folder.record_key("seal"))
+        raise InputError(f"{source.name} changed while it was being read. Run the command again.")
+    run.n_rows = content["n_rows"]
     columns = len(source.columns)
     plan = make_plan(
         content["n_used"], columns, settings, executor.resources, run.block_rows, run.tile_size
@@ -125,56 +112,15 @@ def _run_stages(
     executor.progress.note(f"Plan: {plan}.")
     pipeline.fit(runner, plan.tile_size, settings)
     pipeline.cut(runner, settings)
+    _repair_named_cuts(writer, run, runner.job, executor)
     return runner.job
 
 
-def _find_run(
-    writer: Writer, data: Any, source: Source, plan: Plan, settings: Settings, executor: Executor
-) -> Run:
-    """The store's run on this input, or a new one where that is allowed."""
-    manifest = writer.manifest
-    current, pending = manifest.run, manifest.pending
-    for run in (current, pending if settings.overwrite or not current else None):
-        if run and run.digest and _is_same_input(run, data, source, settings, executor):
-            return run
-    if not settings.overwrite and (current or (pending and pending.digest and not pending.refused)):
-        raise InputError(
-            f"{writer.backend.name} holds a run on other input than {source.name} has now. Pass "
-            "--overwrite to replace it once the new run succeeds, or choose another store."
-        )
-    # Blocks of an input that was never read to its end are compared one by one, and kept if equal.
-    fresh = store.new_run(plan.block_rows, selection_of(settings))
-    if (
-        not pending
-        or pending.digest
-        or (pending.block_rows, pending.selection) != (fresh.block_rows, fresh.selection)
-    ):
-        pending = manifest.pending = fresh
-    else:  # A kill may have come after a seal and before the manifest had its digest.
-        for name in writer.backend.children(pending.path):
-            if name.startswith("ingest-"):
-                writer.backend.remove(
-                    Folder(writer.backend, f"{pending.path}/{name}").record_key("seal")
-                )
-    return pending
-
-
-def _is_same_input(
-    run: Run, data: Any, source: Source, settings: Settings, executor: Executor
-) -> bool:
-    """Compare by content. If other columns are chosen now, the earlier ones are read again."""
-    if source.n_rows not in (None, run.n_rows):
-        return False
-    with executor.progress.stage("compare"):
-        if selection_of(settings) == run.selection:
-            return ingest.digest(executor, source, run.block_rows) == run.digest
-        try:
-            return (
-                ingest.digest(executor, source_for(data, run.selection, settings), run.block_rows)
-                == run.digest
-            )
-        except InputError:
-            return False
+def _repair_named_cuts(writer: Writer, run: Run, job: Job, executor: Executor) -> None:
+    for entry in writer.manifest.cuts.values():
+        if entry.stages["graph"] == job["graph"].path:
+            settings = load({name: entry.settings[name] for name in names_in("cut")})
+            pipeline.cut(Runner(job, writer.backend, run.path, executor), settings)
 
 
 def recut(

@@ -223,7 +223,8 @@ PREDICT_SETTINGS = [
 def load(given: Mapping[str, Any], only: Iterable[str] | None = None) -> Settings:
     """Check settings. Those given win over the file named by `config`; None means not given.
 
-    With `only`, other settings are refused, though the file may hold them.
+    With `only`, other settings are refused, though the file may hold them. The file's outputs
+    are then not taken either: they are the run's, and must not be replaced.
     """
     known = {each.name: each.metadata["parse"] for each in fields(Settings)}
     allowed = list(known if only is None else only)
@@ -236,7 +237,8 @@ def load(given: Mapping[str, Any], only: Iterable[str] | None = None) -> Setting
         for rule in _RULES:  # A rule that is given replaces the file's rule.
             if not values.keys() & set(rule) and values.keys() & set(sum(_RULES, ())):
                 from_file = {name: value for name, value in from_file.items() if name not in rule}
-        values = {name: from_file[name] for name in allowed if name in from_file} | values
+        taken = set(allowed) - set(names_in("output") if only is not None else ())
+        values = {name: value for name, value in from_file.items() if name in taken} | values
     for name, value in values.items():
         try:
             values[name] = known[name](value)

@@ -273,3 +273,40 @@ def test_tasks_and_files_grow_linearly_with_the_tiles(writes):
         counts.append(len(writes) / result.summary["n_tiles"])
     assert counts[1] < 1.2 * counts[0]
     assert arrays(result)["labels"].min() == 0
+
+
+@pytest.mark.parametrize(
+    "choice", [{"columns": [2]}, {"columns": [0], "keep": [2]}, {"columns": [0], "weights": 2}]
+)
+def test_a_change_in_columns_that_only_a_later_run_chose_is_noticed(choice):
+    wide = np.column_stack([X, np.arange(4000) % 7])
+    cluster(wide, store="s", columns=[0])
+    cluster(wide, store="s", **choice)
+    wide[0, 2] = 5
+    with pytest.raises(InputError, match="--overwrite"):
+        cluster(wide, store="s", **choice)
+    result = cluster(wide, store="s", overwrite=True, **choice)
+    assert result.to_dataframe().compute().equals(cluster(wide, **choice).to_dataframe().compute())
+
+
+def test_other_weights_are_other_input():
+    cluster(X, store="s")
+    cluster(X, store="s", weights=np.full(4000, 2))
+    with pytest.raises(InputError, match="--overwrite"):
+        cluster(X, store="s", weights=np.full(4000, 3))
+
+
+def test_a_rerun_repairs_named_cuts_and_leaves_a_users_files():
+    cut = cluster("x.npy", **OPTIONS).recut(n_clusters=2, name="two")
+    Path("s/run-20261225.log").touch()
+    for path in Path("s").glob("*/labels-*/labels/c/0"):
+        path.unlink()
+    cluster("x.npy", **OPTIONS)
+    assert arrays(cut)["labels"].max() == 1
+    assert Path("s/run-20261225.log").exists()
+
+
+def test_save_does_not_replace_an_unfinished_run(expected):
+    signalled("/graph-", 4, signal.SIGKILL)
+    with pytest.raises(InputError, match="already holds"):
+        expected.save("s")

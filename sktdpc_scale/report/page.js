@@ -30,8 +30,8 @@ function drawMap() {
   });
   Plotly.newPlot("map", traces, {
     margin, showlegend: false, hovermode: "closest",
-    xaxis: { title: { text: data.axes[0] }, zeroline: false },
-    yaxis: { title: { text: data.axes[1] }, zeroline: false, scaleanchor: data.equalAxes && "x" },
+    xaxis: { title: { text: data.axes[0] }, zeroline: false, constrain: "domain" },
+    yaxis: { title: { text: data.axes[1] }, zeroline: false, constrain: "domain", scaleanchor: data.equalAxes && "x" },
   }, config);
 }
 
@@ -90,12 +90,17 @@ async function drawDecisionGraph() {
 
   for (const name of ["rho", "delta"]) {
     [element(name).min, element(name).max] = spans[name];
-    setThreshold(name, 0.98 * Math.min(...centers[name]));
     element(name).addEventListener("input", (event) => {
       setThreshold(name, 10 ** event.target.value);
       showPicked();
     });
   }
+  // Start by picking about as many centers as this result has, within what the page can count.
+  setThreshold("rho", 0.98 * Math.min(...centers.rho));
+  const deltas = leaders.delta.filter((_, i) => leaders.rho[i] >= thresholds.rho).sort((a, b) => b - a);
+  const [last, next] = [1, 0].map((back) => deltas[centers.label.length - back] ?? 0);
+  const countable = 1.01 * Math.min(floors.delta, floors.gamma / thresholds.rho);
+  setThreshold("delta", Math.max(Math.sqrt(last * next), countable));
   element("decision").on("plotly_relayout", (change) => {
     const moved = { rho: change["shapes[0].x0"], delta: change["shapes[1].y0"] };
     for (const [name, value] of Object.entries(moved)) {

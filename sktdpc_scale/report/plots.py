@@ -28,7 +28,7 @@ class Plots:
         ax, picture = _axes(ax), self._picture
         for points in (picture.sample, picture.leaders):
             ax.scatter(points["rho"], points["delta"], s=6, c=GREY, linewidths=0, rasterized=True)
-        self._centers(ax, picture.clusters["rho"], picture.clusters["delta"])
+        self._centers(ax, picture.clusters["rho"], picture.clusters["delta"], most_numbered=12)
         scale = "log" if picture.leaders["delta"].any() else "linear"
         ax.set(
             xscale=scale,
@@ -45,7 +45,7 @@ class Plots:
         gamma = np.sort(gamma[gamma > leaders["gamma_floor"]])[::-1]
         ax.plot(np.arange(1, len(gamma) + 1), gamma, ".-", color=GREY, zorder=1)
         # A center below the known values is drawn just past their end.
-        self._centers(ax, np.searchsorted(-gamma, -centers) + 1, centers, numbered=False)
+        self._centers(ax, np.searchsorted(-gamma, -centers) + 1, centers, most_numbered=0)
         ax.set(
             xscale="log",
             yscale="log" if gamma.any() else "linear",
@@ -78,11 +78,11 @@ class Plots:
         finite = clusters["prominence"][np.isfinite(clusters["prominence"])]
         floor, apart = max(1e-3, min(1.0, finite.min(initial=1))) / 1.5, finite.max(initial=1) * 2
         heights = np.where(into < 0, apart * 1.3, clusters["prominence"].clip(floor, apart))
+        for label in reversed(_depth_first(shown, into, heights)):
+            if into[label] in shown:  # A stem reaches every branch that joins it.
+                heights[into[label]] = max(heights[into[label]], heights[label])
         order = _depth_first(shown, into, heights)
         places = {label: place for place, label in enumerate(order)}
-        for label in reversed(order):  # A stem reaches every branch that joins it.
-            if into[label] in places:
-                heights[into[label]] = max(heights[into[label]], heights[label])
         for label, x in places.items():
             xs = [x, x, places.get(int(into[label]), x)]
             style = ":" if np.isinf(clusters["prominence"][label]) and into[label] >= 0 else "-"
@@ -96,7 +96,7 @@ class Plots:
         ax.set_xticks(
             range(len(order)), map(str, order), fontsize=7, rotation=90 * (len(order) > 25)
         )
-        more = f" ({len(order)} of {len(into):,}: the largest, and those that they merge into)"
+        more = f" ({len(order)} of {len(into):,} shown)"
         ax.set(
             yscale="log",
             ylabel="prominence (dotted: touches nothing)",
@@ -104,7 +104,7 @@ class Plots:
         )
         return ax
 
-    def _centers(self, ax: Any, x: Array, y: Array, numbered: bool = True) -> None:
+    def _centers(self, ax: Any, x: Array, y: Array, most_numbered: int = _MOST_NUMBERED) -> None:
         colors = np.array(COLORS)[self._picture.clusters["color"]]
         size = 60 if len(x) <= _MOST_NUMBERED else 24 if len(x) <= 300 else 5
         width = min(1.0, size / 20)
@@ -119,7 +119,7 @@ class Plots:
             zorder=3,
             label="centers",
         )
-        if numbered and len(x) <= _MOST_NUMBERED:
+        if len(x) <= most_numbered:
             for label, spot in enumerate(zip(x, y, strict=True)):
                 ax.annotate(str(label), spot, (5, 5), textcoords="offset points", fontsize=8)
 

@@ -1,6 +1,6 @@
 """Basins: the sets of points that reach one peak by stepping to the nearest higher neighbour.
 
-Reads the graph. Writes each point's `level` and `basin`, and for each tile its share of the table
+Reads the graph and parents. Writes each point's `level` and `basin`, and for each tile its share of the table
 of basins and borders, from which `merging` builds the merge tree.
 """
 
@@ -25,18 +25,25 @@ def run(stage: Stage) -> Record:
 
 
 def _climb(job: Job, tile: int, forest: Forest) -> tuple[int, int]:
-    neighbors, halo = graph.read(job, tile)
-    mass, spread, rho = (
-        job.with_halo("graph", name, tile, halo) for name in ("mass", "spread", "rho")
-    )
-    level = levels(mass, spread, job.summary("graph")["dimension"])
-    uphill = first_higher(neighbors, level, rho, job.with_halo("tile", "rows", tile, halo))
-    pointers, peaks = (
-        np.concatenate([job.tiling.ids(tile), halo])[uphill],
-        np.flatnonzero(uphill < 0),
-    )
+    dimension = job.summary("graph")["dimension"]
+    if job.tiling.sizes.sum() == job.summary("ingest")["weight"]:
+        # With no copies the level rises with rho, so the shortcut has already taken these steps.
+        level = levels(
+            job["graph"].read("mass", tile), job["graph"].read("spread", tile), dimension
+        )
+        pointers = job["parents"].read("parent", tile)
+        peaks = job["parents"].get(f"fallback/{tile}")["positions"]
+    else:
+        neighbors, halo = graph.read(job, tile)
+        mass, spread, rho = (
+            job.with_halo("graph", name, tile, halo) for name in ("mass", "spread", "rho")
+        )
+        level = levels(mass, spread, dimension)
+        uphill = first_higher(neighbors, level, rho, job.with_halo("tile", "rows", tile, halo))
+        pointers = np.concatenate([job.tiling.ids(tile), halo])[uphill]
+        peaks = np.flatnonzero(uphill < 0)
     pointers[peaks] = ~(job.tiling.first_id(tile) + np.arange(len(peaks)))
-    job["basins"].write("level", tile, quantise(level[: len(neighbors)]), job.tiling.layout)
+    job["basins"].write("level", tile, quantise(level[: len(pointers)]), job.tiling.layout)
     return len(peaks), forest.plant(tile, pointers)
 
 

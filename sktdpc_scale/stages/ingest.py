@@ -77,7 +77,7 @@ def run(stage: Stage, source: Source, block_rows: int, missing: str) -> Record:
         "columns": source.columns,
         "named": source.named,
         "keep": source.keep,
-        "kept_types": kept_columns.common_types([block["kept_types"] for block in blocks]),
+        "kept_schema": kept_columns.common_schema([block["kept_schema"] for block in blocks]),
         "digest": _combine([block["digest"] for block in blocks]),
         "points_digest": _combine([block["points_digest"] for block in blocks]),
     }
@@ -151,7 +151,7 @@ def _store_block(
         "weight": float(block.weights.sum(dtype=np.float64)),
         "digest": whole_digest,
         "points_digest": points_digest,
-        "kept_types": kept_columns.types_of(batch.kept, checks.kept_is_text),
+        "kept_schema": kept_columns.schema_of(batch.kept, checks.kept_is_text),
     }
     chosen = sample_positions(len(block.rows), layout.slot, values.shape[1])
     lo, hi = column_ranges(block.values)
@@ -214,5 +214,7 @@ def read_sample(job: Job, number: int) -> Record:
 
 def read_kept(job: Job, number: int, typed: bool) -> Any:
     """A block's kept columns as an Arrow table, or None. Text stays as it was unless `typed`."""
-    types = job.summary("ingest")["kept_types"] if typed else []
-    return kept_columns.decode(job["ingest"].get(f"block/{number}", _KEPT)["kept"], types)
+    table = kept_columns.decode(job["ingest"].get(f"block/{number}", _KEPT)["kept"])
+    if table is None or not typed:
+        return table
+    return kept_columns.conform(table, job.summary("ingest")["kept_schema"])

@@ -17,7 +17,7 @@ from sktdpc_scale.stages.job import Job, Stage
 from sktdpc_scale.storage.folder import Layout, Record
 
 # A point is background if its density is this many e-folds below its cluster's geometric mean.
-_NOISE_DEPTH = 1.0
+_NOISE_DEPTH = 0.8
 _ROOTS, _WHOLE, _CLEAN, _CODES = range(4)  # The records of a tile's tally.
 
 

@@ -44,7 +44,7 @@ def leave_share(job: Job, tile: int, table: Table) -> int:
 def build_tree(stage: Stage, n_basins: int, share_rows: list[int]) -> Layout:
     """Merge the tiles' shares of the table, and return the layout of the tree's arrays."""
     limit, rows = table_rows(stage.job), sum(share_rows)
-    n_parts = 1 if rows <= limit else math.ceil(2 * rows / limit)
+    n_parts = 1 if rows <= limit else 4 * math.ceil(rows / limit / 2)
     current = _Round(0, layout_for(math.ceil(n_basins / n_parts), 1), n_basins)
     parts = range(math.ceil(n_basins / current.layout.slot))
     pending: list[Address] = [(f"share/{tile}", 0) for tile in range(len(share_rows))]

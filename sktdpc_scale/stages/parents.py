@@ -1,6 +1,7 @@
 """Parents: each point's nearest denser point, and the distance to it.
 
-Reads the graph and rho. Writes `parent` (an id), `parent_row` and `delta`, and an overview.
+Reads the graph and rho. Writes `parent` (an id), `parent_row` and `delta`, a list of the
+fallback points, and an overview.
 """
 
 import numpy as np
@@ -33,6 +34,7 @@ def _tile(job: Job, tile: int) -> int:
         best.delta[densest] = _farthest(job, own.coordinates[densest])
     for name, array in zip(("delta", "parent_row", "parent"), best, strict=True):
         job["parents"].write(name, tile, array, job.tiling.layout)
+    job["parents"].put(f"fallback/{tile}", {"positions": fallback})
     overview.note_points(job, job["parents"], tile, own, best.delta)
     return len(fallback)
 

@@ -8,7 +8,7 @@ import tempfile
 import uuid
 import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from sktdpc_scale.errors import InputError, import_extra
@@ -87,22 +87,28 @@ class LocalBackend(Backend):
         self.root = os.path.abspath(path.removeprefix("file://"))
 
     def read(self, key: str, start: int = 0, stop: int | None = None) -> Blob:
-        with open(f"{self.root}/{key}", "rb", buffering=0 if stop is None else -1) as file:
-            file.seek(start)
-            return file.read(-1 if stop is None else stop - start)
+        # Each system call hands over the GIL, so there are as few as can be.
+        handle = os.open(f"{self.root}/{key}", os.O_RDONLY)
+        try:
+            size = (os.fstat(handle).st_size if stop is None else stop) - start
+            data = os.pread(handle, size, start)
+            while len(data) < size and (
+                more := os.pread(handle, size - len(data), start + len(data))
+            ):
+                data += more
+            return data
+        finally:
+            os.close(handle)
 
     def write(self, key: str, blobs: Sequence[Blob], durable: bool = False) -> None:
         target, partial = f"{self.root}/{key}", f"{self.root}/{PARTIAL}/{uuid.uuid4().hex}"
-        for folder in map(os.path.dirname, (target, partial)):
-            if not os.path.isdir(folder):
-                os.makedirs(folder, exist_ok=True)
         try:
-            with open(partial, "wb", buffering=1 << 16) as file:
+            with _in_folder(partial, open, partial, "wb", 1 << 20) as file:
                 file.writelines(blobs)
                 if durable:
                     file.flush()
                     os.fsync(file.fileno())
-            os.replace(partial, target)
+            _in_folder(target, os.replace, partial, target)
         except BaseException:
             with contextlib.suppress(OSError):
                 os.remove(partial)
@@ -119,6 +125,15 @@ class LocalBackend(Backend):
             return os.listdir(f"{self.root}/{prefix}")
         except FileNotFoundError:
             return []
+
+
+def _in_folder(path: str, action: Callable[..., Any], *arguments: Any) -> Any:
+    """Do something at a path, and make its folder first only if that turns out to be needed."""
+    try:
+        return action(*arguments)
+    except FileNotFoundError:
+        os.makedirs(os.path.dirname(path), exist_ok=True)
+        return action(*arguments)
 
 
 class TemporaryBackend(LocalBackend):

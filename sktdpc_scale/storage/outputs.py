@@ -16,6 +16,7 @@ import numpy as np
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.storage.backends import filesystem, is_url, shown
 from sktdpc_scale.storage.folder import Array
+from sktdpc_scale.storage.kept import as_text
 
 TABLES = (".csv", ".parquet")
 ALL_FORMATS = (*TABLES, ".npy", ".zarr")
@@ -45,12 +46,7 @@ def check_target(
             f"Cannot tell the format of {shown(path)}. End it in {', '.join(formats)}."
         )
     fs, inner = filesystem(path, options)
-    for other in spared:
-        if isinstance(other, str | os.PathLike) and _overlap(path, os.fsdecode(other), options):
-            raise InputError(
-                f"Writing {shown(path)} would change {shown(os.fsdecode(other))}. Choose another "
-                "path."
-            )
+    check_apart(path, spared, options)
     if not is_url(path) and not os.access(os.path.dirname(inner), os.W_OK):
         raise InputError(f"Cannot write {path}: its folder does not exist or is read-only.")
     if suffix(path) != ".zarr":
@@ -61,6 +57,14 @@ def check_target(
         if not fs.isfile(metadata) or _MARK.encode() not in fs.cat_file(metadata):
             raise InputError(
                 f"{shown(path)} exists and is not an array of our labels. It was left as it is."
+            )
+
+
+def check_apart(path: str, spared: Iterable[Any], options: dict[str, Any] | None) -> None:
+    for other in (os.fsdecode(each) for each in spared if isinstance(each, str | os.PathLike)):
+        if _overlap(path, os.path.expanduser(other), options):
+            raise InputError(
+                f"Writing {shown(path)} would change {shown(other)}. Choose another path."
             )
 
 
@@ -207,7 +211,7 @@ def _write_tables(path: str, kind: str, tables: Iterable[Any]) -> None:
                 writer = writer or stack.enter_context(
                     pyarrow.parquet.ParquetWriter(file, table.schema)
                 )
-                writer.write_table(table.cast(writer.schema))
+                writer.write_table(table)
                 continue
             if not file.tell():
                 line = io.StringIO()
@@ -225,16 +229,13 @@ def _inert(column: Any) -> Any:
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    if (
-        pa.types.is_primitive(column.type)
-        or pa.types.is_decimal(column.type)
-        or column.type == pa.null()
-    ):
+    kind = column.type
+    if isinstance(kind, pa.BaseExtensionType) or pa.types.is_duration(kind):
+        column = pa.array(column.to_pandas().astype("string"), pa.string())
+    elif pa.types.is_primitive(kind) or pa.types.is_decimal(kind) or kind == pa.null():
         return column
-    if column.type not in (pa.string(), pa.large_string()):
-        column = pa.array(
-            [None if value is None else str(value) for value in column.to_pylist()], pa.string()
-        )
+    elif kind not in (pa.string(), pa.large_string()):
+        column = as_text(column)
     formula = pc.match_substring_regex(column, r"^(\s*[=+\-@]|[\t\r])")
     if not pc.any(formula).as_py():
         return column

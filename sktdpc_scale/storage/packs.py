@@ -70,8 +70,8 @@ class Pack:
         self.note: dict[str, Any] = json.loads(bytes(tail[:-4]))
         if self.note["key"] != key:
             raise self._damaged(f"holds the data of {self.note['key']}")
-        index = np.frombuffer(table, "<u8").reshape(-1, 2)
-        self._index: list[list[int]] = index[index[:, 0] != _ABSENT].tolist()
+        entries = struct.iter_unpack("<QQ", table)
+        self._index = [entry for entry in entries if entry[0] != _ABSENT]
 
     def __len__(self) -> int:
         return len(self._index)

@@ -6,6 +6,7 @@ or the new one, and never a mixture.
 
 import contextlib
 import json
+import re
 import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass, field
@@ -27,9 +28,10 @@ class Run:
 
     path: str
     block_rows: int
-    selection: dict[str, Any]  # The settings under which `digest` is taken.
+    selection: dict[str, Any]  # The settings under which it was first read.
     tile_size: int | None = None
-    digest: str | None = None  # None until the input has been read to its end.
+    # The content under each choice of columns that was read to its end, by its ingest folder.
+    digests: dict[str, str] = field(default_factory=dict)
     n_rows: int | None = None
     refused: bool = False  # It ended on bad input, so nothing is lost by replacing it.
 
@@ -125,7 +127,7 @@ class Writer:
         ledger.write_metadata(self.backend, private)
         named = {run.path for run in (self.manifest.run, self.manifest.pending) if run}
         for name in self.backend.children():
-            if name.startswith("run-") and len(name) == 16 and name not in named:
+            if re.fullmatch(r"run-[0-9a-f]{12}", name) and name not in named:
                 self.backend.remove(name)
 
     def publish(self, run: Run, entry: Entry) -> None:
@@ -150,8 +152,9 @@ def writing(backend: Backend) -> Iterator[Writer]:
 def copy_result(run: Run, entry: Entry, folders: dict[str, Folder], target: Backend) -> None:
     """Make `target` a store that holds one result. Every file is checked on its way."""
     with writing(target) as writer:
-        if writer.manifest.result:
-            raise InputError(f"{target.name} already holds a result. Save to a new folder.")
+        pending = writer.manifest.pending
+        if writer.manifest.result or (pending and pending.path != run.path):
+            raise InputError(f"{target.name} already holds a run. Save to a new folder.")
         writer.manifest = Manifest(pending=run)
         writer.save()
         for folder in folders.values():

@@ -62,3 +62,41 @@ def test_columns_kept_from_text_can_be_joined_back():
     assert pandas.read_parquet("out.parquet")[["id", "zip"]].to_dict("list") == frame[
         ["id", "zip"]
     ].to_dict("list")
+
+
+@pytest.mark.parametrize("first", [None, 1])
+def test_a_kept_column_whose_type_changes_between_blocks_is_written_whole(first):
+    notes = pandas.Series([first] * 900 + ["a"] * 100, dtype=object)
+    cluster(
+        pandas.DataFrame({"x": X[:, 0], "note": notes}),
+        keep="note",
+        tile_size=64,
+        output="out.parquet",
+    )
+    assert (
+        pandas.read_parquet("out.parquet")["note"].fillna("").tolist()
+        == [str(first or "")] * 900 + ["a"] * 100
+    )
+
+
+def test_kept_values_keep_their_meaning():
+    frame = pandas.DataFrame(
+        {"x": X[:20, 0], "part": ["1.1", "1.10"] * 10, "day": pandas.Period("2020-01-02")}
+    )
+    cluster(frame, keep="part,day", output="out.csv")
+    assert pandas.read_csv("out.csv")["day"][0] == "2020-01-02"
+    cluster("out.csv", columns="row", keep="part", output="out.parquet")
+    assert pandas.read_parquet("out.parquet")["part"].tolist() == frame["part"].tolist()
+
+
+def test_no_output_replaces_the_input_or_the_jobs_own_labels():
+    Path("in").mkdir()
+    np.save("in/x.npy", X)
+    Path("job.toml").write_text('output = "job.npy"')
+    result = cluster("in/x.npy", config="job.toml")
+    result.recut(n_clusters=7, config="job.toml")
+    assert np.load("job.npy").max() == 2
+    with pytest.raises(InputError, match="would change"):
+        result.recut(output="in/x.npy")
+    with pytest.raises(InputError, match="would change"):
+        cluster("in", store="in/store")

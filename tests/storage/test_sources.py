@@ -70,6 +70,10 @@ SAVED_AS = {
     "blank rows": "\n" + with_line("") + "\n,,\n \n",
     "stray spaces": CSV.replace(",", " , "),
     "trailing separators": CSV.replace("\n", ",\n"),
+    "trailing separators below the header": HEADER + "\n" + BODY.replace("\n", ",\n"),
+    "filtered pandas index": FRAME.set_axis(np.arange(700) * 3).to_csv(),
+    "years as names": FRAME.set_axis(["name", 2019, 2020], axis=1).to_csv(index=False),
+    "short first row": f"{HEADER},note\n" + BODY.replace("\n", ",a\n").replace(",a\n", "\n", 1),
     "pandas index": FRAME.to_csv(),
     "pandas numbers as names": pandas.DataFrame(X).to_csv(index=False),
     "aligned": "".join(f"  {x:12.4f}\t{y:12.4f} \n" for x, y in X),
@@ -86,7 +90,7 @@ SAVED_AS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*holds totals")
+@pytest.mark.filterwarnings("ignore:.*(holds totals|is taken as)")
 @pytest.mark.parametrize("piece", [1000, 1 << 20])
 @pytest.mark.parametrize("form", SAVED_AS)
 def test_text_as_people_save_it_gives_the_clean_values(form, piece, monkeypatch):
@@ -102,6 +106,7 @@ def test_text_as_people_save_it_gives_the_clean_values(form, piece, monkeypatch)
         (with_line("q,,2"), r'line 401, column "x": the value is blank'),
         (with_line("q,inf,2"), r'line 401, column "x": "inf"'),
         (with_line("q,1,2,3"), "line 401 has 4 fields"),
+        (with_line("Washington, DC,1.5,2.5", 1), "line 2 has 4 fields"),
         (with_line("q,1"), "line 401 has 2 fields"),
         (with_line('q,"1,5",2'), "line 401.*marks its decimals"),
         ("1.5,oops\n" + "1.5,2.5\n" * 9, "line 1, column 1"),
@@ -247,3 +252,35 @@ def test_every_public_file_of_points_loads_as_it_is():
         np.testing.assert_array_equal(
             read(datasets.SHARED / "uci" / name)[:, :-1], datasets.labelled(name)[0]
         )
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("x,y\nunknown,unknown\n" + "1.5,2.5\n" * 9, "line 2 is taken as part of the header"),
+        ("0,1\n" + "1.5,2.5\n" * 9, "line 1 could be names or data, and is taken as names"),
+        ("id,x\n" + "7,2.5\n" * 9 + "#12,1.5\n", "line 11 looks like a row"),
+        ("n\tx\n" + "a\t2.5\n" * 9 + '"b\t1\nc"\t2\n', "line 11 opens a quote"),
+        ("x,y\n" + "1.5,\n" * 1200 + "1.5,2\n", '"y" is empty in the first rows'),
+    ],
+    ids=range(5),
+)
+def test_a_doubtful_row_or_column_is_left_out_with_a_warning(content, message):
+    with pytest.warns(UserWarning, match=message):
+        read(saved(content))
+
+
+def test_a_frames_column_that_one_word_made_text_is_left_out_with_a_warning():
+    with pytest.warns(UserWarning, match='"y" holds numbers as text'):
+        read(FRAME.assign(y=[*X[:-1, 1], "oops"]))
+
+
+def test_a_saved_index_is_not_clustered_and_names_stay_on_their_columns():
+    FRAME.set_axis(pandas.Index(np.arange(700) ** 2, name="key")).to_parquet("in.parquet")
+    np.testing.assert_array_equal(read("in.parquet"), X)
+    name = saved(SAVED_AS["trailing separators below the header"])
+    np.testing.assert_array_equal(read(name, columns=["x", "y"]), X)
+
+
+def test_a_row_of_weight_zero_may_be_blank():
+    assert cluster(saved("x,w\n,0\n" + "1.5,1\n2.5,9\n" * 9), weights="w").summary["n_skipped"] == 1

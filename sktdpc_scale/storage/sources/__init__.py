@@ -10,7 +10,7 @@ import numpy as np
 
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.settings import Column
-from sktdpc_scale.storage.backends import filesystem, reaching, shown
+from sktdpc_scale.storage.backends import filesystem, is_url, reaching, shown
 from sktdpc_scale.storage.sources import arrays
 from sktdpc_scale.storage.sources.base import Batch, Part, Request, Source
 from sktdpc_scale.storage.sources.files import list_files
@@ -21,6 +21,7 @@ def open_source(data: Any, request: Request) -> Source:
         path = os.path.expanduser(os.fsdecode(data))
         with reaching(path):
             source = _from_path(path, request)
+        source.path = shown(path) if is_url(path) else filesystem(path, None)[1]
     else:
         source = _from_object(data, request)
     if source.n_rows == 0:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.settings import Column
+from sktdpc_scale.storage.kept import joined
 
 SKIP_ADVICE = "Fix the value, or pass --missing skip to label such rows -1."
 
@@ -44,6 +45,8 @@ class Source:
     parts: Callable[[int], list[Part]]  # Each starts at a multiple of the argument.
     n_rows: int | None  # None if only reading will tell.
     estimated_rows: int
+    path: str | None = None  # From the root.
+    in_order: bool = True  # Whether the columns are taken in the order that the source has.
     chosen: list[str] = field(default_factory=list)  # `columns`, with a list column as one.
     weight: str | None = None
     keep: list[str] = field(default_factory=list)
@@ -80,10 +83,7 @@ def _join(batches: list[Batch]) -> Batch:
     values = np.concatenate([batch.values for batch in batches])
     if batches[0].kept is None:
         return Batch(values)
-    import pyarrow as pa
-
-    tables = [batch.kept for batch in batches]
-    return Batch(values, pa.concat_tables(tables, promote_options="permissive"))
+    return Batch(values, joined([batch.kept for batch in batches]))
 
 
 def overlaps(lengths: Sequence[int], size: int) -> Iterator[tuple[int, list[tuple[int, int, int]]]]:

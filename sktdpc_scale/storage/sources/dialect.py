@@ -3,6 +3,7 @@
 import collections
 import math
 import re
+import warnings
 from typing import NamedTuple
 
 from sktdpc_scale.errors import InputError
@@ -31,12 +32,12 @@ def sniff(text: str, name: str) -> Dialect | None:
         return None
     kinds = [_kind(cells) for cells in zip(*(row.cells for row in body), strict=True)]
     start = 0
-    while start < len(rows) and _is_above_data(rows, start, kinds):
+    while start < len(rows) and _is_above_data(rows, start, kinds, name):
         start += 1
     if start == len(rows):
         return None
     names, body = (
-        _names(rows[:start], len(kinds), name),
+        _names(rows[:start], kinds, name),
         [row for row in body if row.line >= rows[start].line],
     )
     decimal = _decimal(body, separator, name)
@@ -101,32 +102,56 @@ def _kind(cells: tuple[str, ...]) -> str:
     return "text" if words > numbers else "number" if numbers else "empty"
 
 
-def _is_above_data(rows: list[Row], position: int, kinds: list[str]) -> bool:
+def _is_above_data(rows: list[Row], position: int, kinds: list[str], name: str) -> bool:
     """Whether a row at the top is a title, a comment, the header or its units."""
-    row = rows[position]
-    if len(row.cells) != len(kinds):
-        return any(map(is_word, row.cells))
+    row, fits = rows[position], len(rows[position].cells) == len(kinds)
+    if row.looks_like_comment and not (fits and kinds[0] == "text" and row.has_number):
+        return True
     if "number" not in kinds:
         return position == 0
-    if row.looks_like_comment and kinds[0] != "text":
+    if any(_could_be_header(above, len(kinds)) for above in rows[:position]):
+        # Under a header, only units and more names are not data. NA is a missing value.
+        if row.has_number or not (any(map(is_word, row.cells)) or set(row.cells) <= {"", "-"}):
+            return False
+        if kinds[0] == "text" and is_word(row.cells[0]) and not any(map(is_word, row.cells[1:])):
+            return False
+        warnings.warn(f"{name}, line {row.line} is taken as part of the header.", stacklevel=2)
         return True
+    if not fits:
+        return any(map(is_word, row.cells))
     cells = [cell for cell, kind in zip(row.cells, kinds, strict=True) if kind == "number"]
     numbers = [cell for cell in cells if is_number(cell)]
     if words := sum(map(is_word, cells)):
         return words > len(numbers)
-    if not numbers:  # A title that a spreadsheet has padded, or units that are all dashes.
-        no_header_yet = all(sum(map(bool, above.cells)) < 2 for above in rows[:position])
-        return set(row.cells) <= {"", "-"} or (
-            no_header_yet and not any(row.cells[1:]) and is_word(row.cells[0])
-        )
-    # pandas names columns 0, 1, 2. That is no row of data if the others hold fractions.
-    later = [each.cells[-1] for each in rows[position + 1 : position + 50]]
-    counts_up = len(numbers) > 1 and numbers == [str(i) for i in range(len(numbers))]
-    return counts_up and bool(later) and not any(cell.lstrip("-").isdecimal() for cell in later)
+    if not numbers:  # A title that a spreadsheet has padded.
+        return is_word(row.cells[0]) and not any(row.cells[1:])
+    return _counts_up(numbers, rows[position:], name)
 
 
-def _names(above: list[Row], width: int, name: str) -> list[str] | None:
+def _could_be_header(row: Row, width: int) -> bool:
+    named = sum(map(bool, row.cells)) >= max(min(2, width), width - 1)
+    return len(row.cells) == width and named and not row.looks_like_comment
+
+
+def _counts_up(numbers: list[str], rows: list[Row], name: str) -> bool:
+    """Names can be numbers, as pandas' 0, 1, 2 or years are. Above fractions, they are taken so."""
+    first = int(numbers[0]) if numbers[0].isdecimal() else -1
+    if len(numbers) < 2 or not (first == 0 or 1800 < first < 2200):
+        return False
+    if numbers != [str(first + i) for i in range(len(numbers))]:
+        return False
+    header = len(rows) > 1 and not any(row.cells[-1].lstrip("-").isdecimal() for row in rows[1:50])
+    warnings.warn(
+        f"{name}, line {rows[0].line} could be names or data, and is taken as "
+        f"{'names' if header else 'data'}. If that is wrong, give the file a header of words.",
+        stacklevel=2,
+    )
+    return header
+
+
+def _names(above: list[Row], kinds: list[str], name: str) -> list[str] | None:
     """The header among the rows above the data."""
+    width = len(kinds)
     plain = [row for row in above if not row.looks_like_comment]
     fitting = [row.cells for row in plain if len(row.cells) == width]
     if fitting:  # A title above the names has fewer distinct cells, and so has a row of units.
@@ -139,7 +164,8 @@ def _names(above: list[Row], width: int, name: str) -> list[str] | None:
             f"have {width}. Fix or delete the line."
         )
     if plain and len(plain[-1].cells) == width - 1 > 1:
-        return ["", *plain[-1].cells]  # R leaves the row names without a heading.
+        # Either the rows end in a separator, or R has left the row names without a heading.
+        return [*plain[-1].cells, ""] if kinds[-1] == "empty" else ["", *plain[-1].cells]
     if above and above[-1].looks_like_comment:  # As numpy.savetxt writes it.
         cells = [above[-1].cells[0].lstrip("#%/ "), *above[-1].cells[1:]]
         cells = cells[1:] if len(cells) > width and not cells[0] else cells

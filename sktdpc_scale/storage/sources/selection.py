@@ -1,6 +1,7 @@
 """Choosing the columns to cluster on, to weigh by and to keep."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +13,9 @@ from sktdpc_scale.storage.sources.base import Request, listed, quoted
 
 _LATITUDE = {"lat", "latitude", "decimallatitude"}
 _LONGITUDE = {"lon", "lng", "long", "longitude", "decimallongitude"}
-_COUNTER = re.compile(r"|#|no\.?|nr|(.*[ _])?(id|idx|index|row)|unnamed: \d+|__index_level_\d+__")
+_COUNTER = re.compile(r"#|no\.?|nr|(.*[ _])?(id|idx|index|row)")
+_SAVED_INDEX = re.compile(r"|Unnamed: 0|__index_level_\d+__")  # As pandas and R name theirs.
+NUMBERS_AS_TEXT = "numbers as text"
 
 
 class Field(NamedTuple):
@@ -42,6 +45,7 @@ class Selection(NamedTuple):
             columns += spread or [field.name]
         return {
             "columns": columns,
+            "in_order": self.used == sorted(self.used),
             "chosen": [fields[i].name for i in self.used],
             "weight": None if self.weight is None else fields[self.weight].name,
             "keep": [fields[i].name for i in self.keep],
@@ -64,6 +68,7 @@ def select(source: str, fields: Sequence[Field], request: Request) -> Selection:
     else:
         taken = {*reasons, *keep, weight}
         used = [i for i in range(len(fields)) if i not in taken]
+        _warn_of_doubts(source, fields, {*keep, weight})
         counters = {i: "numbers the rows" for i in used if _numbers_rows(fields[i])}
         if len(counters) < len(used):
             reasons |= counters
@@ -99,7 +104,22 @@ def find(source: str, names: list[str], column: Column) -> int:
     raise InputError(f"{source} has no column {quoted(str(column))}. It has: {listed(names)}.")
 
 
+def _warn_of_doubts(source: str, fields: Sequence[Field], taken: set[int | None]) -> None:
+    doubts = {"empty": "is empty in the first rows", NUMBERS_AS_TEXT: "holds numbers as text"}
+    for i, field in enumerate(fields):
+        # A separator at the end of each line makes an empty column with no name of its own.
+        padding = field.kind == "empty" and i == len(fields) - 1 and field.name in ("", str(i))
+        if field.kind in doubts and i not in taken and not padding:
+            warnings.warn(
+                f"{source}: column {quoted(field.name)} {doubts[field.kind]}, and is left out. To "
+                "use it, name it in --columns.",
+                stacklevel=2,
+            )
+
+
 def _numbers_rows(field: Field) -> bool:
+    if _SAVED_INDEX.fullmatch(field.name) and field.head is not None:
+        return not np.nan_to_num(np.asarray(field.head) % 1).any()
     if field.head is None or len(field.head) < 3:
         return False
     head = np.asarray(field.head, np.float64)

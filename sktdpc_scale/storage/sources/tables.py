@@ -14,7 +14,7 @@ from sktdpc_scale.errors import InputError
 from sktdpc_scale.storage.backends import reaching
 from sktdpc_scale.storage.sources.base import Batch, Part, Request, Source, overlaps, quoted
 from sktdpc_scale.storage.sources.files import File
-from sktdpc_scale.storage.sources.selection import Field, Selection, select
+from sktdpc_scale.storage.sources.selection import NUMBERS_AS_TEXT, Field, Selection, select
 
 _HEAD_ROWS = 1000
 _BATCH_VALUES = 1 << 19
@@ -73,6 +73,8 @@ def _field(name: str, column: Any) -> Field:
         return Field(name, "number" if width else "empty", width=width)
     if _is_number(column.type):
         return Field(name, head=_floats(column))
+    if _is_text(column.type) and 2 * np.isfinite(_floats(column)).sum() > len(column):
+        return Field(name, NUMBERS_AS_TEXT)
     return Field(name, "text" if _is_text(column.type) else str(column.type))
 
 
@@ -119,6 +121,8 @@ def _source(
     name: str, head: Any, n_rows: int, request: Request, parts: Callable[..., list[Part]]
 ) -> Source:
     fields = [_field(n, _plain(c)) for n, c in zip(head.column_names, head.columns, strict=True)]
+    index = (head.schema.pandas_metadata or {}).get("index_columns", [])
+    fields = [each._replace(kind="the index") if each.name in index else each for each in fields]
     selection = select(name, fields, request)
     return Source(
         name,

@@ -26,6 +26,11 @@ from sktdpc_scale.storage.sources.text_stream import MAX_LINE_BYTES, Piece, deco
 _PIECE_BYTES = 6 << 20
 _HEAD_BYTES = 1 << 20
 _TOTAL = re.compile(rb'(?i)"?(grand )?(total|sum)s?:?"? *[,;\t|]')
+_EMPTY_ROW = (
+    "has separators and no values. Such lines are not counted as rows; with --missing skip they "
+    "are, and get the label -1."
+)
+_LONG_QUOTE = "opens a quote that takes in the lines after it. If they are rows, remove the quote."
 _NULLS = sorted({form(blank) for blank in BLANKS for form in (str, str.upper, str.title)})
 
 
@@ -33,7 +38,7 @@ class _Parser:
     def __init__(self, file: File, dialect: Dialect, selection: Selection, skip: bool) -> None:
         self.file, self.dialect, self.selection, self.skip = file, dialect, selection, skip
         self._empty_line: int | None = None  # The first row of separators alone.
-        self._warned = False
+        self._warned: set[str] = set()
 
     def batches(self, keep: list[str]) -> Iterator[Batch]:
         following = itertools.chain(_ahead(pieces(self.file, _PIECE_BYTES)), [None])
@@ -44,7 +49,22 @@ class _Parser:
                 start, line = data.find(b"\n", start) + 1 or len(data), line + 1
             data = data[start:] if after else self._without_totals(data[start:])
             values, kept = self._quickly(data) or self._by_line(data, line)
+            if b'"' in data and len(values) < data.count(b"\n"):
+                self._check_quotes(data, line)
             yield Batch(values, pa.Table.from_arrays(kept, keep) if keep else None)
+
+    def _warn(self, line: int, text: str) -> None:
+        if text not in self._warned:
+            self._warned.add(text)
+            warnings.warn(f"{self.file}, line {line:,} {text}", stacklevel=2)
+
+    def _check_quotes(self, data: bytes, line: int) -> None:
+        """A stray quote makes one cell of all the rows up to the next."""
+        separator = self.dialect.separator.encode()
+        for cell in re.finditer(rb'"[^"]*"', data):
+            if b"\n" in cell[0] and cell[0].count(separator) >= len(self.dialect.fields) - 1 > 0:
+                self._warn(line + data.count(b"\n", 0, cell.start()), _LONG_QUOTE)
+                return
 
     def _without_totals(self, data: bytes) -> bytes:
         last = data.rfind(b"\n", 0, len(data.rstrip(b"\r\n\t ,;"))) + 1
@@ -99,20 +119,16 @@ class _Parser:
         for row in split(decode(data), self.dialect.separator, line, self.file.name):
             if self._is_no_row(row):
                 continue
-            if self._empty_line and not self._warned:
-                self._warned = True
-                warnings.warn(
-                    f"{self.file}, line {self._empty_line:,} has separators and no values. Such "
-                    "lines "
-                    "are not counted as rows; with --missing skip they are, and get the label -1.",
-                    stacklevel=2,
-                )
+            if self._empty_line:
+                self._warn(self._empty_line, _EMPTY_ROW)
             cells = row.cells
             if len(cells) != len(fields):
                 cells = self._fitted(row)
+            weight = self.selection.weight
+            counts = weight is None or number(cells[weight], self.dialect.decimal) != 0
             for i in numeric:
                 value = number(cells[i], self.dialect.decimal)
-                if value is None or not math.isfinite(value):
+                if counts and (value is None or not math.isfinite(value)):
                     self._check_skippable(row.line, i, cells[i])
                 values.append(math.nan if value is None else value)
             for column, i in zip(kept, keep, strict=True):
@@ -128,9 +144,13 @@ class _Parser:
             return True
         if not row.looks_like_comment:
             return False
-        if len(row.cells) != len(fields) or fields[0].kind != "text":
+        if len(row.cells) != len(fields) or not any(
+            is_number(row.cells[i]) for i in self.selection.used
+        ):
             return True
-        return not any(is_number(row.cells[i]) for i in self.selection.used)
+        if fields[0].kind != "text":
+            self._warn(row.line, "looks like a row, but is taken as a comment.")
+        return fields[0].kind != "text"
 
     def _fitted(self, row: Row) -> list[str]:
         """A row without the empty cells at its end that some writers leave out or add."""
