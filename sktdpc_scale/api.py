@@ -37,13 +37,13 @@ def cluster(X: Any, store: Path | None = None, **options: Any) -> Result | dict[
     """
     settings = load({"store": store, **options})
     check_outputs(settings, X, settings.store)
-    if settings.store is not None:
-        check_apart(settings.store, [X], settings.storage_options)
     progress = Progress(settings.quiet)
     backend = (
         None if settings.store is None else open_backend(settings.store, settings.storage_options)
     )
     manifest = backend and read_manifest(backend)
+    if settings.store is not None:
+        check_apart(settings.store, [X], settings.storage_options)
     source = identity.source_for(X, identity.selection_of(settings), settings)
     session.describe(source, progress)
     with executing(settings, progress) as executor:
