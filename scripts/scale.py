@@ -108,7 +108,7 @@ def tiles(folder: Path) -> None:
     execute, waves = Executor.__call__, []
     Executor.__call__ = lambda self, tasks: waves.append(len(tasks)) or execute(self, tasks)
     cluster(np.arange(99.0))
-    for columns, size, count in (2, 10_000, 100), (2, 10_000, 1000), (32, 500, 10), (32, 500, 100):
+    for columns, size, count in (2, 10_000, 100), (2, 10_000, 1000), (32, 500, 5), (32, 500, 50):
         X = np.random.default_rng(0).random((int(count * size * 0.85), columns))
         waves.clear()
         seconds = timed(cluster, X, fresh(folder), tile_size=size)
@@ -165,7 +165,7 @@ def explore(folder: Path) -> None:
         f"{report['peak'] / 1e6:.0f} MB"
     )
     predict = sktdpc("predict", store, source, "-o", folder / "labels.npy", *BUDGET)
-    same = np.array_equal(np.load(folder / "labels.npy"), result.labels)
+    same = np.array_equal(np.load(folder / "labels.npy"), result.labels.compute())
     print(
         f"predict: {predict['wall']:.1f} s, peak {predict['peak'] / 1e6:.0f} MB, equal to the "
         f"labels: {same}"

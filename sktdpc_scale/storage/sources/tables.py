@@ -90,7 +90,12 @@ class _Reader(NamedTuple):
 
     @property
     def batch_rows(self) -> int:
-        return max(16, _BATCH_VALUES // sum(self.fields[i].width or 4 for i in self.needed))
+        return max(
+            16,
+            1
+            << (_BATCH_VALUES // sum(self.fields[i].width or 1 for i in self.needed)).bit_length()
+            - 1,
+        )
 
     def batch(self, table: Any, place: str, first_row: int) -> Batch:
         columns = dict(zip(self.needed, map(_plain, table.columns), strict=True))
@@ -200,8 +205,9 @@ def _parquet_tables(
     import pyarrow.parquet as pq
 
     folders = [part.split("=", 1) for part in file.name.split("/")[:-1] if "=" in part]
-    with reaching(file.name), file.open() as handle:
-        parquet = pq.ParquetFile(handle, buffer_size=1 << 16, pre_buffer=False)
+    local = "file" in file.fs.protocol  # Arrow then reads without the GIL.
+    with reaching(file.name), pa.OSFile(file.path) if local else file.open() as handle:
+        parquet = pq.ParquetFile(handle, buffer_size=1 << 20, pre_buffer=False)
         own = parquet.schema_arrow.names
         constants = {key: urllib.parse.unquote(value) for key, value in folders if key not in own}
         if absent := [name for name in names or () if name not in own and name not in constants]:
