@@ -36,6 +36,7 @@ def capped(
     python: str = sys.executable,
 ) -> dict[str, Any]:
     """The job's last line as JSON, with its `wall` seconds and `peak` bytes; or why it `failed`."""
+    os.sync()  # So that the job does not pay for what was written before it.
     allowed = sorted(os.sched_getaffinity(0))[:cores]
     with tempfile.TemporaryFile("w+") as out, tempfile.TemporaryFile("w+") as err:
         started = time.perf_counter()

@@ -18,6 +18,7 @@ from scripts import datasets
 from scripts.measure import capped, write_zarr
 
 SETS = {
+    "1kx2": lambda: datasets.blobs(10**3),
     "10kx2": lambda: datasets.blobs(10**4),
     "100kx2": lambda: datasets.blobs(10**5),
     "1Mx2": lambda: datasets.blobs(10**6),
@@ -43,7 +44,7 @@ METHODS = [
     "pydpc",
 ]
 _BY_SIZE = {"10kx2": 1e4, "100kx2": 1e5, "1Mx2": 1e6, "10Mx2": 1e7}
-_LONG_SECONDS = 10  # A run that takes longer is not repeated.
+_LONG_SECONDS = 30  # A run that takes longer is not repeated.
 
 
 def measure(method: str, folder: Path, truth: Any, options: argparse.Namespace) -> dict[str, Any]:

@@ -15,7 +15,8 @@ from sktdpc_scale.kernels import pykdtree_search
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.stages.tile import FILL
 
-BASE_BYTES = 330_000_000  # The interpreter, the libraries, the kernels and the driver's tables.
+BASE_BYTES = 330_000_000  # The interpreter, the libraries and the kernels.
+_DRIVER_BYTES_PER_BLOCK = 45_000  # Its share of the routes of the shuffle, and of the markers.
 _TASK_BYTES = 40_000_000  # Buffers of a task that do not grow with its tile.
 _BLOCK_BYTES = 8 << 20
 _LARGEST_TILE = 5 << 16  # Larger tiles fall out of the processor's cache, and are slower.
@@ -140,13 +141,14 @@ def make_plan(
 
     local = resources.task_memory is None
     limit = resources.task_memory or memory_budget(settings)
-    room, workers = limit - BASE_BYTES * local, resources.workers
+    base = BASE_BYTES + n_rows // block_rows * _DRIVER_BYTES_PER_BLOCK if local else 0
+    room, workers = limit - base, resources.workers
     least = task(settings.tile_size or min(_SMALLEST_TILE, max(256, (64 << 20) // each)))
     if least > room:
         whose = "The memory limit is" if local else "The smallest worker has, for each thread,"
         raise InputError(
             f"{whose} {size(limit)}, and this run needs at least "
-            f"{size(least + BASE_BYTES * local)}. "
+            f"{size(least + base)}. "
             "Raise the limit, or lower n_neighbors, tile_size or the number of columns."
         )
     sharing = min(workers, room // max(least, task(_SMALLEST_SHARED_TILE)) or 1) if local else 1
@@ -168,7 +170,7 @@ def make_plan(
         1 if n_rows <= tile_size else math.ceil(n_rows / (FILL * tile_size)),
         workers,
         limit,
-        BASE_BYTES + workers * task(tile_size) if local else task(tile_size),
+        base + workers * task(tile_size) if local else task(tile_size),
         disk_bytes(n_rows, columns, width, min(settings.n_neighbors, n_rows)),
         n_rows**2 * (2 * width + 30) / (_FLOPS_PER_CORE * workers) if width >= _WIDE else None,
     )

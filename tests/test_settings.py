@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sktdpc_scale import InputError, cluster
-from sktdpc_scale.plan import Resources, make_plan
+from sktdpc_scale.plan import Resources, block_rows_for, make_plan
 from sktdpc_scale.settings import load
 from tests.helpers import blobs
 
@@ -55,7 +55,11 @@ def test_given_settings_win_over_the_file_and_unknown_keys_are_refused():
 @pytest.mark.parametrize("workers", [1, 64])
 def test_a_plan_stays_within_its_budget(columns, k, workers):
     plan = make_plan(
-        10**9, columns, load({"n_neighbors": k, "memory_limit": "1GB"}), Resources(workers), 256
+        10**6,
+        columns,
+        load({"n_neighbors": k, "memory_limit": "1GB"}),
+        Resources(workers),
+        block_rows_for(columns, None),
     )
     assert plan.memory <= 10**9
     assert 1 <= plan.n_jobs <= workers

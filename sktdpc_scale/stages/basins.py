@@ -1,7 +1,7 @@
 """Basins: the sets of points that reach one peak by stepping to the nearest higher neighbour.
 
-Reads the graph and parents. Writes each point's `level` and `basin`, and for each tile its share of the table
-of basins and borders, from which `merging` builds the merge tree.
+Reads the graph and parents. Writes each point's `level` and `basin`, and for each tile its share
+of the table of basins and borders, from which `merging` builds the merge tree.
 """
 
 import numpy as np
