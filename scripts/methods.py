@@ -52,15 +52,6 @@ def sklearn_dbscan(X: np.ndarray, radius: float) -> np.ndarray:
     return DBSCAN(radius, min_samples=K, n_jobs=-1).fit_predict(X)
 
 
-def cluestering(X: np.ndarray, radius: float) -> np.ndarray:
-    import CLUEstering
-
-    model = CLUEstering.clusterer(radius, K / 2, 3 * radius)
-    model.read_data([*map(np.ascontiguousarray, X.T), np.ones(len(X))])
-    model.run_clue(backend="cpu openmp" if "cpu openmp" in CLUEstering.backends else "cpu serial")
-    return np.asarray(model.cluster_ids)
-
-
 def dadapy(X: np.ndarray) -> np.ndarray:
     from dadapy import Data
 
@@ -97,7 +88,7 @@ def main(method: str, folder: Path) -> None:
         run = _ours(folder, folder / "points.zarr", index)
     else:
         X, function = np.load(folder / "points.npy"), globals()[method]
-        needs_radius = function in (sklearn_dbscan, cluestering)
+        needs_radius = function is sklearn_dbscan
         function(small, *[_radius(small)] * needs_radius)  # Imports and compiles.
         arguments = [X, _radius(X)] if needs_radius else [X]
         run = lambda: function(*arguments)  # noqa: E731

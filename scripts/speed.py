@@ -39,7 +39,6 @@ METHODS = [
     "fast_hdbscan",
     "sklearn_hdbscan",
     "sklearn_dbscan",
-    "cluestering",
     "dadapy",
     "pydpc",
 ]
@@ -73,7 +72,8 @@ def measure(method: str, folder: Path, truth: Any, options: argparse.Namespace) 
 
 def cell(record: dict[str, Any] | None) -> str:
     if record is None or "failed" in record:
-        return record["failed"] if record else "not run"
+        failure = record["failed"] if record else "not run"
+        return "out of memory" if "MemoryError" in failure else failure
     return f"{record['seconds']:.2f} s, {record['peak'] / 1e9:.2f} GB" + (
         f", {record['ari']:.2f}" if "ari" in record else ""
     )
@@ -106,7 +106,9 @@ def plot(results: dict[str, dict[str, Any]], path: str) -> None:
     from sktdpc_scale.report.picture import COLORS
 
     figure, axes = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
-    for method, color, marker in zip(METHODS, ["black", "grey", *COLORS], "ooxs^vD*P", strict=True):
+    for method, color, marker in zip(
+        METHODS, ["black", "grey", *COLORS[:6]], "ooxs^vDP", strict=True
+    ):
         runs = {n: results.get(name, {}).get(method, {}) for name, n in _BY_SIZE.items()}
         runs = {n: run for n, run in runs.items() if "seconds" in run}
         for ax, key, unit in zip(axes, ("seconds", "peak"), (1, 1e9), strict=True):

@@ -50,7 +50,7 @@ def find_run(
         current or (pending and pending.digests and not pending.refused)
     ):
         raise InputError(
-            f"{writer.backend.name} holds a run on other input than {source.name} has now. Pass "
+            f"{writer.backend.name} was built from data that differs from {source.name}. Pass "
             "--overwrite to replace it once the new run succeeds, or choose another store."
         )
     # Blocks of an input that was never read to its end are compared one by one, and kept if equal.

@@ -67,11 +67,13 @@ def describe_clusters(result: Result) -> str:
 def describe(result: Result, facts: dict[str, Any]) -> str:
     summary = result.summary
     settings = {name: value for name, value in summary["settings"].items() if value is not None}
+    if settings.keys() & {"n_clusters", "rho_min", "delta_min"}:
+        del settings["center_rule"], settings["sensitivity"]
     lines = {
         "input": summary["source"]["name"],
         "columns": listed(summary["columns"]),
         "settings": ", ".join(f"{name}={value}" for name, value in settings.items()),
-        "points": f"{summary['n_points']:,} distinct, {summary['n_fallback']:,} fallback",
+        "points": f"{summary['n_points']:,} distinct, {summary['n_fallback']:,} local peaks",
         "tiles": f"{summary['n_tiles']:,}",
         "seconds": ", ".join(
             f"{name} {seconds:.2f}" for name, seconds in summary["seconds"].items()

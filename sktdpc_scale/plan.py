@@ -49,7 +49,8 @@ class Plan:
 
     def __str__(self) -> str:
         return (
-            f"{self.n_rows:,} rows x {self.n_columns} columns in about {self.n_tiles:,} tiles of "
+            f"about {self.n_rows:,} rows x {self.n_columns} columns in about {self.n_tiles:,} "
+            "tiles of "
             "up to "
             f"{self.tile_size:,} points, {self.n_jobs} tasks at once; up to {size(self.memory)} of "
             f"memory (limit {size(self.memory_limit)}) and about {size(self.disk)} of disk"

@@ -65,7 +65,7 @@ class Plots:
         ax.set_xlabel(picture.axes[0], parse_math=False)
         ax.set_ylabel(picture.axes[1], parse_math=False)
         if picture.equal_axes:
-            ax.set_aspect("equal", "datalim")
+            ax.set_aspect("equal", "box" if picture.axes[1] == "latitude" else "datalim")
         return ax
 
     def tree(self, ax: Any = None) -> Any:
