@@ -72,6 +72,7 @@ def _margin(context: Context, groups: Longs2D, g: int, borders: Longs2D, e: int)
     chance = (
         2.23 * math.log(groups[g, BASINS])  # Many basins offer many places to cut.
         + 1.88 * math.log(context.n_points / n) ** 2 / math.sqrt(n)  # Much data holds many specks.
+        + 2.0 * math.log(max(1.0, context.n_points / n / 400))  # And many chance patches.
         + 9.17 * thinness  # One chance gap cuts a curve.
     )
     return evidence - chance + 1.22
