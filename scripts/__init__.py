@@ -1,1 +1,1 @@
-"""Demo, benchmarks and test servers. Run them from the root, as in `python -m scripts.speed`."""
+"""The demo, benchmarks and test servers. Run them from the root, with `python -m`."""

@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from sktdpc_scale import moved
 from sktdpc_scale.errors import DamagedStoreError, InputError, SktdpcError, StoreInUseError
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ __all__ = [
 
 # Imported on first use, so that `sktdpc --help` loads none of Dask, Zarr or Numba.
 _HOMES = {"cluster": "api", "open_result": "api", "Result": "result", "SKTDPC": "estimator"}
+moved.register()
 
 
 def __getattr__(name: str) -> Any:

@@ -20,6 +20,10 @@ class DamagedStoreError(SktdpcError):
     """A file of the store is missing or fails its checksum."""
 
 
+class ReplacedError(InputError, DamagedStoreError):
+    """A result that someone still holds is no longer in its store."""
+
+
 class StoreInUseError(SktdpcError):
     """Another run is writing to the store."""
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sktdpc_scale import views
 from sktdpc_scale.api import cluster
 from sktdpc_scale.errors import import_extra
+from sktdpc_scale.query import views
 
 import_extra("sklearn", "sklearn", "The SKTDPC estimator")
 

@@ -3,22 +3,25 @@
 import html
 import json
 import os
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sktdpc_scale import prediction, session, views
+from sktdpc_scale.engine import cuts, pickles, runner
+from sktdpc_scale.engine.executor import executing
+from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.errors import InputError
-from sktdpc_scale.executor import executing
-from sktdpc_scale.progress import Progress
+from sktdpc_scale.io import outputs, targets
+from sktdpc_scale.keywords import PredictKeywords, RecutKeywords
+from sktdpc_scale.query import prediction, views
+from sktdpc_scale.query.nearest import Question
 from sktdpc_scale.settings import PREDICT_SETTINGS, RECUT_SETTINGS, Settings, load
-from sktdpc_scale.stages.job import Job
-from sktdpc_scale.stages.predict import Question
-from sktdpc_scale.storage import outputs, store
-from sktdpc_scale.storage.backends import Backend, MemoryBackend, open_backend
-from sktdpc_scale.storage.folder import Folder
-from sktdpc_scale.storage.store import Entry, Run
+from sktdpc_scale.signatures import showing
+from sktdpc_scale.store.backends import Backend, open_backend
+from sktdpc_scale.store.manifest import Entry, Run
+from sktdpc_scale.store.writer import copy_result
+from sktdpc_scale.tiles.job import Job, job_of
 
 if TYPE_CHECKING:
     import dask.array
@@ -115,9 +118,12 @@ class Result:
         self, path: str | os.PathLike[str], storage_options: dict[str, Any] | None = None
     ) -> "Result":
         """Copy this result to a new store, and return the copy."""
-        return self._copy(open_backend(os.path.expanduser(os.fspath(path)), storage_options))
+        backend = open_backend(path, storage_options)
+        copy_result(self._run, self._entry, self._job.folders, backend)
+        return from_entry(backend, self._run, self._entry)
 
-    def recut(self, *, name: str | None = None, **options: Any) -> "Result":
+    @showing
+    def recut(self, *, name: str | None = None, **options: Unpack[RecutKeywords]) -> "Result":
         """Choose centers again, with no neighbour search, as a fresh run with these options would.
 
         With a `name` the cut is kept in the store, for `open_result(store, cut=name)`. Without
@@ -127,10 +133,13 @@ class Result:
         if name is not None and (not isinstance(name, str) or not name.isprintable() or not name):
             raise InputError(f"name must be some printable text, not {name!r}.")
         check_outputs(settings, *self._own_paths())
-        result = Result(*session.recut(self._job, self._run, self._entry, settings, name))
-        return deliver(result, settings)
+        job, entry = cuts.recut(self._job, self._run, self._entry, settings, name)
+        return deliver(Result(job, self._run, entry), settings)
 
-    def predict(self, X: Any, *, return_distance: bool = False, **options: Any) -> Any:
+    @showing
+    def predict(
+        self, X: Any, *, return_distance: bool = False, **options: Unpack[PredictKeywords]
+    ) -> Any:
         """Lazy labels for new rows: each takes the label of its nearest fitted point.
 
         Past `max_distance`, which defaults to the cut's, the label is -1. With `return_distance`,
@@ -142,27 +151,20 @@ class Result:
         source = prediction.open_new_rows(self._job, self._entry.source, X, settings)
         limit = fitted["max_distance"] if settings.max_distance is None else settings.max_distance
         question = Question(source.name, source.columns, settings.missing == "skip", limit)
-        session.prepare_kernels(progress)
         with executing(settings, progress, local=True) as executor:
+            runner.prepare_kernels(executor)
             prediction.limit_jobs(self._job, settings, executor)
             work = prediction.lazily if settings.output is None else prediction.to_file
             answer = work(self._job, question, source, settings, executor)
         return tuple(answer) if return_distance else answer.labels
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # A temporary folder ends with this process, so its content goes into the pickle.
-        lasting = all(folder.backend.lasting for folder in self._job.folders.values())
-        result = self if lasting else self._copy(MemoryBackend())
-        return Result, (result._job, result._run, result._entry)
+        return _restore, (pickles.pack(self._job, self._run, self._entry),)
 
     def _own_paths(self) -> list[str | None]:
         """The input and the store, which no output may replace."""
         home = self._job["graph"].backend
         return [self._entry.source["path"], home.name if home.lasting else None]
-
-    def _copy(self, backend: Backend) -> "Result":
-        store.copy_result(self._run, self._entry, self._job.folders, backend)
-        return from_entry(backend, self._run, self._entry)
 
     def __repr__(self) -> str:
         return f"<Result: {headline(self.summary)}>"
@@ -174,10 +176,13 @@ class Result:
         )
 
 
+def _restore(content: dict[str, Any]) -> Result:
+    """Every pickle of a result names this function, so it can never move."""
+    return Result(*pickles.unpack(content))
+
+
 def from_entry(backend: Backend, run: Run, entry: Entry) -> Result:
-    return Result(
-        Job({name: Folder(backend, path) for name, path in entry.stages.items()}), run, entry
-    )
+    return Result(job_of(backend, entry.stages), run, entry)
 
 
 def headline(summary: dict[str, Any]) -> str:
@@ -199,13 +204,13 @@ def check_outputs(settings: Settings, *spared: Any) -> None:
         (settings.clusters, outputs.TABLES),
     ):
         if path is not None:
-            outputs.check_target(path, formats, settings.storage_options, spared)
+            targets.check_target(path, formats, settings.storage_options, spared)
 
 
 def deliver(result: Result, settings: Settings) -> Result:
     """Write and print what the settings ask for."""
     if settings.output is not None:
-        rows = views.all_rows(result._job, outputs.suffix(settings.output))
+        rows = views.all_rows(result._job, targets.suffix(settings.output))
         outputs.write_labels(settings.output, rows, settings.storage_options)
     if settings.clusters is not None:
         outputs.write_frame(settings.clusters, result.clusters, settings.storage_options)

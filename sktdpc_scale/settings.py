@@ -1,120 +1,21 @@
 """Every setting, once: as a keyword of `cluster`, a flag of the command and a config key."""
 
 import difflib
-import math
-import numbers
 import os
-import re
 import tomllib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+from sktdpc_scale import parsers as p
 from sktdpc_scale.errors import InputError
+from sktdpc_scale.parsers import Column, Parser
 
 MAX_NEIGHBORS = 1024
 MAX_COLUMNS = 16_384
 MAX_TILE_SIZE = 1 << 24
 MAX_TOTAL_WEIGHT = 10**13
-
-Column = str | int
-Parser = Callable[[Any], Any]
-
-
-def _whole(least: int, most: float = math.inf) -> Parser:
-    def parse(value: Any) -> int:
-        if isinstance(value, str) and re.fullmatch(r"\s*-?\d+(_\d+)*\s*", value):
-            value = int(value)
-        whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-        if not whole or not least <= int(value) <= most:
-            bound = f"from {least} to {most:,}" if most < math.inf else f"of at least {least}"
-            raise ValueError(f"a whole number {bound}")
-        return int(value)
-
-    return parse
-
-
-def _real(zero: bool) -> Parser:
-    def parse(value: Any) -> float:
-        try:
-            number = math.nan if isinstance(value, bool) else float(value)
-        except (TypeError, ValueError):
-            number = math.nan
-        if not (0 < number < math.inf or (zero and number == 0)):
-            raise ValueError("a finite number " + ("of at least 0" if zero else "above 0"))
-        return number
-
-    return parse
-
-
-def _choice(*choices: str) -> Parser:
-    def parse(value: Any) -> str:
-        if not isinstance(value, str) or value not in choices:
-            raise ValueError("one of " + ", ".join(choices))
-        return value
-
-    return parse
-
-
-def _flag(value: Any) -> bool:
-    if isinstance(value, str) or value not in (True, False):
-        raise ValueError("true or false")
-    return bool(value)
-
-
-def _path(value: Any) -> str:
-    if not isinstance(value, str | os.PathLike) or not os.fspath(value):
-        raise ValueError("a path")
-    return os.path.expanduser(os.fsdecode(value))
-
-
-def _items(value: Any) -> list[Any]:
-    if isinstance(value, str):
-        return [item.strip() for item in value.split(",")]
-    return list(value) if isinstance(value, Iterable) else [value]
-
-
-def _columns(value: Any) -> tuple[Column, ...]:
-    items = _items(value)
-    if not items or not all(isinstance(item, str | numbers.Integral) for item in items):
-        raise ValueError("a list of column names or positions")
-    return tuple(item if isinstance(item, str) else int(item) for item in items)
-
-
-def _weights(value: Any) -> Any:
-    if isinstance(value, numbers.Integral):
-        return int(value)
-    if not hasattr(value, "__len__"):
-        raise ValueError("a column name, a position, or one weight per row")
-    return value
-
-
-def _period(value: Any) -> tuple[float, ...]:
-    never = (None, "", "none", "inf", math.inf)
-    try:
-        return tuple(0.0 if item in never else _real(True)(item) for item in _items(value))
-    except ValueError:
-        raise ValueError("a length for each column, with 0 for one that does not wrap") from None
-
-
-def _bytes(value: Any) -> int:
-    match = re.fullmatch(
-        r"\s*(\d+\.?\d*(?:e\+?\d\d?)?)\s*(?:([kmgt])(i?))?b?\s*", str(value).lower()
-    )
-    if not match or not float(match[1]):
-        raise ValueError("a size such as 2GB or 512MiB")
-    power = " kmgt".index(match[2] or " ")
-    return int(float(match[1]) * (1024 if match[3] else 1000) ** power)
-
-
-def _jobs(value: Any) -> int | None:
-    return None if str(value) == "-1" else _whole(1, 4096)(value)
-
-
-def _options(value: Any) -> dict[str, Any]:
-    if not isinstance(value, Mapping):
-        raise ValueError("a table of fsspec options")
-    return dict(value)
+CONFIG_HELP = "TOML file of settings. Those that are given here win over it."
 
 
 def _setting(group: str, default: Any, parse: Parser, metavar: str | None, text: str) -> Any:
@@ -125,7 +26,7 @@ def _setting(group: str, default: Any, parse: Parser, metavar: str | None, text:
 def _pick(group: str, choices: str, text: str) -> Any:
     """A choice among words, the first of which is the default."""
     words = choices.split("|")
-    return _setting(group, words[0], _choice(*words), choices, text)
+    return _setting(group, words[0], p.choice(*words), choices, text)
 
 
 # fmt: off
@@ -133,62 +34,62 @@ def _pick(group: str, choices: str, text: str) -> Any:
 class Settings:
     """Checked settings. Build them with `load`."""
 
-    store: str | None = _setting("run", None, _path, "DIR",
+    store: str | None = _setting("run", None, p.path, "DIR",
         "Folder or URL that keeps the result, and the progress of an unfinished run.")
-    n_neighbors: int = _setting("fit", 16, _whole(1, MAX_NEIGHBORS), "K",
+    n_neighbors: int = _setting("fit", 16, p.whole(1, MAX_NEIGHBORS), "K",
         "Neighbours that a density is measured on.")
-    columns: tuple[Column, ...] | None = _setting("input", None, _columns, "A,B",
+    columns: tuple[Column, ...] | None = _setting("input", None, p.columns, "A,B",
         "Columns to cluster on, by name or by position from 0. Default: all numeric ones.")
-    weights: Any = _setting("input", None, _weights, "COLUMN",
+    weights: Any = _setting("input", None, p.weights, "COLUMN",
         "Column of whole numbers: a row of weight w counts as w copies.")
-    keep: tuple[Column, ...] | None = _setting("input", None, _columns, "A,B",
+    keep: tuple[Column, ...] | None = _setting("input", None, p.columns, "A,B",
         "Columns to store and carry into every table of labels.")
     missing: str = _pick("input", "error|skip",
         "What a row with a missing value gets: an error, or the label -1.")
     metric: str = _pick("fit", "euclidean|haversine|cosine",
         "Distance. Haversine takes latitude and longitude in degrees, and gives metres.")
-    period: tuple[float, ...] | None = _setting("fit", None, _period, "P,P",
+    period: tuple[float, ...] | None = _setting("fit", None, p.period, "P,P",
         "Length at which each column wraps; 0 where it does not.")
     scale: str = _pick("fit", "none|minmax|standard", "Scaling of each column.")
-    pca: int | None = _setting("fit", None, _whole(1, MAX_COLUMNS), "D",
+    pca: int | None = _setting("fit", None, p.whole(1, MAX_COLUMNS), "D",
         "Cluster on the first D principal components.")
 
     center_rule: str = _pick("cut", "auto|paper", "How centers are found when no count is given.")
-    sensitivity: float = _setting("cut", 1.0, _real(False), "S",
+    sensitivity: float = _setting("cut", 1.0, p.real(False), "S",
         "For the auto rule: higher finds more clusters.")
-    min_cluster_size: int | None = _setting("cut", None, _whole(1), "ROWS",
+    min_cluster_size: int | None = _setting("cut", None, p.whole(1), "ROWS",
         "For the auto rule: smaller clusters merge into a neighbour.")
-    n_clusters: int | None = _setting("cut", None, _whole(1), "C",
+    n_clusters: int | None = _setting("cut", None, p.whole(1), "C",
         "Take the C rows of highest gamma as centers.")
-    rho_min: float | None = _setting("cut", None, _real(True), "R",
+    rho_min: float | None = _setting("cut", None, p.real(True), "R",
         "Take as centers the rows with at least this rho, and --delta-min.")
-    delta_min: float | None = _setting("cut", None, _real(True), "D",
+    delta_min: float | None = _setting("cut", None, p.real(True), "D",
         "Take as centers the rows with at least this delta, and --rho-min.")
-    noise: bool = _setting("cut", False, _flag, None, "Label the thin background -1.")
-    max_distance: float | None = _setting("cut", None, _real(True), "D",
+    noise: bool = _setting("cut", False, p.flag, None, "Label the thin background -1.")
+    max_distance: float | None = _setting("cut", None, p.real(True), "D",
         "Label -1 the rows whose k-th neighbour is farther than this.")
 
-    output: str | None = _setting("output", None, _path, "OUT",
+    output: str | None = _setting("output", None, p.path, "OUT",
         "Write the labels to a .csv, .parquet, .npy or .zarr.")
-    clusters: str | None = _setting("output", None, _path, "OUT",
+    clusters: str | None = _setting("output", None, p.path, "OUT",
         "Write the table of clusters to a .csv or .parquet.")
 
-    n_jobs: int | None = _setting("compute", None, _jobs, "N",
+    n_jobs: int | None = _setting("compute", None, p.jobs, "N",
         "Tasks at once. Default: the cores that this process may use.")
-    memory_limit: int | None = _setting("compute", None, _bytes, "SIZE",
+    memory_limit: int | None = _setting("compute", None, p.size, "SIZE",
         "Bound on peak memory, such as 2GB. Default: half of what this process may use.")
-    scheduler: str | None = _setting("compute", None, _path, "ADDRESS|FILE",
+    scheduler: str | None = _setting("compute", None, p.path, "ADDRESS|FILE",
         "Run on this Dask cluster.")
-    tile_size: int | None = _setting("run", None, _whole(1, MAX_TILE_SIZE), "POINTS",
+    tile_size: int | None = _setting("run", None, p.whole(1, MAX_TILE_SIZE), "POINTS",
         "Most points in a tile. It never changes the result.")
     index: str = _pick("run", "auto|pykdtree|leaves|products",
         "Neighbour search. It never changes the result.")
-    overwrite: bool = _setting("run", False, _flag, None,
+    overwrite: bool = _setting("run", False, p.flag, None,
         "If the store holds other input, build beside it and swap on success.")
-    dry_run: bool = _setting("run", False, _flag, None, "Print the plan and write nothing.")
-    json: bool = _setting("print", False, _flag, None, "Print the summary as one JSON object.")
-    quiet: bool = _setting("print", False, _flag, None, "Show no progress.")
-    storage_options: dict[str, Any] | None = _setting("secret", None, _options, None,
+    dry_run: bool = _setting("run", False, p.flag, None, "Print the plan and write nothing.")
+    json: bool = _setting("print", False, p.flag, None, "Print the summary as one JSON object.")
+    quiet: bool = _setting("print", False, p.flag, None, "Show no progress.")
+    storage_options: dict[str, Any] | None = _setting("secret", None, p.options, None,
         "Options for fsspec, such as an S3 endpoint and keys.")
     # fmt: on
 

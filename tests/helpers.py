@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -55,3 +56,15 @@ def sktdpc(*arguments, code=0, **options):
     assert done.returncode == code, done.stderr
     assert "Traceback" not in done.stderr
     return done
+
+
+def files(path):
+    return {file: file.read_bytes() for file in Path(path).rglob("*") if file.is_file()}
+
+
+def stages_of(keys):
+    return {key.split("/")[1].split("-")[0] for key in keys} - {"zarr.json"}
+
+
+def unpack(fixture):
+    shutil.unpack_archive(ROOT / "tests" / "data" / f"{fixture}.zip")

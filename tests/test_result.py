@@ -5,7 +5,6 @@ import pickle
 import subprocess
 import sys
 import tempfile
-from pathlib import Path
 
 import dask
 import dask.array
@@ -14,16 +13,13 @@ import pandas
 import pytest
 import zarr
 
-from sktdpc_scale import InputError, cluster, open_result, session
-from sktdpc_scale.storage.backends import LocalBackend
-from tests.helpers import NAMES, arrays, assert_identical, blobs
+from sktdpc_scale import InputError, cluster, open_result
+from sktdpc_scale.engine import cuts
+from sktdpc_scale.store.backends import LocalBackend
+from tests.helpers import NAMES, arrays, assert_identical, blobs, files
 from tests.reference import brute_force, euclidean, haversine
 
 X = blobs(3000, 4)
-
-
-def files(path):
-    return {file: file.read_bytes() for file in Path(path).rglob("*") if file.is_file()}
 
 
 def refuse_to_compute(*_, **__):
@@ -55,7 +51,7 @@ def test_reading_ten_labels_touches_one_chunk(monkeypatch):
 def test_a_temporary_folder_lives_as_long_as_its_arrays(monkeypatch, tmp_path):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     assert (cluster(X), os.listdir())[1] == []
-    monkeypatch.setattr(session, "_IN_MEMORY_BYTES", 0)
+    monkeypatch.setattr(cuts, "_IN_MEMORY_BYTES", 0)
     result = cluster(X)
     labels, pickled = result.labels[5:], pickle.dumps(result)
     del result

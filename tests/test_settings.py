@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sktdpc_scale import InputError, cluster
-from sktdpc_scale.plan import Resources, block_rows_for, make_plan
+from sktdpc_scale.engine.plan import Resources, block_rows_for, make_plan
 from sktdpc_scale.settings import load
 from tests.helpers import blobs
 

@@ -4,18 +4,19 @@ A kernel allocates nothing. Its caller passes output and scratch arrays, so Numb
 counting can stay off: it is slow in inner loops, and it doubles the compile time.
 """
 
+import contextlib
 import functools
-import getpass
 import importlib
 import os
 import pkgutil
-import tempfile
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Annotated, Any, TypeVar, cast, get_type_hints
 
 import numba
 from numpy.typing import NDArray
+
+from sktdpc_scale.kernels import cache
 
 _Array = NDArray[Any]  # Numba, not mypy, holds callers to the type of the items.
 Floats = Annotated[_Array, numba.float64[::1]]
@@ -31,10 +32,23 @@ Flags = Annotated[_Array, numba.boolean[::1]]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _SCALARS = {int: numba.int64, float: numba.float64, bool: numba.boolean}
+
+
+def _known(**options: bool) -> dict[str, bool]:
+    """Those of Numba's undocumented options that it still has. They save time, and no more."""
+    try:
+        table = importlib.import_module("numba.core.cpu").CPUTargetOptions
+    except (ImportError, AttributeError):
+        return {}
+    return {name: value for name, value in options.items() if hasattr(table, name)}
+
+
 # No fastmath: it reorders sums, and so changes ties.
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", **_known(_nrt=False, no_cfunc_wrapper=True)}
+INLINED: Any = _known(forceinline=True)
 _KERNELS: list["_Kernel"] = []
 _LOCK = threading.RLock()
+_COMPILED = threading.Event()
 
 
 def _numba_type(hint: Any) -> Any:
@@ -46,44 +60,35 @@ def _numba_type(hint: Any) -> Any:
     return numba.types.BaseTuple.from_types([_numba_type(field) for field in fields], hint)
 
 
+@contextlib.contextmanager
+def _our_cache() -> Iterator[None]:
+    config: Any = numba.config
+    before, config.CACHE_DIR = config.CACHE_DIR, str(cache.folder())
+    try:
+        yield
+    finally:
+        config.CACHE_DIR = before
+
+
 class _Kernel:
     def __init__(self, function: Callable[..., Any]) -> None:
         functools.update_wrapper(self, function)
         self.function = function
         self.compiled: Callable[..., Any] | None = None
-        options = {"cache": True, "nogil": True, **_OPTIONS}
-        try:
-            self.dispatcher = numba.njit(**options)(function)
-        except RuntimeError:  # Neither the package folder nor the home folder is writable.
-            numba.config.CACHE_DIR = _private_cache()  # type: ignore[attr-defined]
-            self.dispatcher = numba.njit(**options)(function)
 
     def load(self) -> Callable[..., Any]:
         with _LOCK:
             if self.compiled is None:
                 hints = get_type_hints(self.function, include_extras=True)
                 del hints["return"]
-                self.dispatcher.compile(tuple(map(_numba_type, hints.values())))
-                self.dispatcher.disable_compile()
-                self.compiled = self.dispatcher
+                signature = tuple(map(_numba_type, hints.values()))
+                with _our_cache():
+                    jit = numba.njit([signature], cache=True, nogil=True, **_OPTIONS)
+                    self.compiled = jit(self.function)
             return self.compiled
 
     def __call__(self, *arguments: Any) -> Any:
         return (self.compiled or self.load())(*arguments)
-
-    def is_ready(self) -> bool:
-        return self.compiled is not None or bool(self.dispatcher._cache._cache_file._load_index())
-
-
-def _private_cache() -> str:
-    """A cache in the temporary folder. It holds code, so one that others can write is not used."""
-    name = os.getuid() if hasattr(os, "getuid") else getpass.getuser()
-    path = os.path.join(tempfile.gettempdir(), f"sktdpc-kernels-{name}")
-    os.makedirs(path, mode=0o700, exist_ok=True)
-    status = os.lstat(path)
-    if hasattr(os, "getuid") and (status.st_uid != name or status.st_mode & 0o022):
-        return tempfile.mkdtemp(prefix="sktdpc-kernels-")
-    return path
 
 
 def kernel(function: Function) -> Function:
@@ -94,22 +99,20 @@ def kernel(function: Function) -> Function:
 
 def inline(function: Function) -> Function:
     """Compile a function that only kernels call."""
-    options = {"forceinline": True, "no_cpython_wrapper": True, **_OPTIONS}
+    options = {**INLINED, **_known(no_cpython_wrapper=True), **_OPTIONS}
     return cast(Function, numba.njit(**options)(function))
 
 
 def compile_missing(announce: Callable[[], None]) -> None:
     """Compile every kernel that the cache lacks, so that no later run has to wait for one."""
     with _LOCK:
-        missing = [each for each in _all_kernels() if not each.is_ready()]
-        if missing:
+        if _COMPILED.is_set():
+            return
+        if not cache.is_complete():
             announce()
-        for each in missing:
-            each.load()
-
-
-@functools.cache
-def _all_kernels() -> list[_Kernel]:
-    for module in pkgutil.iter_modules([os.path.dirname(__file__)]):
-        importlib.import_module(f"{__package__}.{module.name}")
-    return _KERNELS
+            for module in pkgutil.iter_modules([os.path.dirname(__file__)]):
+                importlib.import_module(f"{__package__}.{module.name}")
+            for each in _KERNELS:
+                each.load()
+            cache.mark_complete()
+        _COMPILED.set()

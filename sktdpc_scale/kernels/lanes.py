@@ -11,11 +11,11 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.cpython.unsafe.numbers import trailing_zeros
 from numba.extending import intrinsic, models, overload, register_model
 
+from sktdpc_scale.kernels.jit import INLINED
+
 WIDTH = 32
-lowest: Any = trailing_zeros  # The first lane of those that `at_most` gave.
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _NONE = ir.Constant(ir.IntType(8).as_pointer(), None)
@@ -106,6 +106,16 @@ def at_most(builder: Any, a: Any, b: Any) -> Any:
     return builder.zext(builder.bitcast(truths, _INT32), _INT64)
 
 
+def _lowest(_: Any, bits: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.cttz(values[0], ir.IntType(1)(0))
+
+    return bits(bits), generate
+
+
+lowest: Any = intrinsic(_lowest)  # The first lane of those that `at_most` gave.
+
+
 @_instruction(types.none)
 def rank(builder: Any, data: Any, sizes: Any) -> Any:
     """For int32 keys and `sizes` = (n, to): write how many keys are below key i at to + i."""
@@ -129,7 +139,7 @@ def _define(python_operator: Any, name: str) -> None:
     def apply(builder: Any, a: Any, b: Any) -> Any:
         return getattr(builder, name)(_spread(builder, a), _spread(builder, b))
 
-    @overload(python_operator, jit_options={"forceinline": True})
+    @overload(python_operator, jit_options=INLINED)
     def choose(a: Any, b: Any) -> Any:
         def implementation(a: Any, b: Any) -> Any:
             return apply(a, b)

@@ -12,8 +12,8 @@ import numpy as np
 
 from sktdpc_scale.errors import import_extra
 from sktdpc_scale.report.picture import COLORS, GREY, Picture, read_picture
-from sktdpc_scale.stages.job import Job
-from sktdpc_scale.storage.folder import Array
+from sktdpc_scale.store.folder import Array
+from sktdpc_scale.tiles.job import Job
 
 _MAP_POINTS = 15_000
 _GRAPH_POINTS = 2_000

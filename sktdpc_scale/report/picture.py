@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktdpc_scale.stages.job import Job
-from sktdpc_scale.storage.folder import Array, Record
+from sktdpc_scale.store.folder import Array, Record
+from sktdpc_scale.tiles.job import Job
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 COLORS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442")

@@ -6,8 +6,8 @@ import numpy as np
 
 from sktdpc_scale.errors import import_extra
 from sktdpc_scale.report.picture import COLORS, GREY, read_picture
-from sktdpc_scale.stages.job import Job
-from sktdpc_scale.storage.folder import Array
+from sktdpc_scale.store.folder import Array
+from sktdpc_scale.tiles.job import Job
 
 _MOST_NUMBERED = 40
 _MOST_IN_TREE = 60

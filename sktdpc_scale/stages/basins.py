@@ -10,13 +10,15 @@ from sktdpc_scale.kernels import valleys
 from sktdpc_scale.kernels.basins import BASINS, ID, levels, quantise, summarise
 from sktdpc_scale.kernels.jit import Longs
 from sktdpc_scale.kernels.parents import first_higher
-from sktdpc_scale.stages import graph, merging
-from sktdpc_scale.stages.forest import Forest
-from sktdpc_scale.stages.job import Job, Stage
-from sktdpc_scale.storage.folder import Record
+from sktdpc_scale.settings import Settings
+from sktdpc_scale.store.schema import Merged
+from sktdpc_scale.tiles import merging
+from sktdpc_scale.tiles.forest import Forest
+from sktdpc_scale.tiles.job import Job, Stage
+from sktdpc_scale.tiles.neighbors import read_neighbors
 
 
-def run(stage: Stage) -> Record:
+def run(stage: Stage, _: Settings) -> Merged:
     forest = Forest(stage.folder.scratch, "uphill", stage.job.tiling.layout)
     peaks, exits = zip(*stage.each_tile("climb", _climb, forest), strict=True)
     firsts = np.cumsum([0, *peaks])
@@ -34,7 +36,7 @@ def _climb(job: Job, tile: int, forest: Forest) -> tuple[int, int]:
         pointers = job["parents"].read("parent", tile)
         peaks = job["parents"].get(f"fallback/{tile}")["positions"]
     else:
-        neighbors, halo = graph.read(job, tile)
+        neighbors, halo = read_neighbors(job, tile)
         mass, spread, rho = (
             job.with_halo("graph", name, tile, halo) for name in ("mass", "spread", "rho")
         )
@@ -48,7 +50,7 @@ def _climb(job: Job, tile: int, forest: Forest) -> tuple[int, int]:
 
 
 def _summarise(job: Job, tile: int, forest: Forest, firsts: Longs) -> int:
-    neighbors, halo = graph.read(job, tile)
+    neighbors, halo = read_neighbors(job, tile)
     owner, number = np.divmod(
         np.concatenate([forest.ends(tile), forest.ends_at(halo)]), job.tiling.layout.slot
     )

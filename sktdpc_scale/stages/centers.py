@@ -14,12 +14,13 @@ from sktdpc_scale.kernels.center_rules import Candidates
 from sktdpc_scale.kernels.jit import Longs
 from sktdpc_scale.kernels.partition import distinct
 from sktdpc_scale.settings import Settings
-from sktdpc_scale.stages.forest import Forest
-from sktdpc_scale.stages.job import Job, Stage
-from sktdpc_scale.storage.folder import Layout, Record, group_by
+from sktdpc_scale.store.folder import Layout, group_by
+from sktdpc_scale.store.schema import Centered
+from sktdpc_scale.tiles.forest import Forest
+from sktdpc_scale.tiles.job import Job, Stage
 
 
-def run(stage: Stage, settings: Settings) -> Record:
+def run(stage: Stage, settings: Settings) -> Centered:
     if settings.rule == "auto":
         return _cut_tree(stage, 1 / settings.sensitivity)
     forest = Forest(stage.folder.scratch, "parent", stage.job.tiling.layout)
@@ -84,7 +85,7 @@ def _roots_of_parents(job: Job, tile: int, forest: Forest) -> None:
     job["centers"].write("root", tile, forest.ends(tile), job.tiling.layout)
 
 
-def _cut_tree(stage: Stage, least: float) -> Record:
+def _cut_tree(stage: Stage, least: float) -> Centered:
     basins = stage.job.summary("basins")
     forest = Forest(stage.folder.scratch, "tree", Layout(*basins["layout"]))
     parts = range(math.ceil(basins["n_basins"] / forest.layout.slot))

@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from sktdpc_scale.stages import unshuffle
-from sktdpc_scale.stages.job import Job, Stage
-from sktdpc_scale.storage.folder import Record
+from sktdpc_scale.settings import Settings
+from sktdpc_scale.store.schema import Exported
+from sktdpc_scale.tiles import unshuffle
+from sktdpc_scale.tiles.job import Job, Stage
 
 _SKIPPED = {"rho": np.array([np.nan]), "delta": np.array([np.nan]), "parent": np.array([-1])}
 
 
-def run(stage: Stage) -> Record:
+def run(stage: Stage, _: Settings) -> Exported:
     job = stage.job
     copies = bool(job.tiling.sizes.sum() < job.summary("ingest")["n_used"])
     stage.each_tile("tile", _tile, copies)

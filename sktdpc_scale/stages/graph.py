@@ -2,9 +2,6 @@
 
 Reads a tile, and the chunks of others that its points' balls reach. Writes `neighbors`, `rho`,
 `radius`, `spread` and `mass`. Density is measured here because the distances are not kept.
-
-In `neighbors`, a value below the tile's size is a position in the tile. The values from there on
-are positions in the tile's *halo*, the list of ids that it uses from other tiles.
 """
 
 import numpy as np
@@ -16,17 +13,19 @@ from sktdpc_scale.kernels.jit import Floats2D, Ints2D, Longs
 from sktdpc_scale.kernels.lanes import WIDTH
 from sktdpc_scale.kernels.neighbors import Merged, Neighbors
 from sktdpc_scale.kernels.tree import build_tree
-from sktdpc_scale.stages import search
-from sktdpc_scale.stages.job import Job, Stage
-from sktdpc_scale.storage import activity
-from sktdpc_scale.storage.folder import Record
+from sktdpc_scale.settings import Settings
+from sktdpc_scale.store import activity
+from sktdpc_scale.store.folder import Record
+from sktdpc_scale.store.schema import Graphed
+from sktdpc_scale.tiles import search
+from sktdpc_scale.tiles.job import Job, Stage
 
 SMALLEST_DISTANCE = 1e-140  # Below this, squares lose digits and then become zero.
 _BATCH_DISTANCES = 1 << 17  # So that a batch stays in the cache.
 
 
-def run(stage: Stage, k: int) -> Record:
-    n_points = int(stage.job.tiling.sizes.sum())
+def run(stage: Stage, settings: Settings) -> Graphed:
+    k, n_points = settings.n_neighbors, int(stage.job.tiling.sizes.sum())
     width = min(k, n_points - 1)
     tiles = stage.each_tile("tile", _tile, k, width)
     peaks = np.array([tile["rho"] for tile in tiles])
@@ -39,14 +38,6 @@ def run(stage: Stage, k: int) -> Record:
         # The maximum-likelihood estimate of the intrinsic dimension.
         "dimension": float(np.clip(1 / max(flatness, 1e-9), 1, 2 * len(stage.job.metric.period))),
     }
-
-
-def read(job: Job, tile: int) -> tuple[Ints2D, Longs]:
-    """A tile's neighbours and its halo."""
-    halo = job["graph"].get(f"halo/{tile}")["ids"]
-    if not job.summary("graph")["width"]:
-        return np.empty((1, 0), np.int32), halo
-    return job["graph"].read("neighbors", tile, ndim=2), halo
 
 
 def _tile(job: Job, tile: int, k: int, width: int) -> Record:

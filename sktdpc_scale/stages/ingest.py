@@ -6,23 +6,34 @@ columns. Blocks are compared by content, so this stage needs no task markers.
 
 import contextlib
 import functools
-from collections.abc import Iterator
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 import xxhash
 
 from sktdpc_scale.errors import DamagedStoreError, InputError
+from sktdpc_scale.io import kept as kept_columns
+from sktdpc_scale.io.sources.base import (
+    Batch,
+    BlockTooLargeError,
+    Part,
+    Source,
+    check_finite,
+    in_blocks,
+    quoted,
+)
 from sktdpc_scale.kernels.jit import Floats2D, Longs
 from sktdpc_scale.kernels.tree import column_ranges
-from sktdpc_scale.settings import MAX_TOTAL_WEIGHT
-from sktdpc_scale.stages.job import Job, Stage, Task, layout_for
-from sktdpc_scale.storage import kept as kept_columns
-from sktdpc_scale.storage import ledger
-from sktdpc_scale.storage.folder import Array, Folder, Layout, Record
-from sktdpc_scale.storage.sources.base import Batch, Part, Source, check_finite, in_blocks, quoted
+from sktdpc_scale.settings import MAX_TOTAL_WEIGHT, Settings
+from sktdpc_scale.store import ledger
+from sktdpc_scale.store.folder import Array, Folder, Layout, Record
+from sktdpc_scale.store.schema import Ingested
+from sktdpc_scale.tiles.blocks import SUMMARY, read_sample, sample_positions, unskipped
+from sktdpc_scale.tiles.job import Stage, Task, layout_for
 
-_SUMMARY, _SAMPLE, _WEIGHTS, _KEPT = range(4)
+KEPT_BYTES = 16 << 20  # In one block.
+FEWEST_ROWS = 32
 
 
 class _Checks(NamedTuple):
@@ -33,21 +44,20 @@ class _Checks(NamedTuple):
     kept_is_text: bool
 
 
-class Block(NamedTuple):
-    """The rows of a block that are not skipped."""
-
-    values: Floats2D
-    rows: Longs
-    weights: Longs
-
-
-def run(stage: Stage, source: Source, block_rows: int, missing: str) -> Record:
-    layout = layout_for(block_rows, len(source.columns))
-    checks = _Checks(
-        source.name, source.columns, source.weight, missing == "skip", source.kept_is_text
-    )
-    work = functools.partial(_store_part, stage.folder, layout, checks)
-    blocks = _each_part(stage.execute, source, block_rows, work)
+def run(stage: Stage, settings: Settings, source: Source, block_rows: int, fixed: bool) -> Ingested:
+    """Blocks get fewer rows where their kept columns are large, unless their size is `fixed`."""
+    skip = settings.missing == "skip"
+    checks = _Checks(source.name, source.columns, source.weight, skip, source.kept_is_text)
+    while True:
+        layout = layout_for(block_rows, len(source.columns))
+        work = functools.partial(_store_block, stage.folder, layout, checks)
+        most_kept = math.inf if fixed or block_rows <= FEWEST_ROWS else KEPT_BYTES
+        try:
+            blocks = _each_block(stage.execute, source, block_rows, most_kept, work)
+            break
+        except BlockTooLargeError as error:
+            block_rows = min(block_rows // 2, rows_for_kept(KEPT_BYTES / max(1, error.rows)))
+            stage.folder.backend.remove(stage.folder.path)
     stage.markers["blocks"] = {"files": [key for block in blocks for key in block.pop("files")]}
     n_rows, n_used, weight = (
         sum(block[name] for block in blocks) for name in ("n", "used", "weight")
@@ -64,7 +74,7 @@ def run(stage: Stage, source: Source, block_rows: int, missing: str) -> Record:
         )
     lo, hi = np.full(len(source.columns), np.inf), np.full(len(source.columns), -np.inf)
     for number in range(len(blocks)):
-        block = stage.folder.get(f"block/{number}", _SAMPLE)
+        block = read_sample(stage.job, number)
         lo, hi = np.minimum(lo, block["lo"]), np.maximum(hi, block["hi"])
     return {
         "layout": layout,
@@ -83,23 +93,35 @@ def run(stage: Stage, source: Source, block_rows: int, missing: str) -> Record:
     }
 
 
-def digest(execute: Any, source: Source, block_rows: int) -> str:
+def rows_for_kept(row_bytes: float) -> int:
+    """The most rows for a block whose kept columns take this much a row, with room to vary."""
+    rows = max(FEWEST_ROWS, int(0.9 * KEPT_BYTES / max(1, row_bytes)))
+    return 1 << (rows.bit_length() - 1)
+
+
+def digest(execute: Any, source: Source, block_rows: int, most_kept: float) -> str:
     """The fingerprint of a source's content, with nothing written."""
-    return _combine(
-        _each_part(execute, source, block_rows, functools.partial(_digest_part, block_rows))
-    )
+    return _combine(_each_block(execute, source, block_rows, most_kept, _digest_block))
 
 
-def _each_part(execute: Any, source: Source, block_rows: int, work: Any) -> list[Any]:
+def _each_block(execute: Any, source: Source, size: int, most_kept: float, work: Any) -> list[Any]:
+    """`work(number, batch)` for every block."""
     tasks = [
-        Task(functools.partial(work, part._replace(inputs=())), part.inputs)
-        for part in source.parts(block_rows)
+        Task(functools.partial(_part, work, size, most_kept, part._replace(inputs=())), part.inputs)
+        for part in source.parts(size)
     ]
-    return [block for blocks in execute(tasks) for block in blocks]
+    parts = execute(tasks)
+    if fitting := [part for part in parts if isinstance(part, int)]:
+        raise BlockTooLargeError(min(fitting))
+    return [block for blocks in parts for block in blocks]
 
 
-def _blocks(part: Part, size: int, inputs: tuple[Any, ...]) -> Iterator[tuple[int, Batch]]:
-    return enumerate(in_blocks(part.read(*inputs), size), part.start // size)
+def _part(work: Any, size: int, most_kept: float, part: Part, *inputs: Any) -> list[Any] | int:
+    try:
+        blocks = in_blocks(part.read(*inputs), size, most_kept)
+        return [work(*block) for block in enumerate(blocks, part.start // size)]
+    except BlockTooLargeError as error:
+        return error.rows  # Raising would leave the other tasks to write into the next attempt.
 
 
 def _combine(digests: list[str]) -> str:
@@ -115,19 +137,8 @@ def _digests(batch: Batch, kept: Array) -> tuple[str, str]:
     return numbers, state.hexdigest()
 
 
-def _digest_part(size: int, part: Part, *inputs: Any) -> list[str]:
-    return [
-        _digests(batch, kept_columns.encode(batch.kept))[1]
-        for _, batch in _blocks(part, size, inputs)
-    ]
-
-
-def _store_part(
-    folder: Folder, layout: Layout, checks: _Checks, part: Part, *inputs: Any
-) -> list[Record]:
-    return [
-        _store_block(folder, layout, checks, *block) for block in _blocks(part, layout.slot, inputs)
-    ]
+def _digest_block(_: int, batch: Batch) -> str:
+    return _digests(batch, kept_columns.encode(batch.kept))[1]
 
 
 def _store_block(
@@ -137,16 +148,18 @@ def _store_block(
     points_digest, whole_digest = _digests(batch, kept)
     files = [folder.array_key("values", number, 2), folder.record_key(name)]
     with contextlib.suppress(DamagedStoreError):
-        stored = folder.get(name, _SUMMARY)
-        if stored["digest"] == whole_digest and not ledger.faults(folder.backend, files):
+        stored = folder.get(name, SUMMARY)
+        same = stored["digest"] == whole_digest and stored.get("slot") == layout.slot
+        if same and not ledger.faults(folder.backend, files):
             return {**stored, "files": files}
         folder.backend.remove(files[1])  # It must not vouch for the values that replace its own.
     start = number * layout.slot
     weights = _weights(batch.values, start, checks)
     values = np.ascontiguousarray(batch.values[:, : len(checks.columns)])
-    block = _unskipped(values, start, weights)
+    block = unskipped(values, start, weights)
     summary = {
         "n": len(values),
+        "slot": layout.slot,
         "used": len(block.rows),
         "weight": float(block.weights.sum(dtype=np.float64)),
         "digest": whole_digest,
@@ -181,40 +194,3 @@ def _weights(values: Floats2D, start: int, checks: _Checks) -> Longs | None:
         counted = values if weights is None else np.where(values[:, -1:] == 0, 0, values)
         check_finite(counted, start, checks.name, [*checks.columns, checks.weight or ""])
     return np.where(np.isfinite(values).all(axis=1), 1 if weights is None else weights, 0)
-
-
-def _unskipped(values: Floats2D, start: int, weights: Longs | None) -> Block:
-    if weights is None:
-        return Block(values, np.arange(start, start + len(values)), np.ones(len(values), np.int64))
-    used = np.flatnonzero(weights)
-    return Block(values.take(used, axis=0), start + used, weights[used])
-
-
-def sample_positions(n: int, block_rows: int, columns: int) -> Array:
-    """A share of `n` entries, in random order, and at least two so that a split can be found."""
-    per_block = min(1024, max(64, (1 << 16) // columns))
-    count = min(n, max(2, -(-n * per_block // block_rows)))
-    return np.random.default_rng(n).choice(n, count, replace=False)
-
-
-def read_block(job: Job, number: int) -> Block:
-    values = job["ingest"].read("values", number, ndim=2)
-    return _unskipped(values, number * job.row_layout.slot, read_weights(job, number))
-
-
-def read_weights(job: Job, number: int) -> Longs | None:
-    weights: Longs | None = job["ingest"].get(f"block/{number}", _WEIGHTS)["weights"]
-    return weights
-
-
-def read_sample(job: Job, number: int) -> Record:
-    """Some `values` of a block with their `rows`, and the `lo` and `hi` of each column."""
-    return job["ingest"].get(f"block/{number}", _SAMPLE)
-
-
-def read_kept(job: Job, number: int, typed: bool) -> Any:
-    """A block's kept columns as an Arrow table, or None. Text stays as it was unless `typed`."""
-    table = kept_columns.decode(job["ingest"].get(f"block/{number}", _KEPT)["kept"])
-    if table is None or not typed:
-        return table
-    return kept_columns.conform(table, job.summary("ingest")["kept_schema"])

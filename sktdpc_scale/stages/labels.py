@@ -12,16 +12,17 @@ from sktdpc_scale.kernels.density import UNIT
 from sktdpc_scale.kernels.jit import Floats, Longs
 from sktdpc_scale.kernels.partition import distinct
 from sktdpc_scale.settings import Settings
-from sktdpc_scale.stages import overview, unshuffle
-from sktdpc_scale.stages.job import Job, Stage
-from sktdpc_scale.storage.folder import Layout, Record
+from sktdpc_scale.store.folder import Layout, Record
+from sktdpc_scale.store.schema import Labelled
+from sktdpc_scale.tiles import overview, unshuffle
+from sktdpc_scale.tiles.job import Job, Stage
 
 # A point is background if its density is this many e-folds below its cluster's geometric mean.
 _NOISE_DEPTH = 0.8
 _ROOTS, _WHOLE, _CLEAN, _CODES = range(4)  # The records of a tile's tally.
 
 
-def run(stage: Stage, settings: Settings) -> Record:
+def run(stage: Stage, settings: Settings) -> Labelled:
     job, tiles = stage.job, stage.job.tiling.tiles
     floors = _noise_floors(stage) if settings.noise else [None for _ in tiles]
     stage.map("tally", _tally, [(tile, floors[tile], settings.max_distance) for tile in tiles])

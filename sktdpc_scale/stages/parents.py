@@ -10,12 +10,14 @@ from sktdpc_scale.kernels.jit import Floats, Longs
 from sktdpc_scale.kernels.metric import distances
 from sktdpc_scale.kernels.parents import Nearest, Points, first_higher, nearest_denser, no_nearest
 from sktdpc_scale.kernels.tree import build_tree
-from sktdpc_scale.stages import graph, overview, search
-from sktdpc_scale.stages.job import Job, Stage
-from sktdpc_scale.storage.folder import Record
+from sktdpc_scale.settings import Settings
+from sktdpc_scale.store.schema import Parented
+from sktdpc_scale.tiles import overview, search
+from sktdpc_scale.tiles.job import Job, Stage
+from sktdpc_scale.tiles.neighbors import read_neighbors
 
 
-def run(stage: Stage) -> Record:
+def run(stage: Stage, _: Settings) -> Parented:
     n_fallback = sum(stage.each_tile("tile", _tile))
     overview.merge_points(stage.job, stage.folder)
     return {"n_fallback": n_fallback}
@@ -45,7 +47,7 @@ def _shortcut(job: Job, tile: int) -> tuple[Points, Nearest, Longs]:
     A list is exact in its order by distance and row, so a point that ties with the last
     neighbour and was left out has a higher row, and cannot be the parent.
     """
-    neighbors, halo = graph.read(job, tile)
+    neighbors, halo = read_neighbors(job, tile)
     points, n = job.points(tile), len(neighbors)
     rho, rows = job.with_halo("graph", "rho", tile, halo), job.with_halo("tile", "rows", tile, halo)
     ids = np.concatenate([job.tiling.ids(tile), halo])

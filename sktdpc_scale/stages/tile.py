@@ -15,11 +15,13 @@ import numpy as np
 
 from sktdpc_scale.kernels.partition import Entries, as_splits, choose_splits, collapse, route
 from sktdpc_scale.kernels.tree import build_tree, kd_order, run_boxes
-from sktdpc_scale.stages import ingest
-from sktdpc_scale.stages.job import Job, Stage, layout_for
-from sktdpc_scale.stages.transform import to_points
-from sktdpc_scale.stages.unshuffle import TILES, node_name
-from sktdpc_scale.storage.folder import Layout, Record
+from sktdpc_scale.settings import Settings
+from sktdpc_scale.store.folder import Layout
+from sktdpc_scale.store.schema import Tiled
+from sktdpc_scale.tiles.blocks import read_block, read_sample, sample_positions
+from sktdpc_scale.tiles.job import Job, Stage, layout_for
+from sktdpc_scale.tiles.points import to_points
+from sktdpc_scale.tiles.unshuffle import TILES, node_name
 
 FILL = 0.85  # Of a tile, which leaves room for the error of a sample.
 _MOST_CHILDREN = 64
@@ -44,8 +46,9 @@ class _Bucket(NamedTuple):
         return sum(piece.size for piece in self.pieces)
 
 
-def run(stage: Stage, tile_size: int) -> Record:
-    job = stage.job
+def run(stage: Stage, settings: Settings) -> Tiled:
+    job, tile_size = stage.job, settings.tile_size
+    assert tile_size is not None
     blocks = [_Piece(_BLOCKS, i, 0, int(n)) for i, n in enumerate(job.summary("ingest")["used"])]
     buckets, tiles, links = [_Bucket((), blocks)], list[_Bucket](), list[tuple[int, ...]]()
     level = 0
@@ -119,7 +122,7 @@ def _choose_splits(job: Job, pieces: list[_Piece], children: int) -> list[Any]:
     for piece in pieces:
         share = max(2, math.ceil(most * piece.size / total))
         if piece.level == _BLOCKS:
-            sample = ingest.read_sample(job, piece.run)
+            sample = read_sample(job, piece.run)
             samples.append(
                 to_points(job.transform, sample["values"][:share], sample["rows"][:share])
             )
@@ -137,7 +140,7 @@ def _choose_splits(job: Job, pieces: list[_Piece], children: int) -> list[Any]:
 
 def _load(job: Job, pieces: list[_Piece]) -> Entries:
     if pieces[0].level == _BLOCKS:
-        values, rows, weights = ingest.read_block(job, pieces[0].run)
+        values, rows, weights = read_block(job, pieces[0].run)
         return Entries(to_points(job.transform, values, rows), rows, weights)
     records = [job["tile"].scratch.get(node_name(p.level, p.run), 2 * p.segment) for p in pieces]
     points, rows, counts = (
@@ -165,7 +168,7 @@ def _route(job: Job, level: int, number: int, pieces: list[_Piece], splits: list
     rows, counts = (a.astype(np.min_scalar_type(a.max(initial=0))) for a in (rows, counts))
     records = []
     for start, stop in zip([0, *ends[:-1]], ends, strict=True):
-        chosen = ingest.sample_positions(int(stop - start), job.row_layout.slot, points.shape[1])
+        chosen = sample_positions(int(stop - start), job.row_layout.slot, points.shape[1])
         records.append(
             {"points": points[start:stop], "rows": rows[start:stop], "counts": counts[start:stop]}
         )

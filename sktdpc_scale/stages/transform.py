@@ -6,32 +6,33 @@ that depend on the input's shape alone, and combined in order, so no tiling chan
 
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from sktdpc_scale.errors import InputError
-from sktdpc_scale.kernels.jit import Floats, Floats2D, Longs
+from sktdpc_scale.io.sources.base import Batch, in_blocks, quoted
+from sktdpc_scale.kernels.jit import Floats
 from sktdpc_scale.kernels.threads import one_blas_thread
-from sktdpc_scale.kernels.transform import Transform, apply
+from sktdpc_scale.kernels.transform import Transform
 from sktdpc_scale.settings import Settings
-from sktdpc_scale.stages import ingest
-from sktdpc_scale.stages.job import Job, Stage
-from sktdpc_scale.storage.folder import Array, Record
-from sktdpc_scale.storage.sources.base import Batch, in_blocks, quoted
+from sktdpc_scale.store.folder import Array
+from sktdpc_scale.store.schema import Transformed
+from sktdpc_scale.tiles.blocks import read_block, read_sample
+from sktdpc_scale.tiles.job import Job, Stage
+from sktdpc_scale.tiles.points import check_degrees, to_points
 
-LARGEST_VALUE = 1e140  # Squares and their sums stay far from overflow.
 _SUM_TASKS = 16
 _RANGE_VALUES = 1 << 19
 _SWAMPING_RATIO = 10
 
 
-def run(stage: Stage, settings: Settings) -> Record:
+def run(stage: Stage, settings: Settings) -> Transformed:
     job, nothing = stage.job, np.empty(0)
     lo, hi = job.summary("ingest")["lo"], job.summary("ingest")["hi"]
     if settings.metric == "haversine":
         for number in range(len(job.summary("ingest")["used"])) if _off_globe(lo, hi) else ():
-            check_degrees(*ingest.read_block(job, number)[:2], job.summary("ingest")["columns"])
+            check_degrees(*read_block(job, number)[:2], job.summary("ingest")["columns"])
     period = _period(settings.period, len(lo))
     with np.errstate(over="ignore"):
         # Values that already lie within one period stay as they are, to the last bit.
@@ -46,45 +47,11 @@ def run(stage: Stage, settings: Settings) -> Record:
         transform = _fit_pca(stage, transform, settings.pca)
     if settings.metric == "haversine" or settings.pca is not None:
         period = np.full(settings.pca or 3, np.inf)
-    return {**transform._asdict(), "scaled_period": period}
-
-
-def to_points(transform: Transform, values: Floats2D, rows: Longs) -> Floats2D:
-    """Transform finite values, and refuse those that have no distance."""
-    points = apply(transform, values)
-    if len(points) and not max(points.max(), -points.min()) <= LARGEST_VALUE:
-        first = int((~(abs(points) <= LARGEST_VALUE)).any(axis=1).argmax())
-        if transform.metric == "cosine" and np.isnan(points[first]).any():
-            scaled = " after scaling" if len(transform.shift) else ""
-            raise InputError(
-                f"Row {rows[first]} is all zeros{scaled}, so it has no direction for the cosine "
-                "metric. Remove it, or give it the weight 0."
-            )
-        raise InputError(
-            f"Row {rows[first]} holds {abs(values[first]).max():g}, and distances overflow beyond "
-            f"{LARGEST_VALUE:g}. Scale the values down, as --scale minmax does."
-        )
-    return points
+    return cast(Transformed, {**transform._asdict(), "scaled_period": period})
 
 
 def _off_globe(lo: Floats, hi: Floats) -> bool:
     return bool((np.maximum(-lo, hi) > [90, 360]).any())
-
-
-def check_degrees(values: Floats2D, rows: Longs, columns: list[str]) -> None:
-    if (wrong := abs(values) > [90, 360]).any():
-        i, column = divmod(int(wrong.argmax()), 2)
-        swapped = column == 0 and abs(values[i, 0]) <= 360
-        advice = (
-            "The columns may be swapped: latitude comes first, as in --columns "
-            f"{columns[1]},{columns[0]}"
-            if swapped
-            else "The haversine metric takes degrees."
-        )
-        raise InputError(
-            f"Row {rows[i]}, column {quoted(columns[column])}: {values[i, column]:g} is not a "
-            f"{('latitude', 'longitude')[column]}. {advice}"
-        )
 
 
 def warn_of_units(job: Job, settings: Settings) -> None:
@@ -98,9 +65,7 @@ def warn_of_units(job: Job, settings: Settings) -> None:
     elif settings.scale == "none" and len(summary["columns"]) > 1 and summary["n_used"] >= 20:
         blocks = np.flatnonzero(summary["used"])
         blocks = blocks[:: 1 + len(blocks) // 8]
-        sample = np.concatenate(
-            [ingest.read_sample(job, int(number))["values"] for number in blocks]
-        )
+        sample = np.concatenate([read_sample(job, int(number))["values"] for number in blocks])
         spread = np.subtract(*np.percentile(sample / 4, [90, 10], axis=0))
         widest = int(spread.argmax())
         others = np.hypot.reduce(np.delete(spread, widest))
@@ -180,5 +145,5 @@ def _used_rows(job: Job, transform: Transform, start: int, stop: int) -> Iterato
     firsts = np.cumsum(used) - used
     for number in np.flatnonzero((firsts < stop) & (firsts + used > start)):
         span = slice(max(0, start - firsts[number]), stop - firsts[number])
-        values, rows, weights = (field[span] for field in ingest.read_block(job, int(number)))
+        values, rows, weights = (field[span] for field in read_block(job, int(number)))
         yield Batch(np.column_stack([to_points(transform, values, rows), weights]))

@@ -1,0 +1,145 @@
+"""How well the clusters are found with default settings, by us and by our peers.
+
+python -m scripts.benchmarks.quality suite noise other counts
+"""
+
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import fast_hdbscan
+import numpy as np
+import sklearn.cluster
+import sklearn.datasets
+from sklearn.metrics import adjusted_rand_score
+
+from scripts import datasets
+from sktdpc_scale import cluster
+
+METHODS: dict[str, Callable[[np.ndarray], Any]] = {
+    "auto": lambda X: cluster(X).labels.compute(),
+    "paper's rule": lambda X: cluster(X, center_rule="paper").labels.compute(),
+    "scikit-learn HDBSCAN": lambda X: sklearn.cluster.HDBSCAN(copy=True).fit_predict(X),
+    "fast_hdbscan HDBSCAN": lambda X: fast_hdbscan.HDBSCAN().fit_predict(X),
+    "fast_hdbscan PLSCAN": lambda X: fast_hdbscan.PLSCAN().fit_predict(X),
+}
+
+
+def scores(X: np.ndarray, references: list[np.ndarray]) -> list[float]:
+    """The ARI of each method; NaN where it fails."""
+    found = []
+    for method in METHODS.values():
+        try:
+            found.append(datasets.best_ari(method(np.ascontiguousarray(X)), references))
+        except Exception:
+            found.append(np.nan)
+    return found
+
+
+def line(name: str, values: Any) -> list[str]:
+    return [name, *("failed" if np.isnan(value) else f"{value:.3f}" for value in values)]
+
+
+def suite() -> None:
+    names, table = datasets.suite(), []
+    for name in names:
+        X, references = datasets.labelled(name)
+        table.append(scores(datasets.unit_scaled(X) if name.startswith("uci") else X, references))
+    counted = np.nan_to_num(table)
+    parts = {"all 73": counted, "tuning half": counted[::2], "other half": counted[1::2]}
+    print(
+        datasets.markdown(
+            ["mean ARI", *METHODS], [line(name, part.mean(axis=0)) for name, part in parts.items()]
+        )
+    )
+    lead = counted[:, 0] - counted[:, 2:].max(axis=1)
+    print(
+        f"Against the best peer on each set: {(lead > 0.05).sum()} wins and {(lead < -0.05).sum()} "
+        "losses by over 0.05.\n"
+    )
+    print(
+        datasets.markdown(
+            ["loss", *METHODS],
+            [line(names[i], table[i]) for i in np.argsort(lead) if lead[i] < -0.05],
+        )
+    )
+    rows = []
+    for name in datasets.LARGE:
+        X, references = datasets.labelled(name)
+        labels = METHODS["auto"](X)
+        rows.append(
+            [
+                name,
+                references[0].max(),
+                labels.max() + 1,
+                f"{datasets.best_ari(labels, references):.3f}",
+            ]
+        )
+    print(datasets.markdown(["set", "true count", "auto's count", "ARI"], rows))
+
+
+def other() -> None:
+    """Public sets outside the suite, none of which was used for tuning."""
+    digits = sklearn.datasets.load_digits()
+    sets = {
+        name: datasets.labelled(name) for name in ("seeds.csv", "banknote.csv", "pendigits.csv")
+    }
+    sets = {name: (datasets.unit_scaled(X), truth) for name, (X, truth) in sets.items()}
+    sets["scikit-learn's digits"] = digits.data, [digits.target + 1]
+    table = {name: scores(*each) for name, each in sets.items()}
+    table["mean"] = np.nan_to_num(list(table.values())).mean(axis=0)
+    print(datasets.markdown(["ARI", *METHODS], [line(*row) for row in table.items()]))
+
+
+def noise() -> None:
+    rows = []
+    for name in (name for name in datasets.suite() if "chameleon" in name):
+        X, (truth, *_) = datasets.labelled(name)
+        found = (
+            cluster(X, noise=True).labels.compute(),
+            fast_hdbscan.HDBSCAN(min_cluster_size=15).fit_predict(X),
+        )
+        rows.append(line(name, [adjusted_rand_score(truth, labels) for labels in found]))
+    print(
+        datasets.markdown(
+            ["ARI, noise as a class", "noise=True", "fast_hdbscan, min_cluster_size=15"], rows
+        )
+    )
+
+
+def counts() -> None:
+    rng = np.random.default_rng(7)
+    shapes = {
+        "30 Gaussians, 7 apart": lambda n: datasets.blobs(n, apart=7, seed=7)[0],
+        "30 Gaussians, 4 apart": lambda n: datasets.blobs(n, apart=4, side=30, seed=7)[0],
+        "two moons": lambda n: sklearn.datasets.make_moons(n, noise=0.07, random_state=7)[0],
+        "one Gaussian": lambda n: rng.normal(size=(n, 2)),
+        "uniform square": lambda n: rng.random((n, 2)),
+    }
+    rows = [
+        [name, *(cluster(make(10**p)).n_clusters for p in range(4, 8))]
+        for name, make in shapes.items()
+    ]
+    print(datasets.markdown(["clusters found", "10k", "100k", "1M", "10M"], rows))
+    rows = []
+    for name in list(shapes)[:2]:
+        X = shapes[name](10**6)
+        rows.append(
+            [
+                name,
+                *(
+                    cluster(each).n_clusters
+                    for each in (X.round(1), X.repeat(20, axis=0), X * 1000)
+                ),
+            ]
+        )
+    print(
+        datasets.markdown(["1M points", "rounded to 0.1", "each row 20 times", "times 1000"], rows)
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    for part in sys.argv[1:] or ["suite", "other", "noise", "counts"]:
+        {"suite": suite, "other": other, "noise": noise, "counts": counts}[part]()

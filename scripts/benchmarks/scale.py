@@ -1,0 +1,179 @@
+"""Measurements at scale. Each part makes its own data in a temporary folder, and deletes it.
+
+python -m scripts.benchmarks.scale large budget workers tiles tables explore
+"""
+
+import functools
+import shutil
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet
+
+from scripts import datasets
+from scripts.benchmarks.measure import sktdpc, write_zarr
+from scripts.benchmarks.spot_check import spot_check
+from sktdpc_scale import cluster, open_result
+from sktdpc_scale.engine.executor import Executor, executing
+from sktdpc_scale.engine.progress import Progress
+from sktdpc_scale.io.sources import open_source
+from sktdpc_scale.io.sources.base import Request, in_blocks
+from sktdpc_scale.settings import load
+from sktdpc_scale.tiles.job import Task
+
+BUDGET = ("--memory-limit", "1GB")
+
+
+def blobs_in(folder: Path, n: int, columns: int = 2) -> Path:
+    return write_zarr(
+        folder / "points.zarr", (X for X, _ in datasets.blob_batches(n, columns, apart=7))
+    )
+
+
+def fresh(folder: Path) -> Path:
+    shutil.rmtree(folder / "store", ignore_errors=True)
+    return folder / "store"
+
+
+def timed(work: Callable[..., Any], *arguments: Any, **options: Any) -> float:
+    started = time.perf_counter()
+    work(*arguments, **options)
+    return time.perf_counter() - started
+
+
+def run(title: str, source: Path, folder: Path, *flags: object) -> dict[str, Any]:
+    answer = sktdpc("run", source, "--store", fresh(folder), "--json", *BUDGET, *flags)
+    size = sum(file.stat().st_size for file in (folder / "store").rglob("*") if file.is_file())
+    n, seconds = answer["n_rows"], sum(answer["seconds"].values())
+    print(
+        f"{title}: {seconds:.1f} s in stages, {seconds / n * 1e6:.2f} s per million rows, peak "
+        f"{answer['peak'] / 1e6:.0f} MB, {size / n:.0f} bytes per row, {answer['n_tiles']} tiles, "
+        f"{answer['n_clusters']} clusters\n  {answer['seconds']}",
+        flush=True,
+    )
+    return answer
+
+
+def large(folder: Path) -> None:
+    for n in (10**7, 10**8):
+        run(f"{n:,} x 2", blobs_in(folder, n), folder, "-o", folder / "labels.npy")
+    print(
+        f"{spot_check(folder / 'points.zarr', folder / 'store')} rows equal a streamed brute force"
+    )
+
+
+def budget(folder: Path) -> None:
+    source = folder / "points.zarr"
+    run("skewed 10M x 2", write_zarr(source, [datasets.skewed(10**7)[0]]), folder)
+    X = datasets.blobs(10**7)[0]
+    run("sorted 10M x 2", write_zarr(source, [X[X[:, 0].argsort()]]), folder)
+    rng = np.random.default_rng(0)
+    for values in (1, 20, 10**6):
+        X = rng.normal(size=(values, 2))[np.arange(10**6) % values]
+        run(f"1M rows of {values:,} values", write_zarr(source, [X]), folder)
+    run("2M x 32", blobs_in(folder, 2 * 10**6, 32), folder)
+
+
+def workers(folder: Path) -> None:
+    from distributed import Client, LocalCluster
+
+    source, seconds = blobs_in(folder, 10**7), {}
+    loopback = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
+    for count in (1, 2):
+        with (
+            LocalCluster(n_workers=count, threads_per_worker=1, **loopback) as local,
+            Client(local),
+        ):
+            cluster(datasets.blobs(100_000)[0], tile_size=10_000)  # Loads the kernels there.
+            seconds[count] = timed(cluster, source, fresh(folder))
+    print(
+        f"1 worker {seconds[1]:.1f} s, 2 workers {seconds[2]:.1f} s: {seconds[1] / seconds[2]:.2f} "
+        "times as fast"
+    )
+
+
+def tiles(folder: Path) -> None:
+    """Scheduling time is that of the same waves of tasks with the work taken out."""
+    execute, waves = Executor.__call__, []
+    Executor.__call__ = lambda self, tasks: waves.append(len(tasks)) or execute(self, tasks)
+    cluster(np.arange(99.0))
+    for columns, size, count in (2, 10_000, 100), (2, 10_000, 1000), (32, 500, 5), (32, 500, 50):
+        X = np.random.default_rng(0).random((int(count * size * 0.85), columns))
+        waves.clear()
+        seconds = timed(cluster, X, fresh(folder), tile_size=size)
+        files = sum(file.is_file() for file in (folder / "store").rglob("*"))
+        with executing(load({}), Progress(True)) as idle:
+            scheduling = sum(timed(execute, idle, [Task(int)] * wave) for wave in waves)
+        print(
+            f"{columns} columns, {open_result(folder / 'store').summary['n_tiles']} tiles: "
+            f"{sum(waves):,} tasks, "
+            f"{files:,} files, {scheduling:.2f} s of scheduling, {seconds:.1f} s in all",
+            flush=True,
+        )
+    Executor.__call__ = execute
+
+
+def tables(folder: Path) -> None:
+    table = pa.table(dict(zip("xy", datasets.blobs(10**7)[0].T, strict=True)))
+    pyarrow.csv.write_csv(table, folder / "in.csv")
+    pyarrow.parquet.write_table(table, folder / "in.parquet")
+    for name, read in ("in.csv", pyarrow.csv.read_csv), ("in.parquet", pyarrow.parquet.read_table):
+        alone = float(np.median([timed(read, folder / name) for _ in range(3)]))
+        ours = float(np.median([timed(_read_only, folder / name) for _ in range(3)]))
+        ingest = run(name, folder / name, folder)["seconds"]["ingest"]
+        print(
+            f"  pyarrow alone {alone:.2f} s; reading {ours:.2f} s ({ours / alone:.2f} times); with "
+            f"checks, fingerprint and storing {ingest:.2f} s ({ingest / alone:.2f} times)"
+        )
+
+
+def _read_only(path: Path) -> None:
+    def drain(part: Any) -> None:
+        for _ in in_blocks(part.read(), 1 << 18):
+            pass
+
+    with executing(load({}), Progress(True)) as executor:
+        executor(
+            [
+                Task(functools.partial(drain, part))
+                for part in open_source(path, Request()).parts(1 << 18)
+            ]
+        )
+
+
+def explore(folder: Path) -> None:
+    source, store = blobs_in(folder, 10**7), folder / "store"
+    whole = sum(run("10M x 2", source, folder)["seconds"].values())
+    result = open_result(store)
+    result.recut()
+    for cut in ({"sensitivity": 2}, {"noise": True}, {"n_clusters": 30}, {"center_rule": "paper"}):
+        print(f"recut {cut}: {timed(result.recut, **cut) / whole:.2f} of the run")
+    report = sktdpc("report", store, "-o", folder / "report.html", *BUDGET)
+    print(
+        f"report: {(folder / 'report.html').stat().st_size / 1e6:.1f} MB, peak "
+        f"{report['peak'] / 1e6:.0f} MB"
+    )
+    predict = sktdpc("predict", store, source, "-o", folder / "labels.npy", *BUDGET)
+    same = np.array_equal(np.load(folder / "labels.npy"), result.labels.compute())
+    print(
+        f"predict: {predict['wall']:.1f} s, peak {predict['peak'] / 1e6:.0f} MB, equal to the "
+        f"labels: {same}"
+    )
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (large, budget, workers, tiles, tables, explore)}
+    for name in sys.argv[1:] or parts:
+        with tempfile.TemporaryDirectory() as temporary:
+            parts[name](Path(temporary))

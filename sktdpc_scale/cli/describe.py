@@ -1,0 +1,112 @@
+"""Telling a person what a store holds, and whether it is sound."""
+
+import collections
+from typing import Any
+
+import numpy as np
+
+from sktdpc_scale.engine.executor import executing
+from sktdpc_scale.engine.plan import jobs_within, size
+from sktdpc_scale.engine.progress import Progress
+from sktdpc_scale.engine.prune import Pruned
+from sktdpc_scale.engine.runner import faults
+from sktdpc_scale.io import targets
+from sktdpc_scale.io.sources.base import listed
+from sktdpc_scale.result import Result, headline
+from sktdpc_scale.settings import Settings
+from sktdpc_scale.store.backends import open_backend
+from sktdpc_scale.store.folder import Folder
+from sktdpc_scale.store.manifest import Manifest, find_entry, read_manifest
+from sktdpc_scale.store.urls import shown
+
+_LARGEST_SHOWN = 10
+_COLUMNS_SHOWN = 4
+_REPORT_BYTES = 100_000_000
+
+
+def store_facts(path: str, settings: Settings, verify: bool) -> dict[str, Any]:
+    backend = open_backend(path, settings.storage_options)
+    find_entry(backend, None)
+    manifest = read_manifest(backend) or Manifest()
+    facts: dict[str, Any] = {"format": manifest.format, "cuts": list(manifest.cuts)}
+    facts["unfinished_replacement"] = manifest.pending is not None
+    if verify:
+        progress = Progress(settings.quiet)
+        with executing(settings, progress) as executor, progress.stage("verify"):
+            found = [faults(executor, Folder(backend, path)) for path in sorted(manifest.used)]
+        facts["faults"] = list(dict.fromkeys(fault for some in found for fault in some))
+    return facts
+
+
+def describe_clusters(result: Result) -> str:
+    """The headline, and the largest clusters."""
+    job = result._job
+    table = job["labels"].get("clusters")
+    largest = np.argsort(-table["size"], kind="stable")[:_LARGEST_SHOWN]
+    centers = job["ingest"].take("values", table["center_row"][largest], job.row_layout, ndim=2)
+    lines = [
+        f"{headline(result.summary)}.",
+        f"{'label':>7} {'size':>13} {'center row':>13}  center",
+    ]
+    for label, center in zip(largest, centers, strict=True):
+        values = ", ".join(f"{value:.7g}" for value in center[:_COLUMNS_SHOWN])
+        values += ", ..." * (len(center) > _COLUMNS_SHOWN)
+        lines.append(
+            f"{label:>7} {table['size'][label]:>13,} {table['center_row'][label]:>13,}  {values}"
+        )
+    if result.n_clusters > _LARGEST_SHOWN:
+        lines.append(
+            f"and {result.n_clusters - _LARGEST_SHOWN:,} more; --clusters FILE.csv lists them all."
+        )
+    return "\n".join(lines)
+
+
+def describe(result: Result, facts: dict[str, Any]) -> str:
+    summary = result.summary
+    settings = {name: value for name, value in summary["settings"].items() if value is not None}
+    if settings.keys() & {"n_clusters", "rho_min", "delta_min"}:
+        del settings["center_rule"], settings["sensitivity"]
+    lines = {
+        "input": summary["source"]["name"],
+        "columns": listed(summary["columns"]),
+        "settings": ", ".join(f"{name}={value}" for name, value in settings.items()),
+        "points": f"{summary['n_points']:,} distinct, {summary['n_fallback']:,} local peaks",
+        "tiles": f"{summary['n_tiles']:,}",
+        "seconds": ", ".join(
+            f"{name} {seconds:.2f}" for name, seconds in summary["seconds"].items()
+        ),
+        "format": facts["format"],
+        "cuts": ", ".join(facts["cuts"]) or "none named",
+    }
+    if facts["unfinished_replacement"]:
+        lines["pending"] = "a run on other input is unfinished"
+    if "faults" in facts:
+        lines["verified"] = "every chunk is present and passes its checksum"
+    return (
+        describe_clusters(result)
+        + "\n\n"
+        + "\n".join(f"{name:>9}: {text}" for name, text in lines.items())
+    )
+
+
+def describe_pruned(pruned: Pruned, cut: str | None, dry_run: bool) -> str:
+    lines = [] if cut is None else [f"{'Would drop' if dry_run else 'Dropped'} the cut {cut!r}."]
+    if not pruned.folders and not pruned.size:
+        return "\n".join([*lines, "Nothing to free."])
+    kinds = collections.Counter(path.rsplit("/", 1)[-1].split("-")[0] for path in pruned.folders)
+    counts = ", ".join(f"{count} {kind}" for kind, count in kinds.items())
+    amount = size(pruned.size) if pruned.size >= 1e6 else f"{pruned.size / 1e3:.0f} kB"
+    freed = f"{'Would free' if dry_run else 'Freed'} {amount}"
+    return "\n".join([*lines, f"{freed} in unused folders: {counts}." if kinds else f"{freed}."])
+
+
+def write_report(result: Result, store_path: str, path: str, settings: Settings) -> None:
+    from sktdpc_scale.report.page import render
+
+    targets.check_target(path, (".html", ".htm"), settings.storage_options, [store_path])
+    jobs_within(settings, 1, _REPORT_BYTES)
+    page = render(
+        result._job, headline(result.summary), result.summary, result.clusters, shown(store_path)
+    )
+    with targets.whole(path, settings.storage_options) as partial, open(partial, "wb") as file:
+        file.write(page.encode())

@@ -1,0 +1,170 @@
+"""Cuts of a fitted job: making a new one, and repairing the named ones."""
+
+import contextlib
+import dataclasses
+import warnings
+from typing import Any
+
+from sktdpc_scale.engine import identity, runner
+from sktdpc_scale.engine.executor import Executor, executing
+from sktdpc_scale.engine.fingerprints import version_of
+from sktdpc_scale.engine.plan import jobs_within, plan_job
+from sktdpc_scale.engine.progress import Progress
+from sktdpc_scale.engine.table import FITTED, STAGES
+from sktdpc_scale.errors import InputError
+from sktdpc_scale.settings import Settings, load, names_in
+from sktdpc_scale.store import ledger
+from sktdpc_scale.store.backends import Backend, MemoryBackend, TemporaryBackend
+from sktdpc_scale.store.folder import Folder
+from sktdpc_scale.store.manifest import Entry, Run, raise_if_replaced
+from sktdpc_scale.store.writer import Writer, writing
+from sktdpc_scale.tiles.job import Job, job_of
+
+_IN_MEMORY_BYTES = 32_000_000
+_CUT_MEMORY_BYTES, _CUT_DISK_BYTES = 150, 24  # For each point.
+
+
+def unsaved_backend(size: int, executor: Executor) -> Backend:
+    """Where a result with no store lives."""
+    small = size <= _IN_MEMORY_BYTES and executor.client is None
+    return MemoryBackend() if small else TemporaryBackend()
+
+
+def recut(
+    job: Job, run: Run, entry: Entry, settings: Settings, name: str | None
+) -> tuple[Job, Entry]:
+    """A new cut of a fitted job: in the store if it has a name, and otherwise beside it."""
+    home, progress = job["graph"].backend, Progress(settings.quiet)
+    # Workers cannot see this process's memory, nor be trusted to see its temporary folder.
+    local = (name is None and settings.scheduler is None) or isinstance(home, MemoryBackend)
+    with contextlib.ExitStack() as stack:
+        writer = stack.enter_context(writing(home)) if name is not None or not local else None
+        if writer:  # The cut must not name a stage that has gone since the result was opened.
+            for stage in FITTED:
+                ledger.read_summary(job[stage])
+            if not writer.manifest.run or writer.manifest.run.path != run.path:
+                raise_if_replaced(home, run.path)
+        executor = stack.enter_context(executing(settings, progress, local))
+        size = job.summary("ingest")["n_rows"] * _CUT_DISK_BYTES
+        backend = writer.backend if writer else unsaved_backend(size, executor)
+        executor.reach(backend)
+        executor.n_jobs = jobs_within(settings, executor.n_jobs, _task_bytes(job))
+
+        def ready(path: str) -> Folder | None:
+            """A merge tree that is already there. A cut's own stages are too cheap to look for."""
+            if "/basins-" not in path or writer:
+                return None
+            if job.paths.get("basins") == path:
+                return job["basins"]
+            return None if runner.faults(executor, Folder(home, path)) else Folder(home, path)
+
+        cut = runner.build(job.only(FITTED), "labels", run, settings, backend, executor, ready)
+        warn_of_outcome(cut, settings)
+        seconds = {n: s for n, s in entry.seconds.items() if n in cut.folders or n not in STAGES}
+        recorded = entry.settings | settings.of("cut")
+        entry = Entry(cut.paths, recorded, seconds | progress.seconds, entry.source)
+        if writer and name is not None:
+            writer.manifest.cuts[name] = entry
+            writer.save()
+    return job_of(home, entry.stages) if writer else cut, entry
+
+
+def _task_bytes(job: Job) -> int:
+    return _CUT_MEMORY_BYTES * max(job.tiling.layout.slot, job.row_layout.slot)
+
+
+def warn_of_outcome(job: Job, settings: Settings) -> None:
+    if settings.rule == "thresholds" and not job.summary("centers")["rows_at_thresholds"]:
+        warnings.warn(
+            "No row meets both rho_min and delta_min, so there is one cluster.", stacklevel=2
+        )
+
+
+def settings_of(entry: Entry) -> Settings:
+    """A setting that is newer than the entry is at its default."""
+    recorded = {n: entry.settings.get(n) for n in names_in("input", "fit", "cut")}
+    settings = load(recorded | {"weights": None})
+    return dataclasses.replace(settings, weights=recorded["weights"])
+
+
+def warn_of_new_versions(what: str, before: Entry, after: Entry) -> None:
+    """Only the stages of the automatic rule and its noise may ever give other labels."""
+    old, new = settings_of(before), settings_of(after)
+    changed = [
+        name
+        for name, path in after.stages.items()
+        if name not in FITTED and version_of(before.stages.get(name, path)) != version_of(path)
+    ]
+    if changed and old == new and (new.rule == "auto" or new.noise):
+        warnings.warn(
+            f"{what} came from an earlier version of the automatic rule. It was built anew, so "
+            "its labels may differ.",
+            stacklevel=2,
+        )
+
+
+def repair_named(writer: Writer, run: Run, data: Any, given: Settings, executor: Executor) -> None:
+    """Check every named cut, whatever its settings, and build again what is damaged."""
+    manifest = writer.manifest
+    assert manifest.result is not None
+    sound = set(manifest.result.stages.values())
+    for name, entry in manifest.cuts.items():
+        job = job_of(writer.backend, entry.stages, given.index)
+        with executor.progress.stage("cuts"):
+            unchecked = [folder for folder in job.folders.values() if folder.path not in sound]
+            sound |= {folder.path for folder in unchecked if not runner.faults(executor, folder)}
+        if sound.issuperset(entry.stages.values()):
+            continue
+        settings = dataclasses.replace(
+            settings_of(entry), memory_limit=given.memory_limit, index=given.index
+        )
+        try:
+            if job["ingest"].path not in sound:
+                job = _read_again(writer, run, job, data, settings, given, executor)
+            job = _repaired(writer, run, job, sound, settings, executor)
+        except InputError as error:
+            warnings.warn(
+                f"The cut {name!r} is damaged, and this run cannot repair it: {error} Run with "
+                "the cut's own settings, or drop it with sktdpc prune --cut.",
+                stacklevel=2,
+            )
+            continue
+        manifest.cuts[name] = dataclasses.replace(entry, stages=job.paths)
+        writer.save()
+        sound |= set(job.paths.values())
+        warn_of_new_versions(f"The damaged cut {name!r}", entry, manifest.cuts[name])
+
+
+def _read_again(
+    writer: Writer,
+    run: Run,
+    job: Job,
+    data: Any,
+    settings: Settings,
+    given: Settings,
+    executor: Executor,
+) -> Job:
+    source = identity.source_for(data, identity.selection_of(settings), given)
+    if not identity.has_content(run, job["ingest"].path, source, given, executor):
+        raise InputError(f"{source.name} lacks the values that it was made from.")
+    return job.adding(
+        "ingest", identity.read_input(writer, run, source, settings, executor)["ingest"]
+    )
+
+
+def _repaired(
+    writer: Writer, run: Run, old: Job, sound: set[str], settings: Settings, executor: Executor
+) -> Job:
+    """Sound stages stay, in whatever version, as long as all that they read has stayed too."""
+    job = old.only(["ingest"])
+    plan, settings = plan_job(job, run, settings, executor.resources)
+    executor.n_jobs = plan.n_jobs
+    for name in FITTED[1:]:
+        if old[name].path in sound and job.paths.items() <= old.paths.items():
+            job = job.adding(name, old[name])
+        else:
+            job = runner.build(job, name, run, settings, writer.backend, executor)
+    rest = {path for name, path in old.paths.items() if name not in FITTED}
+    if rest <= sound and job.paths.items() <= old.paths.items():
+        return old
+    return runner.build(job, "labels", run, settings, writer.backend, executor)

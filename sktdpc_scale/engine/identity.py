@@ -1,0 +1,130 @@
+"""The input of a run: telling by content whether a store was built from it, and reading it in."""
+
+import math
+from typing import Any
+
+from sktdpc_scale.engine import plan, runner
+from sktdpc_scale.engine.executor import Executor
+from sktdpc_scale.engine.fingerprints import ingest_path
+from sktdpc_scale.errors import InputError
+from sktdpc_scale.io.sources import open_source
+from sktdpc_scale.io.sources.base import BlockTooLargeError, Request, Source
+from sktdpc_scale.settings import Settings
+from sktdpc_scale.stages import ingest
+from sktdpc_scale.store.folder import Folder
+from sktdpc_scale.store.manifest import Run, new_run
+from sktdpc_scale.store.writer import Writer
+from sktdpc_scale.tiles.job import Job
+
+
+def selection_of(settings: Settings) -> dict[str, Any]:
+    """The settings that decide what is read, as the manifest holds them."""
+    selection = {**settings.of("input"), "haversine": settings.metric == "haversine"}
+    return {
+        name: list(each) if isinstance(each, tuple) else each for name, each in selection.items()
+    }
+
+
+def source_for(data: Any, selection: dict[str, Any], settings: Settings) -> Source:
+    weights = settings.weights if selection["weights"] is True else selection["weights"]
+    request = Request(**selection, storage_options=settings.storage_options)
+    return open_source(data, request._replace(weights=weights))
+
+
+def find_run(
+    writer: Writer,
+    data: Any,
+    source: Source,
+    block_rows: int,
+    settings: Settings,
+    executor: Executor,
+) -> Run:
+    """The store's run on this input, or a new one where that is allowed."""
+    manifest = writer.manifest
+    current, pending = manifest.run, manifest.pending
+    for run in (current, pending if settings.overwrite or not current else None):
+        if run and run.digests and _is_same_input(run, data, source, settings, executor):
+            return run
+    if not settings.overwrite and (
+        current or (pending and pending.digests and not pending.refused)
+    ):
+        raise InputError(
+            f"{writer.backend.name} was built from data that differs from {source.name}. Pass "
+            "--overwrite to replace it once the new run succeeds, or choose another store."
+        )
+    # Blocks of an input that was never read to its end are compared one by one, and kept if equal.
+    # Not so where an upload of the earlier run may still be on its way, with other content.
+    chosen = block_rows, selection_of(settings)
+    if (
+        not pending
+        or pending.digests
+        or (pending.block_rows, pending.selection) != chosen
+        or not writer.backend.checks_token_atomically
+    ):
+        pending = manifest.pending = new_run(*chosen)
+    return pending
+
+
+def _is_same_input(
+    run: Run, data: Any, source: Source, settings: Settings, executor: Executor
+) -> bool:
+    if source.n_rows not in (None, run.n_rows):
+        return False
+    if (path := ingest_path(run, source, settings)) in run.digests:
+        return has_content(run, path, source, settings, executor)
+    try:  # These columns are new to the store, so the ones that it first had are read again.
+        first = source_for(data, run.selection, settings)
+        return has_content(run, next(iter(run.digests)), first, settings, executor)
+    except plan.OverBudgetError:
+        raise
+    except InputError:
+        return False
+
+
+def has_content(
+    run: Run, path: str, source: Source, settings: Settings, executor: Executor
+) -> bool:
+    """Whether a source is what was read into an ingest folder."""
+    block_rows, n_jobs = run.block_rows_of(path), executor.n_jobs
+    task = plan.block_bytes(min(block_rows, run.n_rows or block_rows), len(source.columns))
+    most_kept = math.inf if block_rows <= ingest.FEWEST_ROWS else 1.5 * ingest.KEPT_BYTES
+    unbounded = bool(source.keep) and path not in run.blocks  # As format 1 wrote kept columns.
+    if executor.client is None:
+        executor.n_jobs = plan.jobs_within(settings, 1 if unbounded else n_jobs, task)
+    if unbounded:
+        room = executor.resources.task_memory or plan.memory_budget(settings) - plan.BASE_BYTES
+        most_kept = max(most_kept, (room - task) / plan.KEPT_COPIES)
+    try:
+        with executor.progress.stage("compare"):
+            return ingest.digest(executor, source, block_rows, most_kept) == run.digests[path]
+    except BlockTooLargeError:
+        if not unbounded or settings.overwrite:
+            return False
+        raise plan.OverBudgetError(
+            f"The store holds kept columns in blocks of {block_rows:,} rows, which do not fit the "
+            "memory limit. Raise the limit, or pass --overwrite to build it anew."
+        ) from None
+    finally:
+        executor.n_jobs = n_jobs
+
+
+def read_input(
+    writer: Writer, run: Run, source: Source, settings: Settings, executor: Executor
+) -> Job:
+    """A job with its ingest stage."""
+    folder = Folder(writer.backend, ingest_path(run, source, settings))
+    if known := folder.path in run.digests:
+        block_rows = run.block_rows_of(folder.path)
+    else:  # A kill may have come between its seal and the manifest.
+        block_rows = min(run.block_rows, plan.block_rows_of(source, None))
+        writer.backend.remove(folder.record_key("seal"))
+    job = Job({}, settings.index)
+    job = runner.finish(job, "ingest", folder, settings, executor, source, block_rows, known)
+    content = job.summary("ingest")
+    if run.digests.setdefault(folder.path, content["digest"]) != content["digest"]:
+        writer.backend.remove(folder.record_key("seal"))
+        raise InputError(f"{source.name} changed while it was being read. Run the command again.")
+    if not known:
+        run.blocks[folder.path] = job.row_layout.slot
+    run.n_rows = content["n_rows"]
+    return job

@@ -1,0 +1,54 @@
+"""A result as plain values, for a pickle. What is in a lasting store is named, and not copied."""
+
+import dataclasses
+from typing import Any
+
+from sktdpc_scale.errors import InputError
+from sktdpc_scale.store.backends import Backend, LocalBackend, MemoryBackend, RemoteBackend
+from sktdpc_scale.store.folder import Folder
+from sktdpc_scale.store.manifest import FORMAT, Entry, Run, from_dict
+from sktdpc_scale.store.writer import copy_result, copy_stage
+from sktdpc_scale.tiles.job import Job
+
+
+def pack(job: Job, run: Run, entry: Entry) -> dict[str, Any]:
+    home, memory = job["graph"].backend, MemoryBackend()
+    # A temporary folder ends with this process, so its content goes into the pickle.
+    carried = [name for name, folder in job.folders.items() if not folder.backend.lasting]
+    if home.lasting:
+        for name in carried:
+            copy_stage(job[name], memory)
+    else:
+        copy_result(run, entry, job.folders, memory)
+    return {
+        "format": FORMAT,
+        "run": dataclasses.asdict(run),
+        "entry": dataclasses.asdict(entry),
+        "store": _address(home) if home.lasting else None,
+        "carried": carried,
+        "files": memory.files,
+    }
+
+
+def unpack(content: dict[str, Any]) -> tuple[Job, Run, Entry]:
+    if content["format"] > FORMAT:
+        raise InputError("This result was pickled by a newer release. Upgrade sktdpc-scale.")
+    memory, entry = MemoryBackend(content["files"]), from_dict(Entry, content["entry"])
+    home = _backend(**content["store"]) if content["store"] else memory
+    folders = {
+        name: Folder(memory if name in content["carried"] else home, path)
+        for name, path in entry.stages.items()
+    }
+    return Job(folders), from_dict(Run, content["run"]), entry
+
+
+def _address(backend: Backend) -> dict[str, Any]:
+    return {name: getattr(backend, name, None) for name in ("name", "root", "fs")}
+
+
+def _backend(name: str, root: str, fs: Any) -> Backend:
+    if fs is not None:
+        return RemoteBackend(name, fs, root)
+    backend = LocalBackend(root)
+    backend.name = name
+    return backend

@@ -1,0 +1,224 @@
+"""The plan of a run: block size, tile size and concurrency, from the memory budget."""
+
+import contextlib
+import dataclasses
+import math
+import shutil
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import psutil
+
+from sktdpc_scale.errors import InputError
+from sktdpc_scale.io.sources.base import Source
+from sktdpc_scale.kernels import pykdtree_search
+from sktdpc_scale.settings import Settings
+from sktdpc_scale.stages.ingest import KEPT_BYTES, rows_for_kept
+from sktdpc_scale.stages.tile import FILL
+from sktdpc_scale.store.manifest import Run
+from sktdpc_scale.tiles.job import Job
+
+BASE_BYTES = 330_000_000  # The interpreter, the libraries and the kernels.
+_DRIVER_BYTES_PER_BLOCK = 45_000  # Its share of the routes of the shuffle, and of the markers.
+_TASK_BYTES = 40_000_000  # Buffers of a task that do not grow with its tile.
+KEPT_COPIES = 4  # Of a block's kept columns, while they are joined, packed and written.
+_BLOCK_BYTES = 8 << 20
+_LARGEST_TILE = 5 << 16  # Larger tiles fall out of the processor's cache, and are slower.
+_SMALLEST_TILE = 1 << 12
+_SMALLEST_SHARED_TILE = 1 << 14  # Less than this is not worth another core.
+_FLOPS_PER_CORE = 3e10
+_WIDE = 16
+
+
+class OverBudgetError(InputError):
+    """The work does not fit the memory that there is."""
+
+
+class Resources(NamedTuple):
+    workers: int
+    task_memory: int | None = None  # On a cluster: what one thread of the smallest worker has.
+
+
+@dataclass(frozen=True)
+class Plan:
+    n_rows: int  # An estimate for text files, until they have been read.
+    n_columns: int
+    block_rows: int
+    tile_size: int
+    n_tiles: int
+    n_jobs: int
+    memory_limit: int
+    memory: int
+    disk: int
+    most_seconds: float | None  # For wide data, if no tree prunes.
+
+    def as_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def __str__(self) -> str:
+        return (
+            f"about {self.n_rows:,} rows x {self.n_columns} columns in about {self.n_tiles:,} "
+            f"tiles of up to {self.tile_size:,} points, "
+            f"{self.n_jobs} tasks at once; up to {size(self.memory)} of "
+            f"memory (limit {size(self.memory_limit)}) and about {size(self.disk)} of disk"
+        )
+
+
+def size(count: float) -> str:
+    """Rounded up, so that a figure that we ask for is enough."""
+    for unit, scale in ("TB", 1e12), ("GB", 1e9):
+        if count >= scale:
+            return f"{math.ceil(count / scale * 10) / 10:g} {unit}"
+    return f"{math.ceil(count / 1e6)} MB"
+
+
+def available_cores() -> int:
+    from dask.system import cpu_count  # It counts cgroups and CPU affinity.
+
+    return int(cpu_count())
+
+
+def available_memory() -> int:
+    """The machine's memory, or the tightest limit of this process's cgroup and its ancestors."""
+    limits = [psutil.virtual_memory().total]
+    with contextlib.suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+            for folder in (Path(group), *Path(group).parents):
+                with contextlib.suppress(OSError, ValueError):
+                    limits.append(int(Path(f"/sys/fs/cgroup/{mount}{folder}/{name}").read_text()))
+    return int(min(limits))
+
+
+def memory_budget(settings: Settings) -> int:
+    return settings.memory_limit or available_memory() // 2
+
+
+def jobs_within(settings: Settings, most: int, task_bytes: int) -> int:
+    """How many tasks of one size fit the budget at once."""
+    if memory_budget(settings) < BASE_BYTES + task_bytes:
+        raise OverBudgetError(
+            f"The memory limit is too low: this needs {size(BASE_BYTES + task_bytes)}."
+        )
+    return min(most, (memory_budget(settings) - BASE_BYTES) // task_bytes)
+
+
+def _halo(columns: int, k: int) -> float:
+    """Neighbours in other tiles, for each point. With many columns, all of them are."""
+    return min(k, k / 64 * 1.5 ** min(columns - 2, 20))
+
+
+def point_bytes(columns: int, k: int) -> int:
+    """The most memory that any task needs for each point of its tile."""
+    return round(220 + 56 * columns + 20 * k + 100 * _halo(columns, k))
+
+
+def disk_bytes(n_rows: int, columns: int, point_columns: int, k: int) -> int:
+    """Kept data, and the most scratch data that is there at one time."""
+    kept = 8 * columns + 8 * point_columns + 85 + 2.2 * k + 8 * _halo(point_columns, k)
+    return round(n_rows * (kept + 48)) + n_rows * max(0, 16 * point_columns - 100)
+
+
+def block_rows_for(columns: int, tile_size: int | None) -> int:
+    most = min(_LARGEST_TILE, max(256, _BLOCK_BYTES // (8 * columns)))
+    wanted = most if tile_size is None else min(most, max(256, 4 * tile_size))
+    return 1 << (wanted.bit_length() - 1)
+
+
+def block_rows_of(source: Source, tile_size: int | None) -> int:
+    return min(block_rows_for(len(source.columns), tile_size), rows_for_kept(source.kept_bytes))
+
+
+def block_bytes(rows: int, columns: int) -> int:
+    """The most memory that a task needs for a block of rows."""
+    return rows * (100 + 40 * columns)
+
+
+def make_plan(
+    n_rows: int,
+    columns: int,
+    settings: Settings,
+    resources: Resources,
+    block_rows: int,
+    recorded_tile_size: int | None = None,
+) -> Plan:
+    """Fit a run in its budget, or refuse it with the figure that it needs."""
+    width = settings.pca or (3 if settings.metric == "haversine" else columns)
+    if settings.index == "pykdtree" and width > pykdtree_search.MAX_COLUMNS:
+        raise InputError(
+            f"pykdtree takes up to {pykdtree_search.MAX_COLUMNS} columns, not {width}."
+        )
+    each = point_bytes(width, min(settings.n_neighbors, n_rows))
+    fixed = _TASK_BYTES + (32 * columns**2 if settings.pca else 0)
+    block = block_bytes(min(block_rows, n_rows), columns)
+
+    def task(points: int) -> int:
+        return fixed + max(block, min(points, n_rows) * each)
+
+    local = resources.task_memory is None
+    limit = resources.task_memory or memory_budget(settings)
+    base = BASE_BYTES + n_rows // block_rows * _DRIVER_BYTES_PER_BLOCK if local else 0
+    room, workers = limit - base, resources.workers
+    least = task(settings.tile_size or min(_SMALLEST_TILE, max(256, (64 << 20) // each)))
+    if least > room:
+        whose = "The memory limit is" if local else "The smallest worker has, for each thread,"
+        raise OverBudgetError(
+            f"{whose} {size(limit)}, and this run needs at least "
+            f"{size(least + base)}. "
+            "Raise the limit, or lower n_neighbors, tile_size or the number of columns."
+        )
+    sharing = min(workers, room // max(least, task(_SMALLEST_SHARED_TILE)) or 1) if local else 1
+    tile_size = settings.tile_size
+    # The recorded tiling is kept, and with it the finished work, as long as one tile fits.
+    if tile_size is None and recorded_tile_size and task(recorded_tile_size) <= room:
+        tile_size = recorded_tile_size
+    if tile_size is None:
+        tile_size = _even_tile_size(
+            n_rows, min(_LARGEST_TILE, (room // sharing - fixed) // each), workers
+        )
+    if local:
+        reading = fixed + block + KEPT_COPIES * KEPT_BYTES * bool(settings.keep)
+        workers = min(workers, room // task(tile_size), max(1, room // reading))
+    return Plan(
+        n_rows,
+        columns,
+        block_rows,
+        tile_size,
+        1 if n_rows <= tile_size else math.ceil(n_rows / (FILL * tile_size)),
+        workers,
+        limit,
+        base + workers * task(tile_size) if local else task(tile_size),
+        disk_bytes(n_rows, columns, width, min(settings.n_neighbors, n_rows)),
+        n_rows**2 * (2 * width + 30) / (_FLOPS_PER_CORE * workers) if width >= _WIDE else None,
+    )
+
+
+def plan_job(job: Job, run: Run, settings: Settings, resources: Resources) -> tuple[Plan, Settings]:
+    """The plan for rows that have been read, and the settings with their final k and tile size."""
+    content = job.summary("ingest")
+    shape = content["n_used"], len(content["columns"])
+    plan = make_plan(*shape, settings, resources, job.row_layout.slot, run.tile_size)
+    k = min(settings.n_neighbors, int(content["weight"]) - 1)
+    return plan, dataclasses.replace(settings, n_neighbors=k, tile_size=plan.tile_size)
+
+
+def _even_tile_size(n_rows: int, most: int, workers: int) -> int:
+    """A size that gives every worker the same number of tiles."""
+    if n_rows <= min(most, _SMALLEST_SHARED_TILE):
+        return min(most, _SMALLEST_SHARED_TILE)
+    tiles = math.ceil(n_rows / (FILL * most) / workers) * workers
+    return min(most, max(_SMALLEST_SHARED_TILE, math.ceil(n_rows / (FILL * tiles)) + 1))
+
+
+def check_disk(path: str, needed: int, reusable: Callable[[], int] = int) -> None:
+    """Refuse a run that the disk cannot hold. `reusable` gives the bytes already written."""
+    existing = next(folder for folder in (Path(path), *Path(path).parents) if folder.exists())
+    free = shutil.disk_usage(existing).free
+    if free < needed and free < (needed := needed - reusable()):
+        raise InputError(
+            f"The run needs about {size(needed)} of disk at {path}, and {size(free)} is free. "
+            "Free some space, as sktdpc prune does in a store, or choose another store."
+        )

@@ -1,0 +1,49 @@
+"""Deleting what no result or named cut uses."""
+
+import contextlib
+import re
+from typing import NamedTuple
+
+from sktdpc_scale.store.backends import PARTIAL, Backend
+from sktdpc_scale.store.manifest import RUN_NAME, Manifest, find_entry, read_manifest
+from sktdpc_scale.store.writer import writing
+
+_STAGE_NAME = re.compile(r"[a-z]+-[0-9a-f]{16}(-v\d+)?")
+
+
+class Pruned(NamedTuple):
+    folders: list[str]
+    size: int  # In bytes.
+
+
+def prune(backend: Backend, cut: str | None, dry_run: bool) -> Pruned:
+    """Drop a named cut, if one is given, and an unfinished replacement, and free their files."""
+    find_entry(backend, cut)
+    left_by_a_kill = backend.size(PARTIAL)  # Taking the lock deletes it.
+    with contextlib.nullcontext() if dry_run else writing(backend) as writer:
+        find_entry(backend, cut)  # Again, now that nobody can change it.
+        manifest = writer.manifest if writer else read_manifest(backend)
+        assert manifest is not None
+        if cut is not None:
+            del manifest.cuts[cut]
+        manifest.pending = None
+        folders = _unused(backend, manifest)
+        pruned = Pruned(folders, left_by_a_kill + sum(map(backend.size, folders)))
+        if writer and (folders or cut is not None):
+            writer.save()  # First, so that a kill leaves nothing named that is half deleted.
+            for folder in folders:
+                writer.backend.remove(folder)
+    return pruned
+
+
+def _unused(backend: Backend, manifest: Manifest) -> list[str]:
+    assert manifest.run is not None
+    home = manifest.run.path
+    runs = [name for name in backend.children() if RUN_NAME.fullmatch(name) and name != home]
+    stages = {f"{home}/{name}" for name in backend.children(home) if _STAGE_NAME.fullmatch(name)}
+    scratch = [
+        f"{path}/private/scratch"
+        for path in manifest.used
+        if "scratch" in backend.children(f"{path}/private")
+    ]
+    return sorted([*runs, *(stages - manifest.used), *scratch])

@@ -1,0 +1,1 @@
+"""The user's files: sources of rows, kept columns and outputs."""

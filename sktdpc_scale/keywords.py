@@ -1,0 +1,128 @@
+"""The keywords of the public functions. `python -m scripts.keywords` writes this file."""
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal, TypedDict
+
+from numpy.typing import ArrayLike
+
+
+class ClusterKeywords(TypedDict, total=False):
+    n_neighbors: int | None
+    """Neighbours that a density is measured on."""
+    columns: str | int | Iterable[str | int] | None
+    """Columns to cluster on, by name or by position from 0. Default: all numeric ones."""
+    weights: str | int | ArrayLike | None
+    """Column of whole numbers: a row of weight w counts as w copies."""
+    keep: str | int | Iterable[str | int] | None
+    """Columns to store and carry into every table of labels."""
+    missing: Literal["error", "skip"] | None
+    """What a row with a missing value gets: an error, or the label -1."""
+    metric: Literal["euclidean", "haversine", "cosine"] | None
+    """Distance. Haversine takes latitude and longitude in degrees, and gives metres."""
+    period: str | float | Iterable[float | None] | None
+    """Length at which each column wraps; 0 where it does not."""
+    scale: Literal["none", "minmax", "standard"] | None
+    """Scaling of each column."""
+    pca: int | None
+    """Cluster on the first D principal components."""
+    center_rule: Literal["auto", "paper"] | None
+    """How centers are found when no count is given."""
+    sensitivity: float | None
+    """For the auto rule: higher finds more clusters."""
+    min_cluster_size: int | None
+    """For the auto rule: smaller clusters merge into a neighbour."""
+    n_clusters: int | None
+    """Take the C rows of highest gamma as centers."""
+    rho_min: float | None
+    """Take as centers the rows with at least this rho, and --delta-min."""
+    delta_min: float | None
+    """Take as centers the rows with at least this delta, and --rho-min."""
+    noise: bool | None
+    """Label the thin background -1."""
+    max_distance: float | None
+    """Label -1 the rows whose k-th neighbour is farther than this."""
+    output: str | os.PathLike[str] | None
+    """Write the labels to a .csv, .parquet, .npy or .zarr."""
+    clusters: str | os.PathLike[str] | None
+    """Write the table of clusters to a .csv or .parquet."""
+    n_jobs: int | None
+    """Tasks at once. Default: the cores that this process may use."""
+    memory_limit: int | float | str | None
+    """Bound on peak memory, such as 2GB. Default: half of what this process may use."""
+    scheduler: str | os.PathLike[str] | None
+    """Run on this Dask cluster."""
+    tile_size: int | None
+    """Most points in a tile. It never changes the result."""
+    index: Literal["auto", "pykdtree", "leaves", "products"] | None
+    """Neighbour search. It never changes the result."""
+    overwrite: bool | None
+    """If the store holds other input, build beside it and swap on success."""
+    json: bool | None
+    """Print the summary as one JSON object."""
+    quiet: bool | None
+    """Show no progress."""
+    storage_options: Mapping[str, Any] | None
+    """Options for fsspec, such as an S3 endpoint and keys."""
+    config: str | os.PathLike[str] | None
+    """TOML file of settings. Those that are given here win over it."""
+
+
+class RecutKeywords(TypedDict, total=False):
+    center_rule: Literal["auto", "paper"] | None
+    """How centers are found when no count is given."""
+    sensitivity: float | None
+    """For the auto rule: higher finds more clusters."""
+    min_cluster_size: int | None
+    """For the auto rule: smaller clusters merge into a neighbour."""
+    n_clusters: int | None
+    """Take the C rows of highest gamma as centers."""
+    rho_min: float | None
+    """Take as centers the rows with at least this rho, and --delta-min."""
+    delta_min: float | None
+    """Take as centers the rows with at least this delta, and --rho-min."""
+    noise: bool | None
+    """Label the thin background -1."""
+    max_distance: float | None
+    """Label -1 the rows whose k-th neighbour is farther than this."""
+    output: str | os.PathLike[str] | None
+    """Write the labels to a .csv, .parquet, .npy or .zarr."""
+    clusters: str | os.PathLike[str] | None
+    """Write the table of clusters to a .csv or .parquet."""
+    n_jobs: int | None
+    """Tasks at once. Default: the cores that this process may use."""
+    memory_limit: int | float | str | None
+    """Bound on peak memory, such as 2GB. Default: half of what this process may use."""
+    scheduler: str | os.PathLike[str] | None
+    """Run on this Dask cluster."""
+    json: bool | None
+    """Print the summary as one JSON object."""
+    quiet: bool | None
+    """Show no progress."""
+    storage_options: Mapping[str, Any] | None
+    """Options for fsspec, such as an S3 endpoint and keys."""
+    config: str | os.PathLike[str] | None
+    """TOML file of settings. Those that are given here win over it."""
+
+
+class PredictKeywords(TypedDict, total=False):
+    output: str | os.PathLike[str] | None
+    """Write the labels to a .csv, .parquet, .npy or .zarr."""
+    columns: str | int | Iterable[str | int] | None
+    """Columns to cluster on, by name or by position from 0. Default: all numeric ones."""
+    keep: str | int | Iterable[str | int] | None
+    """Columns to store and carry into every table of labels."""
+    missing: Literal["error", "skip"] | None
+    """What a row with a missing value gets: an error, or the label -1."""
+    max_distance: float | None
+    """Label -1 the rows whose k-th neighbour is farther than this."""
+    n_jobs: int | None
+    """Tasks at once. Default: the cores that this process may use."""
+    memory_limit: int | float | str | None
+    """Bound on peak memory, such as 2GB. Default: half of what this process may use."""
+    quiet: bool | None
+    """Show no progress."""
+    storage_options: Mapping[str, Any] | None
+    """Options for fsspec, such as an S3 endpoint and keys."""
+    config: str | os.PathLike[str] | None
+    """TOML file of settings. Those that are given here win over it."""

@@ -1,0 +1,107 @@
+"""Checking the value of one setting. A parser's error says what the value must be."""
+
+import math
+import numbers
+import os
+import re
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+Column = str | int
+Parser = Callable[[Any], Any]
+
+
+def whole(least: int, most: float = math.inf) -> Parser:
+    def parse(value: Any) -> int:
+        if isinstance(value, str) and re.fullmatch(r"\s*-?\d+(_\d+)*\s*", value):
+            value = int(value)
+        is_whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+        if not is_whole or not least <= int(value) <= most:
+            bound = f"from {least} to {most:,}" if most < math.inf else f"of at least {least}"
+            raise ValueError(f"a whole number {bound}")
+        return int(value)
+
+    return parse
+
+
+def real(zero: bool) -> Parser:
+    def parse(value: Any) -> float:
+        try:
+            number = math.nan if isinstance(value, bool) else float(value)
+        except (TypeError, ValueError):
+            number = math.nan
+        if not (0 < number < math.inf or (zero and number == 0)):
+            raise ValueError("a finite number " + ("of at least 0" if zero else "above 0"))
+        return number
+
+    return parse
+
+
+def choice(*choices: str) -> Parser:
+    def parse(value: Any) -> str:
+        if not isinstance(value, str) or value not in choices:
+            raise ValueError("one of " + ", ".join(choices))
+        return value
+
+    return parse
+
+
+def flag(value: Any) -> bool:
+    if isinstance(value, str) or value not in (True, False):
+        raise ValueError("true or false")
+    return bool(value)
+
+
+def path(value: Any) -> str:
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value):
+        raise ValueError("a path")
+    return os.path.expanduser(os.fsdecode(value))
+
+
+def _items(value: Any) -> list[Any]:
+    if isinstance(value, str):
+        return [item.strip() for item in value.split(",")]
+    return list(value) if isinstance(value, Iterable) else [value]
+
+
+def columns(value: Any) -> tuple[Column, ...]:
+    items = _items(value)
+    if not items or not all(isinstance(item, str | numbers.Integral) for item in items):
+        raise ValueError("a list of column names or positions")
+    return tuple(item if isinstance(item, str) else int(item) for item in items)
+
+
+def weights(value: Any) -> Any:
+    if isinstance(value, numbers.Integral):
+        return int(value)
+    if not hasattr(value, "__len__"):
+        raise ValueError("a column name, a position, or one weight per row")
+    return value
+
+
+def period(value: Any) -> tuple[float, ...]:
+    never = (None, "", "none", "inf", math.inf)
+    try:
+        return tuple(0.0 if item in never else real(True)(item) for item in _items(value))
+    except ValueError:
+        raise ValueError("a length for each column, with 0 for one that does not wrap") from None
+
+
+def size(value: Any) -> int:
+    match = re.fullmatch(
+        r"\s*(\d+\.?\d*(?:e\+?\d\d?)?)\s*(?:([kmgt])(i?))?b?\s*", str(value).lower()
+    )
+    if not match or not float(match[1]):
+        raise ValueError("a size such as 2GB or 512MiB")
+    power = " kmgt".index(match[2] or " ")
+    return int(float(match[1]) * (1024 if match[3] else 1000) ** power)
+
+
+def jobs(value: Any) -> int | None:
+    return None if str(value) == "-1" else whole(1, 4096)(value)
+
+
+def options(value: Any) -> dict[str, Any]:
+    if not isinstance(value, Mapping):
+        raise ValueError("a table of fsspec options")
+    return dict(value)

@@ -1,0 +1,156 @@
+"""Labelling new rows: reading them as the fitted ones were read, a block at a time."""
+
+import functools
+import warnings
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sktdpc_scale.engine import runner
+from sktdpc_scale.engine.executor import Executor
+from sktdpc_scale.engine.lazy import as_delayed, hidden_from_workers
+from sktdpc_scale.engine.plan import block_rows_for, block_rows_of, jobs_within, point_bytes
+from sktdpc_scale.errors import InputError
+from sktdpc_scale.io import outputs
+from sktdpc_scale.io.outputs import Rows
+from sktdpc_scale.io.sources import open_source
+from sktdpc_scale.io.sources.base import Part, Request, Source, in_blocks, listed
+from sktdpc_scale.io.targets import suffix
+from sktdpc_scale.query import views
+from sktdpc_scale.query.nearest import Question, predict
+from sktdpc_scale.settings import Settings
+from sktdpc_scale.store.backends import TemporaryBackend
+from sktdpc_scale.store.folder import Array, Folder, Record
+from sktdpc_scale.tiles.blocks import read_kept
+from sktdpc_scale.tiles.job import Job, Task
+
+
+class Prediction(NamedTuple):
+    labels: Any
+    distances: Any
+
+
+def open_new_rows(job: Job, fitted: dict[str, Any], data: Any, settings: Settings) -> Source:
+    """Choose the columns that were chosen from the `fitted` source, if the new one is like it."""
+    content = job.summary("ingest")
+    request = Request(settings.columns, None, settings.keep, settings.missing)
+    request = request._replace(storage_options=settings.storage_options)
+    source = open_source(data, request)
+    if settings.columns is None:
+        width, fitted_width = (
+            len(s["chosen"]) + len(s["left_out"]) for s in (vars(source), fitted)
+        )
+        if source.named == content["named"] and (source.named or width == fitted_width):
+            source = open_source(data, request._replace(columns=fitted["chosen"]))
+        elif job.transform.metric == "haversine":
+            source = open_source(data, request._replace(haversine=True))
+        elif not fitted["in_order"]:
+            warnings.warn(
+                f"The columns of {source.name} are taken as {listed(content['columns'])}, in that "
+                "order.",
+                stacklevel=3,
+            )
+    if len(source.columns) != len(content["columns"]):
+        raise InputError(
+            f"{source.name} has {len(source.columns)} columns ({listed(source.columns)}), and the "
+            f"result was fitted on {len(content['columns'])} ({listed(content['columns'])}). "
+            "Choose them with --columns."
+        )
+    return source
+
+
+def limit_jobs(job: Job, settings: Settings, executor: Executor) -> None:
+    columns = len(job.summary("ingest")["columns"])
+    task = job.tiling.layout.slot * point_bytes(len(job.metric.period), 1) // 2
+    task += block_rows_for(columns, None) * (200 + 64 * columns)
+    executor.n_jobs = jobs_within(settings, executor.n_jobs, task)
+
+
+def _spool(source: Source, settings: Settings, executor: Executor) -> Job:
+    """Rows in a temporary folder, where they have a known length and can be read in any order."""
+    folder, block_rows = Folder(TemporaryBackend(), "new/ingest"), block_rows_of(source, None)
+    return runner.finish(Job({}), "ingest", folder, settings, executor, source, block_rows, False)
+
+
+def _of_spool(job: Job, question: Question, spool: Job, block: int) -> tuple[Array, Array]:
+    return predict(
+        job, question, spool["ingest"].read("values", block, ndim=2), block * spool.row_layout.slot
+    )
+
+
+def _of_part(
+    job: Job, question: Question, step: int, part: Part, *inputs: Any
+) -> tuple[Array, Array]:
+    blocks = enumerate(in_blocks(part.read(*inputs), step))
+    answers = [predict(job, question, batch.values, part.start + i * step) for i, batch in blocks]
+    labels, distances = map(np.concatenate, zip(*answers, strict=True))
+    return labels, distances
+
+
+def lazily(
+    job: Job, question: Question, source: Source, settings: Settings, executor: Executor
+) -> Prediction:
+    import dask
+    import dask.array
+
+    step, folders = block_rows_for(len(source.columns), None), list(job.folders.values())
+    parts = source.parts(step)
+    # Rows that Dask computes are fetched now if only this process can label them.
+    if source.n_rows is None or (parts[0].inputs and hidden_from_workers(folders)):
+        spool = _spool(source, settings, executor)
+        folders.append(spool["ingest"])
+        lengths = views.block_lengths(spool)
+        tasks = [
+            Task(functools.partial(_of_spool, job, question, spool, i)) for i in range(len(lengths))
+        ]
+    else:
+        lengths = np.diff([*(part.start for part in parts), source.n_rows]).tolist()
+        work = functools.partial(_of_part, job, question, step)
+        tasks = [
+            Task(functools.partial(work, part._replace(inputs=())), part.inputs) for part in parts
+        ]
+    answers = as_delayed(tasks, "sktdpc-predict", folders)
+    return Prediction(
+        *(
+            dask.array.concatenate(
+                [
+                    dask.array.from_delayed(a[i], (n,), meta=np.empty(0, kind))
+                    for a, n in zip(answers, lengths, strict=True)
+                ]
+            )
+            for i, kind in enumerate((np.int64, np.float64))
+        )
+    )
+
+
+def to_file(
+    job: Job, question: Question, source: Source, settings: Settings, executor: Executor
+) -> Prediction:
+    """Label every row now, within the memory budget, and write `settings.output`."""
+    assert settings.output is not None
+    spool = _spool(source, settings, executor)
+    lengths, folder = views.block_lengths(spool), spool["ingest"]
+
+    def answer(block: int) -> None:
+        for name, array in zip(
+            ("label", "distance"), _of_spool(job, question, spool, block), strict=True
+        ):
+            folder.write(name, block, array, spool.row_layout)
+
+    def rows(kind: str) -> Iterator[Rows]:
+        for block in range(len(lengths)):
+            columns: Record = {name: folder.read(name, block) for name in ("label", "distance")}
+            yield Rows(
+                block * spool.row_layout.slot,
+                columns,
+                read_kept(spool, block, kind != ".csv"),
+            )
+
+    with executor.progress.stage("predict"):
+        executor([Task(functools.partial(answer, block)) for block in range(len(lengths))])
+    outputs.write_labels(settings.output, rows(suffix(settings.output)), settings.storage_options)
+    return Prediction(
+        views.lazy_array(folder, "label", lengths, np.int64),
+        views.lazy_array(folder, "distance", lengths, np.float64),
+    )

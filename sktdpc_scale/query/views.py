@@ -1,0 +1,113 @@
+"""Reading a finished job: lazy arrays and frames, the table of clusters, and the graph."""
+
+import functools
+import uuid
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sktdpc_scale.engine.lazy import Opaque, call
+from sktdpc_scale.io import outputs
+from sktdpc_scale.io.outputs import Rows
+from sktdpc_scale.kernels.metric import distances
+from sktdpc_scale.store.folder import Array, Folder
+from sktdpc_scale.store.schema import ROW_ARRAYS, SCHEMAS
+from sktdpc_scale.tiles.blocks import read_kept
+from sktdpc_scale.tiles.job import Job
+from sktdpc_scale.tiles.neighbors import read_neighbors
+
+if TYPE_CHECKING:
+    import dask.array
+    import pandas
+    import scipy.sparse
+
+_CLUSTER_COLUMNS = ("size", "rho", "delta", "prominence", "merges_into")
+
+
+def block_lengths(job: Job) -> list[int]:
+    n, step = job.summary("ingest")["n_rows"], job.row_layout.slot
+    return [min(step, n - start) for start in range(0, n, step)]
+
+
+def lazy_array(folder: Folder, name: str, lengths: list[int], dtype: Any) -> "dask.array.Array":
+    """An array by row. The graph holds the folder, and so keeps a temporary store alive."""
+    import dask.array
+
+    key = f"sktdpc-{name}-{uuid.uuid4().hex}"
+    reads = (functools.partial(folder.read, name, block) for block in range(len(lengths)))
+    tasks = {(key, block): (Opaque(read, [folder]),) for block, read in enumerate(reads)}
+    return dask.array.Array(tasks, key, (tuple(lengths),), meta=np.empty(0, dtype))
+
+
+def row_array(job: Job, name: str) -> "dask.array.Array":
+    stage = ROW_ARRAYS[name]
+    return lazy_array(job[stage], name, block_lengths(job), SCHEMAS[stage].arrays[name].dtype)
+
+
+def rows_of(job: Job, block: int, kind: str, extra: tuple[str, ...] = ()) -> Rows:
+    """A block of labels, with the kept columns as a file of this kind wants them."""
+    columns = {"label": job["labels"].read("labels", block)}
+    columns |= {name: job["export"].read(name, block) for name in extra}
+    kept = read_kept(job, block, typed=kind != ".csv") if kind in outputs.TABLES else None
+    return Rows(block * job.row_layout.slot, columns, kept)
+
+
+def all_rows(job: Job, kind: str) -> Iterator[Rows]:
+    return (rows_of(job, block, kind) for block in range(len(block_lengths(job))))
+
+
+def _frame(job: Job, block: int) -> "pandas.DataFrame":
+    rows = rows_of(job, block, ".parquet", ("rho", "delta", "parent"))
+    frame = outputs.label_table(rows).to_pandas()
+    frame.index += rows.start
+    return frame
+
+
+def lazy_frame(job: Job) -> Any:
+    import dask.dataframe
+
+    lengths = block_lengths(job)
+    divisions = [*range(0, sum(lengths), job.row_layout.slot), sum(lengths) - 1]
+    folders = job.folders.values()
+    reads = [Opaque(functools.partial(_frame, job, i), folders) for i in range(len(lengths))]
+    return dask.dataframe.from_map(
+        call, reads, meta=reads[0]()[:0], divisions=divisions, enforce_metadata=False
+    )
+
+
+def center_values(job: Job) -> Array:
+    """The centers' rows as the input has them."""
+    rows = job["labels"].get("clusters")["center_row"]
+    return job["ingest"].take("values", rows, job.row_layout, ndim=2)
+
+
+def cluster_table(job: Job) -> "pandas.DataFrame":
+    import pandas
+
+    table, content = job["labels"].get("clusters"), job.summary("ingest")
+    first = {"label": np.arange(len(table["size"])), "center_row": table["center_row"]}
+    names = [name if content["named"] else f"x{name}" for name in content["columns"]]
+    names = outputs.distinct_names(names, [*first, *_CLUSTER_COLUMNS])
+    coordinates = dict(zip(names, center_values(job).T, strict=True))
+    return pandas.DataFrame(first | coordinates | {name: table[name] for name in _CLUSTER_COLUMNS})
+
+
+def sparse_graph(job: Job) -> "scipy.sparse.csr_matrix":
+    import scipy.sparse
+
+    n_rows, width = job.summary("ingest")["n_rows"], job.summary("graph")["width"]
+    # Rows times k passes 2^32 long before memory runs out.
+    offsets = np.zeros(n_rows + 1, np.int64)
+    for tile in job.tiling.tiles:
+        offsets[job["tile"].read("rows", tile) + 1] = width
+    np.cumsum(offsets, out=offsets)
+    columns, values = np.empty(offsets[-1], np.int64), np.empty(offsets[-1])
+    for tile in job.tiling.tiles:
+        neighbors, halo = read_neighbors(job, tile)
+        own, rows = job.points(tile), job.with_halo("tile", "rows", tile, halo)
+        points = np.concatenate([own, job.at("tile", "points", halo, ndim=2)])
+        for place in range(width):
+            targets, at = neighbors[:, place].astype(np.int64), offsets[rows[: len(own)]] + place
+            columns[at], values[at] = rows[targets], distances(job.metric, own, points, targets)
+    return scipy.sparse.csr_matrix((values, columns, offsets), shape=(n_rows, n_rows))

@@ -1,1 +1,0 @@
-"""Where bytes come from and go: sources, the store, and files of labels."""

@@ -1,0 +1,1 @@
+"""Our format on disk. docs/store-format.md specifies it."""

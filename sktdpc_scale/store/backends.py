@@ -1,0 +1,252 @@
+"""Bytes under keys: in a folder, in memory or behind fsspec. A write is whole or absent.
+
+A run writes through a backend that holds a *token*. The token is withdrawn when the run ends or
+the next one begins, so a task that lingers on some worker can change nothing.
+"""
+
+import contextlib
+import os
+import shutil
+import uuid
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+from sktdpc_scale.errors import StoreInUseError
+from sktdpc_scale.store.urls import filesystem, is_url, remove_tree, shown
+from sktdpc_scale.store.workspace import Workspace
+
+Blob = bytes | memoryview
+PARTIAL = "private/partial"  # Holds the token, and local files until they get their names.
+_READ = os.O_RDONLY | getattr(os, "O_BINARY", 0)
+
+
+class Backend(ABC):
+    name: str
+    lasting = True  # Whether it outlives this process.
+    checks_token_atomically = True
+    token: str | None = None
+
+    def __repr__(self) -> str:
+        return f"<{self.name}>"
+
+    @abstractmethod
+    def read(self, key: str, start: int = 0, stop: int | None = None) -> Blob:
+        """A range of bytes, cut short at the end of the file. Raises FileNotFoundError."""
+
+    @abstractmethod
+    def write(self, key: str, blobs: Sequence[Blob], durable: bool = False) -> None:
+        """Write the blobs end to end. A durable file also survives a power cut."""
+
+    @abstractmethod
+    def remove(self, prefix: str) -> None:
+        """Delete a file or a whole folder, if it is there."""
+
+    @abstractmethod
+    def children(self, prefix: str = "") -> list[str]:
+        """The names in a folder; none if it is not there."""
+
+    @abstractmethod
+    def size(self, prefix: str) -> int:
+        """The bytes under a folder."""
+
+    @contextlib.contextmanager
+    def with_token(self) -> Iterator[Self]:
+        """A twin to write through, for the holder of the lock. Earlier tokens are withdrawn."""
+        twin, token = object.__new__(type(self)), uuid.uuid4().hex
+        vars(twin).update(vars(self), token=token)
+        for earlier in self.children(PARTIAL):
+            self._withdraw(earlier)
+        self._grant(token)
+        try:
+            yield twin
+        finally:
+            with contextlib.suppress(OSError):  # Then the next writer does it.
+                self._withdraw(token)
+
+    def _grant(self, token: str) -> None:
+        self.write(f"{PARTIAL}/{token}", [b"token"])
+
+    def _withdraw(self, token: str) -> None:
+        self.remove(f"{PARTIAL}/{token}")
+
+    def _ended(self) -> StoreInUseError:
+        return StoreInUseError(f"This run no longer holds {self.name}, and cannot write to it.")
+
+
+class LocalBackend(Backend):
+    """The token is a folder that every file passes through, so one rename shuts a run out."""
+
+    def __init__(self, path: str, token: str | None = None) -> None:
+        self.name, self.token = path, token
+        self.root = os.path.abspath(path.removeprefix("file://"))
+
+    def read(self, key: str, start: int = 0, stop: int | None = None) -> Blob:
+        # Each system call hands over the GIL, so there are as few as can be.
+        handle = os.open(f"{self.root}/{key}", _READ)
+        try:
+            size = (os.fstat(handle).st_size if stop is None else stop) - start
+            if start:
+                os.lseek(handle, start, os.SEEK_SET)
+            data = os.read(handle, size)
+            while len(data) < size and (more := os.read(handle, size - len(data))):
+                data += more
+            return data
+        finally:
+            os.close(handle)
+
+    def write(self, key: str, blobs: Sequence[Blob], durable: bool = False) -> None:
+        target, partial = f"{self.root}/{key}", self._passing_name()
+        try:
+            with open(partial, "wb", 1 << 20) as file:
+                file.writelines(blobs)
+                if durable:
+                    file.flush()
+                    os.fsync(file.fileno())
+            try:
+                os.replace(partial, target)
+            except FileNotFoundError:
+                self._check_token()
+                os.makedirs(os.path.dirname(target), exist_ok=True)
+                os.replace(partial, target)
+        except BaseException:
+            with contextlib.suppress(OSError):
+                os.remove(partial)
+            self._check_token()
+            raise
+
+    def remove(self, prefix: str) -> None:
+        path = self._passing_name()
+        try:
+            os.rename(f"{self.root}/{prefix}", path)
+        except FileNotFoundError:
+            self._check_token()
+            return
+        if os.path.isdir(path) and not os.path.islink(path):
+            shutil.rmtree(path, ignore_errors=True)
+        else:
+            os.remove(path)
+
+    def children(self, prefix: str = "") -> list[str]:
+        try:
+            return os.listdir(f"{self.root}/{prefix}")
+        except FileNotFoundError:
+            return []
+
+    def size(self, prefix: str) -> int:
+        return sum(
+            os.path.getsize(os.path.join(folder, name))
+            for folder, _, names in os.walk(f"{self.root}/{prefix}")
+            for name in names
+        )
+
+    def _passing_name(self) -> str:
+        folder = f"{self.root}/{PARTIAL}/{self.token or ''}"
+        if self.token is None:
+            os.makedirs(folder, exist_ok=True)
+        return os.path.join(folder, uuid.uuid4().hex)
+
+    def _grant(self, token: str) -> None:
+        os.makedirs(f"{self.root}/{PARTIAL}/{token}")
+
+    def _check_token(self) -> None:
+        if self.token and not os.path.isdir(f"{self.root}/{PARTIAL}/{self.token}"):
+            raise self._ended() from None
+
+
+class TemporaryBackend(LocalBackend):
+    """A folder that is deleted with the last array that reads from it. Copies do not own it."""
+
+    lasting = False
+
+    def __init__(self) -> None:
+        self._workspace = Workspace()
+        super().__init__(os.path.join(self._workspace.path, "store"))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return LocalBackend, (self.root, self.token)
+
+
+class MemoryBackend(Backend):
+    """Only this process's threads reach it, and those end with their run."""
+
+    name = "memory"
+    lasting = False
+
+    def __init__(self, files: dict[str, bytes] | None = None) -> None:
+        self.files = {} if files is None else files
+
+    def read(self, key: str, start: int = 0, stop: int | None = None) -> Blob:
+        if key not in self.files:
+            raise FileNotFoundError(key)
+        return memoryview(self.files[key])[start:stop]
+
+    def write(self, key: str, blobs: Sequence[Blob], durable: bool = False) -> None:
+        self.files[key] = b"".join(blobs)
+
+    def remove(self, prefix: str) -> None:
+        for key in self._under(prefix):
+            del self.files[key]
+
+    def children(self, prefix: str = "") -> list[str]:
+        start = f"{prefix}/" if prefix else ""
+        return list({k[len(start) :].split("/")[0] for k in self.files if k.startswith(start)})
+
+    def size(self, prefix: str) -> int:
+        return sum(len(self.files[key]) for key in self._under(prefix))
+
+    def _under(self, prefix: str) -> list[str]:
+        return [key for key in list(self.files) if key == prefix or key.startswith(f"{prefix}/")]
+
+
+class RemoteBackend(Backend):
+    """An object store, where an upload is atomic as it is. The token is looked up before each."""
+
+    checks_token_atomically = False
+
+    def __init__(self, name: str, fs: Any, root: str) -> None:
+        self.name, self.fs, self.root = name, fs, root.rstrip("/")
+
+    def read(self, key: str, start: int = 0, stop: int | None = None) -> Blob:
+        try:
+            data: bytes = self.fs.cat_file(f"{self.root}/{key}", start=start or None, end=stop)
+        except OSError:
+            # S3 refuses a range past the end of a file that was cut short.
+            if stop is None or self.fs.size(f"{self.root}/{key}") > start:
+                raise
+            return b""
+        return data
+
+    def write(self, key: str, blobs: Sequence[Blob], durable: bool = False) -> None:
+        data = b"".join(blobs)
+        self._check_token()
+        self.fs.pipe_file(f"{self.root}/{key}", data)
+
+    def remove(self, prefix: str) -> None:
+        self._check_token()
+        remove_tree(self.fs, f"{self.root}/{prefix}")
+
+    def children(self, prefix: str = "") -> list[str]:
+        try:
+            paths = self.fs.ls(f"{self.root}/{prefix}".rstrip("/"), detail=False)
+        except FileNotFoundError:
+            return []
+        return [path.rstrip("/").rsplit("/", 1)[-1] for path in paths]
+
+    def size(self, prefix: str) -> int:
+        found = self.fs.find(f"{self.root}/{prefix}", detail=True)
+        return sum(details["size"] for details in found.values())
+
+    def _check_token(self) -> None:
+        try:
+            if self.token:
+                self.read(f"{PARTIAL}/{self.token}")
+        except FileNotFoundError:
+            raise self._ended() from None
+
+
+def open_backend(path: str | os.PathLike[str], options: dict[str, Any] | None) -> Backend:
+    path = os.path.expanduser(os.fspath(path))
+    if is_url(path):
+        return RemoteBackend(shown(path), *filesystem(path, options))
+    return LocalBackend(path)

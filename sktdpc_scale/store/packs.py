@@ -1,0 +1,130 @@
+"""The store's one file format: a Zarr shard with a note. docs/store-format.md specifies it.
+
+Shards are coded here and not by the `zarr` package, which reads a missing chunk as zeros, and
+whose single event loop would serialise the tasks.
+"""
+
+import json
+import struct
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import google_crc32c
+import numpy as np
+
+from sktdpc_scale.errors import DamagedStoreError
+from sktdpc_scale.store import activity
+from sktdpc_scale.store.backends import Backend, Blob
+from sktdpc_scale.store.manifest import raise_if_replaced
+
+_ABSENT = 2**64 - 1
+_ENTRY = 16  # An offset and a length.
+_FIRST_READ = 4096
+
+
+def _checksum(*blobs: Blob) -> bytes:
+    value = 0
+    for blob in blobs:
+        value = google_crc32c.extend(value, np.frombuffer(blob, np.uint8))
+    return struct.pack("<I", value)
+
+
+def write_pack(
+    backend: Backend,
+    key: str,
+    chunks: Sequence[Sequence[Blob]],
+    note: dict[str, Any],
+    slots: int | None = None,
+) -> None:
+    """Write chunks, each given in pieces, under an index with room for `slots` of them."""
+    activity.raise_if_stopped()
+    text = json.dumps({"key": key, **note}).encode()
+    index = np.full((slots or len(chunks), 2), _ABSENT, "<u8")
+    offset = index.nbytes + 4 + len(text) + 8
+    body: list[Blob] = []
+    for i, pieces in enumerate(chunks):
+        length = sum(map(len, pieces)) + 4
+        index[i] = offset, length
+        offset += length
+        body += [*pieces, _checksum(*pieces)]
+    table = index.tobytes()
+    tail = text + struct.pack("<I", len(index))
+    backend.write(key, [table, _checksum(table), tail, _checksum(tail), *body])
+    activity.note_written(key)
+
+
+class Pack:
+    """A file being read. With `whole`, one request fetches all of it."""
+
+    def __init__(self, backend: Backend, key: str, whole: bool) -> None:
+        self.backend, self.key = backend, key
+        self._head = self._read(0, None if whole else _FIRST_READ)
+        # The first chunk starts where the header ends, and the header ends with the index's size.
+        end = int.from_bytes(self._head[:8], "little")
+        if not _ENTRY + 12 <= end < 1 << 30:
+            raise self._damaged("has a damaged index")
+        if end > len(self._head):
+            self._head = self._read(0, end)
+        size = _ENTRY * int.from_bytes(self._head[end - 8 : end - 4], "little")
+        table = self._checked(self._head[: size + 4], "has a damaged index")
+        tail = self._checked(self._head[size + 4 : end], "has a damaged index")
+        self.note: dict[str, Any] = json.loads(bytes(tail[:-4]))
+        if self.note["key"] != key:
+            raise self._damaged(f"holds the data of {self.note['key']}")
+        entries = struct.iter_unpack("<QQ", table)
+        self._index = [entry for entry in entries if entry[0] != _ABSENT]
+
+    def __len__(self) -> int:
+        return len(self._index)
+
+    def chunks(self, wanted: Iterable[int]) -> Iterable[Blob]:
+        """The checked bytes of some chunks. Neighbours in the file are fetched together."""
+        numbers = list(wanted)
+        data, base = self._head, 0
+        for position, number in enumerate(numbers):
+            offset, length = self._index[number]
+            if offset < base or offset + length > base + len(data):
+                last = position
+                while last + 1 < len(numbers) and numbers[last + 1] == numbers[last] + 1:
+                    last += 1
+                data, base = self._read(offset, sum(self._index[numbers[last]])), offset
+            blob = data[offset - base : offset - base + length]
+            yield self._checked(blob, f"fails its checksum in inner chunk {number}")
+
+    def check(self) -> None:
+        for _ in self.chunks(range(len(self))):
+            pass
+
+    def copy_to(self, target: Backend) -> None:
+        """Copy a file that was opened whole."""
+        self.check()
+        target.write(self.key, [self._head])
+
+    def _read(self, start: int, stop: int | None) -> memoryview:
+        activity.raise_if_stopped()
+        try:
+            return memoryview(self.backend.read(self.key, start, stop))
+        except FileNotFoundError:
+            if self.backend.lasting and not self.backend.token:
+                raise_if_replaced(self.backend, self.key)
+            raise self._damaged("is missing") from None
+
+    def _checked(self, blob: Blob, complaint: str) -> Blob:
+        if len(blob) <= 4 or _checksum(blob[:-4]) != blob[-4:]:
+            raise self._damaged(complaint)
+        return blob[:-4]
+
+    def _damaged(self, complaint: str) -> DamagedStoreError:
+        return DamagedStoreError(
+            f"{self.backend.name}: the chunk {self.key} {complaint}. "
+            "Run the clustering again on this store to repair it."
+        )
+
+
+def fault(backend: Backend, key: str) -> str | None:
+    """What is wrong with a file, if anything."""
+    try:
+        Pack(backend, key, whole=True).check()
+    except DamagedStoreError as error:
+        return str(error)
+    return None

@@ -1,0 +1,108 @@
+"""What each stage writes, in its current version: the type of its summary, and its arrays."""
+
+from typing import Any, Literal, NamedTuple, TypedDict
+
+from numpy.typing import NDArray
+
+_Array = NDArray[Any]
+
+
+class Ingested(TypedDict):
+    layout: tuple[int, int]
+    n_rows: int
+    n_used: int  # Rows that are not skipped.
+    weight: float
+    used: _Array  # For each block.
+    lo: _Array
+    hi: _Array
+    columns: list[str]
+    named: bool
+    keep: list[str]
+    kept_schema: str
+    digest: str
+    points_digest: str  # Without the kept columns.
+
+
+class Transformed(TypedDict):
+    origin: _Array
+    period: _Array
+    shift: _Array
+    divisor: _Array
+    metric: str
+    mean: _Array
+    components: _Array
+    scaled_period: _Array
+
+
+class Tiled(TypedDict):
+    layout: tuple[int, int]
+    sizes: _Array
+    lo: _Array  # (tiles, columns)
+    hi: _Array
+
+
+class Graphed(TypedDict):
+    k: int
+    width: int  # Neighbours in a list, which is less than k if the points are few.
+    peaks: _Array  # The highest rho of each tile.
+    densest: int  # An id.
+    dimension: float
+
+
+class Parented(TypedDict):
+    n_fallback: int
+
+
+class Merged(TypedDict):
+    n_basins: int
+    layout: tuple[int, int]  # Of the arrays by basin.
+
+
+class Exported(TypedDict):
+    pass
+
+
+class Centered(TypedDict, total=False):
+    rows_at_thresholds: int
+
+
+class Labelled(TypedDict):
+    n_clusters: int
+    n_noise: int
+
+
+class Column(NamedTuple):
+    by: Literal["row", "point", "basin"]
+    dtype: str
+
+
+class Schema(NamedTuple):
+    summary: type
+    arrays: dict[str, Column]
+
+
+def _by(by: Literal["row", "point", "basin"], **dtypes: str) -> dict[str, Column]:
+    return {name: Column(by, dtype) for name, dtype in dtypes.items()}
+
+
+SCHEMAS = {
+    "ingest": Schema(Ingested, _by("row", values="float64")),
+    "transform": Schema(Transformed, {}),
+    "tile": Schema(Tiled, _by("point", points="float64", rows="int64", counts="int64")),
+    "graph": Schema(
+        Graphed,
+        _by("point", neighbors="int32", rho="float64", radius="float64", spread="float64")
+        | _by("point", mass="int64", flatness="int64"),
+    ),
+    "parents": Schema(Parented, _by("point", parent="int64", parent_row="int64", delta="float64")),
+    "basins": Schema(
+        Merged,
+        _by("point", level="int64", basin="int64")
+        | _by("basin", into="int64", prominence="float64"),
+    ),
+    "export": Schema(Exported, _by("row", rho="float64", delta="float64", parent="int64")),
+    "centers": Schema(Centered, _by("point", root="int64")),
+    "labels": Schema(Labelled, _by("point", point_labels="int32") | _by("row", labels="int64")),
+}
+# The stage of each array that a result gives in input order.
+ROW_ARRAYS = {"labels": "labels", "rho": "export", "delta": "export", "parent": "export"}

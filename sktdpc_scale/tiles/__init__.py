@@ -1,0 +1,1 @@
+"""The out-of-core parts that stages share."""

@@ -1,0 +1,57 @@
+"""Reading the ingested rows, a block at a time."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sktdpc_scale.io import kept as kept_columns
+from sktdpc_scale.kernels.jit import Floats2D, Longs
+from sktdpc_scale.store.folder import Array, Record
+from sktdpc_scale.tiles.job import Job
+
+SUMMARY, _SAMPLE, _WEIGHTS, _KEPT = range(4)  # The records of a block.
+
+
+class Block(NamedTuple):
+    """The rows of a block that are not skipped."""
+
+    values: Floats2D
+    rows: Longs
+    weights: Longs
+
+
+def unskipped(values: Floats2D, start: int, weights: Longs | None) -> Block:
+    if weights is None:
+        return Block(values, np.arange(start, start + len(values)), np.ones(len(values), np.int64))
+    used = np.flatnonzero(weights)
+    return Block(values.take(used, axis=0), start + used, weights[used])
+
+
+def sample_positions(n: int, block_rows: int, columns: int) -> Array:
+    """A share of `n` entries, in random order, and at least two so that a split can be found."""
+    per_block = min(1024, max(64, (1 << 16) // columns))
+    count = min(n, max(2, -(-n * per_block // block_rows)))
+    return np.random.default_rng(n).choice(n, count, replace=False)
+
+
+def read_block(job: Job, number: int) -> Block:
+    values = job["ingest"].read("values", number, ndim=2)
+    return unskipped(values, number * job.row_layout.slot, read_weights(job, number))
+
+
+def read_weights(job: Job, number: int) -> Longs | None:
+    weights: Longs | None = job["ingest"].get(f"block/{number}", _WEIGHTS)["weights"]
+    return weights
+
+
+def read_sample(job: Job, number: int) -> Record:
+    """Some `values` of a block with their `rows`, and the `lo` and `hi` of each column."""
+    return job["ingest"].get(f"block/{number}", _SAMPLE)
+
+
+def read_kept(job: Job, number: int, typed: bool) -> Any:
+    """A block's kept columns as an Arrow table, or None. Text stays as it was unless `typed`."""
+    table = kept_columns.decode(job["ingest"].get(f"block/{number}", _KEPT)["kept"])
+    if table is None or not typed:
+        return table
+    return kept_columns.conform(table, job.summary("ingest")["kept_schema"])

@@ -1,0 +1,80 @@
+"""The peak memory of a real process stays within `memory_limit`."""
+
+import os
+import sys
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet
+import pytest
+
+from scripts.benchmarks.measure import capped
+from sktdpc_scale import cluster, open_result
+from sktdpc_scale.stages import ingest
+from tests.helpers import assert_identical, blobs
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the peak is read from /proc")
+
+
+@pytest.fixture
+def within(tmp_path):
+    def run(megabytes, source, *flags):
+        paths = tmp_path / source, "--store", tmp_path / "s"
+        done = capped(
+            "sktdpc_scale", "run", *paths, "--memory-limit", f"{megabytes}MB", *flags, seconds=200
+        )
+        assert "failed" not in done, done
+        assert done["peak"] <= megabytes * 1e6
+
+    return run
+
+
+def test_narrow_rows(within):
+    np.save("x.npy", blobs(2_000_000))
+    within(450, "x.npy")
+    assert open_result("s").n_clusters == 3
+
+
+def save_wide(n):
+    wide = np.lib.format.open_memmap("x.npy", "w+", np.float64, (n, 400))
+    wide[:, :3] = blobs(n, columns=3)
+    wide.flush()
+
+
+def test_two_of_many_columns(within):
+    save_wide(150_000)
+    within(500, "x.npy", "--columns", "0,1")
+    os.remove("x.npy")
+
+
+def test_wide_rows_on_a_store_that_first_had_two_of_their_columns(within):
+    save_wide(36_000)
+    within(500, "x.npy", "--columns", "0,1")
+    within(500, "x.npy")
+    assert len(open_result("s").summary["columns"]) == 400
+
+
+@pytest.mark.parametrize(("kind", "short_rows"), [("csv", 0), ("parquet", 0), ("parquet", 3000)])
+def test_long_kept_text(within, tmp_path, kind, short_rows):
+    X, rng = blobs(200_000), np.random.default_rng(0)
+    text = pa.array(rng.bytes(1000 if i >= short_rows else 2).hex() for i in range(len(X)))
+    table = pa.table({"x": X[:, 0], "y": X[:, 1], "text": text})
+    (pyarrow.csv.write_csv if kind == "csv" else pyarrow.parquet.write_table)(table, f"in.{kind}")
+    within(500, f"in.{kind}", "--keep", "text", "-o", tmp_path / "out.parquet")
+    assert pyarrow.parquet.read_table("out.parquet")["text"].cast("string").equals(table["text"])
+
+
+def test_text_that_grows_down_the_file_changes_no_result(monkeypatch, writes):
+    monkeypatch.setattr(ingest, "KEPT_BYTES", 100_000)
+    X = blobs(5000)
+    table = pa.table(
+        {"x": X[:, 0], "y": X[:, 1], "text": ["a" * (i // 1500 * 99) for i in range(5000)]}
+    )
+    result = cluster(table, "s", keep="text")
+    assert result.labels.chunksize == (256,)
+    assert_identical(result, cluster(X))
+    assert result.to_dataframe().compute()["text"].tolist() == table["text"].to_pylist()
+    writes.clear()
+    cluster(table, "s", keep="text")
+    assert writes == []

@@ -1,0 +1,63 @@
+"""Kernels are compiled again, with the notice, whenever the cache cannot be trusted."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.helpers import ROOT
+
+# The real cache, around two small kernels. One is inlined into the other from its own file.
+INNER = "from sktdpc_scale.kernels.jit import inline\n@inline\ndef inner():\n    return {}\n"
+OUTER = """
+from sktdpc_scale.kernels.inner import inner
+from sktdpc_scale.kernels.jit import kernel
+@kernel
+def outer(x: int) -> int:
+    return x + inner()
+"""
+PROGRAM = """
+from sktdpc_scale.kernels import jit, outer
+jit.compile_missing(lambda: print("notice"))
+print(outer.outer(0))
+"""
+
+
+@pytest.fixture
+def kernels():
+    folder = Path("sktdpc_scale/kernels")
+    folder.mkdir(parents=True)
+    for name in ("__init__.py", "jit.py", "cache.py"):
+        shutil.copy(ROOT / folder / name, folder)
+    (folder.parent / "__init__.py").touch()
+    (folder / "inner.py").write_text(INNER.format(1))
+    (folder / "outer.py").write_text(OUTER)
+    return folder
+
+
+def run(first="", **environment):
+    environment = os.environ | {"NUMBA_CACHE_DIR": os.path.abspath("cache")} | environment
+    command = [sys.executable, "-B", "-c", first + PROGRAM]
+    return subprocess.check_output(command, text=True, env=environment).split()
+
+
+def test_a_change_to_an_inlined_function_or_another_processor_compiles_again(kernels):
+    assert (run(), run()) == (["notice", "1"], ["1"])
+    (kernels / "inner.py").write_text(INNER.format(2))
+    assert run() == ["notice", "2"]
+    assert len(list(Path("cache").glob("*/*"))) == 1
+    assert (run(NUMBA_CPU_NAME="generic"), run()) == (["notice", "2"], ["2"])
+    for file in Path("cache").rglob("*.nbc"):
+        file.unlink()
+    assert run() == ["notice", "2"]
+
+
+def test_numba_may_rename_its_private_names(kernels):
+    rename = (
+        "from numba.core import cpu\n"
+        "del cpu._options_mixin._nrt, cpu._options_mixin.no_cfunc_wrapper\n"
+    )
+    assert run(rename) == ["notice", "1"]

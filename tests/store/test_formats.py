@@ -1,0 +1,181 @@
+"""Stores and pickles of every release open. Commit 5451389 wrote the fixtures of format 1."""
+
+import json
+import pickle
+import pickletools
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import zarr
+
+from sktdpc_scale import SKTDPC, cluster, open_result
+from sktdpc_scale.engine.table import STAGES
+from sktdpc_scale.store.schema import SCHEMAS
+from tests.helpers import ROOT, assert_exact, assert_identical, blobs, sktdpc, stages_of, unpack
+from tests.reference import brute_force
+
+# format-1-automatic.zip has moons in uniform noise, which that release's rule cut into pieces.
+RUN = {"store": "store", "keep": "name", "tile_size": 400}
+FITTED = {
+    "ingest": "d81997d3129721b3",
+    "transform": "680d9dadf0370728",
+    "tile": "4b860961138468fd",
+    "graph": "ded2bcb900827afc",
+    "parents": "a96f2f8285efc817",
+    "basins": "a96f2f8285efc817",
+    "export": "a96f2f8285efc817",
+}
+CUTS = {
+    None: ({}, "ce78fc90aa9cbe86", "ddb377f80b1f1d46", 9),
+    "fine": ({"sensitivity": 3}, "3a27883450363b59", "a8185a37f9856837", 13),
+    "clean": ({"noise": True, "min_cluster_size": 40}, "ce78fc90aa9cbe86", "c7af30badfdb3320", 8),
+    "two": ({"n_clusters": 2}, "f8201dbc411c6513", "d636d94381e5853c", 2),
+    "paper": (
+        {"center_rule": "paper", "max_distance": 0.3},
+        "b6ce7a5cf7aa7bf9",
+        "39183d9a2fb43406",
+        2,
+    ),
+    "picked": ({"rho_min": 0.5, "delta_min": 0.3}, "3587c2cf6a3fbfbc", "456bb3294b5bdbda", 12),
+}
+
+
+@pytest.fixture
+def stored():
+    unpack("format-1-automatic")
+    return np.load("labels.npz")
+
+
+def points():
+    return np.loadtxt("points.csv", delimiter=",", skiprows=1, usecols=(0, 1))
+
+
+def manifest(store="store"):
+    return json.loads(Path(store, "zarr.json").read_text())["attributes"]["sktdpc"]
+
+
+def test_a_store_of_format_1_opens_whole():
+    unpack("format-1")
+    X = np.loadtxt("points.csv", delimiter=",", skiprows=1, usecols=(1, 2))
+    expected, result = brute_force(X, 5), open_result("store")
+    sktdpc("info", "store", "--verify")
+    assert_exact(result, expected, expected.top(2))
+    assert_exact(open_result("store", cut="three"), expected, expected.top(3))
+    assert_exact(result.recut(n_clusters=4), expected, expected.top(4))
+    assert result.recut(noise=True).clusters["size"].sum() <= len(X)
+    assert result.graph().nnz == 5 * result.summary["n_points"]
+    assert result.to_dataframe().compute()["name"].tolist() == [f"p{i}" for i in range(len(X))]
+    assert result.plot.map().has_data()
+    np.testing.assert_array_equal(result.predict(X), result.labels)
+    again = cluster("points.csv", store="store", keep="name", n_neighbors=5, n_clusters=2)
+    assert_exact(again, expected, expected.top(2))
+
+
+@pytest.mark.parametrize("name", CUTS)
+def test_a_stored_cut_keeps_its_exact_labels_whatever_is_run_on_the_store(stored, name):
+    def check():
+        result = open_result("store", name)
+        np.testing.assert_array_equal(result.labels, stored[name or "result"])
+        assert result.n_clusters == len(result.clusters) == CUTS[name][-1]
+        np.testing.assert_array_equal(result.predict(points()), stored[name or "result"])
+
+    check()
+    open_result("store").recut(sensitivity=2, noise=True, name="new")
+    check()
+    assert manifest()["format"] == 2
+    if name is not None:
+        cluster("points.csv", **RUN, n_neighbors=9)
+        sktdpc("prune", "store")
+        check()
+
+
+@pytest.mark.parametrize("name", CUTS)
+def test_version_1_of_every_stage_has_the_path_of_format_1(stored, monkeypatch, writes, name):
+    options, centers, labels, _ = CUTS[name]
+    pinned = FITTED | {"centers": centers, "labels": labels}
+    pinned = {stage: f"run-086af1bb6daf/{stage}-{key}" for stage, key in pinned.items()}
+    assert (manifest()["cuts"][name] if name else manifest()["result"])["stages"] == pinned
+    for stage, step in STAGES.items():
+        monkeypatch.setitem(STAGES, stage, step._replace(version=1))
+    result = cluster("points.csv", **RUN, **options)
+    assert manifest()["result"]["stages"].items() <= pinned.items()
+    assert writes == []
+    np.testing.assert_array_equal(result.labels, stored[name or "result"])
+
+
+@pytest.mark.filterwarnings("ignore:.*earlier version")
+def test_an_old_store_recuts_and_reruns_as_a_fresh_run_would_with_no_new_search(stored, writes):
+    for options in ({}, {"sensitivity": 0.5, "noise": True}, {"n_clusters": 5}):
+        fresh = cluster(points(), **options)
+        assert_identical(open_result("store").recut(**options), fresh)
+        assert_identical(cluster("points.csv", **RUN, **options), fresh)
+    assert stages_of(writes) <= {"basins", "centers", "labels"}
+
+
+def test_keys_that_a_manifest_lacks_or_that_we_do_not_know_are_no_obstacle(stored):
+    root = json.loads(Path("store/zarr.json").read_text())
+    content = root["attributes"]["sktdpc"]
+    content["later"] = content["run"]["later"] = content["cuts"]["two"]["later"] = 1
+    del content["cuts"]["two"]["settings"]["noise"]
+    Path("store/zarr.json").write_text(json.dumps(root))
+    Path("store", content["cuts"]["two"]["stages"]["labels"], "labels/c/0").unlink()
+    cluster("points.csv", **RUN, n_clusters=3)
+    np.testing.assert_array_equal(open_result("store", "two").labels, stored["two"])
+
+
+def test_pickles_of_format_1_load_and_work(stored):
+    X = points()
+    for name, rows in ("on-disk", X), ("in-memory", X[::3]):
+        result = pickle.loads(Path(f"{name}.pickle").read_bytes())
+        expected = stored["result" if name == "on-disk" else name]
+        for each in (result, pickle.loads(pickle.dumps(result)), result.save(f"{name}.zarr")):
+            np.testing.assert_array_equal(each.labels, expected)
+            np.testing.assert_array_equal(each.predict(rows), expected)
+            assert_identical(each.recut(name="again"), cluster(rows))
+    model = pickle.loads(Path("estimator.pickle").read_bytes())
+    np.testing.assert_array_equal(model.predict(X[::3]), stored["estimator"])
+    assert model.get_params() == SKTDPC(n_neighbors=10).get_params()
+    np.testing.assert_array_equal(model.fit(X).labels_, cluster(X, n_neighbors=10).labels)
+
+
+def test_an_old_pickle_loads_in_a_process_that_has_imported_nothing(stored):
+    code = "import pickle; print(pickle.load(open('in-memory.pickle', 'rb')).n_clusters)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "3\n"
+
+
+@pytest.mark.parametrize("store", [None, "s"])
+def test_a_new_pickle_names_one_function(store):
+    data = pickle.dumps(cluster(blobs(500), store).recut(n_clusters=2), protocol=3)
+    names = [argument for op, argument, _ in pickletools.genops(data) if op.name == "GLOBAL"]
+    assert names == ["sktdpc_scale.result _restore"]
+
+
+def test_a_pickle_carries_only_what_is_not_in_the_store():
+    result = cluster(blobs(50_000), "s")
+    cut = result.recut(n_clusters=2)
+    stored_bytes = sum(file.stat().st_size for file in Path("s").rglob("*"))
+    assert len(pickle.dumps(result)) < 10_000
+    assert len(pickle.dumps(cut)) < stored_bytes / 10
+    loaded = pickle.loads(pickle.dumps(cut))
+    assert_identical(loaded, cut)
+    assert loaded.recut(n_clusters=5, name="five").n_clusters == open_result("s", "five").n_clusters
+
+
+def test_every_stage_writes_what_the_schema_and_the_docs_say():
+    job = cluster(blobs(900), "s", tile_size=400)._job
+    page = (ROOT / "docs" / "store-format.md").read_text()
+    assert job.folders.keys() == SCHEMAS.keys() == STAGES.keys()
+    for stage, (summary, arrays) in SCHEMAS.items():
+        written = dict(zarr.open_group(f"s/{job[stage].path}", mode="r").arrays())
+        del written["private"]
+        assert {n: a.dtype.name for n, a in written.items()} == {
+            n: a.dtype for n, a in arrays.items()
+        }
+        assert (
+            summary.__required_keys__ <= job.summary(stage).keys() <= summary.__annotations__.keys()
+        )
+        lines = " ".join(line for line in page.splitlines() if line.startswith(f"| {stage} |"))
+        assert all(f"`{name}`" in lines for name in arrays)
