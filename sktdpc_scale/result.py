@@ -127,7 +127,7 @@ class Result:
         """Choose centers again, with no neighbour search, as a fresh run with these options would.
 
         With a `name` the cut is kept in the store, for `open_result(store, cut=name)`. Without
-        one the store is not written to. The store's own result stays as it is either way.
+        one, or a `scheduler`, the store is not written to. Its own result stays as it is.
         """
         settings = load(options, RECUT_SETTINGS)
         if name is not None and (not isinstance(name, str) or not name.isprintable() or not name):

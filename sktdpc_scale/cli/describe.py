@@ -1,6 +1,7 @@
 """Telling a person what a store holds, and whether it is sound."""
 
 import collections
+import re
 from typing import Any
 
 import numpy as np
@@ -91,13 +92,14 @@ def describe(result: Result, facts: dict[str, Any]) -> str:
 
 def describe_pruned(pruned: Pruned, cut: str | None, dry_run: bool) -> str:
     lines = [] if cut is None else [f"{'Would drop' if dry_run else 'Dropped'} the cut {cut!r}."]
-    if not pruned.folders and not pruned.size:
+    if not pruned.folders:
         return "\n".join([*lines, "Nothing to free."])
-    kinds = collections.Counter(path.rsplit("/", 1)[-1].split("-")[0] for path in pruned.folders)
+    names = (re.search(r"([a-z]+)-[0-9a-f]+(-v\d+)?$", path) for path in pruned.folders)
+    kinds = collections.Counter(name[1] if name else "left by a kill" for name in names)
     counts = ", ".join(f"{count} {kind}" for kind, count in kinds.items())
     amount = size(pruned.size) if pruned.size >= 1e6 else f"{pruned.size / 1e3:.0f} kB"
-    freed = f"{'Would free' if dry_run else 'Freed'} {amount}"
-    return "\n".join([*lines, f"{freed} in unused folders: {counts}." if kinds else f"{freed}."])
+    verb = "Would free" if dry_run else "Freed"
+    return "\n".join([*lines, f"{verb} {amount} in unused folders: {counts}."])
 
 
 def write_report(result: Result, store_path: str, path: str, settings: Settings) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 from sktdpc_scale.engine import identity, runner
 from sktdpc_scale.engine.executor import Executor, executing
 from sktdpc_scale.engine.fingerprints import version_of
-from sktdpc_scale.engine.plan import jobs_within, plan_job
+from sktdpc_scale.engine.plan import KEPT_COPIES, jobs_within, plan_job
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.engine.table import FITTED, STAGES
 from sktdpc_scale.errors import InputError
@@ -16,7 +16,7 @@ from sktdpc_scale.settings import Settings, load, names_in
 from sktdpc_scale.store import ledger
 from sktdpc_scale.store.backends import Backend, MemoryBackend, TemporaryBackend
 from sktdpc_scale.store.folder import Folder
-from sktdpc_scale.store.manifest import Entry, Run, raise_if_replaced
+from sktdpc_scale.store.manifest import Entry, Manifest, Run, raise_if_replaced, read_manifest
 from sktdpc_scale.store.writer import Writer, writing
 from sktdpc_scale.tiles.job import Job, job_of
 
@@ -48,7 +48,7 @@ def recut(
         size = job.summary("ingest")["n_rows"] * _CUT_DISK_BYTES
         backend = writer.backend if writer else unsaved_backend(size, executor)
         executor.reach(backend)
-        executor.n_jobs = jobs_within(settings, executor.n_jobs, _task_bytes(job))
+        executor.n_jobs = jobs_within(settings, executor.n_jobs, _task_bytes(job, settings))
 
         def ready(path: str) -> Folder | None:
             """A merge tree that is already there. A cut's own stages are too cheap to look for."""
@@ -56,7 +56,12 @@ def recut(
                 return None
             if job.paths.get("basins") == path:
                 return job["basins"]
-            return None if runner.faults(executor, Folder(home, path)) else Folder(home, path)
+            used = path in (read_manifest(home) or Manifest()).used  # Or else prune may take it.
+            return (
+                Folder(home, path)
+                if used and not runner.faults(executor, Folder(home, path))
+                else None
+            )
 
         cut = runner.build(job.only(FITTED), "labels", run, settings, backend, executor, ready)
         warn_of_outcome(cut, settings)
@@ -69,8 +74,15 @@ def recut(
     return job_of(home, entry.stages) if writer else cut, entry
 
 
-def _task_bytes(job: Job) -> int:
-    return _CUT_MEMORY_BYTES * max(job.tiling.layout.slot, job.row_layout.slot)
+def _task_bytes(job: Job, settings: Settings) -> int:
+    cutting, content = (
+        _CUT_MEMORY_BYTES * max(job.tiling.layout.slot, job.row_layout.slot),
+        job.summary("ingest"),
+    )
+    if not (content["keep"] and settings.output):
+        return cutting
+    packed = job["ingest"].backend.size(job["ingest"].record_key("block")) // len(content["used"])
+    return max(cutting, KEPT_COPIES * 2 * packed)
 
 
 def warn_of_outcome(job: Job, settings: Settings) -> None:
@@ -145,7 +157,7 @@ def _read_again(
     executor: Executor,
 ) -> Job:
     source = identity.source_for(data, identity.selection_of(settings), given)
-    if not identity.has_content(run, job["ingest"].path, source, given, executor):
+    if not identity.has_content(writer, run, job["ingest"].path, source, given, executor):
         raise InputError(f"{source.name} lacks the values that it was made from.")
     return job.adding(
         "ingest", identity.read_input(writer, run, source, settings, executor)["ingest"]

@@ -48,7 +48,7 @@ def stage_path(run: Run, name: str, job: Job, settings: Settings) -> str:
     # Format 1's key implies the stages that it could have built. The others are added by name.
     reads = STAGES[name].reads(settings)
     newer: dict[str, Any] = {n: paths[n] for n in reads if n != "ingest" and _is_newer(paths[n])}
-    # Ingest counts by its numbers, so that keeping another column costs no new search.
+    # Ingest counts by its numbers, so a kept column costs a new search only if it shortens blocks.
     blocks = version_of(paths["ingest"]), job.row_layout.slot
     if "ingest" in reads and blocks != (1, run.block_rows):
         newer["ingest"] = blocks

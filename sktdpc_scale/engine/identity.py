@@ -11,6 +11,7 @@ from sktdpc_scale.io.sources import open_source
 from sktdpc_scale.io.sources.base import BlockTooLargeError, Request, Source
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.stages import ingest
+from sktdpc_scale.store import ledger
 from sktdpc_scale.store.folder import Folder
 from sktdpc_scale.store.manifest import Run, new_run
 from sktdpc_scale.store.writer import Writer
@@ -43,7 +44,7 @@ def find_run(
     manifest = writer.manifest
     current, pending = manifest.run, manifest.pending
     for run in (current, pending if settings.overwrite or not current else None):
-        if run and run.digests and _is_same_input(run, data, source, settings, executor):
+        if run and run.digests and _is_same_input(writer, run, data, source, settings, executor):
             return run
     if not settings.overwrite and (
         current or (pending and pending.digests and not pending.refused)
@@ -66,15 +67,15 @@ def find_run(
 
 
 def _is_same_input(
-    run: Run, data: Any, source: Source, settings: Settings, executor: Executor
+    writer: Writer, run: Run, data: Any, source: Source, settings: Settings, executor: Executor
 ) -> bool:
     if source.n_rows not in (None, run.n_rows):
         return False
     if (path := ingest_path(run, source, settings)) in run.digests:
-        return has_content(run, path, source, settings, executor)
+        return has_content(writer, run, path, source, settings, executor)
     try:  # These columns are new to the store, so the ones that it first had are read again.
         first = source_for(data, run.selection, settings)
-        return has_content(run, next(iter(run.digests)), first, settings, executor)
+        return has_content(writer, run, next(iter(run.digests)), first, settings, executor)
     except plan.OverBudgetError:
         raise
     except InputError:
@@ -82,7 +83,7 @@ def _is_same_input(
 
 
 def has_content(
-    run: Run, path: str, source: Source, settings: Settings, executor: Executor
+    writer: Writer, run: Run, path: str, source: Source, settings: Settings, executor: Executor
 ) -> bool:
     """Whether a source is what was read into an ingest folder."""
     block_rows, n_jobs = run.block_rows_of(path), executor.n_jobs
@@ -98,11 +99,16 @@ def has_content(
         with executor.progress.stage("compare"):
             return ingest.digest(executor, source, block_rows, most_kept) == run.digests[path]
     except BlockTooLargeError:
-        if not unbounded or settings.overwrite:
+        if not unbounded:
+            return False
+        numbers = ledger.read_summary(Folder(writer.backend, path))["points_digest"]
+        if ingest.digest(executor, source, block_rows, None) != numbers:
+            return False
+        if settings.overwrite and not writer.manifest.cuts:
             return False
         raise plan.OverBudgetError(
             f"The store holds kept columns in blocks of {block_rows:,} rows, which do not fit the "
-            "memory limit. Raise the limit, or pass --overwrite to build it anew."
+            "memory limit. Raise the limit, or choose a new store."
         ) from None
     finally:
         executor.n_jobs = n_jobs

@@ -129,7 +129,9 @@ def block_rows_for(columns: int, tile_size: int | None) -> int:
 
 
 def block_rows_of(source: Source, tile_size: int | None) -> int:
-    return min(block_rows_for(len(source.columns), tile_size), rows_for_kept(source.kept_bytes))
+    rows = block_rows_for(len(source.columns), tile_size)
+    fitting = rows_for_kept(source.kept_bytes)
+    return rows if source.estimated_rows <= fitting else min(rows, fitting)
 
 
 def block_bytes(rows: int, columns: int) -> int:
@@ -144,6 +146,7 @@ def make_plan(
     resources: Resources,
     block_rows: int,
     recorded_tile_size: int | None = None,
+    kept_bytes: float = 0,
 ) -> Plan:
     """Fit a run in its budget, or refuse it with the figure that it needs."""
     width = settings.pca or (3 if settings.metric == "haversine" else columns)
@@ -154,6 +157,8 @@ def make_plan(
     each = point_bytes(width, min(settings.n_neighbors, n_rows))
     fixed = _TASK_BYTES + (32 * columns**2 if settings.pca else 0)
     block = block_bytes(min(block_rows, n_rows), columns)
+    reading = fixed + block + KEPT_COPIES * KEPT_BYTES * bool(settings.keep)  # At worst.
+    block += round(KEPT_COPIES * kept_bytes * min(block_rows, n_rows))
 
     def task(points: int) -> int:
         return fixed + max(block, min(points, n_rows) * each)
@@ -180,7 +185,6 @@ def make_plan(
             n_rows, min(_LARGEST_TILE, (room // sharing - fixed) // each), workers
         )
     if local:
-        reading = fixed + block + KEPT_COPIES * KEPT_BYTES * bool(settings.keep)
         workers = min(workers, room // task(tile_size), max(1, room // reading))
     return Plan(
         n_rows,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from sktdpc_scale.store.backends import PARTIAL, Backend
 from sktdpc_scale.store.manifest import RUN_NAME, Manifest, find_entry, read_manifest
-from sktdpc_scale.store.writer import writing
+from sktdpc_scale.store.writer import holding
 
 _STAGE_NAME = re.compile(r"[a-z]+-[0-9a-f]{16}(-v\d+)?")
 
@@ -19,20 +19,24 @@ class Pruned(NamedTuple):
 def prune(backend: Backend, cut: str | None, dry_run: bool) -> Pruned:
     """Drop a named cut, if one is given, and an unfinished replacement, and free their files."""
     find_entry(backend, cut)
-    left_by_a_kill = backend.size(PARTIAL)  # Taking the lock deletes it.
-    with contextlib.nullcontext() if dry_run else writing(backend) as writer:
+    with contextlib.nullcontext() if dry_run else holding(backend) as writer:
         find_entry(backend, cut)  # Again, now that nobody can change it.
         manifest = writer.manifest if writer else read_manifest(backend)
         assert manifest is not None
+        unnamed = _unused(backend, manifest)
+        changed = cut is not None or manifest.pending is not None
         if cut is not None:
             del manifest.cuts[cut]
         manifest.pending = None
         folders = _unused(backend, manifest)
-        pruned = Pruned(folders, left_by_a_kill + sum(map(backend.size, folders)))
-        if writer and (folders or cut is not None):
-            writer.save()  # First, so that a kill leaves nothing named that is half deleted.
-            for folder in folders:
-                writer.backend.remove(folder)
+        pruned = Pruned(folders, sum(map(backend.size, folders)))
+        if writer:
+            for folder in unnamed:  # Before any write, since the disk may be full.
+                backend.remove(folder)
+            if changed:
+                writer.save()
+            for folder in set(folders) - set(unnamed):
+                backend.remove(folder)
     return pruned
 
 
@@ -46,4 +50,5 @@ def _unused(backend: Backend, manifest: Manifest) -> list[str]:
         for path in manifest.used
         if "scratch" in backend.children(f"{path}/private")
     ]
-    return sorted([*runs, *(stages - manifest.used), *scratch])
+    partial = [f"{PARTIAL}/{name}" for name in backend.children(PARTIAL)]
+    return sorted([*partial, *runs, *(stages - manifest.used), *scratch])

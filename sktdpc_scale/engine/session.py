@@ -35,7 +35,13 @@ def first_plan(source: Source, settings: Settings, executor: Executor) -> Plan:
     columns = len(source.columns)
     block_rows = block_rows_of(source, settings.tile_size)
     plan = make_plan(
-        max(1, source.estimated_rows), columns, settings, executor.resources, block_rows
+        max(1, source.estimated_rows),
+        columns,
+        settings,
+        executor.resources,
+        block_rows,
+        None,
+        source.kept_bytes,
     )
     if (plan.most_seconds or 0) > _LONG_RUN_SECONDS:
         warnings.warn(

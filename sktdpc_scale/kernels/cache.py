@@ -29,6 +29,19 @@ def _digest(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:12]
 
 
+def _sources() -> str:
+    # Numba compiles again when a file's time changes, so that is a change of the sources too.
+    return _digest([(f.read_bytes(), f.stat().st_mtime) for f in sorted(_SOURCES.glob("*.py"))])
+
+
+_IMPORTED = _sources()
+
+
+def is_usable() -> bool:
+    """Not in a process that has outlived an upgrade: it may hold functions of both releases."""
+    return _sources() == _IMPORTED
+
+
 def _machine() -> str:
     features = ""
     with contextlib.suppress(RuntimeError):
@@ -62,9 +75,7 @@ def _private_home() -> Path:
 @functools.cache
 def folder() -> Path:
     """In the first home that can be written: <installation>/<sources>/<machine>."""
-    # Numba compiles again when a file's time changes, so that is a change of the sources too.
-    files = [(file.read_bytes(), file.stat().st_mtime) for file in sorted(_SOURCES.glob("*.py"))]
-    within = Path(f"sktdpc-{_digest(str(_SOURCES))}", _digest(files), _machine())
+    within = Path(f"sktdpc-{_digest(str(_SOURCES))}", _IMPORTED, _machine())
     for home in _homes():
         with contextlib.suppress(OSError):
             (home / within).mkdir(parents=True, exist_ok=True)
@@ -85,6 +96,8 @@ def is_complete() -> bool:
 def mark_complete() -> None:
     """Note what the folder holds, and delete what was compiled from earlier sources."""
     files = (file for file in folder().glob("*/*") if ".tmp" not in file.name)
+    if not is_usable():
+        return
     with contextlib.suppress(OSError):
         (folder() / _LIST).write_text(json.dumps([str(f.relative_to(folder())) for f in files]))
         for earlier in set(folder().parents[1].iterdir()) - {folder().parent}:

@@ -83,7 +83,7 @@ class _Kernel:
                 del hints["return"]
                 signature = tuple(map(_numba_type, hints.values()))
                 with _our_cache():
-                    jit = numba.njit([signature], cache=True, nogil=True, **_OPTIONS)
+                    jit = numba.njit([signature], cache=cache.is_usable(), nogil=True, **_OPTIONS)
                     self.compiled = jit(self.function)
             return self.compiled
 

@@ -99,12 +99,14 @@ def rows_for_kept(row_bytes: float) -> int:
     return 1 << (rows.bit_length() - 1)
 
 
-def digest(execute: Any, source: Source, block_rows: int, most_kept: float) -> str:
-    """The fingerprint of a source's content, with nothing written."""
+def digest(execute: Any, source: Source, block_rows: int, most_kept: float | None) -> str:
+    """The fingerprint of a source's content, with nothing written. With None, of its numbers."""
     return _combine(_each_block(execute, source, block_rows, most_kept, _digest_block))
 
 
-def _each_block(execute: Any, source: Source, size: int, most_kept: float, work: Any) -> list[Any]:
+def _each_block(
+    execute: Any, source: Source, size: int, most_kept: float | None, work: Any
+) -> list[Any]:
     """`work(number, batch)` for every block."""
     tasks = [
         Task(functools.partial(_part, work, size, most_kept, part._replace(inputs=())), part.inputs)
@@ -116,9 +118,12 @@ def _each_block(execute: Any, source: Source, size: int, most_kept: float, work:
     return [block for blocks in parts for block in blocks]
 
 
-def _part(work: Any, size: int, most_kept: float, part: Part, *inputs: Any) -> list[Any] | int:
+def _part(
+    work: Any, size: int, most_kept: float | None, part: Part, *inputs: Any
+) -> list[Any] | int:
     try:
-        blocks = in_blocks(part.read(*inputs), size, most_kept)
+        batches = (Batch(b.values) if most_kept is None else b for b in part.read(*inputs))
+        blocks = in_blocks(batches, size, most_kept or math.inf)
         return [work(*block) for block in enumerate(blocks, part.start // size)]
     except BlockTooLargeError as error:
         return error.rows  # Raising would leave the other tasks to write into the next attempt.

@@ -40,16 +40,21 @@ class Writer:
 
 
 @contextlib.contextmanager
-def writing(backend: Backend) -> Iterator[Writer]:
+def holding(backend: Backend, token: bool = False) -> Iterator[Writer]:
+    """Take the lock. Without a token that needs no free disk, and no task may write."""
     read_manifest(backend)  # Refuse a foreign folder before a lock is put in it.
     with contextlib.ExitStack() as stack:
         try:
             check_lock = stack.enter_context(lock.locked(backend))
-            backend = stack.enter_context(backend.with_token())
+            backend = stack.enter_context(backend.with_token()) if token else backend
         except OSError as error:
             cause = error.strerror or error
             raise InputError(f"Cannot write to the store {backend.name}: {cause}.") from None
         yield Writer(backend, check_lock)
+
+
+def writing(backend: Backend) -> contextlib.AbstractContextManager[Writer]:
+    return holding(backend, token=True)
 
 
 def copy_result(run: Run, entry: Entry, folders: dict[str, Folder], target: Backend) -> None:

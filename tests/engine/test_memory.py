@@ -2,6 +2,7 @@
 
 import os
 import sys
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -10,9 +11,10 @@ import pyarrow.parquet
 import pytest
 
 from scripts.benchmarks.measure import capped
-from sktdpc_scale import cluster, open_result
+from sktdpc_scale import InputError, cluster, open_result
+from sktdpc_scale.engine import plan, session
 from sktdpc_scale.stages import ingest
-from tests.helpers import assert_identical, blobs
+from tests.helpers import assert_identical, blobs, stages_of, unpack
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the peak is read from /proc")
 
@@ -78,3 +80,32 @@ def test_text_that_grows_down_the_file_changes_no_result(monkeypatch, writes):
     writes.clear()
     cluster(table, "s", keep="text")
     assert writes == []
+
+
+def test_very_long_text_that_is_not_kept_is_not_read(within):
+    X, rng = blobs(1000), np.random.default_rng(0)
+    text = [rng.bytes(75_000).hex() for _ in X]
+    pyarrow.parquet.write_table(pa.table({"text": text, "x": X[:, 0], "y": X[:, 1]}), "in.parquet")
+    within(400, "in.parquet")
+    assert open_result("s").summary["source"]["left_out"] == {"text": "text"}
+
+
+def test_keeping_text_that_fits_a_block_costs_no_new_search(writes):
+    table = pa.table({"x": blobs(5000)[:, 0], "text": ["a" * 60] * 5000})
+    cluster(table, "s")
+    writes.clear()
+    cluster(table, "s", keep="text")
+    assert stages_of(writes) == {"ingest"}
+
+
+def test_unbounded_blocks_of_format_1_are_refused_and_cost_no_cut(monkeypatch):
+    unpack("format-1-automatic")
+    monkeypatch.setattr(ingest, "KEPT_BYTES", 1000)
+    monkeypatch.setattr(plan, "KEPT_COPIES", 10**9)
+    run = {"store": "store", "keep": "name", "overwrite": True}
+    monkeypatch.setattr(session, "make_plan", lambda *given: plan.make_plan(*given[:5]))
+    with pytest.raises(InputError, match="do not fit the memory limit"):
+        cluster("points.csv", **run)
+    assert open_result("store", "two").n_clusters == 2
+    Path("points.csv").write_text(Path("points.csv").read_text() + "9,9,new\n")
+    assert cluster("points.csv", **run).summary["n_rows"] == 961

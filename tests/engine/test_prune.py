@@ -3,6 +3,7 @@
 import collections
 import json
 import os
+import resource
 import shutil
 import signal
 import subprocess
@@ -116,3 +117,19 @@ def test_a_result_whose_files_have_gone_says_that_it_was_replaced(how):
     ):
         with pytest.raises(InputError, match="was replaced"):
             use()
+
+
+def test_prune_needs_no_free_disk():
+    def full():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))
+
+    for k in (7, 8):
+        cluster(X, "s", n_neighbors=k)
+    assert "1 graph" in sktdpc("prune", "s", preexec_fn=full).stdout
+
+
+def test_a_recut_does_not_lean_on_a_tree_that_prune_may_take():
+    cluster(X, "s")
+    cut = cluster(X, "s", n_clusters=2).recut()
+    sktdpc("prune", "s")
+    assert cut.save("copy").n_clusters == cut.recut().n_clusters == 3

@@ -55,6 +55,12 @@ def test_a_change_to_an_inlined_function_or_another_processor_compiles_again(ker
     assert run() == ["notice", "2"]
 
 
+def test_a_process_that_outlives_an_upgrade_leaves_no_old_code_behind(kernels):
+    upgrade = f"open({str(kernels / 'inner.py')!r}, 'w').write({INNER.format(2)!r})"
+    assert run(f"from sktdpc_scale.kernels import outer\n{upgrade}\n") == ["notice", "1"]
+    assert run() == ["notice", "2"]
+
+
 def test_numba_may_rename_its_private_names(kernels):
     rename = (
         "from numba.core import cpu\n"

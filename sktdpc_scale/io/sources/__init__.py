@@ -42,7 +42,7 @@ def _from_path(path: str, request: Request) -> Source:
     if magic == b"\x93NUMPY":
         source = arrays.from_arrays(name, [arrays.NpyFile(file) for file in files], request)
     elif (magic.startswith(b"PAR1") and files[0].size > 12) or files[0].path.endswith(".parquet"):
-        from sktdpc_scale.io.sources.tables import from_parquet
+        from sktdpc_scale.io.sources.parquet import from_parquet
 
         source = from_parquet(name, files, request)
     elif files[0].path.endswith(".npy"):

@@ -1,9 +1,8 @@
-"""Typed tables, through Arrow: Parquet files, and pandas, Polars and Dask data frames."""
+"""Typed tables, through Arrow: pandas, Polars and Dask data frames."""
 
 import collections
 import functools
 import itertools
-import urllib.parse
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -13,14 +12,12 @@ import pyarrow.compute as pc
 
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.sources.base import Batch, Part, Request, Source, overlaps, quoted
-from sktdpc_scale.io.sources.files import File
 from sktdpc_scale.io.sources.selection import NUMBERS_AS_TEXT, Field, Selection, select
-from sktdpc_scale.store.urls import reaching
 
-_HEAD_ROWS = 1000
-_BATCH_VALUES = 1 << 19
+HEAD_ROWS = 1000
+BATCH_VALUES = 1 << 19
 _TEXT_BATCH_ROWS = 2048
-_MOST_ROWS_PER_PART = 1 << 24
+_PLAIN_KINDS = ("number", "text", "binary", "large_binary", NUMBERS_AS_TEXT)
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 
 
@@ -29,7 +26,7 @@ def _is_number(kind: Any) -> bool:
     return any(test(kind) for test in tests)
 
 
-def _is_list(kind: Any) -> bool:
+def is_list(kind: Any) -> bool:
     tests = pa.types.is_list, pa.types.is_large_list, pa.types.is_fixed_size_list
     return any(test(kind) for test in tests) and _is_number(kind.value_type)
 
@@ -69,7 +66,7 @@ def _floats(column: Any) -> Any:
 
 
 def _field(name: str, column: Any) -> Field:
-    if _is_list(column.type):
+    if is_list(column.type):
         lengths = collections.Counter(filter(None, pc.list_value_length(column).to_pylist()))
         width = max(lengths, key=lengths.__getitem__, default=None)
         return Field(name, "number" if width else "empty", width=width)
@@ -80,7 +77,7 @@ def _field(name: str, column: Any) -> Field:
     return Field(name, "text" if _is_text(column.type) else str(column.type))
 
 
-class _Reader(NamedTuple):
+class Reader(NamedTuple):
     """Turns tables that hold the `needed` columns into batches."""
 
     fields: list[Field]
@@ -93,10 +90,10 @@ class _Reader(NamedTuple):
 
     @property
     def batch_rows(self) -> int:
-        rows = _BATCH_VALUES // sum(self.fields[i].width or 1 for i in self.needed)
+        rows = BATCH_VALUES // sum(self.fields[i].width or 1 for i in self.needed)
         if any(self.fields[i].kind != "number" for i in self.selection.keep):
             # Text may be far longer further down than it is in the first rows.
-            rows = min(rows, _TEXT_BATCH_ROWS, int(8 * _BATCH_VALUES / max(1, self.kept_bytes)))
+            rows = min(rows, _TEXT_BATCH_ROWS, int(8 * BATCH_VALUES / max(1, self.kept_bytes)))
         return 1 << max(16, rows).bit_length() - 1
 
     def batch(self, table: Any, place: str, first_row: int) -> Batch:
@@ -105,7 +102,7 @@ class _Reader(NamedTuple):
         values, at = np.empty((len(table), sum(widths))), 0
         for i, width in zip(self.selection.numeric, widths, strict=True):
             column, name = columns[i], quoted(self.fields[i].name)
-            if _is_list(column.type):
+            if is_list(column.type):
                 lengths = _floats(pc.list_value_length(column))
                 if (wrong := (lengths > 0) & (lengths != width)).any():
                     row = int(wrong.argmax())
@@ -124,17 +121,24 @@ class _Reader(NamedTuple):
         return Batch(values, pa.table(kept) if kept else None)
 
 
-def _source(
-    name: str, head: Any, n_rows: int, request: Request, parts: Callable[..., list[Part]]
+def source_of(
+    name: str,
+    head: Any,
+    n_rows: int,
+    request: Request,
+    parts: Callable[..., list[Part]],
+    unread: dict[str, float] | None = None,
 ) -> Source:
+    """`unread` has the bytes in a row of the columns that `head` has left empty."""
     fields = [_field(n, _plain(c)) for n, c in zip(head.column_names, head.columns, strict=True)]
     index = (head.schema.pandas_metadata or {}).get("index_columns", [])
     fields = [each._replace(kind="the index") if each.name in index else each for each in fields]
     selection = select(name, fields, request)
     kept_bytes = sum(_plain(head[i]).nbytes for i in selection.keep) / max(1, len(head))
+    kept_bytes += sum((unread or {}).get(fields[i].name, 0) for i in selection.keep)
     return Source(
         name,
-        parts=functools.partial(parts, _Reader(fields, selection, kept_bytes)),
+        parts=functools.partial(parts, Reader(fields, selection, kept_bytes)),
         kept_bytes=kept_bytes,
         n_rows=n_rows,
         estimated_rows=n_rows,
@@ -163,10 +167,13 @@ def _rows(frame: Any, start: int, stop: int) -> Any:
     return getattr(frame, "iloc", frame)[start:stop]
 
 
-def _read_frames(reader: _Reader, name: str, start: int, *frames: Any) -> Iterator[Batch]:
+def _read_frames(reader: Reader, name: str, start: int, *frames: Any) -> Iterator[Batch]:
+    # The type of a column of Python objects is inferred from its rows, so from all of them at once.
+    plain = all(reader.fields[i].kind in _PLAIN_KINDS for i in reader.selection.keep)
     for frame in frames:
-        for at in range(0, len(frame), reader.batch_rows):
-            rows = _rows(frame, at, at + reader.batch_rows)
+        step = reader.batch_rows if plain else max(1, len(frame))
+        for at in range(0, len(frame), step):
+            rows = _rows(frame, at, at + step)
             yield reader.batch(_to_arrow(rows, reader.needed), name, start + at)
         start += len(frame)
 
@@ -174,17 +181,17 @@ def _read_frames(reader: _Reader, name: str, start: int, *frames: Any) -> Iterat
 def from_frame(frame: Any, request: Request) -> Source:
     name = "the data frame"
 
-    def parts(reader: _Reader, size: int) -> list[Part]:
+    def parts(reader: Reader, size: int) -> list[Part]:
         return [
             Part(at, functools.partial(_read_frames, reader, name, at, _rows(frame, at, at + size)))
             for at in range(0, len(frame), size)
         ]
 
-    return _source(name, _to_arrow(_rows(frame, 0, _HEAD_ROWS)), len(frame), request, parts)
+    return source_of(name, _to_arrow(_rows(frame, 0, HEAD_ROWS)), len(frame), request, parts)
 
 
 def _chosen(
-    reader: _Reader, name: str, frame: Any, first: int, start: int, stop: int
+    reader: Reader, name: str, frame: Any, first: int, start: int, stop: int
 ) -> list[Batch]:
     return list(_read_frames(reader, name, first + start, _rows(frame, start, stop)))
 
@@ -195,11 +202,11 @@ def from_dask_frame(frame: Any, request: Request) -> Source:
     name, pieces = "the Dask data frame", frame.to_delayed()
     lengths = list(dask.compute(*map(dask.delayed(len), pieces)))
     first = pieces[int(np.argmax(np.array(lengths) > 0))]
-    head = dask.delayed(_rows)(first, 0, _HEAD_ROWS).compute()
+    head = dask.delayed(_rows)(first, 0, HEAD_ROWS).compute()
 
     firsts = np.cumsum([0, *lengths]).tolist()
 
-    def parts(reader: _Reader, size: int) -> list[Part]:
+    def parts(reader: Reader, size: int) -> list[Part]:
         # Columns are chosen first, so that a task's inputs do not hold on to whole partitions.
         choose = dask.delayed(functools.partial(_chosen, reader, name))
         return [
@@ -211,73 +218,4 @@ def from_dask_frame(frame: Any, request: Request) -> Source:
             for start, spans in overlaps(lengths, size)
         ]
 
-    return _source(name, _to_arrow(head), sum(lengths), request, parts)
-
-
-def _parquet_tables(
-    file: File, names: list[str] | None, start: int, stop: int, batch_rows: int
-) -> Iterator[Any]:
-    """Rows of a file, with the columns that key=value folders stand for."""
-    import pyarrow.parquet as pq
-
-    folders = [part.split("=", 1) for part in file.name.split("/")[:-1] if "=" in part]
-    local = "file" in file.fs.protocol  # Arrow then reads without the GIL.
-    with reaching(file.name), pa.OSFile(file.path) if local else file.open() as handle:
-        parquet = pq.ParquetFile(handle, buffer_size=1 << 20, pre_buffer=False)
-        own = parquet.schema_arrow.names
-        constants = {key: urllib.parse.unquote(value) for key, value in folders if key not in own}
-        if absent := [name for name in names or () if name not in own and name not in constants]:
-            raise InputError(f"{file} has no column {quoted(absent[0])}, unlike the first file.")
-        stored = names and [name for name in names if name in own]
-        at = 0
-        for group in range(parquet.num_row_groups):
-            if at + (length := parquet.metadata.row_group(group).num_rows) <= start:
-                at += length
-                continue
-            for batch in parquet.iter_batches(batch_rows, [group], stored, use_threads=False):
-                table = pa.Table.from_batches([batch])[max(0, start - at) : stop - at]
-                for key, value in constants.items():
-                    table = table.append_column(key, pa.repeat(value, len(table)))
-                yield table.select(names) if names else table
-                if (at := at + len(batch)) >= stop:
-                    return
-        raise InputError(f"{file} has lost rows since the run began.")
-
-
-def _read_parquet(reader: _Reader, spans: list[tuple[File, int, int]]) -> Iterator[Batch]:
-    names = [reader.fields[i].name for i in reader.needed]
-    for file, start, stop in spans:
-        for table in _parquet_tables(file, names, start, stop, reader.batch_rows):
-            yield reader.batch(table, file.name, start)
-            start += len(table)
-
-
-def from_parquet(name: str, files: list[File], request: Request) -> Source:
-    import pyarrow.parquet as pq
-
-    lengths, largest_group = [], 1
-    for file in files:
-        with reaching(file.name), file.open() as handle:
-            metadata = pq.read_metadata(handle)
-        lengths.append(metadata.num_rows)
-        for group in range(metadata.num_row_groups):
-            largest_group = max(largest_group, metadata.row_group(group).num_rows)
-    if not sum(lengths):
-        raise InputError(f"{name} has no rows.")
-    first = files[int(np.argmax(np.array(lengths) > 0))]
-    head = next(_parquet_tables(first, None, 0, _HEAD_ROWS, _HEAD_ROWS))
-
-    def parts(reader: _Reader, size: int) -> list[Part]:
-        # A part decodes the row group that it starts in from the top, so it spans a few of them.
-        rows = min(
-            _MOST_ROWS_PER_PART, max(largest_group, min(4 * largest_group, sum(lengths) // 8))
-        )
-        return [
-            Part(
-                start,
-                functools.partial(_read_parquet, reader, [(files[i], a, b) for i, a, b in spans]),
-            )
-            for start, spans in overlaps(lengths, -(-rows // size) * size)
-        ]
-
-    return _source(name, head, sum(lengths), request, parts)
+    return source_of(name, _to_arrow(head), sum(lengths), request, parts)
