@@ -29,7 +29,7 @@ Labelled = tuple[np.ndarray, np.ndarray]
 
 
 def suite() -> list[str]:
-    """The 73 sets that quality is scored on. Every other one, from the first, is for tuning."""
+    """The 73 sets that quality is scored on."""
     files = sorted(SHARED.glob("benchmarks/*/*.data.gz"))
     names = (f"{file.parent.name}/{file.name.removesuffix('.data.gz')}" for file in files)
     return [name for name in names if name not in LARGE]
@@ -95,6 +95,53 @@ def skewed(n: int, seed: int = 0) -> Labelled:
     X[spread], truth[spread] = rng.uniform(-5e4, 5e4, (spread.sum(), 2)), -1
     X[np.flatnonzero(spread)[:20]] *= 1e5
     return X, truth
+
+
+def gallery(n: int, seed: int) -> dict[str, tuple[np.ndarray, np.ndarray, float]]:
+    """A new draw of each example in scikit-learn's comparison of clustering methods.
+
+    Each has its classes, and the ARI of the best possible guess, which knows the true densities.
+    """
+    from sklearn.datasets import make_blobs, make_circles, make_moons
+    from sklearn.metrics import adjusted_rand_score
+
+    rng, truth = np.random.default_rng(seed), np.arange(n) % 3
+
+    def bells(state: int, sigmas: Any, shear: Any) -> tuple[np.ndarray, np.ndarray, float]:
+        centers, sigmas = (
+            make_blobs(3, random_state=state, return_centers=True)[2],
+            np.array(sigmas),
+        )
+        X = centers[truth] + sigmas[truth, None] * rng.normal(size=(n, 2))
+        costs = ((X[:, None] - centers) ** 2).sum(axis=2) / 2 / sigmas**2 + 2 * np.log(sigmas)
+        return X @ shear, truth, adjusted_rand_score(truth, costs.argmin(axis=1))
+
+    examples = {
+        "circles": (*make_circles(n, factor=0.5, noise=0.05, random_state=seed), 1.0),
+        "moons": (*make_moons(n, noise=0.05, random_state=seed), 1.0),
+        "varied": bells(170, [1, 2.5, 0.5], np.eye(2)),
+        "sheared": bells(170, [1, 1, 1], [[0.6, -0.6], [-0.4, 0.8]]),
+        "blobs": bells(30, [1, 1, 1], np.eye(2)),
+        "no structure": (rng.random((n, 2)), np.zeros(n, int), 1.0),
+    }
+    return {
+        name: ((X - X.mean(axis=0)) / X.std(axis=0), *rest) for name, (X, *rest) in examples.items()
+    }
+
+
+def town(seed: int = 0, n: int = 100_000) -> Labelled:
+    """A 20 km square: 60% even background (class 0), and 40 separate hotspots of unequal sizes."""
+    rng, centers = np.random.default_rng(seed), []
+    while len(centers) < 40:
+        center = rng.uniform(500, 19_500, 2)
+        if all(np.linalg.norm(center - other) > 1000 for other in centers):
+            centers.append(center)
+    shares = rng.lognormal(0, 0.7, 40)
+    truth = rng.choice(41, n, p=[0.6, *(0.4 * shares / shares.sum())])
+    X = np.array(centers)[truth - 1] + rng.uniform(30, 90, (40, 1))[truth - 1] * rng.normal(
+        size=(n, 2)
+    )
+    return np.where(truth[:, None] > 0, X, rng.uniform(0, 20_000, (n, 2))), truth
 
 
 def places() -> Any:

@@ -25,6 +25,8 @@ class SKTDPC(ClusterMixin, BaseEstimator):
     ----------
     labels_ : ndarray of shape (n_samples,)
         Each row's cluster; -1 for noise and for rows of weight 0.
+    probabilities_ : ndarray of shape (n_samples,)
+        How firmly each row belongs to its cluster, from 0 for noise to 1 at the center.
     center_indices_ : ndarray of shape (n_clusters_,)
         The row of each center.
     cluster_centers_ : ndarray of shape (n_clusters_, n_features_in_)
@@ -46,6 +48,7 @@ class SKTDPC(ClusterMixin, BaseEstimator):
         delta_min: float | None = None,
         noise: bool = False,
         max_distance: float | None = None,
+        max_gap: float | None = None,
         metric: str = "euclidean",
         period: Any = None,
         scale: str = "none",
@@ -63,6 +66,7 @@ class SKTDPC(ClusterMixin, BaseEstimator):
         self.delta_min = delta_min
         self.noise = noise
         self.max_distance = max_distance
+        self.max_gap = max_gap
         self.metric = metric
         self.period = period
         self.scale = scale
@@ -70,6 +74,12 @@ class SKTDPC(ClusterMixin, BaseEstimator):
         self.n_jobs = n_jobs
         self.memory_limit = memory_limit
         self.tile_size = tile_size
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of an earlier release lacks the later parameters and attributes."""
+        super().__setstate__(vars(SKTDPC()) | state)
+        if "result_" in state and "probabilities_" not in state:
+            self.probabilities_ = self.result_.strength.compute(scheduler="synchronous")
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "SKTDPC":
         """Cluster X. A row of whole weight w counts as w copies; `y` is ignored."""
@@ -79,6 +89,7 @@ class SKTDPC(ClusterMixin, BaseEstimator):
             sample_weight = np.full(len(X), sample_weight) if scalar else np.asarray(sample_weight)
         self.result_ = cluster(X, weights=sample_weight, quiet=True, **self.get_params())
         self.labels_ = self.result_.labels.compute(scheduler="synchronous")
+        self.probabilities_ = self.result_.strength.compute(scheduler="synchronous")
         self.center_indices_ = self.result_.center_indices
         self.cluster_centers_ = views.center_values(self.result_._job)
         self.n_clusters_ = self.result_.n_clusters

@@ -26,14 +26,14 @@ class ClusterKeywords(TypedDict, total=False):
     """Scaling of each column."""
     pca: int | None
     """Cluster on the first D principal components."""
-    center_rule: Literal["auto", "paper"] | None
-    """How centers are found when no count is given."""
+    center_rule: Literal["auto", "paper", "tree"] | None
+    """How centers are found. tree cuts the auto rule's merge tree at n_clusters."""
     sensitivity: float | None
     """For the auto rule: higher finds more clusters."""
     min_cluster_size: int | None
-    """For the auto rule: smaller clusters merge into a neighbour."""
+    """Smaller clusters merge into a neighbour. With max_gap they are noise."""
     n_clusters: int | None
-    """Take the C rows of highest gamma as centers."""
+    """Take the C rows of highest gamma as centers, or with center_rule=tree its C clusters."""
     rho_min: float | None
     """Take as centers the rows with at least this rho, and --delta-min."""
     delta_min: float | None
@@ -42,6 +42,8 @@ class ClusterKeywords(TypedDict, total=False):
     """Label the thin background -1."""
     max_distance: float | None
     """Label -1 the rows whose k-th neighbour is farther than this."""
+    max_gap: float | None
+    """Split clusters into the pieces that hang together by steps of at most this."""
     output: str | os.PathLike[str] | None
     """Write the labels to a .csv, .parquet, .npy or .zarr."""
     clusters: str | os.PathLike[str] | None
@@ -69,14 +71,14 @@ class ClusterKeywords(TypedDict, total=False):
 
 
 class RecutKeywords(TypedDict, total=False):
-    center_rule: Literal["auto", "paper"] | None
-    """How centers are found when no count is given."""
+    center_rule: Literal["auto", "paper", "tree"] | None
+    """How centers are found. tree cuts the auto rule's merge tree at n_clusters."""
     sensitivity: float | None
     """For the auto rule: higher finds more clusters."""
     min_cluster_size: int | None
-    """For the auto rule: smaller clusters merge into a neighbour."""
+    """Smaller clusters merge into a neighbour. With max_gap they are noise."""
     n_clusters: int | None
-    """Take the C rows of highest gamma as centers."""
+    """Take the C rows of highest gamma as centers, or with center_rule=tree its C clusters."""
     rho_min: float | None
     """Take as centers the rows with at least this rho, and --delta-min."""
     delta_min: float | None
@@ -85,6 +87,8 @@ class RecutKeywords(TypedDict, total=False):
     """Label the thin background -1."""
     max_distance: float | None
     """Label -1 the rows whose k-th neighbour is farther than this."""
+    max_gap: float | None
+    """Split clusters into the pieces that hang together by steps of at most this."""
     output: str | os.PathLike[str] | None
     """Write the labels to a .csv, .parquet, .npy or .zarr."""
     clusters: str | os.PathLike[str] | None

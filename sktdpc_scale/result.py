@@ -47,6 +47,11 @@ class Result:
         return views.row_array(self._job, "labels")
 
     @property
+    def strength(self) -> "dask.array.Array":
+        """How firmly each row belongs: its rho over its center's, or 0 for the label -1."""
+        return views.strength(self._job)
+
+    @property
     def rho(self) -> "dask.array.Array":
         """Each row's density: 1 / (sum of the distances to its k nearest other rows)."""
         return views.row_array(self._job, "rho")

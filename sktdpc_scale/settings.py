@@ -54,13 +54,14 @@ class Settings:
     pca: int | None = _setting("fit", None, p.whole(1, MAX_COLUMNS), "D",
         "Cluster on the first D principal components.")
 
-    center_rule: str = _pick("cut", "auto|paper", "How centers are found when no count is given.")
+    center_rule: str = _pick("cut", "auto|paper|tree",
+        "How centers are found. tree cuts the auto rule's merge tree at n_clusters.")
     sensitivity: float = _setting("cut", 1.0, p.real(False), "S",
         "For the auto rule: higher finds more clusters.")
     min_cluster_size: int | None = _setting("cut", None, p.whole(1), "ROWS",
-        "For the auto rule: smaller clusters merge into a neighbour.")
+        "Smaller clusters merge into a neighbour. With max_gap they are noise.")
     n_clusters: int | None = _setting("cut", None, p.whole(1), "C",
-        "Take the C rows of highest gamma as centers.")
+        "Take the C rows of highest gamma as centers, or with center_rule=tree its C clusters.")
     rho_min: float | None = _setting("cut", None, p.real(True), "R",
         "Take as centers the rows with at least this rho, and --delta-min.")
     delta_min: float | None = _setting("cut", None, p.real(True), "D",
@@ -68,6 +69,8 @@ class Settings:
     noise: bool = _setting("cut", False, p.flag, None, "Label the thin background -1.")
     max_distance: float | None = _setting("cut", None, p.real(True), "D",
         "Label -1 the rows whose k-th neighbour is farther than this.")
+    max_gap: float | None = _setting("cut", None, p.real(True), "D",
+        "Split clusters into the pieces that hang together by steps of at most this.")
 
     output: str | None = _setting("output", None, p.path, "OUT",
         "Write the labels to a .csv, .parquet, .npy or .zarr.")
@@ -102,12 +105,16 @@ class Settings:
 
     @property
     def rule(self) -> str:
-        """Which rule picks the centers: count, thresholds, paper or auto."""
-        if self.n_clusters is not None:
+        """Which rule picks the centers: count, thresholds, paper, tree or auto."""
+        if self.n_clusters is not None and self.center_rule != "tree":
             return "count"
         if self.rho_min is not None or self.delta_min is not None:
             return "thresholds"
         return self.center_rule
+
+    @property
+    def cuts_tree(self) -> bool:
+        return self.rule in ("auto", "tree")
 
 
 def names_in(*groups: str) -> list[str]:
@@ -135,9 +142,7 @@ def load(given: Mapping[str, Any], only: Iterable[str] | None = None) -> Setting
         path = values.pop("config")
         from_file = _read_config(path)
         _refuse_unknown(from_file, list(known), f" in {path}")
-        for rule in _RULES:  # A rule that is given replaces the file's rule.
-            if not values.keys() & set(rule) and values.keys() & set(sum(_RULES, ())):
-                from_file = {name: value for name, value in from_file.items() if name not in rule}
+        from_file = _without_replaced_rule(from_file, values)
         taken = set(allowed) - set(names_in("output") if only is not None else ())
         values = {name: value for name, value in from_file.items() if name in taken} | values
     for name, value in values.items():
@@ -151,11 +156,13 @@ def load(given: Mapping[str, Any], only: Iterable[str] | None = None) -> Setting
     return settings
 
 
-_RULES: list[tuple[str, ...]] = [
-    ("n_clusters",),
-    ("rho_min", "delta_min"),
-    ("center_rule", "sensitivity", "min_cluster_size"),
-]
+def _without_replaced_rule(from_file: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+    """A center rule that is given replaces the file's."""
+    rules = [{"n_clusters"}, {"rho_min", "delta_min"}, {"sensitivity"}]
+    rules[0 if (from_file | given).get("center_rule") == "tree" else 2].add("center_rule")
+    others = [rule for rule in rules if rule.isdisjoint(given)]
+    replaced = set().union(*others) if len(others) < len(rules) else set()
+    return {name: value for name, value in from_file.items() if name not in replaced}
 
 
 def _read_config(path: Any) -> dict[str, Any]:
@@ -182,8 +189,11 @@ def _refuse_conflicts(s: Settings) -> None:
         "Choose one of n_clusters, rho_min with delta_min, and center_rule=paper.": (
             (s.n_clusters is not None) + thresholds + (s.center_rule == "paper") > 1
         ),
-        "sensitivity and min_cluster_size belong to the auto rule. Leave them out with another.": (
-            s.rule != "auto" and (s.sensitivity != 1 or s.min_cluster_size is not None)
+        "center_rule=tree needs n_clusters: the count to cut the tree at.": (
+            s.center_rule == "tree" and s.n_clusters is None
+        ),
+        "Other values of sensitivity belong to the auto rule. Leave it out with another.": (
+            s.rule != "auto" and s.sensitivity != 1
         ),
         "The haversine metric takes degrees as they are. Leave out scale, pca and period.": (
             s.metric == "haversine" and (s.scale != "none" or s.pca is not None or wraps)

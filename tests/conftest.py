@@ -4,7 +4,7 @@ import shutil
 import distributed
 import pytest
 
-from scripts import s3_server
+from scripts import datasets, s3_server
 from sktdpc_scale.kernels.jit import compile_missing
 from sktdpc_scale.store.backends import LocalBackend
 from tests.helpers import require
@@ -63,3 +63,8 @@ def s3():
     require(shutil.which("weed"), "SeaweedFS (weed) is not installed")
     with s3_server.serving() as options:
         yield options
+
+
+@pytest.fixture
+def shared():
+    require(datasets.SHARED.is_dir(), "the public data in ../shared/data is not there")

@@ -7,6 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from sktdpc_scale import cluster
+
 ROOT = Path(__file__).parent.parent
 DATA = ROOT.parent / "shared" / "data"
 COMMAND = [sys.executable, "-m", "sktdpc_scale"]
@@ -68,3 +70,7 @@ def stages_of(keys):
 
 def unpack(fixture):
     shutil.unpack_archive(ROOT / "tests" / "data" / f"{fixture}.zip")
+
+
+def labels_of(X, **options):
+    return cluster(X, **options).labels.compute()

@@ -97,3 +97,14 @@ def test_doubtful_units_get_a_warning():
         cluster(blobs(100) * [1, 1000])
     with pytest.warns(UserWarning, match="look like radians"):
         cluster(np.radians(blobs(100)), metric="haversine")
+
+
+def test_a_given_rule_replaces_the_files_and_leaves_what_goes_with_any_rule():
+    Path("c.toml").write_text('center_rule = "tree"\nn_clusters = 3\nmin_cluster_size = 9')
+    for given, rule in (
+        ({"n_clusters": 5}, "tree"),
+        ({"rho_min": 1}, "thresholds"),
+        ({"sensitivity": 2}, "auto"),
+    ):
+        settings = load({"config": "c.toml", **given})
+        assert (settings.rule, settings.min_cluster_size) == (rule, 9)

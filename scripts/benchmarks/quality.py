@@ -1,8 +1,10 @@
 """How well the clusters are found with default settings, by us and by our peers.
 
-python -m scripts.benchmarks.quality suite noise other counts
+python -m scripts.benchmarks.quality suite gallery other embeddings noise counts
 """
 
+import collections
+import itertools
 import sys
 import warnings
 from collections.abc import Callable
@@ -12,7 +14,7 @@ import fast_hdbscan
 import numpy as np
 import sklearn.cluster
 import sklearn.datasets
-from sklearn.metrics import adjusted_rand_score
+from sklearn.metrics import adjusted_mutual_info_score, adjusted_rand_score, roc_auc_score
 
 from scripts import datasets
 from sktdpc_scale import cluster
@@ -47,7 +49,9 @@ def suite() -> None:
         X, references = datasets.labelled(name)
         table.append(scores(datasets.unit_scaled(X) if name.startswith("uci") else X, references))
     counted = np.nan_to_num(table)
-    parts = {"all 73": counted, "tuning half": counted[::2], "other half": counted[1::2]}
+    with np.load(datasets.SHARED / "scenes.npz") as file:
+        scenes = np.nan_to_num([scores(file[f"X{i}"], [file[f"y{i}"]]) for i in range(100)])
+    parts = {"the suite": counted, "the scenes": scenes}
     print(
         datasets.markdown(
             ["mean ARI", *METHODS], [line(name, part.mean(axis=0)) for name, part in parts.items()]
@@ -80,7 +84,7 @@ def suite() -> None:
 
 
 def other() -> None:
-    """Public sets outside the suite, none of which was used for tuning."""
+    """Public sets outside the suite."""
     digits = sklearn.datasets.load_digits()
     sets = {
         name: datasets.labelled(name) for name in ("seeds.csv", "banknote.csv", "pendigits.csv")
@@ -106,6 +110,51 @@ def noise() -> None:
             ["ARI, noise as a class", "noise=True", "fast_hdbscan, min_cluster_size=15"], rows
         )
     )
+
+    rows = []
+    for seed in range(3):
+        X, truth = datasets.town(seed)
+        result = cluster(X)
+        cuts = result.recut(noise=True), result.recut(max_gap=40, min_cluster_size=100)
+        found = [adjusted_rand_score(truth, cut.labels.compute()) for cut in cuts]
+        rows.append(
+            line(f"draw {seed}", [*found, roc_auc_score(truth > 0, result.strength.compute())])
+        )
+    print(
+        datasets.markdown(["the town", "ARI, noise=True", "ARI, max_gap", "AUC of strength"], rows)
+    )
+    rows = []
+    for columns in (2, 3, 8):
+        cuts = (cluster(datasets.blobs(10**p, columns, 12)[0], noise=True) for p in (3, 4, 5))
+        shares = (cut.summary["n_noise"] / cut.summary["n_rows"] for cut in cuts)
+        rows.append([f"{columns} columns", *(f"{share:.2%}" for share in shares)])
+    print(datasets.markdown(["noise in 30 clean Gaussians", "1k", "10k", "100k"], rows))
+
+
+def gallery() -> None:
+    """How many of 60 draws reach 0.95 of the best possible ARI."""
+    sizes, passed = (300, 500, 1000, 1500, 3000, 10_000), collections.Counter()
+    for n, seed in itertools.product(sizes, range(1000, 1060)):
+        for name, (X, truth, best) in datasets.gallery(n, seed).items():
+            passed[name, n] += adjusted_rand_score(truth, METHODS["auto"](X)) >= 0.95 * best
+    rows = [[name, *(passed[name, n] for n in sizes)] for name in datasets.gallery(30, 0)]
+    print(datasets.markdown(["right in 60 draws", *(f"{n:,}" for n in sizes)], rows))
+
+
+def embeddings() -> None:
+    rows = []
+    for path in sorted(datasets.SHARED.glob("embeddings/*.npz")):
+        with np.load(path) as file:
+            truth, labels = file["y"], cluster(file["X"], metric="cosine").labels.compute()
+        rows.append(
+            [
+                path.stem,
+                len(set(truth)),
+                labels.max() + 1,
+                f"{adjusted_mutual_info_score(truth, labels):.3f}",
+            ]
+        )
+    print(datasets.markdown(["set", "classes", "auto's count", "AMI"], rows))
 
 
 def counts() -> None:
@@ -141,5 +190,6 @@ def counts() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for part in sys.argv[1:] or ["suite", "other", "noise", "counts"]:
-        {"suite": suite, "other": other, "noise": noise, "counts": counts}[part]()
+    parts = {part.__name__: part for part in (suite, gallery, other, embeddings, noise, counts)}
+    for name in sys.argv[1:] or parts:
+        parts[name]()

@@ -66,7 +66,9 @@ def describe(result: Result, facts: dict[str, Any]) -> str:
     summary = result.summary
     settings = {name: value for name, value in summary["settings"].items() if value is not None}
     if settings.keys() & {"n_clusters", "rho_min", "delta_min"}:
-        del settings["center_rule"], settings["sensitivity"]
+        del settings["sensitivity"]
+        if settings["center_rule"] != "tree":
+            del settings["center_rule"]
     lines = {
         "input": summary["source"]["name"],
         "columns": listed(summary["columns"]),

@@ -8,9 +8,9 @@ from typing import Any
 from sktdpc_scale.engine import identity, runner
 from sktdpc_scale.engine.executor import Executor, executing
 from sktdpc_scale.engine.fingerprints import version_of
-from sktdpc_scale.engine.plan import KEPT_COPIES, jobs_within, plan_job
+from sktdpc_scale.engine.plan import KEPT_COPIES, jobs_within, plan_job, point_bytes
 from sktdpc_scale.engine.progress import Progress
-from sktdpc_scale.engine.table import FITTED, STAGES
+from sktdpc_scale.engine.table import FITTED, SHARED, STAGES
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.settings import Settings, load, names_in
 from sktdpc_scale.store import ledger
@@ -48,14 +48,12 @@ def recut(
         size = job.summary("ingest")["n_rows"] * _CUT_DISK_BYTES
         backend = writer.backend if writer else unsaved_backend(size, executor)
         executor.reach(backend)
-        executor.n_jobs = jobs_within(settings, executor.n_jobs, _task_bytes(job, settings))
 
-        def ready(path: str) -> Folder | None:
-            """A merge tree that is already there. A cut's own stages are too cheap to look for."""
-            if "/basins-" not in path or writer:
+        def ready(stage: str, path: str) -> Folder | None:
+            if stage not in SHARED or writer:
                 return None
-            if job.paths.get("basins") == path:
-                return job["basins"]
+            if job.paths.get(stage) == path:
+                return job[stage]
             used = path in (read_manifest(home) or Manifest()).used  # Or else prune may take it.
             return (
                 Folder(home, path)
@@ -63,7 +61,12 @@ def recut(
                 else None
             )
 
-        cut = runner.build(job.only(FITTED), "labels", run, settings, backend, executor, ready)
+        missing = runner.missing_paths(job.only(FITTED), "labels", run, settings)
+        found = {name: ready(name, path) for name, path in missing.items()}
+        reads_graph = any(name in missing and not found[name] for name in ("basins", "pieces"))
+        task = _task_bytes(job, settings, reads_graph)
+        executor.n_jobs = jobs_within(settings, executor.n_jobs, task)
+        cut = runner.build(job.only(FITTED), "labels", run, settings, backend, executor, found)
         warn_of_outcome(cut, settings)
         seconds = {n: s for n, s in entry.seconds.items() if n in cut.folders or n not in STAGES}
         recorded = entry.settings | settings.of("cut")
@@ -74,11 +77,14 @@ def recut(
     return job_of(home, entry.stages) if writer else cut, entry
 
 
-def _task_bytes(job: Job, settings: Settings) -> int:
+def _task_bytes(job: Job, settings: Settings, reads_graph: bool) -> int:
     cutting, content = (
         _CUT_MEMORY_BYTES * max(job.tiling.layout.slot, job.row_layout.slot),
         job.summary("ingest"),
     )
+    if reads_graph:
+        each = point_bytes(len(job.metric.period), job.summary("graph")["k"])
+        cutting = max(cutting, each * int(job.tiling.sizes.max()))
     if not (content["keep"] and settings.output):
         return cutting
     packed = job["ingest"].backend.size(job["ingest"].record_key("block")) // len(content["used"])
@@ -86,6 +92,13 @@ def _task_bytes(job: Job, settings: Settings) -> int:
 
 
 def warn_of_outcome(job: Job, settings: Settings) -> None:
+    asked, found = settings.n_clusters, job.summary("labels")["n_clusters"]
+    causes = [n for n in ("max_gap", "min_cluster_size") if getattr(settings, n) is not None]
+    if causes and asked not in (None, found):
+        warnings.warn(
+            f"n_clusters is {asked}, but {' and '.join(causes)} changed the count to {found:,}.",
+            stacklevel=2,
+        )
     if settings.rule == "thresholds" and not job.summary("centers")["rows_at_thresholds"]:
         warnings.warn(
             "No row meets both rho_min and delta_min, so there is one cluster.", stacklevel=2
@@ -107,7 +120,7 @@ def warn_of_new_versions(what: str, before: Entry, after: Entry) -> None:
         for name, path in after.stages.items()
         if name not in FITTED and version_of(before.stages.get(name, path)) != version_of(path)
     ]
-    if changed and old == new and (new.rule == "auto" or new.noise):
+    if changed and old == new and (new.cuts_tree or new.noise):
         warnings.warn(
             f"{what} came from an earlier version of the automatic rule. It was built anew, so "
             "its labels may differ.",

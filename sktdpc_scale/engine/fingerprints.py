@@ -47,7 +47,11 @@ def stage_path(run: Run, name: str, job: Job, settings: Settings) -> str:
     facts = {"points_digest": content["points_digest"], "n_columns": len(content["columns"])}
     # Format 1's key implies the stages that it could have built. The others are added by name.
     reads = STAGES[name].reads(settings)
-    newer: dict[str, Any] = {n: paths[n] for n in reads if n != "ingest" and _is_newer(paths[n])}
+    newer: dict[str, Any] = {
+        n: paths[n]
+        for n in reads
+        if n != "ingest" and (_is_newer(paths[n]) or name not in _FORMAT_1)
+    }
     # Ingest counts by its numbers, so a kept column costs a new search only if it shortens blocks.
     blocks = version_of(paths["ingest"]), job.row_layout.slot
     if "ingest" in reads and blocks != (1, run.block_rows):
@@ -81,7 +85,7 @@ def _path(
         if each not in covered and given[each] != getattr(_DEFAULTS, each)
     }
     suffix = ""
-    if step.version > 1 or newer or added:
+    if step.version > 1 or newer or added or name not in _FORMAT_1:
         key, suffix = [key, step.version, newer, added], f"-v{step.version}"
     fingerprint = hashlib.sha256(json.dumps(key, sort_keys=True).encode()).hexdigest()[:16]
     return f"{run.path}/{name}-{fingerprint}{suffix}"

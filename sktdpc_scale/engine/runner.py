@@ -1,7 +1,7 @@
 """Building a stage and what it needs: skipping, resuming or repairing each."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import Any
 
 from sktdpc_scale.engine.executor import Executor
@@ -26,14 +26,14 @@ def build(
     settings: Settings,
     backend: Backend,
     executor: Executor,
-    ready: Callable[[str], Folder | None] = lambda path: None,
+    ready: Mapping[str, Folder | None] | None = None,
 ) -> Job:
     """The job with a stage, and with those that the stage needs. What it has is taken as it is.
 
-    `ready` may know of a finished folder for a path. The rest is built in `backend`.
+    `ready` may have finished folders for some of them. The rest is built in `backend`.
     """
     for each, path in missing_paths(job, name, run, settings).items():
-        if folder := ready(path):
+        if folder := (ready or {}).get(each):
             job = job.adding(each, folder)
         else:
             job = finish(job, each, Folder(backend, path), settings, executor)

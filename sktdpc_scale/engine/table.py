@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from sktdpc_scale.settings import Settings, names_in
 from sktdpc_scale.stages import (
+    background,
     basins,
     centers,
     export,
@@ -16,6 +17,7 @@ from sktdpc_scale.stages import (
     ingest,
     labels,
     parents,
+    pieces,
     tile,
     transform,
 )
@@ -36,27 +38,36 @@ class Step(NamedTuple):
 
 
 def _centers_read(settings: Settings) -> str:
-    return "tile basins" if settings.rule == "auto" else "ingest tile graph parents"
+    return "ingest tile graph parents" + " basins" * settings.cuts_tree
+
+
+def _pieces_read(settings: Settings) -> str:
+    return "transform tile graph parents centers" + " background" * settings.noise
 
 
 def _labels_read(settings: Settings) -> str:
-    tree = settings.rule == "auto" or settings.noise
-    return "ingest tile graph parents" + " basins" * tree + " centers"
+    own = " background" * settings.noise if settings.max_gap is None else " pieces"
+    return f"{_centers_read(settings)} centers{own}"
 
 
 # fmt: off
 STAGES = {
-    "ingest":    Step(1, ingest.run,    "", " ".join(names_in("input"))),
-    "transform": Step(1, transform.run, "ingest", "metric period scale pca"),
-    "tile":      Step(1, tile.run,      "ingest transform", "tile_size"),
-    "graph":     Step(1, graph.run,     "transform tile", "n_neighbors"),
-    "parents":   Step(1, parents.run,   "transform tile graph"),
-    "export":    Step(1, export.run,    "ingest tile graph parents"),
-    "basins":    Step(1, basins.run,    "ingest tile graph parents"),
-    "centers":   Step(1, centers.run,   _centers_read,
-                      "center_rule sensitivity n_clusters rho_min delta_min"),
-    "labels":    Step(1, labels.run,    _labels_read, " ".join(names_in("cut"))),
+    "ingest":     Step(1, ingest.run,     "", " ".join(names_in("input"))),
+    "transform":  Step(1, transform.run,  "ingest", "metric period scale pca"),
+    "tile":       Step(1, tile.run,       "ingest transform", "tile_size"),
+    "graph":      Step(1, graph.run,      "transform tile", "n_neighbors"),
+    "parents":    Step(1, parents.run,    "transform tile graph"),
+    "export":     Step(1, export.run,     "ingest tile graph parents"),
+    "basins":     Step(2, basins.run,     "ingest transform tile graph parents"),
+    "centers":    Step(2, centers.run,    _centers_read,
+                       "center_rule sensitivity n_clusters rho_min delta_min"),
+    "background": Step(1, background.run, "ingest tile graph basins"),
+    "pieces":     Step(1, pieces.run,     _pieces_read,
+                       "noise max_distance max_gap min_cluster_size"),
+    "labels":     Step(2, labels.run,     _labels_read, " ".join(names_in("cut"))),
 }
 # fmt: on
 # A re-cut takes these as they are, in whatever version, and builds the others.
 FITTED = ("ingest", "transform", "tile", "graph", "parents", "export")
+# These do not depend on the cut, so a re-cut looks for them before it builds them.
+SHARED = ("basins", "background")

@@ -4,21 +4,23 @@ Entries are whole numbers that combine by sum or by maximum, so a table does not
 order in which its pieces were gathered.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from sktdpc_scale.kernels import lanes
-from sktdpc_scale.kernels.density import UNIT
-from sktdpc_scale.kernels.jit import Floats, Ints, Ints2D, Longs, Longs2D, inline, kernel
-from sktdpc_scale.kernels.partition import distinct, number_distinct
+from sktdpc_scale.kernels.jit import Ints, Ints2D, Longs, Longs2D, inline, kernel
+from sktdpc_scale.kernels.partition import number_distinct
 
-# Columns of a group: a key, four sums, three maxima. TAG is minus its lowest row.
-ID, SIZE, LEVEL_SUM, FLATNESS, BASINS, PEAK, CORE, TAG = range(8)
-# Columns of a border: two keys with A < B, three sums, two maxima. TIE is a hash of two rows.
-A, B, LINKS, WEIGHT, WEIGHTED_LEVEL, SADDLE, TIE = range(7)
+# Columns of a group: a key, sums from SIZE, maxima from PEAK. TAG is minus its lowest row.
+# Each round renews CORE, and what sums up the group's borders: OUTER, OUTER_LEVEL and PASS.
+ID, SIZE, ROWS, LEVEL_SUM, SQUARES, FLATNESS, ROUGHNESS, BASINS, OUTER, OUTER_LEVEL = range(10)
+PEAK, SMOOTH_PEAK, CORE, PASS, TAG, GROUP_COLUMNS = range(10, 16)
+# Columns of a border: two keys with A < B, sums from FROM_A, maxima from SADDLE.
+A, B, FROM_A, FROM_B, NEAR, WEIGHT, WEIGHTED_LEVEL, WEIGHTED_SMOOTH, WEIGHTED_FLATNESS = range(9)
+SADDLE, SMOOTH_SADDLE, HEAVIEST, TIE, BORDER_COLUMNS = range(9, 14)  # TIE is a hash of two rows.
 LOWEST = -(2**62)
+COARSE = 7  # Levels lose this many bits before they are squared.
 
 
 class Table(NamedTuple):
@@ -26,103 +28,102 @@ class Table(NamedTuple):
     borders: Longs2D
 
 
-@kernel
-def _levels(mass: Longs, spread: Floats, dimension: float, out: Floats) -> None:
-    last, log_mass = 1, 0.0
-    for i in range(len(out)):
-        if mass[i] != last:
-            last, log_mass = mass[i], math.log(mass[i])
-        out[i] = log_mass - dimension * math.log(spread[i])
+class Terrain(NamedTuple):
+    """A tile's points. The first three go on to its halo."""
+
+    level: Ints
+    smooth: Ints
+    rows: Longs
+    counts: Longs
+    flatness: Longs
 
 
-def levels(mass: Longs, spread: Floats, dimension: float) -> Floats:
-    """The log density of each point, with a noise of about 1 / sqrt(k)."""
-    out = np.empty(len(mass))
-    _levels(mass, spread, dimension, out)
-    return out
+def no_table() -> Table:
+    return Table(np.empty((0, GROUP_COLUMNS), np.int64), np.empty((0, BORDER_COLUMNS), np.int64))
 
 
 @inline
-def _mix(a: int, b: int) -> int:
+def mix(a: int, b: int) -> int:
     value = (np.uint64(a) * np.uint64(0x9E3779B97F4A7C15)) ^ np.uint64(b)
     value = (value ^ (value >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
     return np.int64(value >> np.uint64(2))  # type: ignore[return-value]
 
 
 @kernel
-def _sum_groups(codes: Ints, level: Longs, flatness: Longs, rows: Longs, groups: Longs2D) -> None:
-    for i in range(len(flatness)):
-        g = codes[i]
+def _sum_groups(codes: Ints, points: Terrain, groups: Longs2D) -> None:
+    for i in range(len(points.counts)):
+        g, level = np.uint32(codes[i]), np.int64(points.level[i])
         groups[g, SIZE] += 1
-        groups[g, LEVEL_SUM] += level[i]
-        groups[g, FLATNESS] += flatness[i]
-        groups[g, PEAK], groups[g, TAG] = (
-            max(groups[g, PEAK], level[i]),
-            max(groups[g, TAG], -rows[i]),
-        )
+        groups[g, ROWS] += points.counts[i]
+        groups[g, LEVEL_SUM] += level
+        groups[g, SQUARES] += ((level + (1 << COARSE - 1)) >> COARSE) ** 2
+        groups[g, FLATNESS] += points.flatness[i]
+        groups[g, ROUGHNESS] += abs(level - points.smooth[i])
+        groups[g, PEAK] = max(groups[g, PEAK], level)
+        groups[g, SMOOTH_PEAK] = max(groups[g, SMOOTH_PEAK], points.smooth[i])
+        groups[g, TAG] = max(groups[g, TAG], -points.rows[i])
 
 
 @kernel
 def _sum_borders(
-    graph: Ints2D,
-    reach: int,
-    codes: Ints,
-    level: Longs,
-    rows: Longs,
-    start: int,
-    slots: Ints,
-    out: Longs2D,
+    graph: Ints2D, codes: Ints, points: Terrain, start: int, slots: Ints, out: Longs2D
 ) -> tuple[int, int]:
     """Go on from point `start` until `out` is full. Returns the next point and the rows filled."""
-    mask, filled = len(slots) - 1, 0
+    mask, filled, k = len(slots) - 1, 0, graph.shape[1]
+    last, e = -1, np.uint32(0)  # Links in a row tend to cross the same border.
     for i in range(start, len(graph)):
-        if filled + reach > len(out):
+        if filled + k > len(out):
             return i, filled
-        mine = codes[i]
-        for first in range(0, reach, 32):
+        mine, level, smooth = codes[i], points.level[i], points.smooth[i]
+        for first in range(0, k, 32):
             crossing = 0  # Gathered as bits, because a branch for each neighbour mispredicts.
-            for place in range(first, min(reach, first + 32)):
+            for place in range(first, min(k, first + 32)):
                 crossing |= int(codes[np.uint32(graph[i, place])] != mine) << (place - first)
             while crossing:
                 place = first + lanes.lowest(crossing)
                 crossing &= crossing - 1
-                j = graph[i, place]
+                j = np.uint32(graph[i, place])
                 a, b = min(mine, codes[j]), max(mine, codes[j])
-                slot = (_mix(a, b) >> 24) & mask
-                while slots[slot] >= 0 and (out[slots[slot], A] != a or out[slots[slot], B] != b):
-                    slot = (slot + 1) & mask
-                if slots[slot] < 0:
-                    slots[slot] = filled
-                    out[filled, A], out[filled, B], out[filled, SADDLE] = a, b, LOWEST
-                    filled += 1
-                e, height = slots[slot], min(level[i], level[j])
-                out[e, LINKS] += 1
-                out[e, WEIGHT] += reach - place
-                out[e, WEIGHTED_LEVEL] += (reach - place) * height
-                out[e, SADDLE] = max(out[e, SADDLE], height)
-                out[e, TIE] = max(out[e, TIE], _mix(rows[i], rows[j]))
+                if (np.int64(a) << 32) + b != last:
+                    last, slot = (np.int64(a) << 32) + b, (mix(a, b) >> 24) & mask
+                    while slots[slot] >= 0 and (
+                        out[slots[slot], A] != a or out[slots[slot], B] != b
+                    ):
+                        slot = (slot + 1) & mask
+                    if slots[slot] < 0:
+                        slots[slot] = filled
+                        out[filled, A], out[filled, B] = a, b
+                        out[filled, SADDLE] = out[filled, SMOOTH_SADDLE] = LOWEST
+                        filled += 1
+                    e = np.uint32(slots[slot])
+                weight = k - place
+                low, smooth_low = min(level, points.level[j]), min(smooth, points.smooth[j])
+                out[e, FROM_A] += mine == a
+                out[e, FROM_B] += mine != a
+                out[e, NEAR] += 4 * place < k
+                out[e, WEIGHT] += weight
+                out[e, WEIGHTED_LEVEL] += weight * low
+                out[e, WEIGHTED_SMOOTH] += weight * smooth_low
+                out[e, WEIGHTED_FLATNESS] += weight * points.flatness[i]
+                out[e, SADDLE] = max(out[e, SADDLE], low)
+                out[e, SMOOTH_SADDLE] = max(out[e, SMOOTH_SADDLE], smooth_low)
+                out[e, HEAVIEST] = max(out[e, HEAVIEST], weight)
+                out[e, TIE] = max(out[e, TIE], mix(points.rows[i], points.rows[j]))
     return len(graph), filled
 
 
-def quantise(level: Floats) -> Longs:
-    return np.rint(level * UNIT).astype(np.int64)
+def summarise(graph: Ints2D, ids: Longs, codes: Ints, points: Terrain) -> Table:
+    """One tile's share of the table. Point i is in the basin ids[codes[i]].
 
-
-def summarise(
-    graph: Ints2D, reach: int, basins: Longs, level: Longs, flatness: Longs, rows: Longs
-) -> Table:
-    """One tile's share of the table. A link to the j-th neighbour weighs `reach` - j.
-
-    `flatness` covers the tile's own points; `basins`, `level` and `rows` go on to its halo.
+    A link to the j-th of k neighbours weighs k - j.
     """
-    ids, codes = distinct(basins)
-    groups = np.zeros((len(ids), 8), np.int64)
+    groups = np.zeros((len(ids), GROUP_COLUMNS), np.int64)
     groups[:, ID], groups[:, PEAK:] = ids, LOWEST
-    _sum_groups(codes, level, flatness, rows, groups)
-    room, start, pieces = 1 << (4 * len(ids) + reach).bit_length(), 0, []
+    _sum_groups(codes, points, groups)
+    room, start, pieces = 1 << (4 * len(ids) + graph.shape[1]).bit_length(), 0, []
     while start < len(graph):
-        slots, out = np.full(2 * room, -1, np.int32), np.zeros((room, 7), np.int64)
-        start, filled = _sum_borders(graph, reach, codes, level, rows, start, slots, out)
+        slots, out = np.full(2 * room, -1, np.int32), np.zeros((room, BORDER_COLUMNS), np.int64)
+        start, filled = _sum_borders(graph, codes, points, start, slots, out)
         pieces.append(out[:filled])
     borders = np.concatenate(pieces)
     return renamed(
@@ -155,11 +156,25 @@ def combine(table: Table) -> Table:
     return Table(_combined(table.groups, 1, PEAK), _combined(table.borders, 2, SADDLE))
 
 
+@kernel
+def _rename(borders: Longs2D, a: Longs, b: Longs) -> int:
+    kept = 0
+    for e in range(len(borders)):
+        if a[e] != b[e]:
+            for column in range(BORDER_COLUMNS):
+                borders[kept, column] = borders[e, column]
+            borders[kept, A], borders[kept, B] = min(a[e], b[e]), max(a[e], b[e])
+            if a[e] > b[e]:
+                borders[kept, FROM_A], borders[kept, FROM_B] = (
+                    borders[kept, FROM_B],
+                    borders[kept, FROM_A],
+                )
+            kept += 1
+    return kept
+
+
 def renamed(table: Table, ids: Longs | None, a: Longs, b: Longs) -> Table:
-    """The table under new names, without the borders that now lie inside a group."""
+    """The table, which is used up, under new names and without the borders inside a group."""
     if ids is not None:
         table.groups[:, ID] = ids
-    apart = np.flatnonzero(a != b)
-    borders, a, b = table.borders.take(apart, axis=0), a[apart], b[apart]
-    borders[:, A], borders[:, B] = np.minimum(a, b), np.maximum(a, b)
-    return Table(table.groups, borders)
+    return Table(table.groups, table.borders[: _rename(table.borders, a, b)])

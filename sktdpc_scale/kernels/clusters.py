@@ -42,25 +42,32 @@ def tops(into: Longs) -> Longs:
 
 
 @kernel
-def _absorb(order: Longs, into: Longs, sizes: Longs, least: int, owners: Longs) -> None:
+def _absorb(
+    order: Longs, into: Longs, sizes: Longs, least: int, either: bool, owners: Longs
+) -> None:
     for child in order:
         parent = into[child]
-        if parent < 0:
+        if parent < 0 or owners[child] >= 0:
             continue
         while owners[parent] >= 0:
             if owners[owners[parent]] >= 0:
                 owners[parent] = owners[owners[parent]]
             parent = owners[parent]
-        if sizes[child] < least or 0 < sizes[parent] < least:
+        if sizes[child] < least or (either and 0 < sizes[parent] < least):
             owners[child] = parent
             sizes[parent] += sizes[child]
 
 
-def absorb_small(order: Longs, into: Longs, sizes: Longs, least: int) -> Longs:
+def absorb_small(
+    order: Longs, into: Longs, sizes: Longs, least: int, upward: bool = False
+) -> Longs:
     """Close, in order, each link of a tree that has under `least` rows at either end.
 
-    Returns the cluster that each one ends up in.
+    With `upward`, a small cluster takes its own link if it has one. Returns the cluster that each
+    one ends up in.
     """
-    owners = np.full(len(into), -1)
-    _absorb(order, into, sizes.copy(), least, owners)
+    owners, sizes = np.full(len(into), -1), sizes.copy()
+    if upward:
+        _absorb(order, into, sizes, least, False, owners)
+    _absorb(order, into, sizes, least, True, owners)
     return tops(owners)

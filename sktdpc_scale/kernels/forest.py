@@ -1,6 +1,6 @@
 """Following pointers to their ends, without recursion: a chain can be as long as the input."""
 
-from sktdpc_scale.kernels.jit import Longs, kernel
+from sktdpc_scale.kernels.jit import Longs, inline, kernel
 
 
 @kernel
@@ -19,3 +19,26 @@ def compress(pointers: Longs, first: int) -> None:
             following = pointers[j] - first
             pointers[j] = end
             j = following
+
+
+@inline
+def _end(owners: Longs, i: int) -> int:
+    while owners[i] != i:
+        owners[i] = owners[owners[i]]
+        i = owners[i]
+    return i
+
+
+@kernel
+def unite(owners: Longs, a: Longs, b: Longs) -> None:
+    """Join each a[i] with b[i], in a forest whose ends point to themselves and are the lowest."""
+    for i in range(len(a)):
+        one, other = _end(owners, a[i]), _end(owners, b[i])
+        owners[max(one, other)] = min(one, other)
+
+
+@kernel
+def flatten(owners: Longs) -> None:
+    """Make every entry of such a forest point to its end."""
+    for i in range(len(owners)):
+        owners[i] = owners[owners[i]]

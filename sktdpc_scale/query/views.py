@@ -2,7 +2,7 @@
 
 import functools
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -30,19 +30,40 @@ def block_lengths(job: Job) -> list[int]:
     return [min(step, n - start) for start in range(0, n, step)]
 
 
-def lazy_array(folder: Folder, name: str, lengths: list[int], dtype: Any) -> "dask.array.Array":
-    """An array by row. The graph holds the folder, and so keeps a temporary store alive."""
+def _lazy(
+    name: str, read: Callable[[int], Array], folders: list[Folder], lengths: list[int], dtype: Any
+) -> "dask.array.Array":
+    """Chunk i is `read(i)`. The graph holds the folders, and so keeps a temporary store alive."""
     import dask.array
 
     key = f"sktdpc-{name}-{uuid.uuid4().hex}"
-    reads = (functools.partial(folder.read, name, block) for block in range(len(lengths)))
-    tasks = {(key, block): (Opaque(read, [folder]),) for block, read in enumerate(reads)}
+    tasks = {(key, i): (Opaque(functools.partial(read, i), folders),) for i in range(len(lengths))}
     return dask.array.Array(tasks, key, (tuple(lengths),), meta=np.empty(0, dtype))
+
+
+def lazy_array(folder: Folder, name: str, lengths: list[int], dtype: Any) -> "dask.array.Array":
+    return _lazy(name, functools.partial(folder.read, name), [folder], lengths, dtype)
 
 
 def row_array(job: Job, name: str) -> "dask.array.Array":
     stage = ROW_ARRAYS[name]
     return lazy_array(job[stage], name, block_lengths(job), SCHEMAS[stage].arrays[name].dtype)
+
+
+def _strength(labels: Folder, export: Folder, block: int) -> Array:
+    label, peaks = labels.read("labels", block), np.append(labels.get("clusters")["rho"], np.inf)
+    return np.where(label < 0, 0.0, export.read("rho", block) / peaks[label])
+
+
+def strength(job: Job) -> "dask.array.Array":
+    folders = [job["labels"], job["export"]]
+    return _lazy(
+        "strength",
+        functools.partial(_strength, job["labels"], job["export"]),
+        folders,
+        block_lengths(job),
+        np.float64,
+    )
 
 
 def rows_of(job: Job, block: int, kind: str, extra: tuple[str, ...] = ()) -> Rows:

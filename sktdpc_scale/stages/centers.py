@@ -1,7 +1,7 @@
 """Centers: cut the parent pointers, or the merge tree, into clusters.
 
 Reads rho and delta, or the merge tree. Writes each point's `root`: the id of its center or, under
-the automatic rule, of the basin that heads its cluster.
+the rules auto and tree, of the basin that heads its cluster.
 """
 
 import math
@@ -11,18 +11,21 @@ import numpy as np
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.kernels import center_rules
 from sktdpc_scale.kernels.center_rules import Candidates
+from sktdpc_scale.kernels.clusters import absorb_small, tops
 from sktdpc_scale.kernels.jit import Longs
-from sktdpc_scale.kernels.partition import distinct
+from sktdpc_scale.kernels.rounds import FEWEST_ROWS
 from sktdpc_scale.settings import Settings
-from sktdpc_scale.store.folder import Layout, group_by
+from sktdpc_scale.store.folder import group_by
 from sktdpc_scale.store.schema import Centered
+from sktdpc_scale.tiles import clusters
 from sktdpc_scale.tiles.forest import Forest
 from sktdpc_scale.tiles.job import Job, Stage
 
 
 def run(stage: Stage, settings: Settings) -> Centered:
-    if settings.rule == "auto":
-        return _cut_tree(stage, 1 / settings.sensitivity)
+    if settings.cuts_tree:
+        _cut_tree(stage, settings)
+        return {}
     forest = Forest(stage.folder.scratch, "parent", stage.job.tiling.layout)
     if settings.rule == "thresholds":
         bounds = settings.rho_min or 0.0, settings.delta_min or 0.0
@@ -85,21 +88,45 @@ def _roots_of_parents(job: Job, tile: int, forest: Forest) -> None:
     job["centers"].write("root", tile, forest.ends(tile), job.tiling.layout)
 
 
-def _cut_tree(stage: Stage, least: float) -> Centered:
-    basins = stage.job.summary("basins")
-    forest = Forest(stage.folder.scratch, "tree", Layout(*basins["layout"]))
-    parts = range(math.ceil(basins["n_basins"] / forest.layout.slot))
-    exits = stage.map("cut", _cut_part, [(part, forest, least) for part in parts])
-    stage.each_tile("roots", _roots_of_basins, forest.resolve(stage, exits))
-    return {}
+def _cut_tree(stage: Stage, settings: Settings) -> None:
+    job, count = stage.job, settings.n_clusters
+    least = 1 / settings.sensitivity if count is None else _least_prominence(stage, count)
+    if count is None and not job.summary("basins")["specks"]:
+        clusters.cut_tree(stage, least, stage.folder)
+        return
+    # Beyond the ends of the tree, clusters are linked by their parents.
+    clusters.cut_tree(stage, least, stage.folder.scratch)
+    found = clusters.count(stage, stage.folder.scratch, clusters.Noise())
+    (into, prominence, order), sizes = clusters.tree_links(job, found), found.whole.sizes
+    owners = absorb_small(order[np.isinf(prominence[order])], into, sizes, FEWEST_ROWS)
+    if count is not None:
+        if (most := len(np.unique(owners))) < count:
+            raise InputError(
+                f"n_clusters is {count}, but the merge tree has only {most} clusters. Leave out "
+                "center_rule, or lower n_neighbors."
+            )
+        linked = owners[into] != owners
+        kept_apart = order[linked[order] & (into[order] >= 0)][most - count :]
+        into[kept_apart] = -1
+        owners = tops(into)
+    # The largest part names a cluster, so that the merges into that part still find it.
+    by_size = np.lexsort((-found.whole.rows, sizes))
+    names = np.empty(len(owners), np.int64)
+    names[owners[by_size]] = found.roots[by_size]
+    stage.map("join", _join, [(tile, names[owners[at]]) for tile, at in enumerate(found.places)])
 
 
-def _cut_part(job: Job, part: int, forest: Forest, least: float) -> int:
-    into, prominence = job["basins"].read("into", part), job["basins"].read("prominence", part)
-    ids = part * forest.layout.slot + np.arange(len(into))
-    return forest.plant(part, np.where(prominence < least, into, ~ids))
+def _least_prominence(stage: Stage, count: int) -> float:
+    """One at which the tree has more than `count` clusters, if there is any."""
+    basins, highest = stage.job.summary("basins"), np.empty(0)
+    for part in range(math.ceil(basins["n_basins"] / basins["layout"][0])):
+        values = stage.job["basins"].read("prominence", part)
+        highest = np.sort(np.concatenate([highest, values[(values > 0) & np.isfinite(values)]]))[
+            -count:
+        ]
+    return float(highest.min(initial=np.inf))
 
 
-def _roots_of_basins(job: Job, tile: int, forest: Forest) -> None:
-    basins, codes = distinct(job["basins"].read("basin", tile))
-    job["centers"].write("root", tile, forest.ends_at(basins)[codes], job.tiling.layout)
+def _join(job: Job, tile: int, of_root: Longs) -> None:
+    roots = clusters.spread_out(job["centers"].scratch, tile, of_root)
+    job["centers"].write("root", tile, roots, job.tiling.layout)

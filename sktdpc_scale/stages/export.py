@@ -3,14 +3,14 @@
 import numpy as np
 
 from sktdpc_scale.settings import Settings
-from sktdpc_scale.store.schema import Exported
+from sktdpc_scale.store.schema import Empty
 from sktdpc_scale.tiles import unshuffle
 from sktdpc_scale.tiles.job import Job, Stage
 
 _SKIPPED = {"rho": np.array([np.nan]), "delta": np.array([np.nan]), "parent": np.array([-1])}
 
 
-def run(stage: Stage, _: Settings) -> Exported:
+def run(stage: Stage, _: Settings) -> Empty:
     job = stage.job
     copies = bool(job.tiling.sizes.sum() < job.summary("ingest")["n_used"])
     stage.each_tile("tile", _tile, copies)

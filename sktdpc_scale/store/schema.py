@@ -55,10 +55,11 @@ class Parented(TypedDict):
 
 class Merged(TypedDict):
     n_basins: int
+    specks: bool  # Whether an end of the tree may have too few rows to be a cluster.
     layout: tuple[int, int]  # Of the arrays by basin.
 
 
-class Exported(TypedDict):
+class Empty(TypedDict):
     pass
 
 
@@ -97,11 +98,13 @@ SCHEMAS = {
     "parents": Schema(Parented, _by("point", parent="int64", parent_row="int64", delta="float64")),
     "basins": Schema(
         Merged,
-        _by("point", level="int64", basin="int64")
+        _by("point", level="int32", smooth="int32", basin="int64", apart="int8")
         | _by("basin", into="int64", prominence="float64"),
     ),
-    "export": Schema(Exported, _by("row", rho="float64", delta="float64", parent="int64")),
+    "export": Schema(Empty, _by("row", rho="float64", delta="float64", parent="int64")),
     "centers": Schema(Centered, _by("point", root="int64")),
+    "background": Schema(Empty, _by("point", noise="int8")),
+    "pieces": Schema(Empty, _by("point", root="int64")),
     "labels": Schema(Labelled, _by("point", point_labels="int32") | _by("row", labels="int64")),
 }
 # The stage of each array that a result gives in input order.

@@ -1,8 +1,7 @@
-"""The merge tree: basins join across their highest borders, weakest first, until none touch.
+"""The merge tree: the rounds of `kernels.rounds`, on a table that may not fit in memory.
 
-In a round, every group whose margin is under the threshold joins the group that it leans on. When
-none is, the threshold rises. A round is defined on the whole table, so it gives the same result
-whether the table is in parts in the store or, once it has shrunk, in one task's memory.
+A round is defined on the whole table, so it gives the same result whether the table is in parts
+in the store or, once it has shrunk, in one task's memory.
 
 Writes, for each basin, the basin that it merged `into` (-1 if none) and at what `prominence`.
 """
@@ -12,10 +11,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktdpc_scale.kernels import valleys
-from sktdpc_scale.kernels.basins import ID, PEAK, TAG, A, B, Table, combine, renamed
-from sktdpc_scale.kernels.forest import compress
-from sktdpc_scale.kernels.jit import Floats, Longs, Longs2D
+from sktdpc_scale.kernels import rounds
+from sktdpc_scale.kernels.basins import (
+    GROUP_COLUMNS,
+    ID,
+    ROWS,
+    A,
+    B,
+    Table,
+    combine,
+    no_table,
+    renamed,
+)
+from sktdpc_scale.kernels.evidence import Context
+from sktdpc_scale.kernels.jit import Longs, Longs2D
+from sktdpc_scale.kernels.rounds import Merges
 from sktdpc_scale.store import activity
 from sktdpc_scale.store.folder import Folder, Layout, Record, group_by
 from sktdpc_scale.tiles.forest import Forest, table_rows
@@ -26,14 +36,23 @@ Address = tuple[str, int]  # A file of the scratch folder, and a record in it.
 
 class _Round(NamedTuple):
     number: int
+    rung: int
     layout: Layout  # Of basin ids.
-    n_basins: int
+    context: Context
 
     def name(self, kind: str, part: int) -> str:
         return f"{kind}{self.number}/{part}"
 
     def ids(self, part: int) -> Longs:
-        return np.arange(part * self.layout.slot, min(self.n_basins, (part + 1) * self.layout.slot))
+        stop = min(self.context.n_basins, (part + 1) * self.layout.slot)
+        return np.arange(part * self.layout.slot, stop)
+
+    @property
+    def quick(self) -> bool:
+        return rounds.is_quick(self.context, self.number)
+
+    def following(self) -> "_Round":
+        return self._replace(number=self.number + 1)
 
 
 def leave_share(job: Job, tile: int, table: Table) -> int:
@@ -41,56 +60,51 @@ def leave_share(job: Job, tile: int, table: Table) -> int:
     return sum(map(len, table))
 
 
-def build_tree(stage: Stage, n_basins: int, share_rows: list[int]) -> Layout:
-    """Merge the tiles' shares of the table, and return the layout of the tree's arrays."""
-    limit, rows = table_rows(stage.job), sum(share_rows)
-    n_parts = 1 if rows <= limit else 4 * math.ceil(rows / limit / 2)
-    current = _Round(0, layout_for(math.ceil(n_basins / n_parts), 1), n_basins)
-    parts = range(math.ceil(n_basins / current.layout.slot))
+def build_tree(stage: Stage, context: Context, share_rows: list[int]) -> tuple[Layout, bool]:
+    """Merge the tiles' shares of the table.
+
+    Returns the layout of the tree's arrays, and whether an end may be too small for a cluster.
+    """
+    limit, rows, n_specks = table_rows(stage.job) // 2, sum(share_rows), 0  # Its rows are wide.
+    n_parts = 1 if rows <= limit else 2 * math.ceil(rows / limit)
+    now = _Round(0, 0, layout_for(math.ceil(context.n_basins / n_parts), 1), context)
+    parts = range(math.ceil(context.n_basins / now.layout.slot))
     pending: list[Address] = [(f"share/{tile}", 0) for tile in range(len(share_rows))]
-    threshold = -math.inf
+    gone = np.zeros(len(rounds.LADDER) + 2, np.int64)  # The census of groups that touch nothing.
     if rows > limit:
-        sent = stage.each_tile("deal", _deal, current)
+        sent = stage.each_tile("deal", _deal, now)
     while rows > limit:
         inboxes: list[list[Address]] = [[] for _ in parts]
         for sender, receivers in enumerate(sent):
             for index, part in enumerate(receivers["parts"]):
-                inboxes[part].append((current.name("sent", sender), index))
-        items = [(current, part, inboxes[part]) for part in parts]
-        counts = [
-            valleys.Census(*each) for each in stage.map(f"choose{current.number}", _choose, items)
-        ]
-        if not any(each.touching for each in counts):
+                inboxes[part].append((now.name("sent", sender), index))
+        specks, left = zip(
+            *stage.map(f"pool{now.number}", _pool, [(now, p, inboxes[p]) for p in parts]),
+            strict=True,
+        )
+        n_specks, gone = n_specks + sum(specks), gone + np.sum(left, axis=0)
+        counts = np.sum(
+            stage.map(f"choose{now.number}", _choose, [(now, p) for p in parts]), axis=0
+        )
+        if not counts[len(rounds.LADDER) - 1]:
             pending = []
             break
-        threshold = valleys.next_threshold(threshold, counts)
-        forest = Forest(stage.folder.scratch, f"merged{current.number}", current.layout)
-        exits = stage.map(
-            f"link{current.number}", _link, [(current, p, threshold, forest) for p in parts]
-        )
+        context, rung = rounds.after(now.context, now.rung, now.quick, counts + gone)
+        now = now._replace(context=context, rung=rung)
+        forest = Forest(stage.folder.scratch, f"merged{now.number}", now.layout)
+        exits = stage.map(f"link{now.number}", _link, [(now, p, forest) for p in parts])
         forest = forest.resolve(stage, exits)
-        sent = stage.map(
-            f"forward{current.number}", _forward, [(current, p, forest) for p in parts]
-        )
-        current = current._replace(number=current.number + 1)
-        rows = sum(each["rows"] for each in sent)
-        pending = [
-            (current.name("sent", p), i) for p in parts for i in range(len(sent[p]["parts"]))
-        ]
-    stage.map("finish", _finish, [(current, pending, threshold, len(parts))])
-    stage.map("tree", _write_tree, [(current, part) for part in parts])
-    return current.layout
-
-
-def _context(job: Job) -> valleys.Context:
-    graph, n_points = job.summary("graph"), int(job.tiling.sizes.sum())
-    k = max(1, graph["width"])
-    return valleys.Context(k, valleys.border_reach(k), n_points, graph["dimension"])
+        sent = stage.map(f"forward{now.number}", _forward, [(now, p, forest) for p in parts])
+        now, rows = now.following(), sum(each["rows"] for each in sent)
+        pending = [(now.name("sent", p), i) for p in parts for i in range(len(sent[p]["parts"]))]
+    n_specks += stage.map("finish", _finish, [(now, pending, gone, len(parts))])[0]
+    stage.map("tree", _write_tree, [(now, part) for part in parts])
+    return now.layout, n_specks > 0
 
 
 def _gather(scratch: Folder, addresses: list[Address], copies: bool) -> Table:
     """Whole groups from their shares. With `copies`, also the borders that another part owns."""
-    groups, borders = [np.empty((0, 8), np.int64)], [np.empty((0, 7), np.int64)]
+    groups, borders = ([rows] for rows in no_table())
     for address in addresses:
         record = scratch.get(*address)
         groups.append(record["groups"])
@@ -102,7 +116,6 @@ def _gather(scratch: Folder, addresses: list[Address], copies: bool) -> Table:
 
 def _send(scratch: Folder, to: _Round, sender: int, table: Table) -> Record:
     """A group goes to the part of its id. A border goes to A's part, and a copy to B's."""
-    table = combine(table)
     a, b = (table.borders[:, side] // to.layout.slot for side in (A, B))
     owners = {"groups": table.groups[:, ID] // to.layout.slot, "borders": a, "copies": b[a != b]}
     sources = {"groups": table.groups, "borders": table.borders, "copies": table.borders[a != b]}
@@ -121,103 +134,90 @@ def _deal(job: Job, tile: int, first: _Round) -> Record:
     return _send(scratch, first, tile, Table(**scratch.get(f"share/{tile}")))
 
 
-def _wishes(table: Table, targets: Longs, margins: Floats) -> Longs2D:
-    """Each group's target, and what decides which of two leads if they pick each other."""
-    return np.column_stack(
-        [targets, table.groups[:, PEAK], table.groups[:, TAG], margins.view(np.int64)]
-    )
+def _places(now: _Round, part: int, groups: Longs2D, ids: Longs) -> Longs:
+    """Where some ids are among a part's groups; -1 for those of other parts."""
+    first, places = part * now.layout.slot, np.full(now.layout.slot + 2, -1)
+    places[groups[:, ID] - first + 1] = np.arange(len(groups))
+    return places[(ids - first + 1).clip(0, now.layout.slot + 1)]
 
 
-def _joining(ids: Longs, mine: Longs2D, theirs: Longs2D, threshold: float) -> Longs:
-    """The weak groups that join their target: all but the higher of two that pick each other."""
-    mutual = (theirs[:, 0] == ids) & (theirs[:, 3].view(np.float64) < threshold)
-    higher = (mine[:, 1] > theirs[:, 1]) | (
-        (mine[:, 1] == theirs[:, 1]) & (mine[:, 2] > theirs[:, 2])
-    )
-    return np.flatnonzero(~(mutual & higher))
+def _pool(job: Job, now: _Round, part: int, inbox: list[Address]) -> tuple[int, list[int]]:
+    """Put a part's groups together, for other parts to look up.
+
+    Those that touch nothing leave the table. Returns how many of them are specks, and their census.
+    """
+    scratch = job["basins"].scratch
+    groups, borders = table = _gather(scratch, inbox, copies=True)
+    rounds.refresh(table, *(_places(now, part, groups, borders[:, side]) for side in (A, B)))
+    by_id = np.zeros((len(now.ids(part)), GROUP_COLUMNS), np.int64)
+    by_id[groups[:, ID] - part * now.layout.slot] = groups
+    scratch.write(f"groups{now.number}", part, by_id, now.layout)
+    touching = rounds.touching(groups)
+    scratch.put(now.name("table", part), Table(groups[touching], borders)._asdict())
+    left = groups[~touching]
+    return int((left[:, ROWS] < rounds.FEWEST_ROWS).sum()), rounds.census(
+        rounds.no_wishes(left)
+    ).tolist()
 
 
-def _merges(ids: Longs, wishes: Longs2D, threshold: float) -> Record:
-    prominence = valleys.prominence(wishes[:, 3].view(np.float64), threshold)
-    return {"ids": ids, "into": wishes[:, 0].copy(), "prominence": prominence}
+def _choose(job: Job, now: _Round, part: int) -> list[int]:
+    scratch, first = job["basins"].scratch, part * now.layout.slot
+    own, borders = Table(**scratch.get(now.name("table", part)))
+    places = _places(now, part, own, borders[:, :2])
+    others, numbers = np.unique(borders[:, :2][places < 0], return_inverse=True)
+    places[places < 0] = len(own) + numbers
+    borders[:, :2] = places
+    groups = np.concatenate([own, scratch.take(f"groups{now.number}", others, now.layout, ndim=2)])
+    wished = rounds.wishes(now.context, Table(groups, borders), len(own), now.quick)
+    by_id = rounds.no_wishes(np.zeros((len(now.ids(part)), GROUP_COLUMNS), np.int64))
+    by_id[own[:, ID] - first] = wished
+    scratch.write(f"wishes{now.number}", part, by_id, now.layout)
+    return list(map(int, rounds.census(wished)))
 
 
-def _choose(job: Job, current: _Round, part: int, inbox: list[Address]) -> valleys.Census:
-    scratch, first = job["basins"].scratch, part * current.layout.slot
-    table, places = _gather(scratch, inbox, copies=True), np.empty_like(current.ids(part))
-    targets, margins = valleys.choose(_context(job), table, places, first)
-    wishes = np.zeros((len(places), 4), np.int64)
-    wishes[:, 3] = np.float64(np.inf).view(np.int64)
-    wishes[table.groups[:, ID] - first] = _wishes(table, targets, margins)
-    scratch.write(f"wishes{current.number}", part, wishes, current.layout)
-    owned = table.borders[table.borders[:, A] >= first]
-    scratch.put(current.name("table", part), Table(table.groups[targets >= 0], owned)._asdict())
-    return valleys.census(margins)
-
-
-def _link(job: Job, current: _Round, part: int, threshold: float, forest: Forest) -> int:
-    scratch, name, ids = job["basins"].scratch, f"wishes{current.number}", current.ids(part)
-    wishes = scratch.read(name, part, ndim=2)
-    weak = np.flatnonzero(wishes[:, 3].view(np.float64) < threshold)
-    theirs = scratch.take(name, wishes[weak, 0], current.layout, ndim=2)
-    weak = weak[_joining(ids[weak], wishes[weak], theirs, threshold)]
-    scratch.put(current.name("merges", part), _merges(ids[weak], wishes[weak], threshold))
+def _link(job: Job, now: _Round, part: int, forest: Forest) -> int:
+    scratch, name, ids = job["basins"].scratch, f"wishes{now.number}", now.ids(part)
+    wished = scratch.read(name, part, ndim=2)
+    weak = rounds.under_threshold(wished, now.rung)
+    theirs = scratch.take(name, wished[weak, rounds.TARGET], now.layout, ndim=2)
+    weak = weak[rounds.joining(ids[weak], wished[weak], theirs, now.quick)]
+    merged = rounds.merges(ids[weak], wished[weak], now.rung)
+    scratch.put(now.name("merges", part), merged._asdict())
     pointers = ~ids
-    pointers[weak] = wishes[weak, 0]
+    pointers[weak] = merged.into
     return forest.plant(part, pointers)
 
 
-def _forward(job: Job, current: _Round, part: int, forest: Forest) -> Record:
-    scratch, first = job["basins"].scratch, part * current.layout.slot
-    table, ends = Table(**scratch.get(current.name("table", part))), forest.ends(part)
-    far = table.borders[:, B] - first
+def _forward(job: Job, now: _Round, part: int, forest: Forest) -> Record:
+    scratch, first = job["basins"].scratch, part * now.layout.slot
+    (groups, borders), ends = Table(**scratch.get(now.name("table", part))), forest.ends(part)
+    borders = borders[borders[:, A] >= first]
+    far = borders[:, B] - first
     b = ends[far.clip(max=len(ends) - 1)]
     b[far >= len(ends)] = forest.ends_at(first + far[far >= len(ends)])
-    table = renamed(table, ends[table.groups[:, ID] - first], ends[table.borders[:, A] - first], b)
-    return _send(scratch, current._replace(number=current.number + 1), part, table)
-
-
-def _finish(
-    job: Job, current: _Round, pending: list[Address], threshold: float, n_parts: int
-) -> None:
-    """The remaining rounds, in memory, with groups named by their place in the table."""
-    scratch, context = job["basins"].scratch, _context(job)
-    table = _gather(scratch, pending, copies=False)
-    table = Table(table.groups[np.argsort(table.groups[:, ID])], table.borders)
-    basins, merges = (
-        table.groups[:, ID].copy(),
-        [_merges(np.empty(0, int), np.empty((0, 4), int), 0)],
+    table = renamed(
+        Table(groups, borders), ends[groups[:, ID] - first], ends[borders[:, A] - first], b
     )
-    a, b = table.borders[:, A], table.borders[:, B]
-    if len(basins) < current.n_basins:
-        a, b = np.searchsorted(basins, a), np.searchsorted(basins, b)
-    table = renamed(table, np.arange(len(basins)), a, b)
-    while len(table.borders):
+    return _send(scratch, now.following(), part, combine(table))
+
+
+def _finish(job: Job, now: _Round, pending: list[Address], gone: Longs, n_parts: int) -> int:
+    """The remaining rounds, in memory. Returns a bound on the specks that they leave."""
+    scratch, found = (
+        job["basins"].scratch,
+        [Merges(np.empty(0, int), np.empty(0, int), np.empty(0))],
+    )
+    table = _gather(scratch, pending, copies=False)
+    small = table.groups[table.groups[:, ROWS] < rounds.FEWEST_ROWS][:, ID]
+    for merged in rounds.remaining_rounds(now.context, table, now.number, now.rung, gone):
         activity.raise_if_stopped()
-        ids = np.arange(len(basins))
-        targets, margins = valleys.choose(context, table, ids.copy(), 0)
-        threshold = valleys.next_threshold(threshold, [valleys.census(margins)])
-        wishes, weak = _wishes(table, targets, margins), np.flatnonzero(margins < threshold)
-        weak = weak[_joining(weak, wishes[weak], wishes[targets[weak]], threshold)]
-        merges.append(
-            _merges(basins[weak], wishes[weak], threshold) | {"into": basins[targets[weak]]}
-        )
-        staying = np.delete(ids, weak)
-        pointers = np.empty_like(ids)
-        pointers[staying], pointers[weak] = ~np.arange(len(staying)), targets[weak]
-        compress(pointers, 0)
-        ends, basins = ~pointers, basins[staying]
-        groups, borders = combine(
-            renamed(table, ends, ends[table.borders[:, A]], ends[table.borders[:, B]])
-        )
-        table = Table(groups[np.argsort(groups[:, ID])], borders)
-    joined = {name: np.concatenate([each[name] for each in merges]) for name in merges[0]}
-    by_part = dict(group_by(joined["ids"] // current.layout.slot))
+        found.append(merged)
+    joined = Merges(*map(np.concatenate, zip(*found, strict=True)))
+    by_part = dict(group_by(joined.ids // now.layout.slot))
     for part in range(n_parts):
         where = by_part.get(part, slice(0))
-        scratch.put(
-            current.name("merges", part), {name: array[where] for name, array in joined.items()}
-        )
+        scratch.put(now.name("merges", part), Merges(*(field[where] for field in joined))._asdict())
+    return int(np.isin(small, joined.ids, invert=True).sum())
 
 
 def _write_tree(job: Job, last: _Round, part: int) -> None:

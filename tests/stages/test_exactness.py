@@ -76,7 +76,8 @@ def test_tables_that_stay_in_the_store_give_the_same_result(monkeypatch, columns
     assert_identical(tiled, whole)
     assert tiled.clusters.equals(whole.clusters)
     assert_identical(tiled.recut(sensitivity=4), whole.recut(sensitivity=4))
-    assert_identical(tiled.recut(n_clusters=5), whole.recut(n_clusters=5))
+    for cut in ({"n_clusters": 5}, {"noise": True}, {"center_rule": "tree", "n_clusters": 9}):
+        assert_identical(tiled.recut(**cut), whole.recut(**cut))
 
 
 @pytest.mark.parametrize("seed", range(200, 215))

@@ -12,7 +12,9 @@ import pytest
 import zarr
 
 from sktdpc_scale import SKTDPC, cluster, open_result
+from sktdpc_scale.engine.runner import missing_paths
 from sktdpc_scale.engine.table import STAGES
+from sktdpc_scale.settings import load
 from sktdpc_scale.store.schema import SCHEMAS
 from tests.helpers import ROOT, assert_exact, assert_identical, blobs, sktdpc, stages_of, unpack
 from tests.reference import brute_force
@@ -100,6 +102,14 @@ def test_version_1_of_every_stage_has_the_path_of_format_1(stored, monkeypatch, 
     assert (manifest()["cuts"][name] if name else manifest()["result"])["stages"] == pinned
     for stage, step in STAGES.items():
         monkeypatch.setitem(STAGES, stage, step._replace(version=1))
+    if "noise" in options:  # Format 1 had no stage for it, so its labels have a new path.
+        job, settings = (
+            open_result("store")._job.only(["ingest"]),
+            load(options | {"tile_size": 400}),
+        )
+        found = missing_paths(job, "labels", open_result("store")._run, settings)
+        assert {n for n, path in found.items() if path != pinned.get(n)} == {"background", "labels"}
+        return
     result = cluster("points.csv", **RUN, **options)
     assert manifest()["result"]["stages"].items() <= pinned.items()
     assert writes == []
@@ -112,7 +122,7 @@ def test_an_old_store_recuts_and_reruns_as_a_fresh_run_would_with_no_new_search(
         fresh = cluster(points(), **options)
         assert_identical(open_result("store").recut(**options), fresh)
         assert_identical(cluster("points.csv", **RUN, **options), fresh)
-    assert stages_of(writes) <= {"basins", "centers", "labels"}
+    assert stages_of(writes) <= {"basins", "background", "centers", "labels"}
 
 
 def test_keys_that_a_manifest_lacks_or_that_we_do_not_know_are_no_obstacle(stored):
@@ -137,6 +147,7 @@ def test_pickles_of_format_1_load_and_work(stored):
             assert_identical(each.recut(name="again"), cluster(rows))
     model = pickle.loads(Path("estimator.pickle").read_bytes())
     np.testing.assert_array_equal(model.predict(X[::3]), stored["estimator"])
+    np.testing.assert_array_equal(model.probabilities_[model.center_indices_], 1)
     assert model.get_params() == SKTDPC(n_neighbors=10).get_params()
     np.testing.assert_array_equal(model.fit(X).labels_, cluster(X, n_neighbors=10).labels)
 
@@ -165,7 +176,7 @@ def test_a_pickle_carries_only_what_is_not_in_the_store():
 
 
 def test_every_stage_writes_what_the_schema_and_the_docs_say():
-    job = cluster(blobs(900), "s", tile_size=400)._job
+    job = cluster(blobs(900), "s", tile_size=400, noise=True, max_gap=1)._job
     page = (ROOT / "docs" / "store-format.md").read_text()
     assert job.folders.keys() == SCHEMAS.keys() == STAGES.keys()
     for stage, (summary, arrays) in SCHEMAS.items():

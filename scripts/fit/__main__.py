@@ -1,0 +1,131 @@
+"""Fit the automatic rule's two networks on generated scenes, and write their weights.
+
+python -m scripts.fit                       # About 15 minutes on 2 cores.
+python -m scripts.fit --without crowd,wide --out trial.npz
+
+The seeds are fixed. After a new fit, raise the versions of the stages basins and background.
+"""
+
+import argparse
+import collections
+import functools
+import multiprocessing
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from sklearn.metrics import adjusted_rand_score
+from threadpoolctl import threadpool_limits
+
+from scripts.fit import learning, merges, noise, scenes, terrain
+from sktdpc_scale.kernels.network import WEIGHTS, Network
+
+_PASSES = 4  # Each runs the rounds with the network of the pass before.
+_CAUTION = 0.4  # Off every margin. Real clusters are lumpier than ours, and would be cut up.
+_HELD_OUT = 10**6  # The first seed of the scenes that the fit does not see.
+
+
+class Case(NamedTuple):
+    kind: str
+    surveyed: terrain.Survey
+    classes: np.ndarray
+
+
+CASES: list[Case] = []  # Forked workers read it in place.
+
+
+def in_parallel(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    first, *rest = items
+    done = work(first)  # Here, so that the workers inherit the compiled kernels.
+    with multiprocessing.get_context("fork").Pool() as pool:
+        return [done, *pool.map(work, rest, 4)]
+
+
+def case(seed: tuple[int, bool]) -> Case:
+    kind, X, classes, k = scenes.scene(*seed)
+    return Case(kind, terrain.survey(X, k), classes.astype(np.int8))
+
+
+def _examples(
+    find: Callable[..., learning.Examples], net: Network | None, seed: int, i: int
+) -> learning.Examples:
+    return find(CASES[i].surveyed, CASES[i].classes, net, seed + i)
+
+
+def examples(
+    find: Callable[..., learning.Examples], net: Network | None, number: int
+) -> learning.Examples:
+    work = functools.partial(_examples, find, net, number * len(CASES))
+    return learning.joined(in_parallel(work, range(len(CASES))))
+
+
+def fit_merge(epochs: int) -> Network:
+    net, found = None, []
+    for number in range(_PASSES):
+        found = [*found[-1:] * (number > 1), examples(merges.examples, net, number)]
+        last = number == _PASSES - 1
+        net = learning.fit(
+            learning.joined(found), (96, 32), epochs if last else epochs // 6, number
+        )
+        print(f"Pass {number + 1}: {len(found[-1].targets):,} pairs.", flush=True)
+    return net
+
+
+def fit_noise(merge: Network, epochs: int) -> Network:
+    return learning.fit(examples(noise.examples, merge, _PASSES), (64, 32), epochs, 0)
+
+
+def _score(net: Network, seed: int) -> tuple[str, float]:
+    kind, surveyed, classes = case((seed, False))
+    cluster = terrain.clusters(terrain.merge_tree(surveyed, merges.judged_by(net)))
+    return kind, adjusted_rand_score(
+        classes[classes > 0], cluster[surveyed.basin[surveyed.point]][classes > 0]
+    )
+
+
+def save(path: Any, **nets: Network) -> None:
+    arrays = {
+        f"{name}.{part}": array.astype(np.float32)
+        for name, net in nets.items()
+        for part, array in net._asdict().items()
+    }
+    np.savez(path, **arrays)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument(
+        "--scenes", type=int, default=13_000, help="small ones; 1 in 60 more are large"
+    )
+    parser.add_argument("--epochs", type=int, default=30)
+    parser.add_argument("--without", default="", help="kinds of scene to leave out, with commas")
+    parser.add_argument("--out", default=str(WEIGHTS))
+    given = parser.parse_args()
+    left_out = set(filter(None, given.without.split(",")))
+    if unknown := left_out - {make.__name__ for make in scenes.KINDS}:
+        parser.error(f"no such kind of scene: {', '.join(unknown)}")
+    threadpool_limits(1)
+    seeds = [(i, False) for i in range(given.scenes)] + [
+        (i, True) for i in range(given.scenes // 60)
+    ]
+    CASES[:] = [each for each in in_parallel(case, seeds) if each.kind not in left_out]
+    merge = fit_merge(given.epochs)
+    background = fit_noise(merge, given.epochs)
+    merge.last[-1] -= _CAUTION
+    save(given.out, merge=merge, noise=background)
+    scores = collections.defaultdict(list)
+    for kind, score in in_parallel(
+        functools.partial(_score, merge), range(_HELD_OUT, _HELD_OUT + given.scenes // 8)
+    ):
+        scores[kind].append(score)
+    print(
+        "Mean ARI on new scenes:",
+        *(f"{kind} {np.mean(some):.2f}" for kind, some in sorted(scores.items())),
+        sep="\n",
+    )
+
+
+if __name__ == "__main__":
+    main()

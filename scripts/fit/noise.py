@@ -1,0 +1,33 @@
+"""Examples for the test of a background: each level of each cluster that the rule finds."""
+
+import numpy as np
+
+from scripts.fit import merges, terrain
+from scripts.fit.learning import Examples
+from sktdpc_scale.kernels import plateaus
+from sktdpc_scale.kernels.network import Network
+
+_ROWS, _NOISE = plateaus.POINTS + 1, plateaus.POINTS + 2
+
+
+def cells_of(surveyed: terrain.Survey, classes: np.ndarray, merge: Network) -> np.ndarray:
+    """With two more columns: the rows, and those of them that are background."""
+    cluster = terrain.clusters(terrain.merge_tree(surveyed, merges.judged_by(merge)))[
+        surveyed.basin
+    ]
+    bins = plateaus.bins(surveyed.level, surveyed.context.dimension)
+    rows, noise = np.bincount(surveyed.point), np.bincount(surveyed.point, classes == 0).astype(int)
+    return plateaus.pooled(np.column_stack([cluster, bins, np.ones_like(rows), rows, noise]))
+
+
+def examples(surveyed: terrain.Survey, classes: np.ndarray, merge: Network, seed: int) -> Examples:
+    cells, context = cells_of(surveyed, classes, merge), surveyed.context
+    inputs = np.vstack(list(plateaus.describe(cells, plateaus.Shape(context.k, context.dimension))))
+    # The thin cells at the bottom decide the floor, so they weigh more than their points.
+    weights = np.sqrt(cells[:, plateaus.POINTS])
+    weights /= weights.sum()
+    chance = np.minimum(1, 120 * weights)
+    kept = np.random.default_rng(seed).random(len(cells)) < chance
+    return Examples(
+        inputs[kept], (cells[:, _NOISE] / cells[:, _ROWS])[kept], (weights / chance)[kept]
+    )

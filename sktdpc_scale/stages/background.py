@@ -1,0 +1,81 @@
+"""Background: which points `noise=True` leaves out. It is the same for every cut.
+
+Reads the levels and the merge tree. Each cluster of the default cut gets a floor from
+`kernels.plateaus`. Writes `noise`, which is 1 under that floor and for points far from all else.
+"""
+
+import numpy as np
+
+from sktdpc_scale.kernels import network, plateaus
+from sktdpc_scale.kernels.apart import FOLLOWER, MEMBER
+from sktdpc_scale.kernels.jit import Longs
+from sktdpc_scale.kernels.plateaus import CLUSTER
+from sktdpc_scale.kernels.rounds import FEWEST_ROWS
+from sktdpc_scale.settings import Settings
+from sktdpc_scale.store.schema import Empty
+from sktdpc_scale.tiles import clusters
+from sktdpc_scale.tiles.job import Job, Stage
+
+_ROWS = plateaus.POINTS + 1
+_ALL, _NONE = 2**62, -(2**62)  # Floors.
+
+
+def run(stage: Stage, _: Settings) -> Empty:
+    clusters.cut_tree(stage, 1.0, stage.folder.scratch)
+    stage.each_tile("cells", _cells)
+    stage.map("floors", _floors, [()])
+    stage.each_tile("mark", _mark)
+    return {}
+
+
+def _bins(job: Job, tile: int) -> Longs:
+    return plateaus.bins(job["basins"].read("level", tile), job.summary("graph")["dimension"])
+
+
+def _cells(job: Job, tile: int) -> None:
+    scratch, counts = job["background"].scratch, job["tile"].read("counts", tile)
+    cells = np.column_stack(
+        [scratch.read("root", tile), _bins(job, tile), np.ones_like(counts), counts]
+    )
+    # The levels in the basin of a far group say nothing of its density.
+    scratch.put(
+        f"cells/{tile}", {"cells": plateaus.pooled(cells[job["basins"].read("apart", tile) == 0])}
+    )
+
+
+def _floors(job: Job) -> None:
+    scratch, graph = job["background"].scratch, job.summary("graph")
+    shares = [scratch.get(f"cells/{tile}")["cells"] for tile in job.tiling.tiles]
+    cells = plateaus.pooled(np.concatenate(shares))
+    roots, numbers = np.unique(cells[:, CLUSTER], return_inverse=True)
+    floors = np.full(len(roots), _NONE)
+    if (
+        len(cells) and job.tiling.sizes.sum() > graph["width"] + 1
+    ):  # Or else no level differs by much.
+        floors = plateaus.floors(
+            cells, plateaus.Shape(graph["width"], graph["dimension"]), network.load("noise")
+        )
+    if job.summary("basins")["n_basins"] > 1 and job.summary("ingest")["weight"] > FEWEST_ROWS:
+        floors[np.bincount(numbers, cells[:, _ROWS], len(roots)) < FEWEST_ROWS] = _ALL
+    seen = (np.unique(share[:, CLUSTER]) for share in shares)
+    scratch.put(
+        "floors", *({"roots": own, "floors": floors[np.searchsorted(roots, own)]} for own in seen)
+    )
+
+
+def _mark(job: Job, tile: int) -> None:
+    folder, basins = job["background"], job["basins"]
+    own, roles = folder.scratch.get("floors", tile), basins.read("apart", tile)
+    floors = np.append(own["floors"], _NONE)[
+        np.searchsorted(own["roots"], folder.scratch.read("root", tile))
+    ]
+    level, smooth = basins.read("level", tile), basins.read("smooth", tile)
+    noise = (_bins(job, tile) < floors) | plateaus.is_stray(
+        level, smooth, job.summary("graph")["dimension"]
+    )
+    folder.write(
+        "noise",
+        tile,
+        ((noise | (roles == FOLLOWER)) & (roles != MEMBER)).astype(np.int8),
+        job.tiling.layout,
+    )

@@ -1,0 +1,116 @@
+"""Pieces: the parts of each cluster that hang together by steps of at most `max_gap`.
+
+Reads each point's root, its neighbours and its parent. Writes a new `root`: the id of a point of
+its piece, or -1 for noise and for a piece under `min_cluster_size`.
+
+Each tile joins its own points first. One task then joins the pieces that have a link to another
+tile, which are all that it holds in memory.
+"""
+
+import numpy as np
+
+from sktdpc_scale.kernels.forest import flatten, unite
+from sktdpc_scale.kernels.jit import Longs
+from sktdpc_scale.kernels.partition import number_distinct
+from sktdpc_scale.settings import Settings
+from sktdpc_scale.store.schema import Empty
+from sktdpc_scale.tiles.clusters import Noise
+from sktdpc_scale.tiles.job import Job, Stage
+from sktdpc_scale.tiles.neighbors import neighbor_distances, read_neighbors
+
+_BATCH_LINKS = 1 << 19
+
+
+def run(stage: Stage, settings: Settings) -> Empty:
+    stage.each_tile(
+        "inside", _inside, Noise(settings.noise, settings.max_distance), settings.max_gap
+    )
+    stage.each_tile("across", _across)
+    stage.map("join", _join, [()])
+    stage.each_tile("roots", _roots, settings.min_cluster_size or 1)
+    return {}
+
+
+def _inside(job: Job, tile: int, noise: Noise, max_gap: float) -> None:
+    (neighbors, halo), first = read_neighbors(job, tile), job.tiling.first_id(tile)
+    (n, width), ids = neighbors.shape, np.concatenate([job.tiling.ids(tile), halo])
+    root = np.where(noise.of(job, tile), -1, job["centers"].read("root", tile))
+    owners, leaving, points = np.arange(n), [], job.points(tile)
+
+    def link(sources: Longs, targets: Longs) -> None:
+        """From positions to ids."""
+        at = targets - first
+        inside = (at >= 0) & (at < n)
+        same = inside & (root[at.clip(0, n - 1)] == root[sources])
+        unite(owners, sources[same], at[same])
+        leaving.append((sources[~inside], targets[~inside]))
+
+    members = np.flatnonzero(root >= 0)
+    parent, delta = (job["parents"].read(name, tile)[members] for name in ("parent", "delta"))
+    near = (parent >= 0) & (delta <= max_gap)
+    link(members[near], parent[near])
+    # With no copies around, the radius is the distance to the last neighbour.
+    whole = (job["graph"].read("mass", tile) == width + 1) & (
+        job["graph"].read("radius", tile) <= max_gap
+    )
+    for at in np.array_split(members, 1 + len(members) * width // _BATCH_LINKS):
+        targets, unsure = ids[neighbors[at]], ~whole[at]
+        near = np.ones(targets.shape, bool)
+        near[unsure] = neighbor_distances(job, tile, points, at[unsure], targets[unsure]) <= max_gap
+        link(at.repeat(near.sum(axis=1)), targets[near])
+    flatten(owners)
+    sources, targets = map(np.concatenate, zip(*leaving, strict=True))
+    scratch = job["pieces"].scratch
+    sizes = np.zeros(n, np.int64)
+    np.add.at(sizes, owners, job["tile"].read("counts", tile))
+    scratch.write("piece", tile, np.where(root < 0, -1, first + owners), job.tiling.layout)
+    scratch.write("size", tile, sizes, job.tiling.layout)
+    scratch.put(
+        f"leaving/{tile}",
+        {"pieces": first + owners[sources], "roots": root[sources], "targets": targets},
+    )
+
+
+def _across(job: Job, tile: int) -> None:
+    scratch = job["pieces"].scratch
+    links = scratch.get(f"leaving/{tile}")
+    theirs = scratch.take("piece", links["targets"], job.tiling.layout)
+    same = (theirs >= 0) & (job.at("centers", "root", links["targets"]) == links["roots"])
+    pairs = np.column_stack([links["pieces"][same], theirs[same]])
+    scratch.put(f"pairs/{tile}", {"pairs": pairs[number_distinct(pairs, 2)[0]]})
+
+
+def _join(job: Job) -> None:
+    scratch, tiles = job["pieces"].scratch, job.tiling.tiles
+    ids, waiting = np.empty(0, np.int64), []
+    for tile in tiles:
+        waiting.append(np.unique(scratch.get(f"pairs/{tile}")["pairs"]))
+        if sum(map(len, waiting)) > len(ids) or tile == tiles[-1]:
+            ids, waiting = np.unique(np.concatenate([ids, *waiting])), []
+    owners = np.arange(len(ids))
+    for tile in tiles:
+        unite(owners, *np.searchsorted(ids, scratch.get(f"pairs/{tile}")["pairs"].T.copy()))
+    flatten(owners)
+    sizes = np.zeros(len(ids), np.int64)
+    np.add.at(sizes, owners, scratch.take("size", ids, job.tiling.layout))
+    starts = np.searchsorted(ids, [job.tiling.first_id(tile) for tile in (*tiles, len(tiles))])
+    spans = map(slice, starts[:-1], starts[1:])
+    scratch.put(
+        "joined",
+        *({"ids": ids[at], "root": ids[owners[at]], "size": sizes[owners[at]]} for at in spans),
+    )
+
+
+def _roots(job: Job, tile: int, least: int) -> None:
+    scratch, first = job["pieces"].scratch, job.tiling.first_id(tile)
+    piece, sizes, joined = (
+        scratch.read("piece", tile),
+        scratch.read("size", tile),
+        scratch.get("joined", tile),
+    )
+    roots = job.tiling.ids(tile)
+    roots[joined["ids"] - first], sizes[joined["ids"] - first] = joined["root"], joined["size"]
+    roots[sizes < least] = -1
+    job["pieces"].write(
+        "root", tile, np.where(piece < 0, -1, roots[(piece - first).clip(0)]), job.tiling.layout
+    )

@@ -1,0 +1,137 @@
+"""From each point's root to a table with a line for each cluster, and the links between them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sktdpc_scale.kernels.clusters import Peaks, tally, tops
+from sktdpc_scale.kernels.jit import Flags, Floats, Longs
+from sktdpc_scale.kernels.partition import distinct
+from sktdpc_scale.store.folder import Folder, Layout
+from sktdpc_scale.tiles.forest import Forest
+from sktdpc_scale.tiles.job import Job, Stage
+
+_ROOTS, _WHOLE, _CLEAN, _CODES = range(4)  # The records of a tile's tally.
+
+
+class Noise(NamedTuple):
+    background: bool = False
+    max_distance: float | None = None
+
+    def of(self, job: Job, tile: int) -> Flags:
+        noise = np.zeros(job.tiling.sizes[tile], bool)
+        if self.background:
+            noise |= job["background"].read("noise", tile) > 0
+        if self.max_distance is not None:
+            noise |= job["graph"].read("radius", tile) > self.max_distance
+        return noise
+
+
+class Tally(NamedTuple):
+    source: Folder  # Holds the array `root`.
+    roots: Longs  # Rising.
+    places: list[Longs]  # For each tile, where its own roots are among them.
+    whole: Peaks
+    clean: Peaks  # Without the noise.
+
+
+class Links(NamedTuple):
+    into: Longs  # The cluster that each would merge into, or -1.
+    prominence: Floats
+    order: Longs  # Of the merges.
+
+
+def cut_tree(stage: Stage, least: float, target: Folder) -> None:
+    """Write each point's `root`: the basin that heads it once merges under `least` are made."""
+    basins = stage.job.summary("basins")
+    forest = Forest(stage.folder.scratch, "tree", Layout(*basins["layout"]))
+    parts = range(math.ceil(basins["n_basins"] / forest.layout.slot))
+    exits = stage.map("cut", _cut_part, [(part, forest, least) for part in parts])
+    stage.each_tile("roots", _roots_of_basins, forest.resolve(stage, exits), target)
+
+
+def _cut_part(job: Job, part: int, forest: Forest, least: float) -> int:
+    into, prominence = job["basins"].read("into", part), job["basins"].read("prominence", part)
+    ids = part * forest.layout.slot + np.arange(len(into))
+    return forest.plant(part, np.where(prominence < least, into, ~ids))
+
+
+def _roots_of_basins(job: Job, tile: int, forest: Forest, target: Folder) -> None:
+    basins, codes = distinct(job["basins"].read("basin", tile))
+    target.write("root", tile, forest.ends_at(basins)[codes], job.tiling.layout)
+
+
+def count(stage: Stage, source: Folder, noise: Noise) -> Tally:
+    """A root below 0 is noise too."""
+    scratch, tiles = stage.folder.scratch, stage.job.tiling.tiles
+    stage.each_tile("tally", _tally, source, noise, scratch)
+    seen = [scratch.get(f"tally/{tile}", _ROOTS)["roots"] for tile in tiles]
+    roots = np.unique(np.concatenate(seen))
+    places = [np.searchsorted(roots, own) for own in seen]
+
+    def pooled(index: int) -> Peaks:
+        shares = (Peaks(**scratch.get(f"tally/{tile}", index)) for tile in tiles)
+        return tally(
+            np.concatenate(places),
+            len(roots),
+            Peaks(*map(np.concatenate, zip(*shares, strict=True))),
+        )
+
+    return Tally(source, roots, places, pooled(_WHOLE), pooled(_CLEAN))
+
+
+def _tally(job: Job, tile: int, source: Folder, noise: Noise, scratch: Folder) -> None:
+    root = source.read("root", tile)
+    roots, codes = distinct(root)
+    counts, rows = job["tile"].read("counts", tile), job["tile"].read("rows", tile)
+    points = Peaks(counts, job["graph"].read("rho", tile), rows, job.tiling.ids(tile))
+    whole = clean = tally(codes, len(roots), points)
+    if (left_out := noise.of(job, tile) | (root < 0)).any():
+        clean = tally(codes, len(roots), points._replace(sizes=counts * ~left_out))
+        codes[left_out] = -1
+    scratch.put(
+        f"tally/{tile}", {"roots": roots}, whole._asdict(), clean._asdict(), {"codes": codes}
+    )
+
+
+def spread_out(scratch: Folder, tile: int, of_root: Longs) -> Longs:
+    """After `count`: a value for each point from one for each of its tile's roots; -1 for noise."""
+    codes = scratch.get(f"tally/{tile}", _CODES)["codes"]
+    return np.append(of_root, np.array(-1, of_root.dtype))[np.asarray(codes)]
+
+
+def _holding_parent(job: Job, found: Tally, points: Longs) -> Longs:
+    """The cluster that holds each point's parent; -1 for the densest point."""
+    into = job.at("parents", "parent", points)
+    into[into >= 0] = np.searchsorted(
+        found.roots, found.source.take("root", into[into >= 0], job.tiling.layout)
+    )
+    return into
+
+
+def parent_links(job: Job, found: Tally) -> Links:
+    """Each cluster leads to that of its center's parent, which comes later in the order."""
+    centers = found.whole
+    delta, spread = job.at("parents", "delta", centers.ids), job.at("graph", "spread", centers.ids)
+    return Links(
+        _holding_parent(job, found, centers.ids),
+        delta / spread,
+        np.lexsort((-centers.rows, centers.rho)),
+    )
+
+
+def tree_links(job: Job, found: Tally) -> Links:
+    roots, peaks, layout = found.roots, found.whole, Layout(*job.summary("basins")["layout"])
+    into, prominence = (job["basins"].take(name, roots, layout) for name in ("into", "prominence"))
+    # A merge names a basin, which may itself have merged below the cut.
+    while len(inner := np.flatnonzero((into >= 0) & ~np.isin(into, roots))):
+        into[inner] = job["basins"].take("into", into[inner], layout)
+    into[into >= 0] = np.searchsorted(roots, into[into >= 0])
+    # Where the tree ends, nothing touches. The parent of the densest point there leads onward.
+    ends = np.flatnonzero(into < 0)
+    densest = tally(tops(into), len(into), peaks).ids[ends]
+    into[ends] = _holding_parent(job, found, densest)
+    gaps = np.zeros(len(into))
+    gaps[ends] = job.at("parents", "delta", densest)
+    return Links(into, prominence, np.lexsort((peaks.rows, gaps, prominence)))
