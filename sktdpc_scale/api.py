@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from typing import Any, Literal, Unpack, overload
 
 from sktdpc_scale.engine import cuts, identity, session
@@ -11,7 +12,7 @@ from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.io.targets import check_apart
 from sktdpc_scale.keywords import ClusterKeywords
 from sktdpc_scale.result import Result, check_outputs, deliver, from_entry
-from sktdpc_scale.settings import load
+from sktdpc_scale.settings import is_given, load
 from sktdpc_scale.signatures import showing
 from sktdpc_scale.store import workspace
 from sktdpc_scale.store.backends import LocalBackend, TemporaryBackend, open_backend
@@ -62,6 +63,12 @@ def cluster(
         check_apart(settings.store, [X], settings.storage_options)
     source = identity.source_for(X, identity.selection_of(settings), settings)
     session.describe(source, progress)
+    if source.in_degrees and not is_given("metric", options):
+        warnings.warn(
+            f"{source.name} is in degrees, which are no unit of distance. Pass --metric haversine "
+            "to measure in metres, or --metric euclidean to go on as it is.",
+            stacklevel=2,
+        )
     with executing(settings, progress) as executor:
         if backend is None and executor.client is not None:
             backend = TemporaryBackend()

@@ -3,11 +3,12 @@
 from typing import Any
 
 import numpy as np
+import pandas
 from numpy.typing import NDArray
 
 from sktdpc_scale.api import cluster
+from sktdpc_scale.engine.plan import workers_for
 from sktdpc_scale.errors import import_extra
-from sktdpc_scale.query import views
 
 import_extra("sklearn", "sklearn", "The SKTDPC estimator")
 
@@ -87,11 +88,13 @@ class SKTDPC(ClusterMixin, BaseEstimator):
         if sample_weight is not None:
             scalar = np.isscalar(sample_weight)
             sample_weight = np.full(len(X), sample_weight) if scalar else np.asarray(sample_weight)
-        self.result_ = cluster(X, weights=sample_weight, quiet=True, **self.get_params())
+        self.result_ = cluster(
+            self._named(X), weights=sample_weight, quiet=True, **self.get_params()
+        )
         self.labels_ = self.result_.labels.compute(scheduler="synchronous")
         self.probabilities_ = self.result_.strength.compute(scheduler="synchronous")
         self.center_indices_ = self.result_.center_indices
-        self.cluster_centers_ = views.center_values(self.result_._job)
+        self.cluster_centers_ = np.asarray(X[self.center_indices_], np.float64)
         self.n_clusters_ = self.result_.n_clusters
         return self
 
@@ -101,6 +104,13 @@ class SKTDPC(ClusterMixin, BaseEstimator):
     def predict(self, X: Any) -> NDArray[np.int64]:
         """The label of the nearest fitted point; -1 past `max_distance`."""
         check_is_fitted(self)
-        labels = self.result_.predict(validate_data(self, X, reset=False), quiet=True)
-        workers = self.n_jobs if self.n_jobs != -1 else None
-        return np.asarray(labels.compute(scheduler="threads", num_workers=workers))
+        X = validate_data(self, X, reset=False)
+        by_name = self.result_._job.summary("ingest")["named"]
+        labels = self.result_.predict(self._named(X) if by_name else X, quiet=True)
+        return np.asarray(labels.compute(scheduler="threads", num_workers=workers_for(self.n_jobs)))
+
+    def _named(self, X: Any) -> Any:
+        """Haversine finds the latitude by its name, which scikit-learn's checks take off."""
+        if self.metric != "haversine" or not hasattr(self, "feature_names_in_"):
+            return X
+        return pandas.DataFrame(X, columns=self.feature_names_in_, copy=False)

@@ -18,6 +18,14 @@ class ClusterKeywords(TypedDict, total=False):
     """Columns to store and carry into every table of labels."""
     missing: Literal["error", "skip"] | None
     """What a row with a missing value gets: an error, or the label -1."""
+    separator: str | None
+    """Between the cells of a text file: one character, tab or space. Default: guessed."""
+    decimal: str | None
+    """The decimal mark of a text file. Default: guessed."""
+    encoding: str | None
+    """Of a text file, such as cp1251. Default: UTF-8, -16, -32 or Windows-1252, as found."""
+    header: int | str | None
+    """The line of a text file or sheet that holds the names, from 1. Default: guessed."""
     metric: Literal["euclidean", "haversine", "cosine"] | None
     """Distance. Haversine takes latitude and longitude in degrees, and gives metres."""
     period: str | float | Iterable[float | None] | None
@@ -49,7 +57,7 @@ class ClusterKeywords(TypedDict, total=False):
     clusters: str | os.PathLike[str] | None
     """Write the table of clusters to a .csv or .parquet."""
     n_jobs: int | None
-    """Tasks at once. Default: the cores that this process may use."""
+    """Tasks at once; -1 is the cores that this process may use, and -2 one fewer. Default: -1."""
     memory_limit: int | float | str | None
     """Bound on peak memory, such as 2GB. Default: half of what this process may use."""
     scheduler: str | os.PathLike[str] | None
@@ -94,7 +102,7 @@ class RecutKeywords(TypedDict, total=False):
     clusters: str | os.PathLike[str] | None
     """Write the table of clusters to a .csv or .parquet."""
     n_jobs: int | None
-    """Tasks at once. Default: the cores that this process may use."""
+    """Tasks at once; -1 is the cores that this process may use, and -2 one fewer. Default: -1."""
     memory_limit: int | float | str | None
     """Bound on peak memory, such as 2GB. Default: half of what this process may use."""
     scheduler: str | os.PathLike[str] | None
@@ -120,8 +128,16 @@ class PredictKeywords(TypedDict, total=False):
     """What a row with a missing value gets: an error, or the label -1."""
     max_distance: float | None
     """Label -1 the rows whose k-th neighbour is farther than this."""
+    separator: str | None
+    """Between the cells of a text file: one character, tab or space. Default: guessed."""
+    decimal: str | None
+    """The decimal mark of a text file. Default: guessed."""
+    encoding: str | None
+    """Of a text file, such as cp1251. Default: UTF-8, -16, -32 or Windows-1252, as found."""
+    header: int | str | None
+    """The line of a text file or sheet that holds the names, from 1. Default: guessed."""
     n_jobs: int | None
-    """Tasks at once. Default: the cores that this process may use."""
+    """Tasks at once; -1 is the cores that this process may use, and -2 one fewer. Default: -1."""
     memory_limit: int | float | str | None
     """Bound on peak memory, such as 2GB. Default: half of what this process may use."""
     quiet: bool | None

@@ -1,5 +1,7 @@
 """Checking the value of one setting. A parser's error says what the value must be."""
 
+import codecs
+import contextlib
 import math
 import numbers
 import os
@@ -97,8 +99,32 @@ def size(value: Any) -> int:
     return int(float(match[1]) * (1024 if match[3] else 1000) ** power)
 
 
-def jobs(value: Any) -> int | None:
-    return None if str(value) == "-1" else whole(1, 4096)(value)
+def jobs(value: Any) -> int:
+    with contextlib.suppress(ValueError):
+        if count := whole(-4096, 4096)(value):
+            return int(count)
+    raise ValueError("a whole number from 1 to 4,096, or -1 for all cores, -2 for all but one")
+
+
+def separator(value: Any) -> str:
+    value = {"tab": "\t", "\\t": "\t", "space": " "}.get(str(value).lower(), value)
+    if not isinstance(value, str) or not re.fullmatch(r'(?!["\w.+-])[\t -~\x01\x1f]', value):
+        raise ValueError("tab, space, or one ASCII mark that no number holds, such as ;")
+    return value
+
+
+def encoding(value: Any) -> str:
+    try:
+        "x".encode(value)
+    except (LookupError, TypeError, ValueError):
+        raise ValueError("the name of a text encoding, such as utf-8 or cp1252") from None
+    return codecs.lookup(value).name
+
+
+def header(value: Any) -> int | str:
+    with contextlib.suppress(ValueError):
+        return "none" if str(value).lower() == "none" else int(whole(1)(value))
+    raise ValueError("a line number, counted from 1, or none")
 
 
 def options(value: Any) -> dict[str, Any]:

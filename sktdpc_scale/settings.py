@@ -46,6 +46,14 @@ class Settings:
         "Columns to store and carry into every table of labels.")
     missing: str = _pick("input", "error|skip",
         "What a row with a missing value gets: an error, or the label -1.")
+    separator: str | None = _setting("input", None, p.separator, "S",
+        "Between the cells of a text file: one character, tab or space. Default: guessed.")
+    decimal: str | None = _setting("input", None, p.choice(".", ","), ".|,",
+        "The decimal mark of a text file. Default: guessed.")
+    encoding: str | None = _setting("input", None, p.encoding, "E",
+        "Of a text file, such as cp1251. Default: UTF-8, -16, -32 or Windows-1252, as found.")
+    header: int | str | None = _setting("input", None, p.header, "N|none",
+        "The line of a text file or sheet that holds the names, from 1. Default: guessed.")
     metric: str = _pick("fit", "euclidean|haversine|cosine",
         "Distance. Haversine takes latitude and longitude in degrees, and gives metres.")
     period: tuple[float, ...] | None = _setting("fit", None, p.period, "P,P",
@@ -78,7 +86,7 @@ class Settings:
         "Write the table of clusters to a .csv or .parquet.")
 
     n_jobs: int | None = _setting("compute", None, p.jobs, "N",
-        "Tasks at once. Default: the cores that this process may use.")
+        "Tasks at once; -1 is the cores that this process may use, and -2 one fewer. Default: -1.")
     memory_limit: int | None = _setting("compute", None, p.size, "SIZE",
         "Bound on peak memory, such as 2GB. Default: half of what this process may use.")
     scheduler: str | None = _setting("compute", None, p.path, "ADDRESS|FILE",
@@ -124,6 +132,7 @@ def names_in(*groups: str) -> list[str]:
 RECUT_SETTINGS = names_in("cut", "output", "compute", "print", "secret")
 PREDICT_SETTINGS = [
     *("output", "columns", "keep", "missing", "max_distance"),
+    *("separator", "decimal", "encoding", "header"),
     *("n_jobs", "memory_limit", "quiet", "storage_options"),
 ]
 
@@ -154,6 +163,12 @@ def load(given: Mapping[str, Any], only: Iterable[str] | None = None) -> Setting
     settings = Settings(**values)
     _refuse_conflicts(settings)
     return settings
+
+
+def is_given(name: str, given: Mapping[str, Any]) -> bool:
+    """Whether the user set a setting, if only to its default."""
+    config = given.get("config")
+    return given.get(name) is not None or (config is not None and name in _read_config(config))
 
 
 def _without_replaced_rule(from_file: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """Measurements at scale. Each part makes its own data in a temporary folder, and deletes it.
 
-python -m scripts.benchmarks.scale large budget workers tiles tables explore
+python -m scripts.benchmarks.scale large budget workers tiles tables formats explore
 """
 
 import functools
@@ -152,6 +152,28 @@ def _read_only(path: Path) -> None:
         )
 
 
+def formats(folder: Path) -> None:
+    import geopandas
+    import h5py
+    import laspy
+    import zarr
+
+    X = datasets.blobs(10**7)[0]
+    with h5py.File(folder / "in.h5", "w") as file:
+        file["points"] = X
+    cloud = laspy.create()
+    cloud.header.scales = [1e-6] * 3
+    cloud.x, cloud.y, cloud.z = *X.T, np.zeros(len(X))
+    cloud.write(folder / "in.las")
+    geopandas.GeoSeries.from_xy(*X.T, crs=32632).to_frame("geometry").to_parquet(
+        folder / "in.parquet"
+    )
+    for name, column in zip("xy", X.T, strict=True):
+        zarr.open_group(folder / "in.zarr").create_array(name, data=column)
+    for name in ("in.h5", "in.las", "in.parquet", "in.zarr"):
+        run(name, folder / name, folder)
+
+
 def explore(folder: Path) -> None:
     source, store = blobs_in(folder, 10**7), folder / "store"
     whole = sum(run("10M x 2", source, folder)["seconds"].values())
@@ -173,7 +195,9 @@ def explore(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (large, budget, workers, tiles, tables, explore)}
+    parts = {
+        part.__name__: part for part in (large, budget, workers, tiles, tables, formats, explore)
+    }
     for name in sys.argv[1:] or parts:
         with tempfile.TemporaryDirectory() as temporary:
             parts[name](Path(temporary))

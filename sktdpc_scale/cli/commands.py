@@ -49,7 +49,7 @@ def sktdpc() -> None:
 @click.argument("source", metavar="INPUT")
 @_flags(_FIELDS)
 def run(source: str, **options: Any) -> None:
-    """Cluster INPUT: CSV or other text, Parquet, .npy, Zarr, a folder or a quoted pattern."""
+    """Cluster INPUT: a table, an array or map points, in a file, a folder or a quoted pattern."""
     settings = load(options)
     if not (settings.store or settings.output or settings.clusters or settings.dry_run):
         raise InputError("Give --store DIR to keep the result, or -o FILE for the labels alone.")

@@ -15,7 +15,7 @@ import dask.threaded
 
 import sktdpc_scale
 from sktdpc_scale.engine.lazy import Opaque, active_client, as_delayed, blind_workers, call
-from sktdpc_scale.engine.plan import Resources, available_cores, available_memory
+from sktdpc_scale.engine.plan import Resources, available_memory, workers_for
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.errors import InputError, SktdpcError
 from sktdpc_scale.settings import Settings
@@ -32,7 +32,7 @@ class Executor:
 
     def __init__(self, settings: Settings, progress: Progress, client: Any = None) -> None:
         self.progress, self.client = progress, client
-        self.resources = self._own_resources = Resources(settings.n_jobs or available_cores())
+        self.resources = self._own_resources = Resources(workers_for(settings.n_jobs))
         self.n_jobs = self.resources.workers  # The plan lowers this to what memory allows.
         self._feeder = active_client()  # Computes the inputs of local tasks, which it may hold.
         self._stop = threading.Event()

@@ -28,7 +28,9 @@ def selection_of(settings: Settings) -> dict[str, Any]:
 
 def source_for(data: Any, selection: dict[str, Any], settings: Settings) -> Source:
     weights = settings.weights if selection["weights"] is True else selection["weights"]
-    request = Request(**selection, storage_options=settings.storage_options)
+    request = Request(
+        **selection, storage_options=settings.storage_options, room=plan.reading_room(settings)
+    )
     return open_source(data, request._replace(weights=weights))
 
 
@@ -93,7 +95,7 @@ def has_content(
     if executor.client is None:
         executor.n_jobs = plan.jobs_within(settings, 1 if unbounded else n_jobs, task)
     if unbounded:
-        room = executor.resources.task_memory or plan.memory_budget(settings) - plan.BASE_BYTES
+        room = executor.resources.task_memory or plan.reading_room(settings)
         most_kept = max(most_kept, (room - task) / plan.KEPT_COPIES)
     try:
         with executor.progress.stage("compare"):

@@ -74,10 +74,12 @@ def size(count: float) -> str:
     return f"{math.ceil(count / 1e6)} MB"
 
 
-def available_cores() -> int:
+def workers_for(n_jobs: int | None) -> int:
+    """As in scikit-learn, -1 is all cores and -2 all but one."""
     from dask.system import cpu_count  # It counts cgroups and CPU affinity.
 
-    return int(cpu_count())
+    n_jobs = n_jobs or -1
+    return n_jobs if n_jobs > 0 else max(1, int(cpu_count()) + 1 + n_jobs)
 
 
 def available_memory() -> int:
@@ -95,6 +97,11 @@ def available_memory() -> int:
 
 def memory_budget(settings: Settings) -> int:
     return settings.memory_limit or available_memory() // 2
+
+
+def reading_room(settings: Settings) -> int:
+    """The memory for a file that can only be read whole."""
+    return max(0, memory_budget(settings) - BASE_BYTES)
 
 
 def jobs_within(settings: Settings, most: int, task_bytes: int) -> int:

@@ -20,7 +20,17 @@ from sktdpc_scale.store.writer import Writer, writing
 from sktdpc_scale.tiles.job import Job
 
 _LONG_RUN_SECONDS = 3600
-_ABOUT_SOURCE = ("name", "path", "files", "chosen", "in_order", "weight", "left_out")
+_ABOUT_SOURCE = (
+    "name",
+    "path",
+    "files",
+    "chosen",
+    "in_order",
+    "weight",
+    "left_out",
+    "crs",
+    "geometry",
+)
 
 
 def describe(source: Source, progress: Progress) -> None:

@@ -1,9 +1,14 @@
 """Input columns that are carried along to the tables of labels, stored in Arrow's IPC format."""
 
+import contextlib
+import itertools
+from collections.abc import Container
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
+from sktdpc_scale.errors import InputError
 from sktdpc_scale.store.folder import Array
 
 # Narrowest first. Text that would change as a number, such as 007 or 1.10, stays text.
@@ -11,6 +16,7 @@ _PATTERNS = {
     "int64": r"^(0|-?[1-9]\d{0,17})?$",
     "float64": r"^(-?(0|[1-9]\d{0,14})(\.0|\.\d*[1-9])?)?$",
 }
+_EXACT_DIGITS = 15  # float64 gives back any number of this many.
 
 
 def encode(table: Any) -> Array:
@@ -37,8 +43,12 @@ def schema_of(table: Any, is_text: bool) -> str:
 
     def narrowest(column: Any) -> Any:
         for name, pattern in _PATTERNS.items() if is_text else ():
-            if pc.all(pc.match_substring_regex(column, pattern)).as_py():
-                return pa.type_for_alias(name)
+            kind = pa.type_for_alias(name)
+            if (
+                pc.all(pc.match_substring_regex(column, pattern)).as_py()
+                and _cast(column, kind) is not None
+            ):
+                return kind
         return column.type
 
     return _to_hex(zip(table.column_names, map(narrowest, table.columns), strict=True))
@@ -56,21 +66,32 @@ def _from_hex(schema: str) -> Any:
     return pa.ipc.read_schema(pa.py_buffer(bytes.fromhex(schema)))
 
 
-def common_schema(schemas: list[str]) -> str:
-    """A schema that holds every block. A column whose types do not mix becomes text."""
+def common_schema(schemas: list[str], as_text: Container[int] = ()) -> str:
+    """A schema for every block. A column whose types do not mix becomes text, as do `as_text`."""
     if not any(schemas):
         return ""
     import pyarrow as pa
 
-    def common(*fields: Any) -> Any:
-        try:
-            return pa.unify_schemas([pa.schema([f]) for f in fields], promote_options="permissive")[
-                0
-            ]
-        except pa.ArrowException:
-            return fields[0].with_type(pa.large_string())
+    def common(position: int, *fields: Any) -> Any:
+        with contextlib.suppress(pa.ArrowException):
+            if position not in as_text:
+                alone = [pa.schema([field]) for field in fields]
+                return pa.unify_schemas(alone, promote_options="permissive")[0]
+        return fields[0].with_type(pa.large_string())
 
-    return _to_hex(map(common, *map(_from_hex, dict.fromkeys(schemas))))
+    return _to_hex(map(common, itertools.count(), *map(_from_hex, dict.fromkeys(schemas))))
+
+
+def from_objects(values: Any) -> Any:
+    """An Arrow array of Python objects, as text if no type holds them all."""
+    import pyarrow as pa
+
+    try:
+        return pa.array(values, from_pandas=True)
+    except (pa.ArrowException, TypeError, OverflowError):
+        import pandas
+
+        return pa.array(pandas.Series(values, dtype=object).astype("string"), from_pandas=True)
 
 
 def as_text(column: Any) -> Any:
@@ -80,26 +101,59 @@ def as_text(column: Any) -> Any:
     return pa.array(values, pa.large_string())
 
 
-def conform(table: Any, schema: str) -> Any:
+def survives_float(number: str) -> bool:
+    return Decimal(number) == Decimal(repr(float(number)))
+
+
+def _cast(column: Any, kind: Any) -> Any:
+    """The column in another type, or None if that would change a value."""
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    for i, field in enumerate(_from_hex(schema)):
-        if (column := table[i]).type == field.type:
-            continue
+    if column.type == kind:
+        return column
+    if kind == pa.large_string():
+        return as_text(column)
+    try:
         if column.type == pa.large_string():
             column = pc.if_else(pc.equal(column, ""), None, column)
-        text = field.type == pa.large_string()
-        table = table.set_column(
-            i, field, as_text(column) if text else column.cast(field.type, safe=False)
-        )
+            long = (
+                column.filter(pc.greater(pc.utf8_length(column), _EXACT_DIGITS))
+                if pa.types.is_floating(kind)
+                else column[:0]
+            )
+            exact = all(map(survives_float, long.to_pylist()))
+            return column.cast(kind) if exact else None
+        cast = column.cast(kind)
+        widened = column.type == pa.null() or pa.types.is_floating(column.type)
+        return cast if widened or cast.cast(column.type).equals(column) else None
+    except pa.ArrowException:
+        return None
+
+
+def misfits(table: Any, schema: str) -> list[int]:
+    """The columns in which a schema would change some value."""
+    return [i for i, field in enumerate(_from_hex(schema)) if _cast(table[i], field.type) is None]
+
+
+def conform(table: Any, schema: str) -> Any:
+    for i, field in enumerate(_from_hex(schema)):
+        if table[i].type != field.type:
+            if (column := _cast(table[i], field.type)) is None:
+                raise InputError(
+                    f'The store has the kept column "{field.name}" as {field.type}, which would '
+                    "change some of its values. Write a .csv, or run again with a new store."
+                )
+            table = table.set_column(i, field, column)
     return table
 
 
 def joined(tables: list[Any]) -> Any:
     import pyarrow as pa
 
-    schema = common_schema([schema_of(table, False) for table in tables])
+    schemas = [schema_of(table, False) for table in tables]
+    schema = common_schema(schemas)
+    schema = common_schema(schemas, {i for table in tables for i in misfits(table, schema)})
     return pa.concat_tables([conform(table, schema) for table in tables])
 
 

@@ -10,12 +10,25 @@ import numpy as np
 from sktdpc_scale.engine import runner
 from sktdpc_scale.engine.executor import Executor
 from sktdpc_scale.engine.lazy import as_delayed, hidden_from_workers
-from sktdpc_scale.engine.plan import block_rows_for, block_rows_of, jobs_within, point_bytes
+from sktdpc_scale.engine.plan import (
+    block_rows_for,
+    block_rows_of,
+    jobs_within,
+    point_bytes,
+    reading_room,
+)
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io import outputs
 from sktdpc_scale.io.outputs import Rows
 from sktdpc_scale.io.sources import open_source
-from sktdpc_scale.io.sources.base import Part, Request, Source, in_blocks, listed
+from sktdpc_scale.io.sources.base import (
+    Part,
+    Request,
+    SeveralArraysError,
+    Source,
+    in_blocks,
+    listed,
+)
 from sktdpc_scale.io.targets import suffix
 from sktdpc_scale.query import views
 from sktdpc_scale.query.nearest import Question, predict
@@ -34,16 +47,31 @@ class Prediction(NamedTuple):
 def open_new_rows(job: Job, fitted: dict[str, Any], data: Any, settings: Settings) -> Source:
     """Choose the columns that were chosen from the `fitted` source, if the new one is like it."""
     content = job.summary("ingest")
-    request = Request(settings.columns, None, settings.keep, settings.missing)
-    request = request._replace(storage_options=settings.storage_options)
-    source = open_source(data, request)
+    request = Request(
+        **settings.of("input"),
+        storage_options=settings.storage_options,
+        room=reading_room(settings),
+    )
+    try:
+        source = open_source(data, request)
+    except SeveralArraysError:
+        source = open_source(data, request._replace(columns=fitted["chosen"]))
+    haversine = job.transform.metric == "haversine"
     if settings.columns is None:
-        width, fitted_width = (
-            len(s["chosen"]) + len(s["left_out"]) for s in (vars(source), fitted)
+        names, fitted_names = ([*s["chosen"], *s["left_out"]] for s in (vars(source), fitted))
+        alike = source.named == content["named"] and (
+            source.named or len(names) == len(fitted_names)
         )
-        if source.named == content["named"] and (source.named or width == fitted_width):
+        found = {name.casefold() for name in fitted["chosen"]} <= {
+            name.casefold() for name in names
+        }
+        # A geometry's axes and a latitude are known by what they are, whatever they are called.
+        by_role = (source.geometry and fitted.get("geometry")) or (
+            not found and (haversine or source.geometry or fitted.get("geometry"))
+        )
+        if alike and not by_role:
             source = open_source(data, request._replace(columns=fitted["chosen"]))
-        elif job.transform.metric == "haversine":
+        elif haversine:
             source = open_source(data, request._replace(haversine=True))
         elif not fitted["in_order"]:
             warnings.warn(
@@ -51,6 +79,10 @@ def open_new_rows(job: Job, fitted: dict[str, Any], data: Any, settings: Setting
                 "order.",
                 stacklevel=3,
             )
+    if source.crs and fitted.get("crs"):
+        from sktdpc_scale.io.sources.geometry import check_same_crs
+
+        check_same_crs(source.name, source.crs, "the fitted points", fitted["crs"])
     if len(source.columns) != len(content["columns"]):
         raise InputError(
             f"{source.name} has {len(source.columns)} columns ({listed(source.columns)}), and the "

@@ -79,8 +79,16 @@ def all_rows(job: Job, kind: str) -> Iterator[Rows]:
 
 
 def _frame(job: Job, block: int) -> "pandas.DataFrame":
+    import pandas
+    import pyarrow
+
     rows = rows_of(job, block, ".parquet", ("rho", "delta", "parent"))
-    frame = outputs.label_table(rows).to_pandas()
+    table = outputs.label_table(rows)
+    frame = table.to_pandas()
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        if column.null_count and pyarrow.types.is_integer(column.type):  # Or else it becomes float.
+            dtype = pandas.array(np.empty(0, column.type.to_pandas_dtype())).dtype
+            frame[name] = dtype.__from_arrow__(column)
     frame.index += rows.start
     return frame
 

@@ -29,8 +29,8 @@ from sktdpc_scale.settings import MAX_TOTAL_WEIGHT, Settings
 from sktdpc_scale.store import ledger
 from sktdpc_scale.store.folder import Array, Folder, Layout, Record
 from sktdpc_scale.store.schema import Ingested
-from sktdpc_scale.tiles.blocks import SUMMARY, read_sample, sample_positions, unskipped
-from sktdpc_scale.tiles.job import Stage, Task, layout_for
+from sktdpc_scale.tiles.blocks import SUMMARY, read_kept, read_sample, sample_positions, unskipped
+from sktdpc_scale.tiles.job import Job, Stage, Task, layout_for
 
 KEPT_BYTES = 16 << 20  # In one block.
 FEWEST_ROWS = 32
@@ -87,10 +87,25 @@ def run(stage: Stage, settings: Settings, source: Source, block_rows: int, fixed
         "columns": source.columns,
         "named": source.named,
         "keep": source.keep,
-        "kept_schema": kept_columns.common_schema([block["kept_schema"] for block in blocks]),
+        "kept_schema": _kept_schema(stage, [block["kept_schema"] for block in blocks]),
         "digest": _combine([block["digest"] for block in blocks]),
         "points_digest": _combine([block["points_digest"] for block in blocks]),
     }
+
+
+def _kept_schema(stage: Stage, schemas: list[str]) -> str:
+    """Types that hold every block's kept values exactly."""
+    schema = kept_columns.common_schema(schemas)
+    checks = [
+        Task(functools.partial(_misfits, stage.job, number, schema))
+        for number, own in enumerate(schemas)
+        if own != schema
+    ]
+    return kept_columns.common_schema(schemas, {i for some in stage.execute(checks) for i in some})
+
+
+def _misfits(job: Job, number: int, schema: str) -> list[int]:
+    return kept_columns.misfits(read_kept(job, number, typed=False), schema)
 
 
 def rows_for_kept(row_bytes: float) -> int:

@@ -25,6 +25,7 @@ from sktdpc_scale.tiles.points import check_degrees, to_points
 _SUM_TASKS = 16
 _RANGE_VALUES = 1 << 19
 _SWAMPING_RATIO = 10
+_FEWEST_SAMPLED = 200
 
 
 def run(stage: Stage, settings: Settings) -> Transformed:
@@ -66,6 +67,9 @@ def warn_of_units(job: Job, settings: Settings) -> None:
         blocks = np.flatnonzero(summary["used"])
         blocks = blocks[:: 1 + len(blocks) // 8]
         sample = np.concatenate([read_sample(job, int(number))["values"] for number in blocks])
+        if len(sample) < _FEWEST_SAMPLED:
+            some = (read_block(job, int(number)).values for number in blocks)
+            sample = np.concatenate([each[:: 1 + len(each) // _FEWEST_SAMPLED] for each in some])
         spread = np.subtract(*np.percentile(sample / 4, [90, 10], axis=0))
         widest = int(spread.argmax())
         others = np.hypot.reduce(np.delete(spread, widest))

@@ -2,12 +2,18 @@
 
 import contextlib
 import glob
+import inspect
 import os
 import re
 from collections.abc import Iterator
 from typing import Any
 
 from sktdpc_scale.errors import InputError, import_extra
+
+_S3_OPTIONS = {
+    *("key", "secret", "token", "anon", "profile", "endpoint_url", "region_name", "use_ssl"),
+    *("config_kwargs", "s3_additional_kwargs", "requester_pays", "version_aware"),
+}
 
 
 def is_url(path: str) -> bool:
@@ -27,15 +33,46 @@ def filesystem(path: str, options: dict[str, Any] | None) -> tuple[Any, str]:
 
     if not is_url(path):
         return fsspec.filesystem("file"), os.path.abspath(path.removeprefix("file://"))
-    if path.startswith(("s3://", "s3a://")):
+    if re.search(r"(^|::)s3a?://", path):
         import_extra("s3fs", "s3", "S3")
     try:
-        found: tuple[Any, str] = fsspec.url_to_fs(
-            path, **{"use_listings_cache": False, **(options or {})}
-        )
-    except (ImportError, ValueError) as error:
+        found: tuple[Any, str] = fsspec.url_to_fs(path, **options_for(path, options))
+    except (ImportError, TypeError, ValueError) as error:
         raise InputError(f"Cannot open {shown(path)}: {error}") from None
     return found
+
+
+def options_for(url: str, options: dict[str, Any] | None) -> dict[str, Any]:
+    """The options that a URL's file system gets. One table serves all the URLs of a run."""
+    import fsspec
+
+    protocol, options = url.rsplit("::", 1)[-1].split("://")[0], dict(options or {})
+    chain = [link.split("://")[0] for link in url.split("::")]
+    tables = {
+        name: options.pop(name)
+        for name in fsspec.available_protocols()
+        if isinstance(options.get(name), dict)
+    }
+    kind = fsspec.get_filesystem_class(protocol)
+    if protocol not in ("s3", "s3a"):
+        own = inspect.signature(kind.__init__).parameters
+        for_s3 = _S3_OPTIONS.intersection(options.get("client_kwargs", ()))
+        options = {
+            n: v
+            for n, v in options.items()
+            if (n in own or n not in _S3_OPTIONS) and not (for_s3 and n == "client_kwargs")
+        }
+    # A run must see what other processes have written. Object stores are the ones that cache.
+    options = (
+        ({"use_listings_cache": False} if kind.async_impl else {})
+        | options
+        | tables.get(protocol, {})
+    )
+    return (
+        {name: tables.get(name, {}) for name in chain} | {protocol: options}
+        if len(chain) > 1
+        else options
+    )
 
 
 @contextlib.contextmanager

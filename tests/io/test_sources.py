@@ -1,4 +1,6 @@
+import bz2
 import gzip
+import lzma
 import re
 from pathlib import Path
 
@@ -17,25 +19,12 @@ from sktdpc_scale import InputError, cluster, open_result
 from sktdpc_scale.io.sources import open_source, text
 from sktdpc_scale.io.sources.base import Request
 from tests.helpers import blobs, require
+from tests.io.reading import read, rows_of, saved
 
 X = blobs(700).round(4)
 FRAME = pandas.DataFrame({"name": [f"p {i}" for i in range(700)], "x": X[:, 0], "y": X[:, 1]})
 CSV = FRAME.to_csv(index=False)
 HEADER, BODY = CSV.split("\n", 1)
-
-
-def rows_of(source):
-    parts = source.parts(256)
-    return np.vstack([b.values for p in parts for b in p.read(*dask.compute(*p.inputs))])
-
-
-def read(data, **request):
-    return rows_of(open_source(data, Request(**request)))
-
-
-def saved(content, name="in.csv"):
-    Path(name).write_bytes(content if isinstance(content, bytes) else content.encode())
-    return name
 
 
 def with_line(line, at=400):
@@ -86,6 +75,15 @@ SAVED_AS = {
     "trailing minus": re.sub(r"-([\d.]+)", r"\1-", CSV),
     "full-width digits": CSV.replace("7", "\uff17"),
     "a NUL in a name": CSV.replace("p 1,", "p\0,"),
+    "bzip2 -1": bz2.compress(CSV.encode(), 1),
+    "xz": lzma.compress(CSV.encode()),
+    "utf-32": CSV.encode("utf-32"),
+    "utf-16 with no mark, and accents": CSV.replace("p ", "é ").encode("utf-16-le"),
+    "one doubled tab": CSV.replace(",", "\t").replace("p 77\t", "p 77\t\t"),
+    "many doubled tabs": re.sub(r"([1-7])\t(-?1)", r"\1\t\t\2", CSV.replace(",", "\t")),
+    "other comments": with_line('% a 5" note').replace("\np 9,", '\n// "open\np 9,'),
+    "a line of # in a quote": FRAME.assign(name="a\n\n# b").to_csv(index=False),
+    "inches": CSV.replace("p 5,", '5" pipe,'),
     "gzip": gzip.compress(CSV.encode()),
 }
 

@@ -1,4 +1,4 @@
-"""NumPy, Dask and Zarr arrays, and .npy files."""
+"""Arrays of numbers: NumPy, Dask, any that can be sliced, and .npy files."""
 
 import functools
 import itertools
@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sktdpc_scale.errors import InputError
-from sktdpc_scale.io.sources.base import Batch, Part, Request, Source, listed, overlaps
+from sktdpc_scale.io.sources.base import Batch, Part, Request, Source, overlaps
 from sktdpc_scale.io.sources.files import File
 from sktdpc_scale.io.sources.selection import Field, Selection, select
-from sktdpc_scale.store.urls import filesystem, is_url, shown
+from sktdpc_scale.store.urls import reaching
 
 _SLICE_VALUES = 1 << 20
 _NPY_HEADERS = {1: np.lib.format.read_array_header_1_0, 2: np.lib.format.read_array_header_2_0}
@@ -48,41 +48,37 @@ class NpyFile:
                 return np.frombuffer(handle.read(length * self.dtype.itemsize), self.dtype, length)
 
             if not self._fortran:
-                return items(rows.start * width, count * width).reshape(count, width)
+                return items(rows.start * width, count * width).reshape(count, *self.shape[1:])
             return np.stack([items(c * self.shape[0] + rows.start, count) for c in range(width)], 1)
 
 
-def open_zarr(path: str, options: dict[str, Any] | None) -> Any:
-    """The Zarr array at a path, or the only one in the group there."""
-    import zarr
-
-    _, inner = filesystem(path, options)
-    remote = (options or None) if is_url(path) else None
-    node = zarr.open(path if is_url(path) else inner, mode="r", storage_options=remote)
-    return node if isinstance(node, zarr.Array) else only_array(node, shown(path))
+def from_npy(name: str, files: list[File], request: Request) -> Source:
+    return from_arrays(name, [NpyFile(file) for file in files], request)
 
 
-def only_array(group: Any, name: str) -> Any:
-    if "sktdpc" in group.attrs:
-        raise InputError(f"{name} is a store of results, not an array of points.")
-    arrays = {key: node for key, node in group.members(max_depth=None) if hasattr(node, "shape")}
-    if len(arrays) != 1:
+def check_dense(array: Any) -> None:
+    if hasattr(array, "tocsr") or hasattr(array, "todense"):
         raise InputError(
-            f"{name} is a Zarr group with {len(arrays)} arrays ({listed(sorted(arrays))}). "
-            "Add the array's name to the path."
+            "A sparse matrix is not supported, nor a Dask array of sparse blocks. Pass a dense "
+            "array, after a truncated SVD if it is wide."
         )
-    return next(iter(arrays.values()))
 
 
-def _slices(pieces: tuple[Any, ...]) -> Iterator[Any]:
+def chunk_rows(array: Any) -> int:
+    return int(np.max((getattr(array, "chunks", None) or (1,))[0]))
+
+
+def _slices(name: str, pieces: tuple[Any, ...]) -> Iterator[Any]:
     """A few rows at a time, since the columns that were not chosen are read with them."""
     for piece in pieces:
         array, start, stop = piece if isinstance(piece, _Span) else (piece, 0, len(piece))
         step = max(1, _SLICE_VALUES // max(1, math.prod(array.shape[1:])))
-        chunk = (getattr(array, "chunks", None) or (1,))[0]  # Each is decoded whole, so just once.
+        chunk = chunk_rows(array)  # Each is decoded whole, so just once.
         step = -(-step // chunk) * chunk
         for at in range(start - start % step, stop, step):
-            yield array[max(start, at) : min(stop, at + step)]
+            with reaching(name):
+                rows = array[max(start, at) : min(stop, at + step)]
+            yield rows
 
 
 def _columns(selection: Selection, rows: Any) -> Batch:
@@ -100,8 +96,8 @@ def _columns(selection: Selection, rows: Any) -> Batch:
     return Batch(np.ascontiguousarray(rows, np.float64), kept)
 
 
-def _read(selection: Selection, *pieces: Any) -> Iterator[Batch]:
-    return (_columns(selection, rows) for rows in _slices(pieces))
+def _read(name: str, selection: Selection, *pieces: Any) -> Iterator[Batch]:
+    return (_columns(selection, rows) for rows in _slices(name, pieces))
 
 
 def _check(name: str, array: Any) -> None:
@@ -127,6 +123,10 @@ def _source(
 
 def from_arrays(name: str, arrays: list[Any], request: Request) -> Source:
     """Arrays that can be sliced by row, end to end."""
+    if arrays[0].dtype.names:
+        from sktdpc_scale.io.sources.columns import from_tables
+
+        return from_tables(name, arrays, request)
     for array in arrays:
         _check(name, array)
         if array.shape[1:] != arrays[0].shape[1:]:
@@ -138,7 +138,7 @@ def from_arrays(name: str, arrays: list[Any], request: Request) -> Source:
         return array[start:stop] if isinstance(array, np.ndarray) else _Span(array, start, stop)
 
     def parts(selection: Selection, size: int) -> list[Part]:
-        read = functools.partial(_read, selection)
+        read = functools.partial(_read, name, selection)
         return [
             Part(start, functools.partial(read, *(piece(arrays[i], a, b) for i, a, b in spans)))
             for start, spans in overlaps(lengths, size)
@@ -148,7 +148,8 @@ def from_arrays(name: str, arrays: list[Any], request: Request) -> Source:
 
 
 def _chosen(selection: Selection, chunk: Any, start: int, stop: int) -> list[Batch]:
-    return list(_read(selection, np.asanyarray(chunk[start:stop])))
+    check_dense(chunk)
+    return list(_read("the Dask array", selection, np.asanyarray(chunk[start:stop])))
 
 
 def from_dask(array: Any, request: Request) -> Source:

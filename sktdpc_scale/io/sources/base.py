@@ -13,17 +13,31 @@ from sktdpc_scale.io.kept import joined
 from sktdpc_scale.settings import Column
 
 SKIP_ADVICE = "Fix the value, or pass --missing skip to label such rows -1."
+OPTIONS_ADVICE = "If the file is misread, see --separator, --decimal, --header and --encoding."
 
 
 class Request(NamedTuple):
-    """Which columns the user asks for."""
+    """Which columns the user asks for, and how to read them."""
 
     columns: Sequence[Column] | None = None
     weights: Any = None
     keep: Sequence[Column] | None = None
     missing: str = "error"
     haversine: bool = False
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header: int | str | None = None
     storage_options: dict[str, Any] | None = None
+    room: float = math.inf  # Bytes of memory, for what can only be read whole.
+    member: str = ""  # A path within the file.
+
+    def check_room(self, name: object, what: str, needed: float) -> None:
+        if needed > self.room:
+            raise InputError(
+                f"{name}: {what} is read whole, which needs about {needed / 1e6:,.0f} MB, and the "
+                f"memory limit leaves {self.room / 1e6:,.0f} MB. Raise it, or save as Parquet."
+            )
 
 
 class Batch(NamedTuple):
@@ -56,6 +70,13 @@ class Source:
     named: bool = False  # Whether the columns have names of their own.
     kept_is_text: bool = False  # Whether kept columns lost their types in a text file.
     kept_bytes: float = 0  # For each of the first rows, where that is known.
+    geometry: bool = False  # Whether the columns are the axes of point geometry.
+    crs: str | None = None  # Their reference system.
+    in_degrees: bool = False
+
+
+class SeveralArraysError(InputError):
+    """A file can be read only once some of its arrays are named."""
 
 
 class BlockTooLargeError(Exception):

@@ -6,7 +6,9 @@ import re
 from typing import NamedTuple
 
 from sktdpc_scale.errors import InputError
-from sktdpc_scale.io.sources.cells import Row, is_number, is_word, number, split
+from sktdpc_scale.io.sources.base import OPTIONS_ADVICE, Request
+from sktdpc_scale.io.sources.cells import TABS, Row, is_number, is_word, number, split, vector
+from sktdpc_scale.io.sources.preambles import read_preamble
 from sktdpc_scale.io.sources.selection import Field
 from sktdpc_scale.store.activity import warn
 
@@ -24,30 +26,58 @@ class Dialect(NamedTuple):
     has_header: bool
 
 
-def sniff(text: str, name: str) -> Dialect | None:
+def sniff(text: str, name: str, request: Request) -> Dialect | None:
     """The dialect of a file that starts with `text`; None if it has no rows of data."""
-    separator = max(_SEPARATORS, key=lambda each: _merit(text, each, name))
+    header, names, skipped = request.header, None, 0
+    if header is None and (preamble := read_preamble(text, name)):
+        header, (skipped, names) = "none", preamble
+    elif isinstance(header, int):
+        skipped = header - 1
+    if skipped:
+        text = "\n" * skipped + "".join(text.split("\n", skipped)[skipped:])
+    separator = request.separator or max(_SEPARATORS, key=lambda each: _merit(text, each, name))
+    if request.separator in (None, "\t") and _has_doubled_tabs(text, name):
+        separator = TABS
     rows = _head(text, separator, name, _MOST_ROWS)
-    if not (body := _body(rows)):
+    if isinstance(header, int) and not (rows and rows[0].line == header):
+        raise InputError(f"{name} has no names on line {header:,}, which --header gives.")
+    start = int(isinstance(header, int))
+    if not (body := _body(rows[start:] if any(row.has_number for row in rows) else rows)):
         return None
     kinds = [_kind(cells) for cells in zip(*(row.cells for row in body), strict=True)]
-    start = 0
-    while start < len(rows) and _is_above_data(rows, start, kinds, name):
+    while start < len(rows) and _is_above_data(rows, start, kinds, name, header is not None):
         start += 1
     if start == len(rows):
         return None
-    names, body = (
-        _names(rows[:start], kinds, name),
-        [row for row in body if row.line >= rows[start].line],
-    )
-    decimal = _decimal(body, separator, name)
+    if isinstance(header, int):
+        names = [rows[0].cells[0].lstrip("#%/ "), *rows[0].cells[1:]]
+        names = _names(
+            [Row(header, names[not names[0] and len(names) > len(kinds) :])], kinds, name
+        )
+        if names is None:
+            raise InputError(
+                f"{name}, line {header:,} has {len(rows[0].cells)} names, and the rows have "
+                f"{len(kinds)} fields. {OPTIONS_ADVICE}"
+            )
+    elif header is None:
+        names = _names(rows[:start], kinds, name)
+    names = names if names and len(names) == len(kinds) else None
+    body = [row for row in body if row.line >= rows[start].line]
+    decimal = request.decimal or _decimal(body, separator, name)
     fields = []
     for i, kind in enumerate(kinds):
         values = (number(row.cells[i], decimal) for row in body if kind == "number")
         head = [math.nan if value is None else value for value in values]
-        fields.append(Field(names[i] if names else str(i), kind, head))
+        widths = collections.Counter(
+            len(vector(row.cells[i]) or ())
+            for row in body
+            if kind == "number" and is_number(row.cells[i])
+        )
+        width = max(widths, key=widths.__getitem__, default=0) or None
+        label = names[i].encode(errors="replace").decode() if names else str(i)
+        fields.append(Field(label, kind, None if width else head, width))
     # Rows of separators alone may stand between the header and the first row that was looked at.
-    last = rows[start - 1] if start else Row(0, [])
+    last = rows[start - 1] if start else Row(skipped, [])
     first_line = last.line + 1 + sum(cell.count("\n") for cell in last.cells)
     return Dialect(separator, decimal, first_line, fields, names is not None)
 
@@ -55,7 +85,7 @@ def sniff(text: str, name: str) -> Dialect | None:
 def _head(text: str, separator: str, name: str, most: int) -> list[Row]:
     """The first rows that hold something. Comments do not count towards `most`."""
     rows, counted, cells = [], 0, 0
-    for row in split(text, separator, 1, name):
+    for row in split(text, separator, 1, name, whole=False):
         if any(row.cells):
             rows.append(row)
             counted, cells = counted + (not row.looks_like_comment), cells + len(row.cells)
@@ -96,17 +126,36 @@ def _merit(text: str, separator: str, name: str) -> tuple[bool, bool, float]:
     return False, False, whole + (separator != " " and separator in text) / 100
 
 
+def _has_doubled_tabs(text: str, name: str) -> bool:
+    """Whether tabs align the values: every row has as many, and only the empty cells differ."""
+    if "\t\t" not in text:
+        return False
+    rows = [
+        row.cells
+        for row in _head(text, "\t", name, _MOST_ROWS)
+        if sum(map(is_number, row.cells)) > 1 and not row.looks_like_comment
+    ]
+    ends = {max(i for i, cell in enumerate(cells) if cell) for cells in rows}
+    above = [
+        row.cells for row in _head(text, "\t", name, 5) if not row.has_number and len(row.cells) > 1
+    ]
+    counts = {sum(map(bool, cells)) for cells in rows + above[-1:]}
+    return len(ends) > 1 and len({len(cells) for cells in rows}) > 1 and len(counts) == 1
+
+
 def _kind(cells: tuple[str, ...]) -> str:
     numbers, words = sum(map(is_number, cells)), sum(map(is_word, cells))
     # Some text in a numeric column is an error, and must not make the column drop out.
     return "text" if words > numbers else "number" if numbers else "empty"
 
 
-def _is_above_data(rows: list[Row], position: int, kinds: list[str], name: str) -> bool:
+def _is_above_data(rows: list[Row], position: int, kinds: list[str], name: str, told: bool) -> bool:
     """Whether a row at the top is a title, a comment, the header or its units."""
     row, fits = rows[position], len(rows[position].cells) == len(kinds)
     if row.looks_like_comment and not (fits and kinds[0] == "text" and row.has_number):
         return True
+    if told:  # The user has said where the data starts.
+        return False
     if "number" not in kinds:
         return position == 0
     if any(_could_be_header(above, len(kinds)) for above in rows[:position]):
@@ -143,7 +192,8 @@ def _counts_up(numbers: list[str], rows: list[Row], name: str) -> bool:
     header = len(rows) > 1 and not any(row.cells[-1].lstrip("-").isdecimal() for row in rows[1:50])
     warn(
         f"{name}, line {rows[0].line} could be names or data, and is taken as "
-        f"{'names' if header else 'data'}. If that is wrong, give the file a header of words."
+        f"{'names' if header else 'data'}. If that is wrong, pass "
+        f"--header {'none' if header else rows[0].line}."
     )
     return header
 
@@ -160,7 +210,7 @@ def _names(above: list[Row], kinds: list[str], name: str) -> list[str] | None:
     if plain and plain[-1].has_number and sum(map(is_number, plain[-1].cells)) > 1:
         raise InputError(
             f"{name}, line {plain[-1].line:,} has {len(plain[-1].cells)} fields, where other lines "
-            f"have {width}. Fix or delete the line."
+            f"have {width}. Fix or delete the line. {OPTIONS_ADVICE}"
         )
     if plain and len(plain[-1].cells) == width - 1 > 1:
         # Either the rows end in a separator, or R has left the row names without a heading.
@@ -188,6 +238,6 @@ def _decimal(rows: list[Row], separator: str, name: str) -> str:
         line, cell = unsure[","]
         raise InputError(
             f'{name}, line {line:,}: the comma in "{cell}" could mark decimals or thousands. '
-            "Save the file with decimal points and no thousands marks."
+            "Say which with --decimal , or --decimal ."
         )
     return "," if "," in unsure else "."

@@ -13,11 +13,21 @@ import pyarrow.parquet as pq
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.sources.base import Batch, Part, Request, Source, overlaps, quoted
 from sktdpc_scale.io.sources.files import File
+from sktdpc_scale.io.sources.geometry import check_same_crs, geometry_in
 from sktdpc_scale.io.sources.tables import BATCH_VALUES, HEAD_ROWS, Reader, is_list, source_of
 from sktdpc_scale.store.urls import reaching
 
 _LONG_TEXT_BYTES = 1000
+_NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
 _MOST_ROWS_PER_PART = 1 << 24
+
+
+def _keys(file: File) -> dict[str, str | None]:
+    """The columns that the key=value folders above a file stand for."""
+    folders = [part.split("=", 1) for part in file.path.split("/")[:-1] if "=" in part]
+    return {
+        key: None if value == _NULL_KEY else urllib.parse.unquote(value) for key, value in folders
+    }
 
 
 def _row_bytes(group: Any) -> dict[str, float]:
@@ -58,12 +68,11 @@ def _parquet_tables(
     unread: Container[str] = (),
 ) -> Iterator[Any]:
     """Rows of a file, with the columns that key=value folders stand for."""
-    folders = [part.split("=", 1) for part in file.name.split("/")[:-1] if "=" in part]
-    local = "file" in file.fs.protocol  # Arrow then reads without the GIL.
-    with reaching(file.name), pa.OSFile(file.path) if local else file.open() as handle:
+    # Arrow reads a local file without the GIL.
+    with reaching(file.name), pa.OSFile(file.path) if file.is_local else file.open() as handle:
         parquet = pq.ParquetFile(handle, buffer_size=1 << 20, pre_buffer=False)
         own = parquet.schema_arrow.names
-        constants = {key: urllib.parse.unquote(value) for key, value in folders if key not in own}
+        constants = {key: value for key, value in _keys(file).items() if key not in own}
         if absent := [name for name in names or () if name not in own and name not in constants]:
             raise InputError(f"{file} has no column {quoted(absent[0])}, unlike the first file.")
         stored = names and [name for name in names if name in own]
@@ -80,7 +89,9 @@ def _parquet_tables(
             for batch in parquet.iter_batches(step, [group], stored, use_threads=False):
                 table = pa.Table.from_batches([batch])[max(0, start - at) : stop - at]
                 for key, value in constants.items():
-                    table = table.append_column(key, pa.repeat(value, len(table)))
+                    table = table.append_column(
+                        key, pa.repeat(pa.scalar(value, pa.string()), len(table))
+                    )
                 yield table.select(names) if names else table
                 if (at := at + len(batch)) >= stop:
                     return
@@ -96,10 +107,11 @@ def _read_parquet(reader: Reader, spans: list[tuple[File, int, int]]) -> Iterato
 
 
 def from_parquet(name: str, files: list[File], request: Request) -> Source:
-    lengths, largest_group = [], 1
+    lengths, geometries, largest_group = [], {}, 1
     for file in files:
         with reaching(file.name), file.open() as handle:
-            metadata = pq.read_metadata(handle)
+            parquet = pq.ParquetFile(handle)
+        metadata, geometries[file.path] = parquet.metadata, geometry_in(parquet.schema_arrow)
         lengths.append(metadata.num_rows)
         for group in range(metadata.num_row_groups):
             largest_group = max(largest_group, metadata.row_group(group).num_rows)
@@ -107,6 +119,11 @@ def from_parquet(name: str, files: list[File], request: Request) -> Source:
         raise InputError(f"{name} has no rows.")
     first = files[int(np.argmax(np.array(lengths) > 0))]
     head, unread = _parquet_head(first)
+    geometry = geometries[first.path]
+    for file in files:
+        if geometry and (other := geometries[file.path]):
+            check_same_crs(file, other.crs, first, geometry.crs)
+    keys = {key: "names a folder" for key in _keys(first) if head[key].type == pa.string()}
 
     def parts(reader: Reader, size: int) -> list[Part]:
         # A part decodes the row group that it starts in from the top, so it spans a few of them.
@@ -121,4 +138,6 @@ def from_parquet(name: str, files: list[File], request: Request) -> Source:
             for start, spans in overlaps(lengths, -(-rows // size) * size)
         ]
 
-    return source_of(name, head, sum(lengths), request, parts, unread)
+    return source_of(
+        name, head, sum(lengths), request, parts, unread=unread, set_aside=keys, geometry=geometry
+    )

@@ -13,6 +13,7 @@ from sktdpc_scale.settings import MAX_COLUMNS, Column
 
 _LATITUDE = {"lat", "latitude", "decimallatitude"}
 _LONGITUDE = {"lon", "lng", "long", "longitude", "decimallongitude"}
+_SKY = {"dec", "decl", "declination", "dej"}, {"ra", "raj", "ascension"}
 _COUNTER = re.compile(r"#|no\.?|nr|(.*[ _])?(id|idx|index|row)")
 _SAVED_INDEX = re.compile(r"|Unnamed: 0|__index_level_\d+__")  # As pandas and R name theirs.
 NUMBERS_AS_TEXT = "numbers as text"
@@ -23,6 +24,7 @@ class Field(NamedTuple):
     kind: str = "number"  # Or why it is none: "text", "empty", or a type's name.
     head: Any = None  # Its first values, where it could be a row number.
     width: int | None = None  # Of a list column.
+    axis: int | None = None  # Of point geometry: 0 for x, 1 for y, 2 for z.
 
 
 class Selection(NamedTuple):
@@ -50,6 +52,7 @@ class Selection(NamedTuple):
             "weight": None if self.weight is None else fields[self.weight].name,
             "keep": [fields[i].name for i in self.keep],
             "left_out": self.left_out,
+            "geometry": all(fields[i].axis is not None for i in self.used),
         }
 
 
@@ -63,7 +66,9 @@ def select(source: str, fields: Sequence[Field], request: Request) -> Selection:
         if len(set(used)) < len(used):
             raise InputError(f"columns names a column twice: {listed([names[i] for i in used])}.")
         reasons = {}
-    elif request.haversine and (pair := _coordinates(source, names)):
+    elif axes := [i for i, field in enumerate(fields) if field.axis is not None]:
+        used = axes[1::-1] if request.haversine else axes
+    elif request.haversine and (pair := named_coordinates(source, names)):
         used = pair
     else:
         taken = {*reasons, *keep, weight}
@@ -83,7 +88,7 @@ def select(source: str, fields: Sequence[Field], request: Request) -> Selection:
     if width > MAX_COLUMNS:
         raise InputError(f"{source} has {width:,} columns, and the limit is {MAX_COLUMNS:,}.")
     if request.haversine:
-        _check_pair(source, [names[i] for i in used], width)
+        _check_pair(source, [fields[i] for i in used], width, guessed=request.columns is None)
     return Selection(used, weight, keep, left_out)
 
 
@@ -136,10 +141,13 @@ def _role(name: str, words: set[str]) -> bool:
     )
 
 
-def _coordinates(source: str, names: list[str]) -> list[int] | None:
-    latitudes = [i for i, name in enumerate(names) if _role(name, _LATITUDE)]
-    longitudes = [i for i, name in enumerate(names) if _role(name, _LONGITUDE)]
-    if not latitudes or not longitudes:
+def named_coordinates(source: str, names: list[str]) -> list[int] | None:
+    for north, east in (_LATITUDE, _LONGITUDE), _SKY:
+        latitudes = [i for i, name in enumerate(names) if _role(name, north)]
+        longitudes = [i for i, name in enumerate(names) if _role(name, east)]
+        if latitudes and longitudes:
+            break
+    else:
         return None
     if len(latitudes) > 1 or len(longitudes) > 1:
         found = listed([names[i] for i in sorted(latitudes + longitudes)])
@@ -150,14 +158,24 @@ def _coordinates(source: str, names: list[str]) -> list[int] | None:
     return latitudes + longitudes
 
 
-def _check_pair(source: str, names: list[str], width: int) -> None:
+def _check_pair(source: str, pair: list[Field], width: int, guessed: bool) -> None:
+    names = [field.name for field in pair]
     if width != 2:
         raise InputError(
             f"{source}: haversine needs two columns, latitude and then longitude, and got "
             f"{listed(names)}. Choose them with --columns."
         )
-    if _role(names[0], _LONGITUDE) and _role(names[-1], _LATITUDE):
+    north, east = _LATITUDE | _SKY[0], _LONGITUDE | _SKY[1]
+    if pair[0].axis == 0 or (_role(names[0], east) and _role(names[-1], north) and len(pair) == 2):
         raise InputError(
             f"{source}: column {quoted(names[0])} is given as the latitude, so the columns look "
             f"swapped. Pass --columns {names[1]},{names[0]}"
+        )
+    known = pair[0].axis is not None or _role(names[0], north) or _role(names[-1], east)
+    if guessed and not known and not names[0].isdecimal():
+        first, second = names if len(names) == 2 else (f"{names[0]}[0]", f"{names[0]}[1]")
+        warnings.warn(
+            f"{source}: {quoted(first)} is taken as the latitude, and {quoted(second)} as the "
+            "longitude. Name them in --columns, latitude first, to be sure.",
+            stacklevel=2,
         )

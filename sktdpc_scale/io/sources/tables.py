@@ -1,9 +1,8 @@
-"""Typed tables, through Arrow: pandas, Polars and Dask data frames."""
+"""Typed tables of any origin, through Arrow: from their columns to batches of rows."""
 
 import collections
 import functools
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,13 +10,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sktdpc_scale.errors import InputError
-from sktdpc_scale.io.sources.base import Batch, Part, Request, Source, overlaps, quoted
+from sktdpc_scale.io.sources.base import Batch, Part, Request, Source, quoted
+from sktdpc_scale.io.sources.geometry import Geometry, coordinates
 from sktdpc_scale.io.sources.selection import NUMBERS_AS_TEXT, Field, Selection, select
+from sktdpc_scale.store.urls import reaching
 
 HEAD_ROWS = 1000
 BATCH_VALUES = 1 << 19
 _TEXT_BATCH_ROWS = 2048
-_PLAIN_KINDS = ("number", "text", "binary", "large_binary", NUMBERS_AS_TEXT)
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 
 
@@ -35,17 +35,34 @@ def _is_text(kind: Any) -> bool:
     return any(test(kind) for test in (pa.types.is_string, pa.types.is_large_string))
 
 
+def _without_views(kind: Any) -> Any:
+    """Arrow cannot yet take rows from its view types."""
+    if pa.types.is_string_view(kind) or pa.types.is_binary_view(kind):
+        return pa.large_string() if pa.types.is_string_view(kind) else pa.large_binary()
+    if pa.types.is_struct(kind):
+        return pa.struct([field.with_type(_without_views(field.type)) for field in kind])
+    if "view" in str(kind) and hasattr(kind, "value_type"):
+        return pa.large_list(_without_views(kind.value_type))
+    return kind
+
+
 def _plain(column: Any) -> Any:
     """One array, of a type that every Arrow function takes."""
+    if isinstance(column.type, pa.FixedShapeTensorType):
+        column = pa.chunked_array(column).combine_chunks().storage
     if pa.types.is_dictionary(column.type):
         column = column.cast(column.type.value_type)
-    if _is_text(column.type) or pa.types.is_string_view(column.type):
-        column = column.cast(pa.large_string())
+    if pa.types.is_list_view(column.type) or pa.types.is_large_list_view(column.type):
+        column = pa.array(column.to_pylist(), _without_views(column.type))
+    kind = pa.large_string() if _is_text(column.type) else _without_views(column.type)
+    column = column if kind == column.type else column.cast(kind)
     return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
 
 
 def copy_floats(column: Any, out: Any) -> None:
     """Fill a float64 array, with NaN for nulls and for text that is no number."""
+    if pa.types.is_decimal(column.type):  # Arrow's own cast does not round to the nearest.
+        column = column.cast(pa.large_string())
     if _is_text(column.type):
         column = pc.utf8_trim_whitespace(column)
         column = pc.if_else(pc.match_substring_regex(column, _NUMBER), column, None)
@@ -83,10 +100,17 @@ class Reader(NamedTuple):
     fields: list[Field]
     selection: Selection
     kept_bytes: float
+    geometry: int | None  # The field that the axes come from, unless they are fields of their own.
 
     @property
     def needed(self) -> list[int]:
-        return sorted({*self.selection.numeric, *self.selection.keep})
+        chosen = {*self.selection.numeric, *self.selection.keep}
+        if self.geometry is not None and any(map(self._is_derived, chosen)):
+            chosen.add(self.geometry)
+        return sorted(i for i in chosen if not self._is_derived(i))
+
+    def _is_derived(self, i: int) -> bool:
+        return self.geometry is not None and self.fields[i].axis is not None
 
     @property
     def batch_rows(self) -> int:
@@ -98,6 +122,11 @@ class Reader(NamedTuple):
 
     def batch(self, table: Any, place: str, first_row: int) -> Batch:
         columns = dict(zip(self.needed, map(_plain, table.columns), strict=True))
+        if self.geometry in columns:
+            derived = list(filter(self._is_derived, range(len(self.fields))))
+            columns |= zip(
+                derived, coordinates(columns[self.geometry], place, first_row), strict=False
+            )
         widths = [self.fields[i].width or 1 for i in self.selection.numeric]
         values, at = np.empty((len(table), sum(widths))), 0
         for i, width in zip(self.selection.numeric, widths, strict=True):
@@ -112,12 +141,21 @@ class Reader(NamedTuple):
                     )
                 values[:, at : at + width] = np.nan
                 values[lengths > 0, at : at + width] = _floats(column.flatten()).reshape(-1, width)
+            elif width > 1 and column.null_count < len(column):
+                raise InputError(
+                    f"{place}, column {name} holds {column.type}, not lists of numbers."
+                )
+            elif width > 1:
+                values[:, at : at + width] = np.nan
             elif _is_number(column.type) or _is_text(column.type) or column.type == pa.null():
                 copy_floats(column, values[:, at])
             else:
                 raise InputError(f"{place}, column {name} holds {column.type}, not numbers.")
             at += width
         kept = {self.fields[i].name: columns[i] for i in self.selection.keep}
+        for name, column in kept.items():
+            with reaching(f"the kept column {quoted(name)} of {place}"):
+                column[:1].take(np.arange(min(1, len(column))))
         return Batch(values, pa.table(kept) if kept else None)
 
 
@@ -126,96 +164,40 @@ def source_of(
     head: Any,
     n_rows: int,
     request: Request,
-    parts: Callable[..., list[Part]],
+    parts: Callable[[Reader, int], list[Part]],
+    *,
     unread: dict[str, float] | None = None,
+    set_aside: dict[str, str] | None = None,
+    geometry: Geometry | None = None,
 ) -> Source:
-    """`unread` has the bytes in a row of the columns that `head` has left empty."""
+    """A source whose first rows are `head`.
+
+    `unread` has the bytes in a row of the columns that `head` has left empty, and `set_aside` the
+    reason for each column that is used only on request.
+    """
     fields = [_field(n, _plain(c)) for n, c in zip(head.column_names, head.columns, strict=True)]
     index = (head.schema.pandas_metadata or {}).get("index_columns", [])
-    fields = [each._replace(kind="the index") if each.name in index else each for each in fields]
+    reasons = dict.fromkeys([n for n in index if isinstance(n, str)], "the index") | (
+        set_aside or {}
+    )
+    fields = [each._replace(kind=reasons.get(each.name, each.kind)) for each in fields]
+    position, about = None, {}
+    if geometry is not None and geometry.is_wanted(head.column_names, request):
+        fields, position = geometry.with_axes(name, head, fields, request)
+        about = geometry.describe()
     selection = select(name, fields, request)
-    kept_bytes = sum(_plain(head[i]).nbytes for i in selection.keep) / max(1, len(head))
-    kept_bytes += sum((unread or {}).get(fields[i].name, 0) for i in selection.keep)
+    if not any(fields[i].axis is not None for i in selection.used):
+        about = {}
+    stored = [i for i in selection.keep if i < head.num_columns]
+    kept_bytes = sum(_plain(head[i]).nbytes for i in stored) / max(1, len(head))
+    kept_bytes += sum((unread or {}).get(fields[i].name, 0) for i in stored)
     return Source(
         name,
-        parts=functools.partial(parts, Reader(fields, selection, kept_bytes)),
+        parts=functools.partial(parts, Reader(fields, selection, kept_bytes, position)),
         kept_bytes=kept_bytes,
         n_rows=n_rows,
         estimated_rows=n_rows,
         named=True,
         **selection.describe(fields),
+        **about,
     )
-
-
-def _to_arrow(frame: Any, columns: list[int] | None = None) -> Any:
-    if isinstance(frame, pa.Table):
-        return frame if columns is None else frame.select(columns)
-    if not hasattr(frame, "iloc"):  # Polars
-        return (frame if columns is None else frame[:, columns]).to_arrow()
-    arrays, names = [], []
-    for i in range(frame.shape[1]) if columns is None else columns:
-        series = frame.iloc[:, i]
-        try:
-            arrays.append(pa.array(series, from_pandas=True))
-        except (pa.ArrowException, TypeError):  # Objects of mixed types.
-            arrays.append(pa.array(series.astype("string"), from_pandas=True))
-        names.append(str(frame.columns[i]))
-    return pa.Table.from_arrays(arrays, names)
-
-
-def _rows(frame: Any, start: int, stop: int) -> Any:
-    return getattr(frame, "iloc", frame)[start:stop]
-
-
-def _read_frames(reader: Reader, name: str, start: int, *frames: Any) -> Iterator[Batch]:
-    # The type of a column of Python objects is inferred from its rows, so from all of them at once.
-    plain = all(reader.fields[i].kind in _PLAIN_KINDS for i in reader.selection.keep)
-    for frame in frames:
-        step = reader.batch_rows if plain else max(1, len(frame))
-        for at in range(0, len(frame), step):
-            rows = _rows(frame, at, at + step)
-            yield reader.batch(_to_arrow(rows, reader.needed), name, start + at)
-        start += len(frame)
-
-
-def from_frame(frame: Any, request: Request) -> Source:
-    name = "the data frame"
-
-    def parts(reader: Reader, size: int) -> list[Part]:
-        return [
-            Part(at, functools.partial(_read_frames, reader, name, at, _rows(frame, at, at + size)))
-            for at in range(0, len(frame), size)
-        ]
-
-    return source_of(name, _to_arrow(_rows(frame, 0, HEAD_ROWS)), len(frame), request, parts)
-
-
-def _chosen(
-    reader: Reader, name: str, frame: Any, first: int, start: int, stop: int
-) -> list[Batch]:
-    return list(_read_frames(reader, name, first + start, _rows(frame, start, stop)))
-
-
-def from_dask_frame(frame: Any, request: Request) -> Source:
-    import dask
-
-    name, pieces = "the Dask data frame", frame.to_delayed()
-    lengths = list(dask.compute(*map(dask.delayed(len), pieces)))
-    first = pieces[int(np.argmax(np.array(lengths) > 0))]
-    head = dask.delayed(_rows)(first, 0, HEAD_ROWS).compute()
-
-    firsts = np.cumsum([0, *lengths]).tolist()
-
-    def parts(reader: Reader, size: int) -> list[Part]:
-        # Columns are chosen first, so that a task's inputs do not hold on to whole partitions.
-        choose = dask.delayed(functools.partial(_chosen, reader, name))
-        return [
-            Part(
-                start,
-                itertools.chain,
-                tuple(choose(pieces[i], firsts[i], a, b) for i, a, b in spans),
-            )
-            for start, spans in overlaps(lengths, size)
-        ]
-
-    return source_of(name, _to_arrow(head), sum(lengths), request, parts)

@@ -1,33 +1,31 @@
 """A text file as pieces of UTF-8 that end at the end of a line, whatever it was saved as."""
 
-import bz2
 import codecs
-import gzip
+import contextlib
 import io
-import lzma
-import zlib
+import re
 from collections.abc import Iterator
 from typing import IO, Any, NamedTuple
 
+import charset_normalizer
 import numpy as np
+from xopen import xopen
 
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.sources.files import File
+from sktdpc_scale.store.urls import reaching
 
 MAX_LINE_BYTES = 1 << 20
-_UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_FIRST_BYTES = 2 * MAX_LINE_BYTES
+_NARROW, _WIDE = ["utf_8", "cp1252", "latin_1"], ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+_NOT_ASCII = re.compile(rb"[\0\x80-\xff]")
 
 
 class Piece(NamedTuple):
     data: bytes
     line: int  # The number of its first line, from 1.
     share: float  # Of the file, read so far.
+    guessed_at: int = 0  # The line that showed the file to be in an 8-bit encoding, if one did.
 
 
 class _Prefix(io.RawIOBase):
@@ -47,38 +45,59 @@ class _Prefix(io.RawIOBase):
         return count
 
 
-def _encoding(file: File, start: bytes) -> str | None:
-    """None for UTF-8, and for the 8-bit encodings that agree with it on numbers."""
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    start = start[:512]
-    for encoding, zeros in ("utf-16-le", start[1::2]), ("utf-16-be", start[::2]):
-        if zeros.count(0) > 0.8 * len(zeros):
-            return encoding
-    controls = sum(byte < 9 or 13 < byte < 26 for byte in start)
-    if controls > max(1, len(start) // 50) or start.startswith(b"PK\3\4"):
-        raise InputError(
-            f"{file} is not a text, Parquet, .npy or Zarr file. Unpack it, or save it as CSV."
-        )
-    return None
-
-
-def _bytes(file: File, size: int) -> Iterator[tuple[bytes, float]]:
-    with file.open() as handle:
+@contextlib.contextmanager
+def _unpacked(file: File) -> Iterator[tuple[IO[bytes], _Prefix]]:
+    with file.open(in_order=True) as handle:
         prefix = _Prefix(handle, file.size)
-        stream: Any = io.BufferedReader(prefix)
-        magic = stream.peek(8)
-        for mark, unpack in _UNPACKERS.items():
-            if magic.startswith(mark):
-                stream = unpack(stream)
-        data = stream.read(size)
-        encoding = _encoding(file, data)
-        decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
-        data = data.removeprefix(codecs.BOM_UTF8)
-        while data:
-            yield decoder.decode(data).encode() if decoder else data, 1 - prefix.left / file.size
-            data = stream.read(size)
+        with xopen(io.BufferedReader(prefix), "rb", threads=0) as stream:
+            yield stream, prefix
+
+
+def _encoding_of(data: bytes) -> tuple[str | None, int]:
+    """The encoding of the first line that is not ASCII, if there is one, and where it starts."""
+    if (data.isascii() and b"\0" not in data) or not (found := _NOT_ASCII.search(data)):
+        return None, 0
+    start = data.rfind(b"\n", 0, found.start()) + 1
+    is_wide = 8 * data.count(0, 0, 4096) > min(len(data), 4096)
+    sample = data[: min(len(data), 4096) // 4 * 4] if is_wide else data[start:].partition(b"\n")[0]
+    fitting = charset_normalizer.from_bytes(
+        sample, cp_isolation=_WIDE if is_wide else _NARROW, threshold=99
+    )
+    # A line is too short to rank by language, and hardly ever valid UTF-8 by chance.
+    names = [each.encoding for each in fitting]
+    return "utf_8" if "utf_8" in names or not names else names[0], start
+
+
+def first_bytes(file: File, encoding: str | None) -> tuple[bool, bytes, bytes]:
+    """Whether a file is compressed, and its start: unpacked, and as text in UTF-8."""
+    with reaching(file.name), _unpacked(file) as (stream, _):
+        unpacked, is_packed = (
+            stream.read(_FIRST_BYTES),
+            not isinstance(getattr(stream, "raw", None), _Prefix),
+        )
+    text = unpacked.decode(encoding or _encoding_of(unpacked[:4096])[0] or "utf-8", "replace")
+    return is_packed, unpacked, text.removeprefix("\ufeff").encode()
+
+
+def _bytes(file: File, size: int, encoding: str | None) -> Iterator[tuple[bytes, float, int]]:
+    """Also gives the share read, and the line on which an 8-bit encoding was guessed."""
+    with _unpacked(file) as (stream, prefix):
+        decoder, lines, guessed_at, mark = None, 0, 0, codecs.BOM_UTF8
+        while data := stream.read(size):
+            if encoding is None:
+                data += stream.readline(MAX_LINE_BYTES)
+                encoding, start = _encoding_of(data)
+                lines += data.count(b"\n", 0, start if encoding else None)
+                guessed_at = lines + 1 if encoding in ("cp1252", "latin_1") else 0
+                encoding = "cp1252" if guessed_at else encoding
+            if encoding and codecs.lookup(encoding).name not in ("utf-8", "utf-8-sig"):
+                # What cannot be decoded matters only in a cell that is used, which then says so.
+                decoder = decoder or codecs.getincrementaldecoder(encoding)("surrogateescape")
+                data = decoder.decode(data).encode("utf-8", "surrogateescape")
+            yield data.removeprefix(mark), 1 - prefix.left / file.size, guessed_at
+            mark = b""
+        if decoder:
+            decoder.decode(b"", final=True)
 
 
 def _last_line_end(data: bytes) -> int:
@@ -102,27 +121,28 @@ def _check_lengths(file: File, data: bytes, line: int) -> None:
         start = end + 1
 
 
-def pieces(file: File, size: int) -> Iterator[Piece]:
-    rest, line, old_mac = b"", 1, None
-    try:
-        for data, share in _bytes(file, size):
-            if old_mac is None:
-                old_mac = b"\n" not in data and b"\r" in data[:-1]
-            data = rest + (data.replace(b"\r", b"\n") if old_mac else data)
-            _check_lengths(file, data, line)
-            end = _last_line_end(data)
-            data, rest = data[:end], data[end:]
-            if data:
-                yield Piece(data, line, share)
-                line += int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
-    except (EOFError, zlib.error, gzip.BadGzipFile, lzma.LZMAError, UnicodeError) as error:
-        raise InputError(f"Cannot read {file} past line {line:,}: {error}.") from None
+def pieces(file: File, size: int, encoding: str | None, quoted: bool = True) -> Iterator[Piece]:
+    """With `quoted`, a line's end inside quotes does not end a piece."""
+    rest, line, old_mac, guessed_at = b"", 1, None, 0
+    stream = _bytes(file, size, encoding)
+    while True:
+        with reaching(f"{file} past line {line:,}"):
+            if (read := next(stream, None)) is None:
+                break
+        data, share, guessed_at = read
+        if old_mac is None:
+            old_mac = b"\n" not in data and b"\r" in data[:-1]
+        data = rest + (data.replace(b"\r", b"\n") if old_mac else data)
+        _check_lengths(file, data, line)
+        end = _last_line_end(data) if quoted else data.rfind(b"\n") + 1
+        data, rest = data[:end], data[end:]
+        if data:
+            yield Piece(data, line, share, guessed_at)
+            line += int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
     if rest := rest.rstrip(b"\x1a"):
-        yield Piece(rest, line, 1.0)
+        yield Piece(rest, line, 1.0, guessed_at)
 
 
 def decode(data: bytes) -> str:
-    try:
-        return data.decode()
-    except UnicodeDecodeError:
-        return data.decode("cp1252", "replace")
+    """A byte that is not UTF-8 stays, as a surrogate."""
+    return data.decode(errors="surrogateescape")

@@ -1,0 +1,69 @@
+"""The first sheet of an .xlsx file. It is read as text is, with its titles and totals."""
+
+import csv
+import io
+import re
+import zipfile
+from typing import IO, Any, NamedTuple
+
+from sktdpc_scale.errors import import_extra
+from sktdpc_scale.io.sources.base import Request, Source
+from sktdpc_scale.io.sources.files import File
+from sktdpc_scale.io.sources.text import from_text
+from sktdpc_scale.store.urls import reaching
+
+_CELL_BYTES = 80  # For each cell of the rectangle that a sheet spans, even an empty one.
+
+
+class _Text(NamedTuple):
+    """Stands in for a file system."""
+
+    data: bytes
+
+    def open(self, *_: Any) -> IO[bytes]:
+        return io.BytesIO(self.data)
+
+
+def _memory(handle: IO[bytes]) -> int:
+    archive = zipfile.ZipFile(handle)
+    sizes = {entry.filename: entry.file_size for entry in archive.infolist()}
+    first, cells = "xl/worksheets/sheet1.xml", 0
+    if first in sizes and (
+        end := re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)', archive.open(first).read(4096))
+    ):
+        cells = int(end[2]) * sum(
+            (letter - 64) * 26**i for i, letter in enumerate(reversed(end[1]))
+        )
+    return (
+        3 * (sizes.get(first, max(sizes.values())) + sizes.get("xl/sharedStrings.xml", 0))
+        + _CELL_BYTES * cells
+    )
+
+
+def _cell(value: Any) -> Any:
+    return (
+        int(value)
+        if isinstance(value, float) and value.is_integer() and abs(value) < 2**63
+        else value
+    )
+
+
+def from_xlsx(name: str, files: list[File], request: Request) -> Source:
+    calamine, texts = import_extra("python_calamine", "formats", "An .xlsx file"), list[File]()
+    for file in files:
+        with reaching(file.name), file.open() as handle:
+            request.check_room(file, "a sheet", _memory(handle) + sum(each.size for each in texts))
+            handle.seek(0)
+            sheet = calamine.CalamineWorkbook.from_filelike(handle).get_sheet_by_index(0)
+            text = io.StringIO()
+            rows = (
+                ([_cell(value) for value in row] for row in sheet.iter_rows())
+                if sheet.height
+                else ()
+            )
+            csv.writer(text, delimiter=";", lineterminator="\n").writerows(
+                row if any(cell != "" for cell in row) else [] for row in rows
+            )
+        data = text.getvalue().encode()
+        texts.append(File(_Text(data), file.path, len(data), file.name))
+    return from_text(name, texts, request._replace(separator=";", encoding="utf-8"))
