@@ -63,6 +63,7 @@ def test_a_bad_vector_is_named(cell, message):
 def test_json_lines_are_not_read_as_csv(spell):
     content = "".join(json.dumps(spell(v)) + "\r\n\n" for v in V.tolist())
     np.testing.assert_array_equal(read(saved(content.encode("utf-8-sig"), "in.txt")), V)
+    np.testing.assert_array_equal(read(saved("# note\n```json\n" + content + "```\n")), V)
     with pytest.raises(InputError, match="line 201 is not a record"):
         read(saved(content + "oops\n"))
 
@@ -86,6 +87,12 @@ def test_a_comment_is_one_whichever_columns_are_chosen(comment):
     lines = [f"{i * 3},{x},{y}" for i, (x, y) in enumerate(X)]
     name = saved("\n".join(["a,x,y", *lines[:50], comment, *lines[50:]]))
     np.testing.assert_array_equal(read(name, columns=["x", "y"]), X)
+
+
+def test_a_word_among_the_numbers_of_json_lines_drops_no_column():
+    name = saved('{"x": "n/a", "y": 1.5}\n' + '{"x": 2.5, "y": 3.5}\n' * 20)
+    with pytest.raises(InputError, match='row 0, column "x"'):
+        cluster(name)
 
 
 def test_quotes_after_a_space_are_not_kept():

@@ -20,6 +20,7 @@ class Format(NamedTuple):
     advice: str = "Save it as Parquet or CSV."  # If there is no reader.
 
 
+_NOTES = rb"(\s|(#|//|```)[^\n]*\n)*+"
 # fmt: off
 _BINARY = [
     Format(".npy", rb"\x93NUMPY", "arrays.from_npy"),
@@ -65,7 +66,7 @@ _TEXT = [
            advice="Save its points as GeoJSON or CSV."),
     Format("GeoJSON", rb'[\s\x1e]*\{.*("type"\s*:\s*"Feature(Collection)?"|"features":\s*\[\s*\{)',
            "maps.from_gdal"),
-    Format("JSON Lines", rb'\s*(\{\s*"[^\n]*\}|\[[-+\d.eE, ]+\])[ \r]*\n\s*[{\[]',
+    Format("JSON Lines", _NOTES + rb'(\{\s*"[^\r\n]*\}|\[[-+\d.eE, ]+\]),? *[\r\n]\s*[{\[]',
            "streams.from_json_lines"),
     Format("JSON", rb'\s*(\{\s*"[^"]*"\s*:|\[\s*(\{\s*"|\[\s*-?\d)|\[[-+\d.eE,\s]+\]?\s*\Z)',
            advice="Save it as JSON Lines, with one record on each line."),

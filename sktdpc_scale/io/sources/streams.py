@@ -12,6 +12,7 @@ import pyarrow as pa
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.kept import from_objects, survives_float
 from sktdpc_scale.io.sources.base import Batch, Part, Request, Source, quoted
+from sktdpc_scale.io.sources.cells import number
 from sktdpc_scale.io.sources.files import File
 from sktdpc_scale.io.sources.geometry import Geometry, geometry_in
 from sktdpc_scale.io.sources.tables import HEAD_ROWS, Reader, source_of
@@ -93,17 +94,26 @@ def _records(
     file: File, data: bytes, first_line: int, parse_float: Any = None
 ) -> list[dict[str, Any]]:
     records, decoder = [], json.JSONDecoder(parse_float=parse_float)
-    for number, line in enumerate(data.split(b"\n"), first_line):
+    for at, line in enumerate(data.split(b"\n"), first_line):
         try:
-            if line.strip():
+            if line.strip() and not line.lstrip().startswith((b"#", b"//", b"```")):
                 record = decoder.decode(line.decode())
                 records.append(record if isinstance(record, dict) else {"vector": list(record)})
         except (ValueError, TypeError) as error:
             cause = getattr(error, "msg", error)
             raise InputError(
-                f"{file}, line {number:,} is not a record of JSON Lines: {cause}."
+                f"{file}, line {at:,} is not a record of JSON Lines: {cause}."
             ) from None
     return records
+
+
+def _are_mostly_numbers(values: list[Any]) -> bool:
+    words = sum(isinstance(value, str) for value in values)
+    return 0 < words <= sum(isinstance(value, int | float) for value in values)
+
+
+def _as_number(value: Any) -> Any:
+    return number(value, ".") if isinstance(value, str) else value
 
 
 def _json_batches(request: Request, file: File, names: list[str] | None) -> Iterator[Any]:
@@ -118,6 +128,9 @@ def _json_batches(request: Request, file: File, names: list[str] | None) -> Iter
                 columns[key] = [
                     r.get(key) for r in _records(file, piece.data, piece.line, _exactly)
                 ]
+            elif key.casefold() not in keep and _are_mostly_numbers(values):
+                # A word among them is a missing value, and must not make the column drop out.
+                columns[key] = [_as_number(value) for value in values]
         yield pa.table({key: from_objects(values) for key, values in columns.items()})
 
 

@@ -123,8 +123,11 @@ class Parser:
     def _parse(self, data: bytes, positions: list[int], kind: Any) -> Any:
         names = [str(i) for i in range(len(self.dialect.fields))]
         wanted = [names[i] for i in dict.fromkeys(positions)]
+        # Arrow's threads may free the buffer late. If it were Python's, that could abort an exit.
+        copy = pa.BufferOutputStream()
+        copy.write(data)
         return arrow_csv.read_csv(
-            pa.BufferReader(data),
+            pa.BufferReader(copy.getvalue()),
             arrow_csv.ReadOptions(column_names=names, block_size=MAX_LINE_BYTES + 2),
             arrow_csv.ParseOptions(
                 delimiter=self.dialect.separator[0], newlines_in_values=b'"' in data
