@@ -29,6 +29,7 @@ from sktdpc_scale.io.sources.base import (
     in_blocks,
     listed,
 )
+from sktdpc_scale.io.sources.selection import named_coordinates
 from sktdpc_scale.io.targets import suffix
 from sktdpc_scale.query import views
 from sktdpc_scale.query.nearest import Question, predict
@@ -73,7 +74,11 @@ def open_new_rows(job: Job, fitted: dict[str, Any], data: Any, settings: Setting
             source = open_source(data, request._replace(columns=fitted["chosen"]))
         elif haversine:
             source = open_source(data, request._replace(haversine=True))
-        elif not fitted["in_order"]:
+        elif fitted.get("geometry") and (pair := named_coordinates(source.name, names)):
+            source = open_source(data, request._replace(columns=[names[i] for i in pair[::-1]]))
+        elif not fitted["in_order"] or (
+            by_role and not (source.geometry and fitted.get("geometry"))
+        ):
             warnings.warn(
                 f"The columns of {source.name} are taken as {listed(content['columns'])}, in that "
                 "order.",

@@ -14,6 +14,7 @@ import zipfile
 from pathlib import Path
 
 import astropy.table
+import astropy.time
 import deltalake
 import fsspec
 import geopandas
@@ -362,3 +363,55 @@ def test_urls_of_other_kinds_are_read_whatever_the_s3_options(tmp_path):
                     np.testing.assert_array_equal(read(url, storage_options=options), X)
         finally:
             server.shutdown()
+
+
+def test_a_link_to_another_hdf5_file_gives_that_files_array():
+    hdf5("far.h5", data=X)
+    with h5py.File("near.h5", "w") as file:
+        file["data"], file["points"] = -X, h5py.ExternalLink("far.h5", "/data")
+    np.testing.assert_array_equal(read("near.h5/points"), X)
+
+
+@pytest.mark.parametrize(
+    ("values", "attrs", "expected"),
+    [
+        (np.float32([[1, -999.9]]), {"missing_value": -999.9}, [1, np.nan]),
+        (np.int8([[1, -56]]), {"_Unsigned": "true"}, [1, 200]),
+        (np.int8([[1, 2]]), {"scale_factor": [1, 100]}, [1, 200]),
+        (np.float32([[1, 2]]), {"missing_value": "none", "scale_factor": "auto"}, [1, 2]),
+    ],
+)
+def test_attributes_are_applied_where_they_are_numbers(values, attrs, expected):
+    zarr.create_array("a.zarr", data=values, attributes=attrs)
+    with h5py.File("a.h5", "w") as file:
+        file.create_dataset("a", data=values).attrs.update(attrs)
+    for source in ("a.zarr", "a.h5", h5py.File("a.h5")["a"]):
+        np.testing.assert_array_equal(read(source), [expected])
+
+
+def test_longitude_and_latitude_are_not_swapped_between_kinds_of_source():
+    result = cluster(PLACES.set_crs(4326, allow_override=True), metric="euclidean")
+    frame = pandas.DataFrame(X[:, ::-1], columns=["lat", "lon"])
+    assert not result.predict(frame, return_distance=True)[1].any().compute()
+    labelled = xarray.DataArray(X, {"axis": ["lon", "lat"]}, ["point", "axis"])
+    np.testing.assert_array_equal(read(labelled, haversine=True), X[:, ::-1])
+
+
+@pytest.mark.filterwarnings("ignore:.*numbers as text")
+def test_an_astropy_time_is_carried_and_not_clustered():
+    table = astropy.table.Table(RECORDS[["x", "y"]])
+    table["when"] = astropy.time.Time(60000.5 + np.arange(3000), format="mjd")
+    np.testing.assert_array_equal(read(table), X)
+    assert kept(table, "when")[0] == "60000.5"
+
+
+def test_the_numbers_of_a_sheet_are_never_guessed_and_a_hidden_sheet_is_passed_over():
+    book = openpyxl.Workbook()
+    book.active.append([9, 9])
+    sheet = book.create_sheet()
+    book.active.sheet_state, book.active = "hidden", 1
+    for row in [["x", "y", "z"], *[[1.125, 2.375, "1,2"]] * 9]:
+        sheet.append(row)
+    book.save("a.xlsx")
+    assert read("a.xlsx", columns=["x", "y"])[0].tolist() == [1.125, 2.375]
+    assert read("a.xlsx", decimal=",")[0].tolist() == [1.125, 2.375, 1.2]

@@ -278,3 +278,23 @@ def test_the_fast_and_the_slow_parser_agree(seed, monkeypatch):
             fast = outcome(lambda *given: taken.append(quickly(*given)) or taken[-1], missing)
             assert fast == outcome(lambda *_: None, missing), open("in.csv", newline="").read()  # noqa: SIM115
     assert sum(each is not None for each in taken) >= 10
+
+
+def test_only_columns_of_numbers_decide_the_decimal_mark():
+    name = saved('x,y,tags\n1.250,2.125,"1,2"\n3.375,4.500,a\n5.125,6.750,b\n')
+    assert read(name)[0].tolist() == [1.25, 2.125]
+    assert read(saved("1,5 2,5\n3,5 4,5\n"), decimal=",").tolist() == [[1.5, 2.5], [3.5, 4.5]]
+    assert read(saved("1.5\x012\n" * 9), separator="\x01")[0].tolist() == [1.5, 2]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("a,[1.5,2.5,3.5,4]\n" * 9, "line 1 holds a list that is not in quotes"),
+        ("(1.5, 2.5, 3.5, 1)\n" * 9, "line 1 holds a list that is not in quotes"),
+        ("@relation r\n@attribute x real\n@data\n" + "{0 1.5, 2 3}\n" * 9, "ARFF format with '{0"),
+    ],
+)
+def test_lists_that_would_be_torn_are_refused(content, message):
+    with pytest.raises(InputError, match=message):
+        read(saved(content))

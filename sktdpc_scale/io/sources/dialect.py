@@ -15,6 +15,7 @@ from sktdpc_scale.store.activity import warn
 _SEPARATORS = "\t;|, "  # Where several fit, the first wins.
 _MOST_ROWS, _MOST_CELLS = 1000, 50_000
 _EITHER_MARK = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_OPENED = re.compile(r"[\[({] *[-+]?[\d.]+([eE][-+]?\d+)?")
 _TORN = re.compile(r"[-+\d.e]*\d *[;\t|,][-+\d.e;\t|, ]*")
 
 
@@ -35,7 +36,11 @@ def sniff(text: str, name: str, request: Request) -> Dialect | None:
         skipped = header - 1
     if skipped:
         text = "\n" * skipped + "".join(text.split("\n", skipped)[skipped:])
-    separator = request.separator or max(_SEPARATORS, key=lambda each: _merit(text, each, name))
+    # A decimal comma can stand between commas only in quotes.
+    marks = (
+        _SEPARATORS.replace(",", "") if request.decimal == "," and '"' not in text else _SEPARATORS
+    )
+    separator = request.separator or max(marks, key=lambda each: _merit(text, each, name))
     if request.separator in (None, "\t") and _has_doubled_tabs(text, name):
         separator = TABS
     rows = _head(text, separator, name, _MOST_ROWS)
@@ -63,7 +68,12 @@ def sniff(text: str, name: str, request: Request) -> Dialect | None:
         names = _names(rows[:start], kinds, name)
     names = names if names and len(names) == len(kinds) else None
     body = [row for row in body if row.line >= rows[start].line]
-    decimal = request.decimal or _decimal(body, separator, name)
+    decimal = request.decimal or _decimal(body, kinds, separator, name)
+    if request.columns is None and all(any(map(_OPENED.fullmatch, row.cells)) for row in body):
+        raise InputError(
+            f"{name}, line {body[0].line:,} holds a list that is not in quotes, so its items look "
+            "like columns. Put each list in quotes, or save the file as JSON Lines."
+        )
     fields = []
     for i, kind in enumerate(kinds):
         values = (number(row.cells[i], decimal) for row in body if kind == "number")
@@ -223,10 +233,10 @@ def _names(above: list[Row], kinds: list[str], name: str) -> list[str] | None:
     return None
 
 
-def _decimal(rows: list[Row], separator: str, name: str) -> str:
+def _decimal(rows: list[Row], kinds: list[str], separator: str, name: str) -> str:
     votes, unsure = {".": 0, ",": 0}, dict[str, tuple[int, str]]()
     for row in rows:
-        for cell in row.cells:
+        for cell in (each for each, kind in zip(row.cells, kinds, strict=True) if kind != "text"):
             if _EITHER_MARK.fullmatch(cell):
                 unsure.setdefault(cell[-4], (row.line, cell))
             elif "," in cell or "." in cell:

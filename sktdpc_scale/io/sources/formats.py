@@ -86,7 +86,7 @@ def from_path(path: str, request: Request) -> Source:
         return from_zarr_path(path, request)
     files, member = list_files(path, request.storage_options)
     first = next((file for file in files if file.size), files[0])
-    found = _format_of(first, request.encoding)
+    found = _format_of(first, request)
     if not found.reader:
         raise InputError(
             f"{first} is in the {found.name} format, which we do not read. {found.advice}"
@@ -99,8 +99,10 @@ def from_path(path: str, request: Request) -> Source:
     return dataclasses.replace(source, files=[file.name for file in files])
 
 
-def _format_of(file: File, encoding: str | None) -> Format:
-    is_packed, unpacked, text = first_bytes(file, encoding)
+def _format_of(file: File, request: Request) -> Format:
+    is_packed, unpacked, text = first_bytes(file, request.encoding)
+    if request.separator == "\x01":  # As Hive writes it.
+        text = text.replace(b"\x01", b",")
     is_binary = len(_CONTROLS.findall(text[:512])) > max(1, len(text[:512]) // 50)
     if _CONTROLS.search(unpacked[:2048]) and (found := _match(_BINARY, unpacked)):
         if found.reader and is_packed:

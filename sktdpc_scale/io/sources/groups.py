@@ -3,6 +3,7 @@
 import base64
 import contextlib
 import functools
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -15,6 +16,7 @@ from sktdpc_scale.io.sources.files import File, natural_order
 from sktdpc_scale.store.urls import filesystem, is_url, options_for, reaching, shown
 
 Members = dict[str, Any]  # Arrays by their path.
+_NETCDF_FILL = 9.969209968386869e36  # Where nothing was written.
 
 
 class _Stored:
@@ -26,22 +28,32 @@ class _Stored:
         self.shape, self.dtype, self.chunks = array.shape, array.dtype, (chunk_rows(array),)
         self.read, self.is_index = read, is_index
         self.is_time = " since " in str(attrs.get("units", ""))
-        self.scale, self.offset = attrs.get("scale_factor"), attrs.get("add_offset")
-        fills = [
-            attrs.get(name) for name in ("_FillValue", "missing_value") if self.dtype.kind in "iuf"
-        ]
-        self.fills = [
-            np.frombuffer(base64.b64decode(fill)) if isinstance(fill, str) else np.ravel(fill)
-            for fill in fills
-            if fill is not None
-        ]
+        self.scale, self.offset = (_numbers(attrs, name) for name in ("scale_factor", "add_offset"))
+        self.unsigned = self.dtype.kind == "i" and "true" in str(attrs.get("_Unsigned")).lower()
+        fills = [*_numbers(attrs, "_FillValue"), *_numbers(attrs, "missing_value")]
+        self.fills = fills + [_NETCDF_FILL] * ("DIMENSION_LIST" in attrs and self.dtype.kind == "f")
 
     def __getitem__(self, rows: slice) -> Any:
         values = self.read(rows)
-        if self.fills:
-            values = np.ma.array(values, mask=np.isin(values, np.concatenate(self.fills)))
-        values = values if self.scale is None else values * np.float64(np.ravel(self.scale)[0])
-        return values if self.offset is None else values + np.float64(np.ravel(self.offset)[0])
+        if self.dtype.kind not in "iuf":
+            return values
+        missing = (
+            np.isin(values, np.array(self.fills, self.dtype if self.dtype.kind == "f" else None))
+            if self.fills
+            else None
+        )
+        values = values.view(values.dtype.str.replace("i", "u")) if self.unsigned else values
+        values = values if missing is None else np.ma.array(values, mask=missing)
+        values = values * np.array(self.scale, np.float64) if self.scale else values
+        return values + np.array(self.offset, np.float64) if self.offset else values
+
+
+def _numbers(attrs: Any, name: str) -> list[Any]:
+    """The numbers in an attribute. Text holds none, but for a fill value as xarray codes it."""
+    value = attrs.get(name)
+    if name == "_FillValue" and isinstance(value, str) and re.fullmatch(r"[\w+/]{11}=", value):
+        value = np.frombuffer(base64.b64decode(value))
+    return np.ravel(value).tolist() if np.asarray(value).dtype.kind in "iuf" else []
 
 
 def _from_members(name: str, groups: list[Members], request: Request, tabular: bool) -> Source:
@@ -153,7 +165,9 @@ def _hdf5_rows(file: File, path: str, rows: slice) -> Any:
         return opened[path][rows]
 
 
-def _hdf5_members(node: Any, name: str, reader: Callable[[Any], Callable[[slice], Any]]) -> Members:
+def _hdf5_members(
+    node: Any, name: str, reader: Callable[[str, Any], Callable[[slice], Any]]
+) -> Members:
     if str(node.attrs.get("encoding-type")).endswith("_matrix"):
         raise InputError(f"{name} is a sparse matrix. Give a dense array, such as obsm/X_pca.")
     members: Members = {}
@@ -161,7 +175,7 @@ def _hdf5_members(node: Any, name: str, reader: Callable[[Any], Callable[[slice]
     def note(path: str, each: Any) -> None:
         # NetCDF keeps an empty dataset for each dimension.
         if hasattr(each, "shape") and "not a netCDF variable" not in str(each.attrs.get("NAME")):
-            members[path] = _Stored(each, reader(each), each.attrs, each.is_scale)
+            members[path] = _Stored(each, reader(path, each), each.attrs, each.is_scale)
 
     if hasattr(node, "shape"):
         note("", node)
@@ -175,13 +189,14 @@ def from_hdf5(name: str, files: list[File], request: Request) -> Source:
         with _hdf5(file) as opened:
             if request.member not in opened and request.member:
                 there = listed(
-                    sorted(_hdf5_members(opened, name, lambda each: each.__getitem__)), 40
+                    sorted(_hdf5_members(opened, name, lambda _, each: each.__getitem__)), 40
                 )
                 raise InputError(f"{file} has no array {quoted(request.member)}. It has: {there}.")
             return _hdf5_members(
                 opened[request.member or "/"],
                 name,
-                lambda each: functools.partial(_hdf5_rows, file, each.name),
+                # By the path that led to it: its own name may be that in another, linked file.
+                lambda path, _: functools.partial(_hdf5_rows, file, f"{request.member}/{path}"),
             )
 
     return _from_members(name, list(map(members, files)), request, tabular=False)
@@ -211,21 +226,24 @@ def from_group_object(data: Any, kinds: set[str], request: Request) -> Source:
         return _from_members(
             "the Zarr group", [_zarr_members(data, "the Zarr group")], request, True
         )
-    if "h5py.Group" in kinds:
-        members = _hdf5_members(data, "the HDF5 group", lambda each: each.__getitem__)
+    if "h5py.HLObject" in kinds:
+        members = _hdf5_members(data, "the HDF5 group", lambda _, each: each.__getitem__)
         return _from_members("the HDF5 group", [members], request, False)
     if "numpy.NpzFile" in kinds:
         return _from_members("the .npz file", [dict(data)], request, False)
     if "astropy.Table" in kinds:
-        # A Time or a SkyCoord is no array, and is carried as text.
-        columns = {
-            n: data[n]
-            if isinstance(data[n], np.ndarray)
-            else np.asarray(data[n].to_string() if hasattr(data[n], "to_string") else data[n].value)
-            for n in data.colnames
-        }
+        columns = {name: _astropy_values(data[name]) for name in data.colnames}
         return _from_columns("the astropy table", [columns], request, {})
     return _from_dataset(data, request)
+
+
+def _astropy_values(column: Any) -> Any:
+    """A Time or a SkyCoord is no array. It is carried as text, and so never clustered unasked."""
+    if isinstance(column, np.ndarray):
+        return column
+    return np.asarray(
+        column.to_string(precision=17) if hasattr(column, "frame") else column.value
+    ).astype(str)
 
 
 def _from_dataset(data: Any, request: Request) -> Source:
@@ -247,6 +265,10 @@ def _from_dataset(data: Any, request: Request) -> Source:
         for n, each in data.variables.items()
         if each.dims[:1] == tuple(along) and each.ndim <= 2
     }
+    stacked = [level for dim in along if dim in data.indexes for level in data.indexes[dim].names]
     return _from_columns(
-        "the xarray Dataset", [columns], request, dict.fromkeys(map(str, along), "the index")
+        "the xarray Dataset",
+        [columns],
+        request,
+        dict.fromkeys(map(str, [*along, *stacked]), "the index"),
     )

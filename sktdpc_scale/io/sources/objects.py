@@ -25,11 +25,14 @@ def from_object(data: Any, request: Request) -> Source:
     ):
         return from_object(data.to_frame(), request)
     if "xarray.DataArray" in kinds:
+        labels = data.coords.get(data.dims[1]) if data.ndim == 2 else None
+        if request.haversine and labels is not None and labels.dtype.kind in "UO":
+            return from_object(data.to_dataset(data.dims[1]), request)  # To find the latitude.
         return from_object(data.data, request)
     arrays.check_dense(getattr(data, "_meta", data))
     if hasattr(data, "compute_chunk_sizes"):
         return arrays.from_dask(data, request)
-    if kinds & {"zarr.Group", "h5py.Group", "numpy.NpzFile", "xarray.Dataset", "astropy.Table"}:
+    if kinds & {"zarr.Group", "h5py.HLObject", "numpy.NpzFile", "xarray.Dataset", "astropy.Table"}:
         from sktdpc_scale.io.sources.groups import from_group_object
 
         return from_group_object(data, kinds, request)

@@ -41,7 +41,8 @@ def read_preamble(text: str, name: str) -> tuple[int, list[str]] | None:
         last = re.match(kind.start, text) and re.search(rf"(?im)^[ \t]*{kind.last_line}.*", text)
         if last:
             preamble = text[: last.end()]
-            if found := re.search(kind.unread, preamble):
+            sparse = re.compile(r"\s*\{.{,20}").match(text, last.end())
+            if found := re.search(kind.unread, preamble) or sparse:
                 raise InputError(
                     f"{name} is in the {kind.name} format with {found[0].strip()!r}, which we do "
                     "not read. Save its points alone, as text."

@@ -1,4 +1,4 @@
-"""The first sheet of an .xlsx file. It is read as text is, with its titles and totals."""
+"""The first visible sheet of an .xlsx file. It is read as text is, with its titles and totals."""
 
 import csv
 import io
@@ -27,7 +27,9 @@ class _Text(NamedTuple):
 def _memory(handle: IO[bytes]) -> int:
     archive = zipfile.ZipFile(handle)
     sizes = {entry.filename: entry.file_size for entry in archive.infolist()}
-    first, cells = "xl/worksheets/sheet1.xml", 0
+    # Which file holds the sheet is not known yet, so the largest stands for it.
+    sheets = [name for name in sizes if name.startswith("xl/worksheets/")]
+    first, cells = max(sheets, key=sizes.__getitem__, default=""), 0
     if first in sizes and (
         end := re.search(rb'<dimension ref="\w+:([A-Z]+)(\d+)', archive.open(first).read(4096))
     ):
@@ -40,11 +42,22 @@ def _memory(handle: IO[bytes]) -> int:
     )
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: Any, decimal: str) -> Any:
+    if not isinstance(value, float):
+        return value
     return (
         int(value)
-        if isinstance(value, float) and value.is_integer() and abs(value) < 2**63
-        else value
+        if value.is_integer() and abs(value) < 2**63
+        else repr(value).replace(".", decimal)
+    )
+
+
+def _first_sheet(calamine: Any, handle: IO[bytes]) -> Any:
+    """The first that the user sees, and that is no chart."""
+    book = calamine.CalamineWorkbook.from_filelike(handle)
+    plain = calamine.SheetTypeEnum.WorkSheet, calamine.SheetVisibleEnum.Visible
+    return book.get_sheet_by_name(
+        next(s.name for s in book.sheets_metadata if (s.typ, s.visible) == plain)
     )
 
 
@@ -54,10 +67,17 @@ def from_xlsx(name: str, files: list[File], request: Request) -> Source:
         with reaching(file.name), file.open() as handle:
             request.check_room(file, "a sheet", _memory(handle) + sum(each.size for each in texts))
             handle.seek(0)
-            sheet = calamine.CalamineWorkbook.from_filelike(handle).get_sheet_by_index(0)
+            sheet = _first_sheet(calamine, handle)
+            # Only where all fractions are typed as text is their mark in doubt.
+            cells = (value for row in sheet.iter_rows() for value in row) if sheet.height else ()
+            if request.decimal is None and any(isinstance(v, float) and v % 1 for v in cells):
+                request = request._replace(decimal=".")
             text = io.StringIO()
             rows = (
-                ([_cell(value) for value in row] for row in sheet.iter_rows())
+                (
+                    [_cell(value, request.decimal or ".") for value in row]
+                    for row in sheet.iter_rows()
+                )
                 if sheet.height
                 else ()
             )
