@@ -12,5 +12,5 @@ install() {
   fi
   export PATH="$PWD/.venv/bin:$PATH"
   echo "Installing into .venv" >&2
-  python -m pip install --quiet --disable-pip-version-check --editable ".[$1]"
+  python -m pip install --quiet --no-compile --disable-pip-version-check --editable ".[$1]"
 }

@@ -6,8 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from click.testing import CliRunner
 
 from sktdpc_scale import cluster
+from sktdpc_scale.cli import commands
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT.parent / "shared" / "data"
@@ -74,3 +76,10 @@ def unpack(fixture):
 
 def labels_of(X, **options):
     return cluster(X, **options).labels.compute()
+
+
+def invoke(*arguments):
+    """What the command prints, run in this process, which is quicker. Errors are raised."""
+    done = CliRunner().invoke(commands.sktdpc, list(map(str, arguments)), catch_exceptions=False)
+    assert done.exit_code == 0, done.output
+    return done.stdout

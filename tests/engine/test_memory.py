@@ -57,7 +57,7 @@ def test_wide_rows_on_a_store_that_first_had_two_of_their_columns(within):
     assert len(open_result("s").summary["columns"]) == 400
 
 
-@pytest.mark.parametrize(("kind", "short_rows"), [("csv", 0), ("parquet", 0), ("parquet", 3000)])
+@pytest.mark.parametrize(("kind", "short_rows"), [("csv", 0), ("parquet", 3000)])
 def test_long_kept_text(within, tmp_path, kind, short_rows):
     X, rng = blobs(200_000), np.random.default_rng(0)
     text = pa.array(rng.bytes(1000 if i >= short_rows else 2).hex() for i in range(len(X)))

@@ -18,7 +18,7 @@ from sktdpc_scale import InputError, cluster, open_result
 from sktdpc_scale.engine import cuts
 from sktdpc_scale.store.backends import LocalBackend
 from sktdpc_scale.store.writer import writing
-from tests.helpers import assert_identical, blobs, files, sktdpc
+from tests.helpers import assert_identical, blobs, files, invoke, sktdpc
 
 X = blobs(3000)
 # A run with no store that dies while it writes its labels.
@@ -49,21 +49,21 @@ def test_prune_frees_what_no_result_or_cut_uses_and_says_how_much():
         cluster(X + 1, "s", overwrite=True, n_clusters=5000)
     Path("s/notes.txt").write_text("mine")
     before = files("s")
-    assert sktdpc("prune", "s", "--dry-run").stdout.startswith("Would free ")
+    assert invoke("prune", "s", "--dry-run").startswith("Would free ")
     assert files("s") == before
-    freed = json.loads(sktdpc("prune", "s", "--json").stdout)["bytes"]
+    freed = json.loads(invoke("prune", "s", "--json"))["bytes"]
     assert freed == pytest.approx(sum(map(len, before.values())) - size("s"), abs=2000)
     assert [len(list(Path("s").glob(f"run-*/{s}-*"))) for s in ("graph", "labels")] == [2, 3]
     assert_identical(open_result("s", "six"), cluster(X, n_neighbors=6, n_clusters=2))
-    assert sktdpc("prune", "s").stdout == "Nothing to free.\n"
+    assert invoke("prune", "s") == "Nothing to free.\n"
 
-    assert "Dropped the cut 'six'.\nFreed " in sktdpc("prune", "s", "--cut", "six").stdout
+    assert "Dropped the cut 'six'.\nFreed " in invoke("prune", "s", "--cut", "six")
     assert "no cut named 'six'" in sktdpc("prune", "s", "--cut", "six", code=2).stderr
-    sktdpc("prune", "s", "--cut", "again")
+    invoke("prune", "s", "--cut", "again")
     cluster(X, "fresh").save("copy")
     assert size("s") == pytest.approx(size("copy"), rel=0.01)
     assert Path("s/notes.txt").read_text() == "mine"
-    assert "passes its checksum" in sktdpc("info", "s", "--verify").stdout
+    assert "passes its checksum" in invoke("info", "s", "--verify")
 
 
 def test_prune_takes_the_lock():
@@ -106,7 +106,7 @@ def test_a_result_whose_files_have_gone_says_that_it_was_replaced(how):
     labels = old.labels
     cluster(X + (how == "overwrite"), "s", overwrite=True)
     if how == "prune":
-        sktdpc("prune", "s")
+        invoke("prune", "s")
     for use in (
         labels.compute,
         lambda: old.clusters,
@@ -131,5 +131,5 @@ def test_prune_needs_no_free_disk():
 def test_a_recut_does_not_lean_on_a_tree_that_prune_may_take():
     cluster(X, "s")
     cut = cluster(X, "s", n_clusters=2).recut()
-    sktdpc("prune", "s")
+    invoke("prune", "s")
     assert cut.save("copy").n_clusters == cut.recut().n_clusters == 3

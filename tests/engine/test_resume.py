@@ -182,7 +182,8 @@ def test_changed_settings_redo_only_the_stages_that_they_affect(change, first, w
     held = cluster("x.npy", **OPTIONS)
     writes.clear()
     result = cluster("x.npy", **OPTIONS | change)
-    assert stages_of(writes) == set(STAGES[STAGES.index(first) :] if first else [])
+    also = {"background"} if "noise" in change else set()
+    assert stages_of(writes) == also | set(STAGES[STAGES.index(first) :] if first else [])
     assert_identical(result, cluster(X, **OPTIONS | change | {"store": None}))
     assert_identical(held, expected)
 

@@ -5,8 +5,10 @@ from pathlib import Path
 import pytest
 
 from sktdpc_scale import cluster, open_result
+from sktdpc_scale.cli.describe import store_facts
 from sktdpc_scale.engine.table import STAGES
-from tests.helpers import assert_identical, blobs, files, sktdpc, stages_of
+from sktdpc_scale.settings import load
+from tests.helpers import assert_identical, blobs, files, invoke, stages_of
 
 X = blobs(2000)
 CUT = {"centers", "labels"}
@@ -71,7 +73,7 @@ def test_a_damaged_outdated_stage_is_built_anew_and_that_is_said(monkeypatch):
         cluster(X, "s", n_clusters=2)
     assert files(Path("s", old["centers"])) == before
     assert_identical(open_result("s", "automatic"), cluster(X))
-    sktdpc("info", "s", "--verify")
+    invoke("info", "s", "--verify")
 
 
 def test_the_merge_tree_is_built_only_by_a_cut_that_needs_it(writes):
@@ -103,9 +105,9 @@ def test_a_rerun_repairs_a_named_cut_of_other_settings(first, pattern):
     cluster(X, "s", tile_size=900)
     for path in damaged:
         path.unlink()
-    assert "Run the clustering again" in sktdpc("info", "s", "--verify", code=1).stderr
+    assert "Run the clustering again" in store_facts("s", load({}), verify=True)["faults"][0]
     cluster(X, "s")
-    sktdpc("info", "s", "--verify")
+    invoke("info", "s", "--verify")
     assert_identical(open_result("s", "old"), cluster(X, **first, sensitivity=2))
 
 
@@ -116,4 +118,4 @@ def test_a_cut_that_this_input_cannot_repair_says_what_to_do():
     with pytest.warns(UserWarning, match="'weighted' is damaged.*own settings.*prune --cut"):
         cluster(X, "s")
     cluster(X, "s", weights=X[:, 0] > 0)
-    sktdpc("info", "s", "--verify")
+    invoke("info", "s", "--verify")

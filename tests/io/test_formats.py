@@ -33,7 +33,7 @@ import zarr
 from fsspec.implementations.memory import MemoryFileSystem
 
 from sktdpc_scale import InputError, cluster
-from tests.helpers import assert_identical, blobs, sktdpc
+from tests.helpers import assert_identical, blobs, invoke, sktdpc
 from tests.io.reading import kept, read, saved
 
 X = np.round(blobs(3000) * 1024) / 1024  # Every format holds these exactly.
@@ -114,7 +114,7 @@ def test_a_file_gives_the_labels_of_its_points(name, expected):
     np.testing.assert_array_equal(result.to_dataframe().compute()["intensity"], IDS)
     np.testing.assert_array_equal(result.predict(name), expected)
     flags = ["--columns", "x,y"] if options else []
-    sktdpc("run", name, "--keep", "intensity", "-o", "labels.npy", *flags)
+    invoke("run", name, "--keep", "intensity", "-o", "labels.npy", *flags)
     np.testing.assert_array_equal(np.load("labels.npy"), expected)
 
 

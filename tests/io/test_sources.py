@@ -88,7 +88,7 @@ SAVED_AS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*(holds totals|is taken as)")
+@pytest.mark.filterwarnings("ignore:.*(holds totals|is taken as|opens a quote)")
 @pytest.mark.parametrize("piece", [1000, 1 << 20])
 @pytest.mark.parametrize("form", SAVED_AS)
 def test_text_as_people_save_it_gives_the_clean_values(form, piece, monkeypatch):

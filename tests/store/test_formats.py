@@ -16,7 +16,15 @@ from sktdpc_scale.engine.runner import missing_paths
 from sktdpc_scale.engine.table import STAGES
 from sktdpc_scale.settings import load
 from sktdpc_scale.store.schema import SCHEMAS
-from tests.helpers import ROOT, assert_exact, assert_identical, blobs, sktdpc, stages_of, unpack
+from tests.helpers import (
+    ROOT,
+    assert_exact,
+    assert_identical,
+    blobs,
+    invoke,
+    stages_of,
+    unpack,
+)
 from tests.reference import brute_force
 
 # format-1-automatic.zip has moons in uniform noise, which that release's rule cut into pieces.
@@ -63,7 +71,7 @@ def test_a_store_of_format_1_opens_whole():
     unpack("format-1")
     X = np.loadtxt("points.csv", delimiter=",", skiprows=1, usecols=(1, 2))
     expected, result = brute_force(X, 5), open_result("store")
-    sktdpc("info", "store", "--verify")
+    invoke("info", "store", "--verify")
     assert_exact(result, expected, expected.top(2))
     assert_exact(open_result("store", cut="three"), expected, expected.top(3))
     assert_exact(result.recut(n_clusters=4), expected, expected.top(4))
@@ -90,7 +98,7 @@ def test_a_stored_cut_keeps_its_exact_labels_whatever_is_run_on_the_store(stored
     assert manifest()["format"] == 2
     if name is not None:
         cluster("points.csv", **RUN, n_neighbors=9)
-        sktdpc("prune", "store")
+        invoke("prune", "store")
         check()
 
 
