@@ -18,6 +18,7 @@ _ACCEPTED = {
     parsers.columns: "str | int | Iterable[str | int] | None",
     parsers.weights: "str | int | ArrayLike | None",
     parsers.period: "str | float | Iterable[float | None] | None",
+    parsers.graph: "Any",
     parsers.size: "int | float | str | None",
     parsers.options: "Mapping[str, Any] | None",
 }

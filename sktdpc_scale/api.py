@@ -5,7 +5,7 @@ import os
 import warnings
 from typing import Any, Literal, Unpack, overload
 
-from sktdpc_scale.engine import cuts, identity, session
+from sktdpc_scale.engine import cuts, given, identity, session
 from sktdpc_scale.engine.executor import executing
 from sktdpc_scale.engine.plan import check_disk
 from sktdpc_scale.engine.progress import Progress
@@ -47,6 +47,8 @@ def cluster(
 ) -> Result | dict[str, Any]:
     """Cluster the rows of an array, a Dask or Zarr array, a data frame, or files at a path.
 
+    `X` can be None if `graph` gives the neighbours and their distances.
+
     `store` is a folder or URL that keeps the result; the same call resumes an unfinished run.
     Without one, the result lives in memory or in a temporary folder until `Result.save`.
 
@@ -55,14 +57,22 @@ def cluster(
     Raises `InputError`, a `ValueError`, for input or settings that cannot be used.
     """
     settings = load({"store": store, "dry_run": dry_run, **options})
-    check_outputs(settings, X, settings.store)
+    graph = settings.graph if isinstance(settings.graph, tuple) else [settings.graph]
+    inputs = [X, *graph] if settings.is_graph_given else [X]
+    check_outputs(settings, *inputs, settings.store)
     progress, backend, manifest = Progress(settings.quiet), None, None
     if settings.store is not None:
         backend = open_backend(settings.store, settings.storage_options)
         manifest = read_manifest(backend)
-        check_apart(settings.store, [X], settings.storage_options)
+        check_apart(settings.store, inputs, settings.storage_options)
+    has_vectors = X is not None
+    X, settings = given.open_graph(X, settings, is_given("n_neighbors", options))
     source = identity.source_for(X, identity.selection_of(settings), settings)
-    session.describe(source, progress)
+    given.check_rows(settings, source.name, source.n_rows)
+    if has_vectors:
+        session.describe(source, progress)
+    else:
+        source.name = settings.graph.name
     if source.in_degrees and not is_given("metric", options):
         warnings.warn(
             f"{source.name} is in degrees, which are no unit of distance. Pass --metric haversine "

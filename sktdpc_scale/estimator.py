@@ -17,7 +17,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 
 
 class SKTDPC(ClusterMixin, BaseEstimator):
-    """Exact density peaks clustering of data in memory.
+    """Density peaks clustering of data in memory.
 
     Each parameter is the keyword of the same name in `cluster`, which also takes data that does
     not fit in memory.
@@ -54,6 +54,11 @@ class SKTDPC(ClusterMixin, BaseEstimator):
         period: Any = None,
         scale: str = "none",
         pca: int | None = None,
+        graph: Any = "exact",
+        probes: int | None = None,
+        store: Any = None,
+        overwrite: bool = False,
+        storage_options: dict[str, Any] | None = None,
         n_jobs: int | None = None,
         memory_limit: int | str | None = None,
         tile_size: int | None = None,
@@ -72,6 +77,11 @@ class SKTDPC(ClusterMixin, BaseEstimator):
         self.period = period
         self.scale = scale
         self.pca = pca
+        self.graph = graph
+        self.probes = probes
+        self.store = store
+        self.overwrite = overwrite
+        self.storage_options = storage_options
         self.n_jobs = n_jobs
         self.memory_limit = memory_limit
         self.tile_size = tile_size
@@ -89,7 +99,7 @@ class SKTDPC(ClusterMixin, BaseEstimator):
             scalar = np.isscalar(sample_weight)
             sample_weight = np.full(len(X), sample_weight) if scalar else np.asarray(sample_weight)
         self.result_ = cluster(
-            self._named(X), weights=sample_weight, quiet=True, **self.get_params()
+            self._named(X), weights=sample_weight, quiet=True, **self.get_params(deep=False)
         )
         self.labels_ = self.result_.labels.compute(scheduler="synchronous")
         self.probabilities_ = self.result_.strength.compute(scheduler="synchronous")

@@ -34,6 +34,10 @@ class ClusterKeywords(TypedDict, total=False):
     """Scaling of each column."""
     pca: int | None
     """Cluster on the first D principal components."""
+    graph: Any
+    """How neighbours are found. Your own can be (indices, distances) or a sparse matrix."""
+    probes: int | None
+    """Cells searched for each row of an approximate graph. More miss fewer. Default: 16."""
     center_rule: Literal["auto", "paper", "tree"] | None
     """How centers are found. tree cuts the auto rule's merge tree at n_clusters."""
     sensitivity: float | None

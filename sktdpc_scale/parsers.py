@@ -11,6 +11,7 @@ from typing import Any
 
 Column = str | int
 Parser = Callable[[Any], Any]
+SEARCHES = ("exact", "approximate")
 
 
 def whole(least: int, most: float = math.inf) -> Parser:
@@ -79,6 +80,19 @@ def weights(value: Any) -> Any:
     if not hasattr(value, "__len__"):
         raise ValueError("a column name, a position, or one weight per row")
     return value
+
+
+def graph(value: Any) -> Any:
+    """One of SEARCHES, a path, a pair of arrays or paths, a sparse matrix or a group of arrays."""
+    if isinstance(value, str) and "," in value and not os.path.exists(value):
+        value = _items(value)
+    if isinstance(value, str | os.PathLike):
+        return path(value)
+    if isinstance(value, tuple | list) and len(value) in (2, 3):  # UMAP adds its search index.
+        return tuple(value[:2])
+    if hasattr(value, "tocsr") or hasattr(value, "keys"):
+        return value
+    raise ValueError("exact, approximate, (indices, distances), a sparse matrix or a file of them")
 
 
 def period(value: Any) -> tuple[float, ...]:

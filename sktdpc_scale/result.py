@@ -85,6 +85,7 @@ class Result:
     def summary(self) -> dict[str, Any]:
         """The counts, columns, settings and seconds that `--json` prints."""
         job, content = self._job, self._job.summary("ingest")
+        kind = job.summary("graph").get("kind", "exact")
         summary = {
             "n_rows": content["n_rows"],
             "n_clusters": self.n_clusters,
@@ -94,7 +95,9 @@ class Result:
             "n_fallback": job.summary("parents")["n_fallback"],
             "n_tiles": len(job.tiling.sizes),
             "n_neighbors": job.summary("graph")["k"],
-            "columns": content["columns"],
+            "graph": {"alone": "given"}.get(kind, kind),
+            "recall": job.summary("graph").get("recall", 1.0 if kind == "exact" else None),
+            "columns": views.column_names(job),
             "source": self._entry.source,
             "settings": self._entry.settings,
             "seconds": self._entry.seconds,
@@ -151,6 +154,11 @@ class Result:
         gives (labels, distances). With `output`, labels every row now and writes them there.
         """
         settings = load(options, PREDICT_SETTINGS)
+        if not self._job.has_vectors:
+            raise InputError(
+                "This result was made from a graph alone, so new rows have no distance to it. "
+                "Cluster the vectors together with the graph."
+            )
         check_outputs(settings, X, *self._own_paths())
         progress, fitted = Progress(settings.quiet), self._entry.settings
         source = prediction.open_new_rows(self._job, self._entry.source, X, settings)
@@ -175,9 +183,10 @@ class Result:
         return f"<Result: {headline(self.summary)}>"
 
     def _repr_html_(self) -> str:
-        return (
-            f"<p><b>Result</b>: {html.escape(headline(self.summary))}</p>"
-            + self.clusters.to_html(index=False, max_rows=10, max_cols=14)
+        table = self.clusters
+        table = table.in_print()[0] if hasattr(table, "in_print") else table
+        return f"<p><b>Result</b>: {html.escape(headline(self.summary))}</p>" + table.to_html(
+            index=False, max_rows=10
         )
 
 
@@ -195,7 +204,12 @@ def headline(summary: dict[str, Any]) -> str:
         return f"{number:,} {noun}{'s' * (number != 1)}"
 
     text = f"{count(summary['n_clusters'], 'cluster')} in {count(summary['n_rows'], 'row')}"
-    text += f" x {count(len(summary['columns']), 'column')}, k={summary['n_neighbors']}"
+    if summary["columns"]:
+        text += f" x {count(len(summary['columns']), 'column')}"
+    text += f", k={summary['n_neighbors']}"
+    if summary["graph"] != "exact":
+        text += f", {summary['graph']} graph"
+        text += "" if summary["recall"] is None else f" with a recall of {summary['recall']:.3f}"
     return text + "".join(
         f", {summary[f'n_{kind}']:,} {kind}"
         for kind in ("noise", "skipped")

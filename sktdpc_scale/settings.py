@@ -15,6 +15,8 @@ MAX_NEIGHBORS = 1024
 MAX_COLUMNS = 16_384
 MAX_TILE_SIZE = 1 << 24
 MAX_TOTAL_WEIGHT = 10**13
+NARROW = 16  # Columns. Rows with more are wide.
+PROBES = 16
 CONFIG_HELP = "TOML file of settings. Those that are given here win over it."
 
 
@@ -61,6 +63,10 @@ class Settings:
     scale: str = _pick("fit", "none|minmax|standard", "Scaling of each column.")
     pca: int | None = _setting("fit", None, p.whole(1, MAX_COLUMNS), "D",
         "Cluster on the first D principal components.")
+    graph: Any = _setting("fit", "exact", p.graph, "exact|approximate|FILE",
+        "How neighbours are found. Your own can be (indices, distances) or a sparse matrix.")
+    probes: int | None = _setting("fit", None, p.whole(1), "CELLS",
+        f"Cells searched for each row of an approximate graph. More miss fewer. Default: {PROBES}.")
 
     center_rule: str = _pick("cut", "auto|paper|tree",
         "How centers are found. tree cuts the auto rule's merge tree at n_clusters.")
@@ -109,7 +115,18 @@ class Settings:
         values = {name: getattr(self, name) for name in names_in(*groups)}
         if not isinstance(values.get("weights"), Column | None):
             values["weights"] = True  # An array, which belongs to the input's content.
+        if "graph" in values and self.is_graph_given:
+            values["graph"] = str(self.graph)  # Once it has been opened, that is its fingerprint.
         return values
+
+    @property
+    def is_graph_given(self) -> bool:
+        return self.search == "given"
+
+    @property
+    def search(self) -> str:
+        """Where the neighbours come from: exact, approximate or given."""
+        return self.graph if isinstance(self.graph, str) and self.graph in p.SEARCHES else "given"
 
     @property
     def rule(self) -> str:
@@ -218,6 +235,12 @@ def _refuse_conflicts(s: Settings) -> None:
         ),
         f"index={s.index} cannot wrap columns. With period, leave index out.": (
             wraps and s.index in ("pykdtree", "products")
+        ),
+        "probes belongs to an approximate graph. Add graph=approximate, or leave it out.": (
+            s.probes is not None and s.search == "exact"
+        ),
+        "An approximate graph cannot wrap columns. With period, leave graph out.": (
+            wraps and s.search == "approximate"
         ),
         "output and clusters name the same file.": s.output is not None and s.output == s.clusters,
     }

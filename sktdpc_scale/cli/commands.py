@@ -46,11 +46,16 @@ def sktdpc() -> None:
 
 
 @sktdpc.command()
-@click.argument("source", metavar="INPUT")
+@click.argument("source", metavar="INPUT", required=False)
 @_flags(_FIELDS)
-def run(source: str, **options: Any) -> None:
-    """Cluster INPUT: a table, an array or map points, in a file, a folder or a quoted pattern."""
+def run(source: str | None, **options: Any) -> None:
+    """Cluster INPUT: a table, an array or map points, in a file, a folder or a quoted pattern.
+
+    With --graph FILE, INPUT can be left out.
+    """
     settings = load(options)
+    if source is None and not settings.is_graph_given:
+        raise click.UsageError("Missing argument 'INPUT'.")
     if not (settings.store or settings.output or settings.clusters or settings.dry_run):
         raise InputError("Give --store DIR to keep the result, or -o FILE for the labels alone.")
     from sktdpc_scale.api import cluster

@@ -13,6 +13,7 @@ from sktdpc_scale.engine.prune import Pruned
 from sktdpc_scale.engine.runner import faults
 from sktdpc_scale.io import targets
 from sktdpc_scale.io.sources.base import listed
+from sktdpc_scale.query.views import center_values
 from sktdpc_scale.result import Result, headline
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.backends import open_backend
@@ -44,7 +45,7 @@ def describe_clusters(result: Result) -> str:
     job = result._job
     table = job["labels"].get("clusters")
     largest = np.argsort(-table["size"], kind="stable")[:_LARGEST_SHOWN]
-    centers = job["ingest"].take("values", table["center_row"][largest], job.row_layout, ndim=2)
+    centers = center_values(job, largest)
     lines = [
         f"{headline(result.summary)}.",
         f"{'label':>7} {'size':>13} {'center row':>13}  center",
@@ -71,7 +72,7 @@ def describe(result: Result, facts: dict[str, Any]) -> str:
             del settings["center_rule"]
     lines = {
         "input": summary["source"]["name"],
-        "columns": listed(summary["columns"]),
+        "columns": listed(summary["columns"]) or "none",
         "settings": ", ".join(f"{name}={value}" for name, value in settings.items()),
         "points": f"{summary['n_points']:,} distinct, {summary['n_fallback']:,} local peaks",
         "tiles": f"{summary['n_tiles']:,}",

@@ -2,7 +2,9 @@
 
 import contextlib
 import dataclasses
+import functools
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 from sktdpc_scale.engine import identity, runner
@@ -12,6 +14,7 @@ from sktdpc_scale.engine.plan import KEPT_COPIES, jobs_within, plan_job, point_b
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.engine.table import FITTED, SHARED, STAGES
 from sktdpc_scale.errors import InputError
+from sktdpc_scale.io.sources.base import Source
 from sktdpc_scale.settings import Settings, load, names_in
 from sktdpc_scale.store import ledger
 from sktdpc_scale.store.backends import Backend, MemoryBackend, TemporaryBackend
@@ -35,13 +38,15 @@ def recut(
 ) -> tuple[Job, Entry]:
     """A new cut of a fitted job: in the store if it has a name, and otherwise beside it."""
     home, progress = job["graph"].backend, Progress(settings.quiet)
+    fitted = job.only(name for name in FITTED if name in job.folders)
+    settings = settings if job.has_vectors else without_delta(settings)
     # Workers cannot see this process's memory, nor be trusted to see its temporary folder.
     local = (name is None and settings.scheduler is None) or isinstance(home, MemoryBackend)
     with contextlib.ExitStack() as stack:
         writer = stack.enter_context(writing(home)) if name is not None or not local else None
         if writer:  # The cut must not name a stage that has gone since the result was opened.
-            for stage in FITTED:
-                ledger.read_summary(job[stage])
+            for folder in fitted.folders.values():
+                ledger.read_summary(folder)
             if not writer.manifest.run or writer.manifest.run.path != run.path:
                 raise_if_replaced(home, run.path)
         executor = stack.enter_context(executing(settings, progress, local))
@@ -61,12 +66,12 @@ def recut(
                 else None
             )
 
-        missing = runner.missing_paths(job.only(FITTED), "labels", run, settings)
+        missing = runner.missing_paths(fitted, "labels", run, settings)
         found = {name: ready(name, path) for name, path in missing.items()}
         reads_graph = any(name in missing and not found[name] for name in ("basins", "pieces"))
         task = _task_bytes(job, settings, reads_graph)
         executor.n_jobs = jobs_within(settings, executor.n_jobs, task)
-        cut = runner.build(job.only(FITTED), "labels", run, settings, backend, executor, found)
+        cut = runner.build(fitted, "labels", run, settings, backend, executor, found)
         warn_of_outcome(cut, settings)
         seconds = {n: s for n, s in entry.seconds.items() if n in cut.folders or n not in STAGES}
         recorded = entry.settings | settings.of("cut")
@@ -77,13 +82,29 @@ def recut(
     return job_of(home, entry.stages) if writer else cut, entry
 
 
+def without_delta(settings: Settings) -> Settings:
+    """For a graph with no vectors, whose local peaks have no delta to be ranked by."""
+    if settings.rule in ("paper", "thresholds"):
+        raise InputError(
+            "Without the vectors, local peaks have no delta, and this center rule needs it. Use "
+            "sensitivity or n_clusters, or give the vectors too."
+        )
+    return (
+        dataclasses.replace(settings, center_rule="tree") if settings.rule == "count" else settings
+    )
+
+
 def _task_bytes(job: Job, settings: Settings, reads_graph: bool) -> int:
     cutting, content = (
         _CUT_MEMORY_BYTES * max(job.tiling.layout.slot, job.row_layout.slot),
         job.summary("ingest"),
     )
     if reads_graph:
-        each = point_bytes(len(job.metric.period), job.summary("graph")["k"])
+        graph = job.summary("graph")
+        if graph.get("has_distances"):  # Then no point is read.
+            each = point_bytes(0, graph["k"], 1)
+        else:
+            each = point_bytes(len(job.metric.period), graph["k"])
         cutting = max(cutting, each * int(job.tiling.sizes.max()))
     if not (content["keep"] and settings.output):
         return cutting
@@ -143,10 +164,14 @@ def repair_named(writer: Writer, run: Run, data: Any, given: Settings, executor:
         settings = dataclasses.replace(
             settings_of(entry), memory_limit=given.memory_limit, index=given.index
         )
+        if settings.graph == given.of("fit")["graph"]:
+            settings = dataclasses.replace(settings, graph=given.graph)
+        source = functools.partial(_source_of, writer, run, job, data, settings, given, executor)
         try:
             if job["ingest"].path not in sound:
-                job = _read_again(writer, run, job, data, settings, given, executor)
-            job = _repaired(writer, run, job, sound, settings, executor)
+                read = identity.read_input(writer, run, source(), settings, executor)
+                job = job.adding("ingest", read["ingest"])
+            job = _repaired(writer, run, job, sound, source, settings, executor)
         except InputError as error:
             warnings.warn(
                 f"The cut {name!r} is damaged, and this run cannot repair it: {error} Run with "
@@ -160,7 +185,7 @@ def repair_named(writer: Writer, run: Run, data: Any, given: Settings, executor:
         warn_of_new_versions(f"The damaged cut {name!r}", entry, manifest.cuts[name])
 
 
-def _read_again(
+def _source_of(
     writer: Writer,
     run: Run,
     job: Job,
@@ -168,27 +193,37 @@ def _read_again(
     settings: Settings,
     given: Settings,
     executor: Executor,
-) -> Job:
+) -> Source:
     source = identity.source_for(data, identity.selection_of(settings), given)
     if not identity.has_content(writer, run, job["ingest"].path, source, given, executor):
         raise InputError(f"{source.name} lacks the values that it was made from.")
-    return job.adding(
-        "ingest", identity.read_input(writer, run, source, settings, executor)["ingest"]
-    )
+    return source
 
 
 def _repaired(
-    writer: Writer, run: Run, old: Job, sound: set[str], settings: Settings, executor: Executor
+    writer: Writer,
+    run: Run,
+    old: Job,
+    sound: set[str],
+    source: Callable[[], Source],
+    settings: Settings,
+    executor: Executor,
 ) -> Job:
     """Sound stages stay, in whatever version, as long as all that they read has stayed too."""
     job = old.only(["ingest"])
     plan, settings = plan_job(job, run, settings, executor.resources)
     executor.n_jobs = plan.n_jobs
-    for name in FITTED[1:]:
+    sorting = {old.paths[name] for name in ("transform", "cells", "tile") if name in old.folders}
+    if not (sorting <= sound and job.paths.items() <= old.paths.items()):
+        identity.restore_values(job, run, source, settings, executor)
+    for name in (name for name in FITTED[1:] if name in old.folders):
         if old[name].path in sound and job.paths.items() <= old.paths.items():
             job = job.adding(name, old[name])
+        elif name == "graph" and settings.is_graph_given and isinstance(settings.graph, str):
+            raise InputError("It was made from another graph.")
         else:
             job = runner.build(job, name, run, settings, writer.backend, executor)
+    writer.backend.remove(job["ingest"].passing.path)
     rest = {path for name, path in old.paths.items() if name not in FITTED}
     if rest <= sound and job.paths.items() <= old.paths.items():
         return old

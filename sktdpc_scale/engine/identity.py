@@ -1,6 +1,7 @@
 """The input of a run: telling by content whether a store was built from it, and reading it in."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 from sktdpc_scale.engine import plan, runner
@@ -15,6 +16,7 @@ from sktdpc_scale.store import ledger
 from sktdpc_scale.store.folder import Folder
 from sktdpc_scale.store.manifest import Run, new_run
 from sktdpc_scale.store.writer import Writer
+from sktdpc_scale.tiles.blocks import is_passing
 from sktdpc_scale.tiles.job import Job
 
 
@@ -127,7 +129,8 @@ def read_input(
         block_rows = min(run.block_rows, plan.block_rows_of(source, None))
         writer.backend.remove(folder.record_key("seal"))
     job = Job({}, settings.index)
-    job = runner.finish(job, "ingest", folder, settings, executor, source, block_rows, known)
+    reading = source, block_rows, known, run.one_copy
+    job = runner.finish(job, "ingest", folder, settings, executor, *reading)
     content = job.summary("ingest")
     if run.digests.setdefault(folder.path, content["digest"]) != content["digest"]:
         writer.backend.remove(folder.record_key("seal"))
@@ -136,3 +139,18 @@ def read_input(
         run.blocks[folder.path] = job.row_layout.slot
     run.n_rows = content["n_rows"]
     return job
+
+
+def restore_values(
+    job: Job, run: Run, source: Callable[[], Source], settings: Settings, executor: Executor
+) -> dict[str, Folder]:
+    """Read passing values again, unless the stages that need them are whole. Then gives those."""
+    if not is_passing(job):
+        return {}
+    paths = runner.missing_paths(job, "tile", run, settings)
+    folders = {name: Folder(job["ingest"].backend, path) for name, path in paths.items()}
+    with executor.progress.stage("ingest"):
+        if not any(runner.faults(executor, folder) for folder in folders.values()):
+            return folders
+        ingest.restore(job, executor, source(), settings)
+    return {}

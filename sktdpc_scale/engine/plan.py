@@ -9,12 +9,14 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import psutil
 
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.sources.base import Source
 from sktdpc_scale.kernels import pykdtree_search
-from sktdpc_scale.settings import Settings
+from sktdpc_scale.kernels.cells import cell_count
+from sktdpc_scale.settings import NARROW, PROBES, Settings
 from sktdpc_scale.stages.ingest import KEPT_BYTES, rows_for_kept
 from sktdpc_scale.stages.tile import FILL
 from sktdpc_scale.store.manifest import Run
@@ -29,7 +31,11 @@ _LARGEST_TILE = 5 << 16  # Larger tiles fall out of the processor's cache, and a
 _SMALLEST_TILE = 1 << 12
 _SMALLEST_SHARED_TILE = 1 << 14  # Less than this is not worth another core.
 _FLOPS_PER_CORE = 3e10
-_WIDE = 16
+_MOST_TILE_VALUES = 1 << 25  # With cells, where a larger tile saves few reads.
+_PROBING_BYTES = 80_000_000  # The sample that cells are fitted on, or a part of a given graph.
+_CENTROID_COPIES = 2
+_LINK_BYTES = 200  # Of a given graph.
+_TREE_COLUMNS = 12  # Up to here, a given graph's other searches are exact.
 
 
 class OverBudgetError(InputError):
@@ -118,13 +124,36 @@ def _halo(columns: int, k: int) -> float:
     return min(k, k / 64 * 1.5 ** min(columns - 2, 20))
 
 
-def point_bytes(columns: int, k: int) -> int:
+def _width(columns: int, settings: Settings) -> int:
+    """The columns of a point."""
+    return settings.pca or (3 if settings.metric == "haversine" else columns)
+
+
+def probes_for(columns: int, settings: Settings) -> int | None:
+    """None if the run has no cells."""
+    has_tree = _width(columns, settings) <= _TREE_COLUMNS or any(settings.period or ())
+    if has_tree if settings.is_graph_given else settings.graph == "exact":
+        return None
+    return settings.probes or PROBES
+
+
+def point_bytes(columns: int, k: int, probes: int = 0) -> int:
     """The most memory that any task needs for each point of its tile."""
+    if probes:
+        return 220 + 32 * columns + 120 * k + 40 * probes
     return round(220 + 56 * columns + 20 * k + 100 * _halo(columns, k))
 
 
-def disk_bytes(n_rows: int, columns: int, point_columns: int, k: int) -> int:
+def probing_bytes(columns: int, n_cells: int) -> int:
+    """What a task needs for cells, whatever its tile."""
+    return _PROBING_BYTES + _CENTROID_COPIES * 8 * columns * n_cells
+
+
+def disk_bytes(n_rows: int, columns: int, point_columns: int, k: int, itemsize: int) -> int:
     """Kept data, and the most scratch data that is there at one time."""
+    if columns > NARROW:  # Three copies of the values, while they are sorted into tiles.
+        projected = 16 * point_columns * (point_columns < columns)
+        return round(n_rows * (3.2 * itemsize * columns + projected + 130 + 14 * k))
     kept = 8 * columns + 8 * point_columns + 85 + 2.2 * k + 8 * _halo(point_columns, k)
     return round(n_rows * (kept + 48)) + n_rows * max(0, 16 * point_columns - 100)
 
@@ -154,15 +183,23 @@ def make_plan(
     block_rows: int,
     recorded_tile_size: int | None = None,
     kept_bytes: float = 0,
+    itemsize: int = 8,
 ) -> Plan:
     """Fit a run in its budget, or refuse it with the figure that it needs."""
-    width = settings.pca or (3 if settings.metric == "haversine" else columns)
-    if settings.index == "pykdtree" and width > pykdtree_search.MAX_COLUMNS:
+    width, k = _width(columns, settings), min(settings.n_neighbors, n_rows)
+    probes = probes_for(columns, settings)
+    if settings.index == "pykdtree" and not probes and width > pykdtree_search.MAX_COLUMNS:
         raise InputError(
             f"pykdtree takes up to {pykdtree_search.MAX_COLUMNS} columns, not {width}."
         )
-    each = point_bytes(width, min(settings.n_neighbors, n_rows))
+    n_cells = cell_count(n_rows, width) if probes else 0
+    each = point_bytes(width, k, min(probes or 0, n_cells))
+    each += 3 * itemsize * columns * (columns > max(NARROW, width))  # The values, beside the PCA.
+    if settings.is_graph_given:
+        each += round(_LINK_BYTES * max(k, getattr(settings.graph, "mean_length", 0)))
     fixed = _TASK_BYTES + (32 * columns**2 if settings.pca else 0)
+    if probes or settings.is_graph_given:
+        fixed += probing_bytes(width, n_cells)
     block = block_bytes(min(block_rows, n_rows), columns)
     reading = fixed + block + KEPT_COPIES * KEPT_BYTES * bool(settings.keep)  # At worst.
     block += round(KEPT_COPIES * kept_bytes * min(block_rows, n_rows))
@@ -188,11 +225,13 @@ def make_plan(
     if tile_size is None and recorded_tile_size and task(recorded_tile_size) <= room:
         tile_size = recorded_tile_size
     if tile_size is None:
+        largest = min(_LARGEST_TILE, _MOST_TILE_VALUES // width) if probes else _LARGEST_TILE
         tile_size = _even_tile_size(
-            n_rows, min(_LARGEST_TILE, (room // sharing - fixed) // each), workers
+            n_rows, min(largest, (room // sharing - fixed) // each), workers
         )
     if local:
         workers = min(workers, room // task(tile_size), max(1, room // reading))
+    searches_all = width >= NARROW and not probes and not settings.is_graph_given
     return Plan(
         n_rows,
         columns,
@@ -202,18 +241,24 @@ def make_plan(
         workers,
         limit,
         base + workers * task(tile_size) if local else task(tile_size),
-        disk_bytes(n_rows, columns, width, min(settings.n_neighbors, n_rows)),
-        n_rows**2 * (2 * width + 30) / (_FLOPS_PER_CORE * workers) if width >= _WIDE else None,
+        disk_bytes(n_rows, columns, width, k, itemsize),
+        n_rows**2 * (2 * width + 30) / (_FLOPS_PER_CORE * workers) if searches_all else None,
     )
 
 
 def plan_job(job: Job, run: Run, settings: Settings, resources: Resources) -> tuple[Plan, Settings]:
-    """The plan for rows that have been read, and the settings with their final k and tile size."""
+    """The plan for rows that have been read, and the settings with k, tiles and probes set."""
     content = job.summary("ingest")
     shape = content["n_used"], len(content["columns"])
-    plan = make_plan(*shape, settings, resources, job.row_layout.slot, run.tile_size)
-    k = min(settings.n_neighbors, int(content["weight"]) - 1)
-    return plan, dataclasses.replace(settings, n_neighbors=k, tile_size=plan.tile_size)
+    itemsize = np.dtype(content.get("passing", "float64")).itemsize
+    plan = make_plan(*shape, settings, resources, job.row_layout.slot, run.tile_size, 0, itemsize)
+    k, probes = (
+        min(settings.n_neighbors, int(content["weight"]) - 1),
+        probes_for(shape[1], settings),
+    )
+    return plan, dataclasses.replace(
+        settings, n_neighbors=k, tile_size=plan.tile_size, probes=probes
+    )
 
 
 def _even_tile_size(n_rows: int, most: int, workers: int) -> int:

@@ -46,9 +46,9 @@ def _unused(backend: Backend, manifest: Manifest) -> list[str]:
     runs = [name for name in backend.children() if RUN_NAME.fullmatch(name) and name != home]
     stages = {f"{home}/{name}" for name in backend.children(home) if _STAGE_NAME.fullmatch(name)}
     scratch = [
-        f"{path}/private/scratch"
+        f"{path}/private/{name}"
         for path in manifest.used
-        if "scratch" in backend.children(f"{path}/private")
+        for name in {"scratch", "passing"}.intersection(backend.children(f"{path}/private"))
     ]
     partial = [f"{PARTIAL}/{name}" for name in backend.children(PARTIAL)]
     return sorted([*partial, *runs, *(stages - manifest.used), *scratch])

@@ -4,7 +4,7 @@ import contextlib
 import warnings
 from typing import Any
 
-from sktdpc_scale.engine import cuts, identity, runner
+from sktdpc_scale.engine import cuts, given, identity, runner
 from sktdpc_scale.engine.executor import Executor
 from sktdpc_scale.engine.fingerprints import ingest_path
 from sktdpc_scale.engine.plan import Plan, block_rows_of, check_disk, make_plan, plan_job
@@ -19,7 +19,7 @@ from sktdpc_scale.store.manifest import Entry, Run
 from sktdpc_scale.store.writer import Writer, writing
 from sktdpc_scale.tiles.job import Job
 
-_LONG_RUN_SECONDS = 3600
+_LONG_SEARCH_SECONDS = 180
 _ABOUT_SOURCE = (
     "name",
     "path",
@@ -52,12 +52,13 @@ def first_plan(source: Source, settings: Settings, executor: Executor) -> Plan:
         block_rows,
         None,
         source.kept_bytes,
+        source.itemsize,
     )
-    if (plan.most_seconds or 0) > _LONG_RUN_SECONDS:
+    if (seconds := plan.most_seconds or 0) > _LONG_SEARCH_SECONDS:
+        time = f"{seconds / 60:.0f} minutes" if seconds < 5400 else f"{seconds / 3600:,.1f} hours"
         warnings.warn(
-            f"With this many columns a tree may rule out few points, and the search can take up to "
-            f"{(plan.most_seconds or 0) / 3600:,.1f} hours. Fewer columns, as with --pca 8, take "
-            "far less.",
+            f"With this many columns a tree may rule out few points, and the exact search can take "
+            f'up to {time}. --graph approximate (graph="approximate") takes far less.',
             stacklevel=2,
         )
     executor.n_jobs = plan.n_jobs
@@ -109,7 +110,9 @@ def _reusable(
 def _run_stages(
     writer: Writer, run: Run, source: Source, settings: Settings, executor: Executor
 ) -> Job:
+    was_read = ingest_path(run, source, settings) in run.digests
     job, wanted = identity.read_input(writer, run, source, settings, executor), settings.n_neighbors
+    given.check_rows(settings, source.name, job.summary("ingest")["n_rows"])
     plan, settings = plan_job(job, run, settings, executor.resources)
     run.tile_size, run.refused, executor.n_jobs = plan.tile_size, False, plan.n_jobs
     writer.save()
@@ -119,8 +122,14 @@ def _run_stages(
         warnings.warn(
             f"There {rows}, so n_neighbors is lowered from {wanted} to {k}.", stacklevel=2
         )
-    job = runner.build(job, "transform", run, settings, writer.backend, executor)
-    warn_of_units(job, settings)
+    ready = (
+        identity.restore_values(job, run, lambda: source, settings, executor) if was_read else {}
+    )
+    job = runner.build(job, "transform", run, settings, writer.backend, executor, ready)
+    if "tile" not in ready:
+        warn_of_units(job, settings)
+    job = runner.build(job, "tile", run, settings, writer.backend, executor, ready)
+    writer.backend.remove(job["ingest"].passing.path)
     for name in ("export", "labels"):
         job = runner.build(job, name, run, settings, writer.backend, executor)
     cuts.warn_of_outcome(job, settings)

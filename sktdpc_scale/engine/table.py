@@ -11,6 +11,7 @@ from sktdpc_scale.settings import Settings, names_in
 from sktdpc_scale.stages import (
     background,
     basins,
+    cells,
     centers,
     export,
     graph,
@@ -37,6 +38,14 @@ class Step(NamedTuple):
         return Settings(**{name: getattr(settings, name) for name in self.settings.split()})
 
 
+def _with_cells(stages: str) -> Callable[[Settings], str]:
+    return lambda settings: stages + " cells" * bool(settings.probes)
+
+
+def _graph_reads(settings: Settings) -> str:
+    return "ingest " * settings.is_graph_given + _with_cells("transform tile")(settings)
+
+
 def _centers_read(settings: Settings) -> str:
     return "ingest tile graph parents" + " basins" * settings.cuts_tree
 
@@ -54,9 +63,10 @@ def _labels_read(settings: Settings) -> str:
 STAGES = {
     "ingest":     Step(1, ingest.run,     "", " ".join(names_in("input"))),
     "transform":  Step(1, transform.run,  "ingest", "metric period scale pca"),
-    "tile":       Step(1, tile.run,       "ingest transform", "tile_size"),
-    "graph":      Step(1, graph.run,      "transform tile", "n_neighbors"),
-    "parents":    Step(1, parents.run,    "transform tile graph"),
+    "cells":      Step(1, cells.run,      "ingest transform"),
+    "tile":       Step(1, tile.run,       _with_cells("ingest transform"), "tile_size"),
+    "graph":      Step(1, graph.run,      _graph_reads, "n_neighbors graph probes"),
+    "parents":    Step(1, parents.run,    _with_cells("transform tile graph")),
     "export":     Step(1, export.run,     "ingest tile graph parents"),
     "basins":     Step(2, basins.run,     "ingest transform tile graph parents"),
     "centers":    Step(2, centers.run,    _centers_read,
@@ -68,6 +78,6 @@ STAGES = {
 }
 # fmt: on
 # A re-cut takes these as they are, in whatever version, and builds the others.
-FITTED = ("ingest", "transform", "tile", "graph", "parents", "export")
+FITTED = ("ingest", "transform", "cells", "tile", "graph", "parents", "export")
 # These do not depend on the cut, so a re-cut looks for them before it builds them.
 SHARED = ("basins", "background")

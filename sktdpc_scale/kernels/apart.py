@@ -63,6 +63,11 @@ def suspects(
     return np.flatnonzero(out)
 
 
+def with_a_jump(distances: Floats2D) -> Longs:
+    """As `suspects`, where the distances are at hand."""
+    return np.flatnonzero((distances[:, 1:] / distances[:, :-1] >= _JUMP).any(axis=1))
+
+
 def is_certain(surprise: Floats, n_points: int) -> Flags:
     return surprise > _UNLIKELY + math.log(n_points)
 

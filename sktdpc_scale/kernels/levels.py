@@ -7,7 +7,7 @@ import numpy as np
 from sktdpc_scale.kernels.density import UNIT
 from sktdpc_scale.kernels.jit import Flags, Floats, Ints, Ints2D, Longs, kernel
 
-_SMALL, _LARGE, _MANY = 5000, 200_000, 5.0
+_SMALL, _LARGE, MANY_DIMENSIONS = 5000, 200_000, 5.0
 _OUT_OF_SIGHT = 3.5  # Mean neighbour distances.
 _FARTHEST = 2000.0  # So that sums of squared levels cannot overflow.
 
@@ -64,7 +64,7 @@ def follows_parents(n_points: int, dimension: float) -> bool:
     In a small input, or in many dimensions, that often lies across a gap. There a point steps to
     the first higher one of its `near_neighbors`.
     """
-    return n_points > _SMALL and dimension < _MANY
+    return n_points > _SMALL and dimension < MANY_DIMENSIONS
 
 
 def near_neighbors(k: int) -> int:

@@ -106,6 +106,19 @@ def _distances(metric: Metric, a: Floats2D, b: Floats2D, partners: Longs, out: F
         out[i] = distance_of(metric, pair_square(metric, a, i, b, partners[i]))
 
 
+@kernel
+def _between(metric: Metric, a: Floats2D, i: Longs, b: Floats2D, j: Longs, out: Floats) -> None:
+    for pair in range(len(out)):
+        out[pair] = distance_of(metric, pair_square(metric, a, i[pair], b, j[pair]))
+
+
+def between(metric: Metric, a: Floats2D, i: Longs, b: Floats2D, j: Longs) -> Floats:
+    """The distance from each a[i] to b[j]."""
+    out = np.empty(len(i))
+    _between(metric, a, i, b, j, out)
+    return out
+
+
 def distances(metric: Metric, a: Floats2D, b: Floats2D, partners: Longs) -> Floats:
     """The distance from each a[i] to b[partners[i]]."""
     out = np.empty(len(a))

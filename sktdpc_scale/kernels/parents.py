@@ -40,7 +40,7 @@ def no_nearest(n: int) -> Nearest:
 
 
 @inline
-def _denser(rho: float, row: int, than_rho: float, than_row: int) -> bool:
+def is_denser(rho: float, row: int, than_rho: float, than_row: int) -> bool:
     return rho > than_rho or (rho == than_rho and row < than_row)
 
 
@@ -51,7 +51,7 @@ def _first_higher(graph: Ints2D, heights: Floats, rho: Floats, rows: Longs, out:
         for place in range(graph.shape[1]):
             j = graph[i, place]
             if heights[j] > heights[i] or (
-                heights[j] == heights[i] and _denser(rho[j], rows[j], rho[i], rows[i])
+                heights[j] == heights[i] and is_denser(rho[j], rows[j], rho[i], rows[i])
             ):
                 out[i] = j
                 break
@@ -103,7 +103,7 @@ def _descend(
                 hits &= hits - 1
                 j = (node - first_leaf) * WIDTH + lane
                 row = targets.rows[j]
-                if _denser(targets.rho[j], row, queries.rho[q], queries.rows[q]):
+                if is_denser(targets.rho[j], row, queries.rho[q], queries.rows[q]):
                     distance = distance_of(metric, squares[lane])
                     if distance < best.delta[q] or (
                         distance == best.delta[q] and row < best.rows[q]

@@ -36,6 +36,19 @@ def _hash(keys: Longs2D, i: int, width: int) -> int:
 
 
 @kernel
+def _hashes(keys: Longs2D, out: Longs) -> None:
+    for i in range(len(keys)):
+        out[i] = _hash(keys, i, keys.shape[1])
+
+
+def hashes(keys: Longs2D) -> Longs:
+    """31 bits for each row of keys, which look random."""
+    out = np.empty(len(keys), np.int64)
+    _hashes(keys, out)
+    return out
+
+
+@kernel
 def _number(keys: Longs2D, width: int, table: Ints, firsts: Ints, numbers: Ints) -> int:
     mask, found = len(table) - 1, 0
     for i in range(len(keys)):

@@ -4,7 +4,7 @@ Let q and t be two points, moved to a common origin, scaled by a power of two an
 type with unit roundoff u, and let S = |q|^2 + |t|^2. Then S - 2 q.t differs from the scaled
 square by at most (d + 4) u S to first order: rounding the coordinates gives 4 u S, and a dot
 product of d terms, summed in any order, d u |q| |t| <= d u S / 2, which is doubled. The float64
-sums add at most 3 (d + 4) 2^-53 S. `_error_rate` covers both with room to spare, so a pair that is
+sums add at most 3 (d + 4) 2^-53 S. `error_rate` covers both with room to spare, so a pair that is
 ruled out is farther than the k-th neighbour, and the result is exact.
 """
 
@@ -22,7 +22,7 @@ from sktdpc_scale.kernels.threads import one_blas_thread
 from sktdpc_scale.kernels.tree import Tree, run_boxes
 
 _BLOCK = 1024
-_UNDERFLOW = 1e-30  # Scaled coordinates are at most 1, so underflow loses far less than this.
+UNDERFLOW = 1e-30  # Scaled coordinates are at most 1, so underflow loses far less than this.
 
 
 class _Block(NamedTuple):
@@ -36,7 +36,7 @@ class _Block(NamedTuple):
     own: int
 
 
-def _error_rate(columns: int, dtype: Any) -> float:
+def error_rate(columns: int, dtype: Any) -> float:
     return (columns + 8) * (float(np.finfo(dtype).eps) + 2.0**-50)
 
 
@@ -58,7 +58,7 @@ def _sift(
             least = lanes.load(block.target_norms, offset) - 2.0 * lanes.load(
                 products, i * width + offset
             )
-            most = limits[query] * block.scale + _UNDERFLOW - block.query_norms[i]
+            most = limits[query] * block.scale + UNDERFLOW - block.query_norms[i]
             hits = lanes.at_most(least, most)
             while hits:
                 target = block.first_target + offset + lanes.lowest(hits)
@@ -143,9 +143,9 @@ def search_products(
             for start in near:
                 span = slice(start, min(n, start + _BLOCK // 4))
                 # float32 is twice as fast, but far from the origin its error rules nothing out.
-                slack = 4 * _error_rate(columns, np.float32) * moved.norms[span].max()
-                coarse = slack + _UNDERFLOW < 0.02 * limits[span].mean() * factor**2
-                keep = 1 - _error_rate(columns, np.float32 if coarse else np.float64)
+                slack = 4 * error_rate(columns, np.float32) * moved.norms[span].max()
+                coarse = slack + UNDERFLOW < 0.02 * limits[span].mean() * factor**2
+                keep = 1 - error_rate(columns, np.float32 if coarse else np.float64)
                 norms = moved.norms[span] * keep, targets.norms * keep
                 block = _Block(start, run * _BLOCK, *norms, factor**2, own)
                 rest = block, tree.points, rows, queries.points, limits, found

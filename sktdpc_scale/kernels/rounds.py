@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sktdpc_scale.kernels import basins as t
-from sktdpc_scale.kernels import network
+from sktdpc_scale.kernels import links, network
 from sktdpc_scale.kernels.basins import Table, combine, renamed
 from sktdpc_scale.kernels.density import UNIT
 from sktdpc_scale.kernels.evidence import Context, describe
@@ -34,7 +34,8 @@ Judge = Callable[[Context, Table, Longs], Floats]  # The margins of some borders
 
 
 def judge(context: Context, table: Table, tested: Longs) -> Floats:
-    return network.log_odds(network.load("merge"), describe(context, table, tested))
+    odds = network.log_odds(network.load("merge"), describe(context, table, tested))
+    return np.minimum(odds, links.margins(context, table, tested)) if context.by_links else odds
 
 
 @kernel

@@ -61,7 +61,7 @@ def _unit_vectors(degrees: Floats2D) -> Floats2D:
 
 def apply(transform: Transform, values: Floats2D) -> Floats2D:
     """Transform (n, columns) finite values, which are left unchanged. The result has no -0.0."""
-    points = values + 0.0
+    points = np.add(values, 0.0, dtype=np.float64)
     for column in np.flatnonzero(np.isfinite(transform.period)):
         origin, period = transform.origin[column], transform.period[column]
         offsets = points[:, column] - origin

@@ -1,8 +1,8 @@
 """Labelling new rows: reading them as the fitted ones were read, a block at a time."""
 
 import functools
+import math
 import warnings
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from sktdpc_scale.engine.plan import (
     block_rows_of,
     jobs_within,
     point_bytes,
+    probing_bytes,
     reading_room,
 )
 from sktdpc_scale.errors import InputError
@@ -32,12 +33,17 @@ from sktdpc_scale.io.sources.base import (
 from sktdpc_scale.io.sources.selection import named_coordinates
 from sktdpc_scale.io.targets import suffix
 from sktdpc_scale.query import views
-from sktdpc_scale.query.nearest import Question, predict
+from sktdpc_scale.query.nearest import Question, of_points, predict
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.backends import TemporaryBackend
 from sktdpc_scale.store.folder import Array, Folder, Record
-from sktdpc_scale.tiles.blocks import read_kept
-from sktdpc_scale.tiles.job import Job, Task
+from sktdpc_scale.tiles import unshuffle
+from sktdpc_scale.tiles.blocks import read_block, read_kept, read_values
+from sktdpc_scale.tiles.job import Job, Stage, Task
+from sktdpc_scale.tiles.points import check_degrees
+
+_SKIPPED = {"label": np.array([-1]), "distance": np.array([np.nan])}
+_FEWEST_POINTS = 1024  # In a tile of new rows.
 
 
 class Prediction(NamedTuple):
@@ -99,21 +105,76 @@ def open_new_rows(job: Job, fitted: dict[str, Any], data: Any, settings: Setting
 
 def limit_jobs(job: Job, settings: Settings, executor: Executor) -> None:
     columns = len(job.summary("ingest")["columns"])
-    task = job.tiling.layout.slot * point_bytes(len(job.metric.period), 1) // 2
-    task += block_rows_for(columns, None) * (200 + 64 * columns)
+    task = block_rows_for(columns, None) * (200 + 64 * columns)
+    if "cells" in job.folders:
+        task += probing_bytes(len(job.metric.period), job.summary("cells")["n_cells"])
+        task += job.tiling.layout.slot * _probing_point_bytes(job)
+    else:
+        task += job.tiling.layout.slot * point_bytes(len(job.metric.period), 1) // 2
     executor.n_jobs = jobs_within(settings, executor.n_jobs, task)
 
 
-def _spool(source: Source, settings: Settings, executor: Executor) -> Job:
+def _probing_point_bytes(job: Job) -> int:
+    probes = min(job.summary("graph")["probes"], job.summary("cells")["n_cells"])
+    return point_bytes(len(job.summary("ingest")["columns"]), 1, probes)
+
+
+def _spool(job: Job, source: Source, settings: Settings, executor: Executor) -> Job:
     """Rows in a temporary folder, where they have a known length and can be read in any order."""
-    folder, block_rows = Folder(TemporaryBackend(), "new/ingest"), block_rows_of(source, None)
-    return runner.finish(Job({}), "ingest", folder, settings, executor, source, block_rows, False)
+    folder = Folder(TemporaryBackend(), "new/ingest")
+    reading = source, block_rows_of(source, None), False, "cells" in job.folders
+    return runner.finish(Job({}), "ingest", folder, settings, executor, *reading)
 
 
 def _of_spool(job: Job, question: Question, spool: Job, block: int) -> tuple[Array, Array]:
-    return predict(
-        job, question, spool["ingest"].read("values", block, ndim=2), block * spool.row_layout.slot
+    return predict(job, question, read_values(spool, block), block * spool.row_layout.slot)
+
+
+def _answer_all(job: Job, question: Question, spool: Job, executor: Executor) -> Prediction:
+    """Write `label` and `distance` for every row of the spool, beside its values."""
+    lengths, folder = views.block_lengths(spool), spool["ingest"]
+    if "cells" in job.folders and len(lengths) > 1:
+        _answer_by_cell(job, question, spool, executor)
+    else:
+        with executor.progress.stage("predict"):
+            work = functools.partial(_answer_block, job, question, spool)
+            executor([Task(functools.partial(work, block)) for block in range(len(lengths))])
+    folder.backend.remove(folder.passing.path)
+    return Prediction(
+        views.lazy_array(folder, "label", lengths, np.int64),
+        views.lazy_array(folder, "distance", lengths, np.float64),
     )
+
+
+def _answer_block(job: Job, question: Question, spool: Job, block: int) -> None:
+    _keep(spool, block, dict(zip(_SKIPPED, _of_spool(job, question, spool, block), strict=True)))
+
+
+def _keep(spool: Job, block: int, answers: Record) -> None:
+    for name, array in answers.items():
+        spool["ingest"].write(name, block, array, spool.row_layout)
+
+
+def _answer_by_cell(job: Job, question: Question, spool: Job, executor: Executor) -> None:
+    """A block of rows probes cells all over the store, so the rows are first sorted into tiles."""
+    backend = spool["ingest"].backend
+    if job.transform.metric == "haversine":
+        for block in range(len(views.block_lengths(spool))):
+            check_degrees(*read_block(spool, block)[:2], question.columns)
+    new = spool.adding("transform", job["transform"]).adding("cells", job["cells"])
+    sizing = Settings(tile_size=max(_FEWEST_POINTS, job.tiling.layout.slot), probes=1)
+    new = runner.finish(new, "tile", Folder(backend, "new/tile"), sizing, executor)
+    stage = Stage(new.adding("answers", Folder(backend, "new/answers")), "answers", executor, {})
+    with executor.progress.stage("predict"):
+        stage.each_tile("tile", _answer_tile, job, question)
+        unshuffle.to_rows(stage, _SKIPPED, _keep)
+    for name in ("tile", "answers"):
+        backend.remove(stage.job[name].path)
+
+
+def _answer_tile(new: Job, tile: int, job: Job, question: Question) -> None:
+    answers = dict(zip(_SKIPPED, of_points(job, question, new.points(tile)), strict=True))
+    unshuffle.send_back(new, new["answers"].scratch, unshuffle.TILES, tile, answers)
 
 
 def _of_part(
@@ -132,10 +193,12 @@ def lazily(
     import dask.array
 
     step, folders = block_rows_for(len(source.columns), None), list(job.folders.values())
+    if "cells" in job.folders and (source.n_rows or math.inf) > step:
+        return _answer_all(job, question, _spool(job, source, settings, executor), executor)
     parts = source.parts(step)
     # Rows that Dask computes are fetched now if only this process can label them.
     if source.n_rows is None or (parts[0].inputs and hidden_from_workers(folders)):
-        spool = _spool(source, settings, executor)
+        spool = _spool(job, source, settings, executor)
         folders.append(spool["ingest"])
         lengths = views.block_lengths(spool)
         tasks = [
@@ -166,28 +229,13 @@ def to_file(
 ) -> Prediction:
     """Label every row now, within the memory budget, and write `settings.output`."""
     assert settings.output is not None
-    spool = _spool(source, settings, executor)
-    lengths, folder = views.block_lengths(spool), spool["ingest"]
+    spool = _spool(job, source, settings, executor)
+    answer, kind = _answer_all(job, question, spool, executor), suffix(settings.output)
 
-    def answer(block: int) -> None:
-        for name, array in zip(
-            ("label", "distance"), _of_spool(job, question, spool, block), strict=True
-        ):
-            folder.write(name, block, array, spool.row_layout)
+    def rows(block: int) -> Rows:
+        columns = {name: spool["ingest"].read(name, block) for name in _SKIPPED}
+        return Rows(block * spool.row_layout.slot, columns, read_kept(spool, block, kind != ".csv"))
 
-    def rows(kind: str) -> Iterator[Rows]:
-        for block in range(len(lengths)):
-            columns: Record = {name: folder.read(name, block) for name in ("label", "distance")}
-            yield Rows(
-                block * spool.row_layout.slot,
-                columns,
-                read_kept(spool, block, kind != ".csv"),
-            )
-
-    with executor.progress.stage("predict"):
-        executor([Task(functools.partial(answer, block)) for block in range(len(lengths))])
-    outputs.write_labels(settings.output, rows(suffix(settings.output)), settings.storage_options)
-    return Prediction(
-        views.lazy_array(folder, "label", lengths, np.int64),
-        views.lazy_array(folder, "distance", lengths, np.float64),
-    )
+    blocks = map(rows, range(len(views.block_lengths(spool))))
+    outputs.write_labels(settings.output, blocks, settings.storage_options)
+    return answer

@@ -10,18 +10,18 @@ import numpy as np
 from sktdpc_scale.engine.lazy import Opaque, call
 from sktdpc_scale.io import outputs
 from sktdpc_scale.io.outputs import Rows
-from sktdpc_scale.kernels.metric import distances
 from sktdpc_scale.store.folder import Array, Folder
 from sktdpc_scale.store.schema import ROW_ARRAYS, SCHEMAS
-from sktdpc_scale.tiles.blocks import read_kept
+from sktdpc_scale.tiles.blocks import is_passing, read_kept
 from sktdpc_scale.tiles.job import Job
-from sktdpc_scale.tiles.neighbors import read_neighbors
+from sktdpc_scale.tiles.neighbors import Lengths, read_neighbors
 
 if TYPE_CHECKING:
     import dask.array
     import pandas
     import scipy.sparse
 
+_PRINTED = 8  # Columns of a center.
 _CLUSTER_COLUMNS = ("size", "rho", "delta", "prominence", "merges_into")
 
 
@@ -105,21 +105,32 @@ def lazy_frame(job: Job) -> Any:
     )
 
 
-def center_values(job: Job) -> Array:
+def center_values(job: Job, labels: Array | slice = slice(None)) -> Array:
     """The centers' rows as the input has them."""
-    rows = job["labels"].get("clusters")["center_row"]
-    return job["ingest"].take("values", rows, job.row_layout, ndim=2)
+    table = job["labels"].get("clusters")
+    if not job.has_vectors:
+        return np.empty((len(table["size"][labels]), 0))
+    if is_passing(job):
+        return job.at("tile", "values", table["center_id"][labels], ndim=2).astype(np.float64)
+    return job["ingest"].take("values", table["center_row"][labels], job.row_layout, ndim=2)
+
+
+def column_names(job: Job) -> list[str]:
+    return job.summary("ingest")["columns"] if job.has_vectors else []
 
 
 def cluster_table(job: Job) -> "pandas.DataFrame":
     import pandas
 
-    table, content = job["labels"].get("clusters"), job.summary("ingest")
+    from sktdpc_scale.query.wide_table import WideTable
+
+    table, named = job["labels"].get("clusters"), job.summary("ingest")["named"]
     first = {"label": np.arange(len(table["size"])), "center_row": table["center_row"]}
-    names = [name if content["named"] else f"x{name}" for name in content["columns"]]
+    names = [name if named else f"x{name}" for name in column_names(job)]
     names = outputs.distinct_names(names, [*first, *_CLUSTER_COLUMNS])
     coordinates = dict(zip(names, center_values(job).T, strict=True))
-    return pandas.DataFrame(first | coordinates | {name: table[name] for name in _CLUSTER_COLUMNS})
+    columns = first | coordinates | {name: table[name] for name in _CLUSTER_COLUMNS}
+    return WideTable.hiding(columns, names) if len(names) > _PRINTED else pandas.DataFrame(columns)
 
 
 def sparse_graph(job: Job) -> "scipy.sparse.csr_matrix":
@@ -134,9 +145,12 @@ def sparse_graph(job: Job) -> "scipy.sparse.csr_matrix":
     columns, values = np.empty(offsets[-1], np.int64), np.empty(offsets[-1])
     for tile in job.tiling.tiles:
         neighbors, halo = read_neighbors(job, tile)
-        own, rows = job.points(tile), job.with_halo("tile", "rows", tile, halo)
-        points = np.concatenate([own, job.at("tile", "points", halo, ndim=2)])
-        for place in range(width):
-            targets, at = neighbors[:, place].astype(np.int64), offsets[rows[: len(own)]] + place
-            columns[at], values[at] = rows[targets], distances(job.metric, own, points, targets)
-    return scipy.sparse.csr_matrix((values, columns, offsets), shape=(n_rows, n_rows))
+        ids, own = np.concatenate([job.tiling.ids(tile), halo]), np.arange(len(neighbors))
+        rows, lengths = job.with_halo("tile", "rows", tile, halo), Lengths(job, tile)
+        at = offsets[rows[own], None] + np.arange(width)
+        columns[at], values[at] = rows[neighbors], lengths.of(own, ids[neighbors])
+        # With no vectors, a short list was filled with its last entry, or with its own point.
+        values[at[np.diff(neighbors, axis=1, prepend=own[:, None]) == 0]] = 0
+    graph = scipy.sparse.csr_matrix((values, columns, offsets), shape=(n_rows, n_rows))
+    graph.eliminate_zeros()
+    return graph

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sktdpc_scale.errors import InputError
 from sktdpc_scale.store.folder import Array, Record
 from sktdpc_scale.tiles.job import Job
 
@@ -24,9 +25,14 @@ class Picture(NamedTuple):
 
 
 def read_picture(job: Job) -> Picture:
+    if not job.has_vectors:
+        raise InputError(
+            "This result was made from a graph alone, so it has no map and no decision graph. "
+            "Cluster the vectors together with the graph."
+        )
     sample = job["parents"].get("overview") | job["labels"].get("overview")
     clusters = job["labels"].get("clusters")
-    centers = job.at("tile", "points", clusters["center_id"], ndim=2)[:, :3]
+    centers = job.points_at(clusters["center_id"])[:, :3]
     sample["xy"] = _xy(job, sample["points"], sample["rho"])
     clusters["xy"] = _xy(job, centers, clusters["rho"])
     clusters["color"] = _colors(clusters["xy"], clusters["size"])

@@ -11,6 +11,7 @@ from sktdpc_scale.kernels.basins import BASINS, ID, A, B, Table, Terrain, summar
 from sktdpc_scale.kernels.evidence import Context
 from sktdpc_scale.kernels.jit import Longs
 from sktdpc_scale.kernels.levels import (
+    MANY_DIMENSIONS,
     are_peaks,
     follows_parents,
     levels,
@@ -20,9 +21,9 @@ from sktdpc_scale.kernels.levels import (
 )
 from sktdpc_scale.kernels.parents import first_higher
 from sktdpc_scale.kernels.partition import distinct
-from sktdpc_scale.settings import Settings
+from sktdpc_scale.settings import NARROW, Settings
 from sktdpc_scale.store.schema import Merged
-from sktdpc_scale.tiles import apart, merging
+from sktdpc_scale.tiles import apart, clusters, merging, votes
 from sktdpc_scale.tiles.forest import Forest
 from sktdpc_scale.tiles.job import Job, Stage
 from sktdpc_scale.tiles.neighbors import read_neighbors
@@ -42,13 +43,22 @@ def run(stage: Stage, _: Settings) -> Merged:
         *stage.each_tile("climb", _climb, forest, apart.only_piles(job)), strict=True
     )
     firsts = np.cumsum([0, *peaks])
-    rows = stage.each_tile("summarise", _summarise, forest.resolve(stage, list(exits)), firsts)
+    forest, by_links = forest.resolve(stage, list(exits)), _is_wide(job)
+    rows = stage.each_tile("summarise", _summarise, forest, firsts, by_links)
     k, n_basins = max(1, graph["width"]), int(firsts[-1])
     context = Context(
         k, n_points, n_basins, graph["dimension"], level / n_points, roughness / n_points
     )
-    layout, specks = merging.build_tree(stage, context, rows)
+    layout, specks = merging.build_tree(stage, context._replace(by_links=by_links), rows)
+    if by_links:
+        votes.hold(stage, clusters.cut_basins(stage, 1.0, n_basins, layout))
     return {"n_basins": n_basins, "specks": specks, "layout": layout}
+
+
+def _is_wide(job: Job) -> bool:
+    if job.has_vectors:
+        return len(job.metric.period) > NARROW
+    return job.summary("graph")["dimension"] >= MANY_DIMENSIONS
 
 
 def _survey(job: Job, tile: int, origin: float) -> tuple[int, int]:
@@ -94,12 +104,15 @@ def _climb(job: Job, tile: int, forest: Forest, piles_only: bool) -> tuple[int, 
     return len(peaks), forest.plant(tile, pointers)
 
 
-def _summarise(job: Job, tile: int, forest: Forest, firsts: Longs) -> int:
+def _summarise(job: Job, tile: int, forest: Forest, firsts: Longs, voting: bool) -> int:
     (neighbors, halo), folder, layout = read_neighbors(job, tile), job["basins"], job.tiling.layout
     ends, codes = distinct(np.concatenate([forest.ends(tile), forest.ends_at(halo)]))
     owner, number = np.divmod(ends >> 1, layout.slot)
     basins, far, own = firsts[owner] + number, (ends & 1).astype(np.int8), codes[: len(neighbors)]
-    folder.write("basin", tile, basins[own], layout)
+    if voting:
+        votes.enter(job, tile, basins[own], far[own])
+    else:
+        folder.write("basin", tile, basins[own], layout)
     roles, members = (
         far[own] * np.int8(FOLLOWER),
         folder.scratch.get(f"members/{tile}")["positions"],

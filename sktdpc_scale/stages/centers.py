@@ -105,6 +105,11 @@ def _cut_tree(stage: Stage, settings: Settings) -> None:
                 f"n_clusters is {count}, but the merge tree has only {most} clusters. Leave out "
                 "center_rule, or lower n_neighbors."
             )
+        if (fewest := len(np.unique(owners[into < 0]))) > count:
+            raise InputError(
+                f"n_clusters is {count}, but the graph has {fewest} parts that no link joins. "
+                "Give the vectors too, or more neighbours."
+            )
         linked = owners[into] != owners
         kept_apart = order[linked[order] & (into[order] >= 0)][most - count :]
         into[kept_apart] = -1

@@ -2,6 +2,9 @@
 
 Writes `values`, and for each block a record of its fingerprint, ranges, sample, weights and kept
 columns. Blocks are compared by content, so this stage needs no task markers.
+
+Wide values and their samples are *passing*: they are deleted once the tiles hold them, and read
+again from the source if other tiles are needed.
 """
 
 import contextlib
@@ -25,11 +28,11 @@ from sktdpc_scale.io.sources.base import (
 )
 from sktdpc_scale.kernels.jit import Floats2D, Longs
 from sktdpc_scale.kernels.tree import column_ranges
-from sktdpc_scale.settings import MAX_TOTAL_WEIGHT, Settings
+from sktdpc_scale.settings import MAX_TOTAL_WEIGHT, NARROW, Settings
 from sktdpc_scale.store import ledger
 from sktdpc_scale.store.folder import Array, Folder, Layout, Record
 from sktdpc_scale.store.schema import Ingested
-from sktdpc_scale.tiles.blocks import SUMMARY, read_kept, read_sample, sample_positions, unskipped
+from sktdpc_scale.tiles.blocks import SUMMARY, read_kept, sample_in, sample_positions, unskipped
 from sktdpc_scale.tiles.job import Job, Stage, Task, layout_for
 
 KEPT_BYTES = 16 << 20  # In one block.
@@ -42,12 +45,19 @@ class _Checks(NamedTuple):
     weight: str | None
     skip: bool
     kept_is_text: bool
+    passing: bool
 
 
-def run(stage: Stage, settings: Settings, source: Source, block_rows: int, fixed: bool) -> Ingested:
-    """Blocks get fewer rows where their kept columns are large, unless their size is `fixed`."""
+def _checks(source: Source, settings: Settings, passing: bool) -> _Checks:
     skip = settings.missing == "skip"
-    checks = _Checks(source.name, source.columns, source.weight, skip, source.kept_is_text)
+    return _Checks(source.name, source.columns, source.weight, skip, source.kept_is_text, passing)
+
+
+def run(
+    stage: Stage, settings: Settings, source: Source, block_rows: int, fixed: bool, one_copy: bool
+) -> Ingested:
+    """Blocks get fewer rows where their kept columns are large, unless their size is `fixed`."""
+    checks = _checks(source, settings, one_copy and len(source.columns) > NARROW)
     while True:
         layout = layout_for(block_rows, len(source.columns))
         work = functools.partial(_store_block, stage.folder, layout, checks)
@@ -74,9 +84,9 @@ def run(stage: Stage, settings: Settings, source: Source, block_rows: int, fixed
         )
     lo, hi = np.full(len(source.columns), np.inf), np.full(len(source.columns), -np.inf)
     for number in range(len(blocks)):
-        block = read_sample(stage.job, number)
+        block = sample_in(stage.folder, checks.passing, number)
         lo, hi = np.minimum(lo, block["lo"]), np.maximum(hi, block["hi"])
-    return {
+    summary: Ingested = {
         "layout": layout,
         "n_rows": n_rows,
         "n_used": n_used,
@@ -91,6 +101,24 @@ def run(stage: Stage, settings: Settings, source: Source, block_rows: int, fixed
         "digest": _combine([block["digest"] for block in blocks]),
         "points_digest": _combine([block["points_digest"] for block in blocks]),
     }
+    if checks.passing:
+        summary["passing"] = np.result_type(*{block["dtype"] for block in blocks}).name
+    return summary
+
+
+def restore(job: Job, execute: Any, source: Source, settings: Settings) -> None:
+    """Bring the passing values of a finished stage back."""
+    work = functools.partial(_restore_block, job, _checks(source, settings, True))
+    _each_block(execute, source, job.row_layout.slot, None, work)
+
+
+def _restore_block(job: Job, checks: _Checks, number: int, batch: Batch) -> None:
+    folder, n_blocks = job["ingest"], len(job.summary("ingest")["used"])
+    stored = folder.get(f"block/{number}", SUMMARY) if number < n_blocks else {}
+    if _digests(batch, np.empty(0))[0] != stored.get("points_digest"):
+        raise InputError(f"{checks.name} changed while it was being read. Run the command again.")
+    if ledger.faults(folder.backend, _value_files(folder, checks, number)):
+        _store_values(folder, job.row_layout, checks, number, batch)
 
 
 def _kept_schema(stage: Stage, schemas: list[str]) -> str:
@@ -161,37 +189,73 @@ def _digest_block(_: int, batch: Batch) -> str:
     return _digests(batch, kept_columns.encode(batch.kept))[1]
 
 
+def _value_files(folder: Folder, checks: _Checks, number: int) -> list[str]:
+    if not checks.passing:
+        return [folder.array_key("values", number, 2)]
+    passing = folder.passing
+    return [passing.array_key("values", number, 2), passing.record_key(f"sample/{number}")]
+
+
 def _store_block(
     folder: Folder, layout: Layout, checks: _Checks, number: int, batch: Batch
 ) -> Record:
     kept, name = kept_columns.encode(batch.kept), f"block/{number}"
     points_digest, whole_digest = _digests(batch, kept)
-    files = [folder.array_key("values", number, 2), folder.record_key(name)]
+    files = [*_value_files(folder, checks, number), folder.record_key(name)]
+    lasting = files[-1:] if checks.passing else files
     with contextlib.suppress(DamagedStoreError):
         stored = folder.get(name, SUMMARY)
         same = stored["digest"] == whole_digest and stored.get("slot") == layout.slot
         if same and not ledger.faults(folder.backend, files):
-            return {**stored, "files": files}
-        folder.backend.remove(files[1])  # It must not vouch for the values that replace its own.
+            return {**stored, "files": lasting}
+        folder.backend.remove(files[-1])  # It must not vouch for the values that replace its own.
+    summary, sample, weights = _store_values(folder, layout, checks, number, batch)
+    summary |= {
+        "digest": whole_digest,
+        "points_digest": points_digest,
+        "kept_schema": kept_columns.schema_of(batch.kept, checks.kept_is_text),
+    }
+    folder.put(name, summary, sample, {"weights": weights}, {"kept": kept})
+    return {**summary, "files": lasting}
+
+
+def _store_values(
+    folder: Folder, layout: Layout, checks: _Checks, number: int, batch: Batch
+) -> tuple[Record, Record, Longs | None]:
+    """Returns what the block's record says of them: a summary, a sample and the weights."""
     start = number * layout.slot
     weights = _weights(batch.values, start, checks)
     values = np.ascontiguousarray(batch.values[:, : len(checks.columns)])
     block = unskipped(values, start, weights)
+    chosen = sample_positions(len(block.rows), layout.slot, values.shape[1])
+    lo, hi = column_ranges(block.values)
+    sample = {"values": block.values[chosen], "rows": block.rows[chosen], "lo": lo, "hi": hi}
+    if checks.passing:
+        folder, values = folder.passing, _narrowest(values)
+        folder.put(f"sample/{number}", sample)
+        sample = {}
+    folder.write("values", number, values, layout)
     summary = {
         "n": len(values),
         "slot": layout.slot,
         "used": len(block.rows),
         "weight": float(block.weights.sum(dtype=np.float64)),
-        "digest": whole_digest,
-        "points_digest": points_digest,
-        "kept_schema": kept_columns.schema_of(batch.kept, checks.kept_is_text),
+        "dtype": values.dtype.name,
     }
-    chosen = sample_positions(len(block.rows), layout.slot, values.shape[1])
-    lo, hi = column_ranges(block.values)
-    sample = {"values": block.values[chosen], "rows": block.rows[chosen], "lo": lo, "hi": hi}
-    folder.write("values", number, values, layout)
-    folder.put(name, summary, sample, {"weights": weights}, {"kept": kept})
-    return {**summary, "files": files}
+    return summary, sample, weights
+
+
+def _narrowest(values: Floats2D) -> Array:
+    """The same values in the smallest type that holds them."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        for dtype in (np.uint8, np.int8, np.float16, np.float32):
+            for some in (values[:1], values):
+                narrow = some.astype(dtype)
+                if not ((narrow == some).all() or np.array_equal(narrow, some, equal_nan=True)):
+                    break
+            else:
+                return narrow
+    return values
 
 
 def _weights(values: Floats2D, start: int, checks: _Checks) -> Longs | None:

@@ -25,9 +25,7 @@ def run(stage: Stage, settings: Settings) -> Labelled:
             np.arange(len(found.roots)),
         )
     else:
-        found = clusters.count(
-            stage, job["centers"], clusters.Noise(settings.noise, settings.max_distance)
-        )
+        found = clusters.count(stage, job["centers"], clusters.noise_under(job, settings))
         links = clusters.tree_links if settings.cuts_tree else clusters.parent_links
         into, prominence, order = links(job, found)
         owners = absorb_small(order, into, found.clean.sizes, least, not settings.cuts_tree)

@@ -14,17 +14,15 @@ from sktdpc_scale.kernels.jit import Longs
 from sktdpc_scale.kernels.partition import number_distinct
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.schema import Empty
-from sktdpc_scale.tiles.clusters import Noise
+from sktdpc_scale.tiles.clusters import Noise, noise_under
 from sktdpc_scale.tiles.job import Job, Stage
-from sktdpc_scale.tiles.neighbors import neighbor_distances, read_neighbors
+from sktdpc_scale.tiles.neighbors import Lengths, read_neighbors
 
 _BATCH_LINKS = 1 << 19
 
 
 def run(stage: Stage, settings: Settings) -> Empty:
-    stage.each_tile(
-        "inside", _inside, Noise(settings.noise, settings.max_distance), settings.max_gap
-    )
+    stage.each_tile("inside", _inside, noise_under(stage.job, settings), settings.max_gap)
     stage.each_tile("across", _across)
     stage.map("join", _join, [()])
     stage.each_tile("roots", _roots, settings.min_cluster_size or 1)
@@ -35,7 +33,7 @@ def _inside(job: Job, tile: int, noise: Noise, max_gap: float) -> None:
     (neighbors, halo), first = read_neighbors(job, tile), job.tiling.first_id(tile)
     (n, width), ids = neighbors.shape, np.concatenate([job.tiling.ids(tile), halo])
     root = np.where(noise.of(job, tile), -1, job["centers"].read("root", tile))
-    owners, leaving, points = np.arange(n), [], job.points(tile)
+    owners, leaving, lengths = np.arange(n), [], Lengths(job, tile)
 
     def link(sources: Longs, targets: Longs) -> None:
         """From positions to ids."""
@@ -56,7 +54,7 @@ def _inside(job: Job, tile: int, noise: Noise, max_gap: float) -> None:
     for at in np.array_split(members, 1 + len(members) * width // _BATCH_LINKS):
         targets, unsure = ids[neighbors[at]], ~whole[at]
         near = np.ones(targets.shape, bool)
-        near[unsure] = neighbor_distances(job, tile, points, at[unsure], targets[unsure]) <= max_gap
+        near[unsure] = lengths.of(at[unsure], targets[unsure]) <= max_gap
         link(at.repeat(near.sum(axis=1)), targets[near])
     flatten(owners)
     sources, targets = map(np.concatenate, zip(*leaving, strict=True))

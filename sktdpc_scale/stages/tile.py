@@ -1,7 +1,7 @@
-"""Tile: distinct points in k-d order, split into tiles.
+"""Tile: distinct points in k-d order, or in the order of their cells, split into tiles.
 
 Reads the ingested blocks. Writes `points`, `rows` and `counts`, a box for each chunk, and the row
-map that `unshuffle` follows back.
+map that `unshuffle` follows back. Of wide rows it writes the `values`, and `points` only after PCA.
 
 The shuffle has levels. A *bucket* that is too large for a tile gets splits from a sample; each
 task then sorts some of the bucket's entries into one *run* file, with a segment for each child.
@@ -13,12 +13,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sktdpc_scale.kernels import cells
+from sktdpc_scale.kernels.jit import Floats2D, Longs
 from sktdpc_scale.kernels.partition import Entries, as_splits, choose_splits, collapse, route
-from sktdpc_scale.kernels.tree import build_tree, kd_order, run_boxes
+from sktdpc_scale.kernels.transform import apply
+from sktdpc_scale.kernels.tree import build_tree, column_ranges, kd_order, run_boxes
 from sktdpc_scale.settings import Settings
-from sktdpc_scale.store.folder import Layout
+from sktdpc_scale.store.folder import Array, Layout
 from sktdpc_scale.store.schema import Tiled
-from sktdpc_scale.tiles.blocks import read_block, read_sample, sample_positions
+from sktdpc_scale.tiles import probing
+from sktdpc_scale.tiles.blocks import is_passing, read_block, read_sample, sample_positions
 from sktdpc_scale.tiles.job import Job, Stage, layout_for
 from sktdpc_scale.tiles.points import to_points
 from sktdpc_scale.tiles.unshuffle import TILES, node_name
@@ -26,7 +30,7 @@ from sktdpc_scale.tiles.unshuffle import TILES, node_name
 FILL = 0.85  # Of a tile, which leaves room for the error of a sample.
 _MOST_CHILDREN = 64
 _SAMPLE_PER_CHILD = 2048
-_TYPES = {"points": np.float64, "rows": np.int64, "counts": np.int64}
+_SAMPLED_PLACES = 1 << 15
 _BLOCKS = -1  # The level of the ingested blocks.
 
 
@@ -35,6 +39,18 @@ class _Piece(NamedTuple):
     run: int
     segment: int
     size: int
+
+
+class _Load(NamedTuple):
+    """Entries, and what they carry: the `values` of wide rows, and the `places` among cells."""
+
+    entries: Entries
+    carried: dict[str, Array]
+
+    @property
+    def keys(self) -> Floats2D:
+        """What the splits cut."""
+        return self.carried.get("places", self.entries.points)
 
 
 class _Bucket(NamedTuple):
@@ -60,12 +76,30 @@ def run(stage: Stage, settings: Settings) -> Tiled:
     tiles.sort()
     for number, tile in enumerate(tiles):
         links += _links(tile.pieces, TILES, number)
-    layout = layout_for(max(tile.size for tile in tiles), len(job.metric.period))
+    columns = len(job.summary("ingest")["columns"] if is_passing(job) else job.metric.period)
+    layout = layout_for(max(tile.size for tile in tiles), columns)
     sizes = stage.map("sort", _sort, [(i, tile.pieces, layout) for i, tile in enumerate(tiles)])
     stage.folder.put("rowmap/links", {"links": np.array(sorted(links))})
     boxes = (stage.folder.get(f"boxes/{number}") for number in range(len(tiles)))
     lo, hi = zip(*((box["lo"].min(axis=0), box["hi"].max(axis=0)) for box in boxes), strict=True)
-    return {"layout": layout, "sizes": np.array(sizes), "lo": np.array(lo), "hi": np.array(hi)}
+    tiled: Tiled = {
+        "layout": layout,
+        "sizes": np.array(sizes),
+        "lo": np.array(lo),
+        "hi": np.array(hi),
+    }
+    if is_passing(job):
+        tiled["stored"] = _stored(job)
+    if "cells" in job.folders:
+        runs = [stage.folder.scratch.get(f"runs/{number}")["runs"] for number in range(len(tiles))]
+        tiled["runs"] = np.concatenate(runs)
+    return tiled
+
+
+def _stored(job: Job) -> list[str]:
+    if not is_passing(job):
+        return ["points"]
+    return ["values", "points"] if len(job.transform.mean) else ["values"]
 
 
 def _split(
@@ -117,20 +151,21 @@ def _choose_splits(job: Job, pieces: list[_Piece], children: int) -> list[Any]:
     if children == 1:
         return [[], [], []]
     total = sum(piece.size for piece in pieces)
-    most = min(children * _SAMPLE_PER_CHILD, max(job.row_layout.slot, 4096))
+    room = _SAMPLED_PLACES if "cells" in job.folders else max(job.row_layout.slot, 4096)
+    most = min(children * _SAMPLE_PER_CHILD, room)
     samples = []
     for piece in pieces:
         share = max(2, math.ceil(most * piece.size / total))
         if piece.level == _BLOCKS:
             sample = read_sample(job, piece.run)
             samples.append(
-                to_points(job.transform, sample["values"][:share], sample["rows"][:share])
+                _of_rows(job, sample["values"][:share], *[sample["rows"][:share]] * 2).keys
             )
         else:
             record = job["tile"].scratch.get(
                 node_name(piece.level, piece.run), 2 * piece.segment + 1
             )
-            samples.append(record["points"][:share].copy())
+            samples.append(record["keys"][:share].copy())
     points = np.concatenate(samples)
     # Copies take no room in a tile, so they get no say in the splits.
     distinct, _ = collapse(Entries(points, *np.zeros((2, len(points)), np.int64)))
@@ -138,52 +173,83 @@ def _choose_splits(job: Job, pieces: list[_Piece], children: int) -> list[Any]:
     return [field.tolist() for field in choose_splits(distinct.points, children)]
 
 
-def _load(job: Job, pieces: list[_Piece]) -> Entries:
+def _of_rows(job: Job, values: Floats2D, rows: Longs, weights: Longs) -> _Load:
+    points, carried = to_points(job.transform, values, rows), {}
+    if is_passing(job):
+        carried["values"] = values.astype(job.summary("ingest")["passing"])
+    if "cells" in job.folders:
+        carried["places"] = cells.places(probing.centroids(job), points)[:, None]
+    return _Load(Entries(points, rows, weights), carried)
+
+
+def _read(job: Job, pieces: list[_Piece]) -> _Load:
     if pieces[0].level == _BLOCKS:
-        values, rows, weights = read_block(job, pieces[0].run)
-        return Entries(to_points(job.transform, values, rows), rows, weights)
+        return _of_rows(job, *read_block(job, pieces[0].run))
     records = [job["tile"].scratch.get(node_name(p.level, p.run), 2 * p.segment) for p in pieces]
-    points, rows, counts = (
-        np.concatenate([r[name] for r in records], dtype=kind, casting="unsafe")
-        for name, kind in _TYPES.items()
+    rows, counts = (
+        np.concatenate([r.pop(name) for r in records], dtype=np.int64, casting="unsafe")
+        for name in ("rows", "counts")
     )
-    return Entries(points, rows, counts)
+    arrays = {name: np.concatenate([r.pop(name) for r in records]) for name in list(records[0])}
+    points = arrays.pop("points") if "points" in arrays else apply(job.transform, arrays["values"])
+    return _Load(Entries(points, rows, counts), arrays)
 
 
-def _arrange(
-    job: Job, node: str, pieces: list[_Piece], entries: Entries, went: Any, order: Any
-) -> Entries:
-    """Put entries in order, and note where each entry of the pieces ended up."""
+def _distinct(job: Job, pieces: list[_Piece]) -> tuple[_Load, Array]:
+    """The distinct points of some pieces, and where each entry went."""
+    given, carried = _read(job, pieces)
+    entries, went = collapse(given)
+    if carried and entries is not given:  # Other values may give the same point.
+        lowest = np.flatnonzero(given.rows == entries.rows[went])
+        lowest = lowest[np.argsort(went[lowest])]
+        carried = {name: array[lowest] for name, array in carried.items()}
+    return _Load(entries, carried), went
+
+
+def _note_order(job: Job, node: str, pieces: list[_Piece], went: Array, order: Array) -> None:
+    """Note where each entry of the pieces ends up."""
     places = np.empty_like(order)
     places[order] = np.arange(len(order), dtype=order.dtype)
     record = {"places": places.take(went), "sizes": [piece.size for piece in pieces]}
     job["tile"].put(f"rowmap/{node}", record)
-    return entries.at(order)
+
+
+def _arrays(job: Job, load: _Load, order: Array) -> dict[str, Array]:
+    arrays = load.entries._asdict() | load.carried
+    if "points" not in _stored(job):
+        del arrays["points"]
+    return {name: array.take(order, axis=0) for name, array in arrays.items()}
 
 
 def _route(job: Job, level: int, number: int, pieces: list[_Piece], splits: list[Any]) -> list[int]:
-    entries, went = collapse(_load(job, pieces))
-    order, ends = route(entries.points, as_splits(*splits))
-    points, rows, counts = _arrange(job, node_name(level, number), pieces, entries, went, order)
-    rows, counts = (a.astype(np.min_scalar_type(a.max(initial=0))) for a in (rows, counts))
-    records = []
+    load, went = _distinct(job, pieces)
+    order, ends = route(load.keys, as_splits(*splits))
+    _note_order(job, node_name(level, number), pieces, went, order)
+    arrays, records = _arrays(job, load, order), []
+    for name in ("rows", "counts"):
+        arrays[name] = arrays[name].astype(np.min_scalar_type(arrays[name].max(initial=0)))
     for start, stop in zip([0, *ends[:-1]], ends, strict=True):
-        chosen = sample_positions(int(stop - start), job.row_layout.slot, points.shape[1])
-        records.append(
-            {"points": points[start:stop], "rows": rows[start:stop], "counts": counts[start:stop]}
-        )
-        records.append({"points": points[start + chosen]})
+        chosen = sample_positions(int(stop - start), job.row_layout.slot, load.keys.shape[1])
+        records.append({name: array[start:stop] for name, array in arrays.items()})
+        records.append({"keys": load.keys[order[start + chosen]]})
     job["tile"].scratch.put(node_name(level, number), *records)
     return list(map(int, np.diff(ends, prepend=0)))
 
 
 def _sort(job: Job, number: int, pieces: list[_Piece], layout: Layout) -> int:
-    entries, went = collapse(_load(job, pieces))
-    entries = _arrange(
-        job, node_name(TILES, number), pieces, entries, went, kd_order(entries.points)
-    )
-    for name, array in entries._asdict().items():
-        job["tile"].write(name, number, array, layout)
-    lo, hi = run_boxes(build_tree(entries.points), layout.chunk)
-    job["tile"].put(f"boxes/{number}", {"lo": lo, "hi": hi})
-    return len(entries.rows)
+    (load, went), folder = _distinct(job, pieces), job["tile"]
+    points, places = load.entries.points, load.carried.pop("places", None)
+    order = kd_order(points) if places is None else np.argsort(places[:, 0]).astype(np.int32)
+    _note_order(job, node_name(TILES, number), pieces, went, order)
+    arrays = _arrays(job, load, order)
+    for name, array in arrays.items():
+        folder.write(name, number, array, layout)
+    if places is None:
+        points = arrays["points"] if "points" in arrays else points.take(order, axis=0)
+        lo, hi = run_boxes(build_tree(points), layout.chunk)
+    else:
+        lo, hi = (bound[None] for bound in column_ranges(points))
+        runs = probing.runs_of(places[order, 0].astype(np.int64), number * layout.slot, lo.size)
+        folder.scratch.put(f"runs/{number}", {"runs": runs})
+    folder.put(f"boxes/{number}", {"lo": lo, "hi": hi})
+    return len(order)

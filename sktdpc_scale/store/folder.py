@@ -43,6 +43,11 @@ class Folder:
         """For what is deleted when the stage is done."""
         return Folder(self.backend, f"{self.path}/private/scratch")
 
+    @property
+    def passing(self) -> "Folder":
+        """For what later stages of the same run read, and then delete."""
+        return Folder(self.backend, f"{self.path}/private/passing")
+
     def array_key(self, name: str, part: int, ndim: int = 1) -> str:
         return f"{self.path}/{name}/c/{part}" + "/0" * (ndim - 1)
 

@@ -34,6 +34,7 @@ class Run:
     refused: bool = False  # It ended on bad input, so nothing is lost by replacing it.
     # The rows in a block of each ingest folder. Format 1 had `block_rows` for all.
     blocks: dict[str, int] = field(default_factory=dict)
+    one_copy: bool = False  # Whether wide rows are kept in the tiles alone. Format 1 has two.
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(vars(from_dict(Run, state)))  # Pickles of format 1 hold this class.
@@ -81,7 +82,7 @@ def from_dict(kind: type[_Record], content: dict[str, Any]) -> _Record:
 
 def new_run(block_rows: int, selection: dict[str, Any]) -> Run:
     # The path is never reused, so a Result of replaced input cannot read the new input's data.
-    return Run(f"run-{uuid.uuid4().hex[:12]}", block_rows, selection)
+    return Run(f"run-{uuid.uuid4().hex[:12]}", block_rows, selection, one_copy=True)
 
 
 def read_manifest(backend: Backend) -> Manifest | None:

@@ -1,6 +1,6 @@
 """What each stage writes, in its current version: the type of its summary, and its arrays."""
 
-from typing import Any, Literal, NamedTuple, TypedDict
+from typing import Any, Literal, NamedTuple, NotRequired, TypedDict
 
 from numpy.typing import NDArray
 
@@ -21,6 +21,7 @@ class Ingested(TypedDict):
     kept_schema: str
     digest: str
     points_digest: str  # Without the kept columns.
+    passing: NotRequired[str]  # If the values only pass through: the type that holds them exactly.
 
 
 class Transformed(TypedDict):
@@ -34,11 +35,17 @@ class Transformed(TypedDict):
     scaled_period: _Array
 
 
+class Celled(TypedDict):
+    n_cells: int
+
+
 class Tiled(TypedDict):
     layout: tuple[int, int]
     sizes: _Array
     lo: _Array  # (tiles, columns)
     hi: _Array
+    stored: NotRequired[list[str]]  # Which of `points` and `values` there are. Default: points.
+    runs: NotRequired[_Array]  # In the order of cells: a cell, the id of a point, and a length.
 
 
 class Graphed(TypedDict):
@@ -47,6 +54,10 @@ class Graphed(TypedDict):
     peaks: _Array  # The highest rho of each tile.
     densest: int  # An id.
     dimension: float
+    kind: NotRequired[str]  # "approximate", "given", or "alone" with no vectors. Default: exact.
+    probes: NotRequired[int]
+    recall: NotRequired[float]
+    has_distances: NotRequired[bool]
 
 
 class Parented(TypedDict):
@@ -89,11 +100,14 @@ def _by(by: Literal["row", "point", "basin"], **dtypes: str) -> dict[str, Column
 SCHEMAS = {
     "ingest": Schema(Ingested, _by("row", values="float64")),
     "transform": Schema(Transformed, {}),
-    "tile": Schema(Tiled, _by("point", points="float64", rows="int64", counts="int64")),
+    "cells": Schema(Celled, {}),
+    "tile": Schema(
+        Tiled, _by("point", points="float64", values="any", rows="int64", counts="int64")
+    ),
     "graph": Schema(
         Graphed,
         _by("point", neighbors="int32", rho="float64", radius="float64", spread="float64")
-        | _by("point", mass="int64", flatness="int64"),
+        | _by("point", mass="int64", flatness="int64", distances="float64"),
     ),
     "parents": Schema(Parented, _by("point", parent="int64", parent_row="int64", delta="float64")),
     "basins": Schema(

@@ -11,7 +11,7 @@ from sktdpc_scale.kernels.metric import distances
 from sktdpc_scale.kernels.rounds import FEWEST_ROWS
 from sktdpc_scale.store.folder import Record, group_by
 from sktdpc_scale.tiles.job import Job
-from sktdpc_scale.tiles.neighbors import neighbor_distances
+from sktdpc_scale.tiles.neighbors import Lengths
 
 _BATCH_LINKS = 1 << 18
 
@@ -24,28 +24,29 @@ class Found(NamedTuple):
 
 
 def only_piles(job: Job) -> bool:
-    if job.tiling.sizes.sum() > apart.FEW_POINTS:
+    if job.tiling.sizes.sum() > apart.FEW_POINTS or not job.has_vectors:
         return False
     ids = np.concatenate([job.tiling.ids(tile) for tile in job.tiling.tiles])
-    points = job.at("tile", "points", ids, ndim=2)
+    points = job.points_at(ids)
     between = [distances(job.metric, points, points, np.full(len(ids), i)) for i in range(len(ids))]
     return apart.are_piles(np.array(between), job.at("tile", "counts", ids))
 
 
 def note_jumps(job: Job, tile: int, graph: Ints2D, halo: Longs, uphill: Longs) -> Longs:
     """Store the jumps of a tile's points. Returns those whose `uphill` id is in their own group."""
-    n_points, points, first = (
-        int(job.tiling.sizes.sum()),
-        job.points(tile),
-        job.tiling.first_id(tile),
-    )
+    n_points, first = int(job.tiling.sizes.sum()), job.tiling.first_id(tile)
+    lengths = Lengths(job, tile)
     copies = n_points < job.summary("ingest")["weight"]
     counts = (
         job.with_halo("tile", "counts", tile, halo)
         if copies
         else np.ones(len(graph) + len(halo), np.int64)
     )
-    asked = apart.suspects(job.metric, points, graph, counts, job["graph"].read("flatness", tile))
+    if lengths.are_stored:
+        asked = apart.with_a_jump(lengths.stored)
+    else:
+        flatness = job["graph"].read("flatness", tile)
+        asked = apart.suspects(job.metric, lengths.points, graph, counts, flatness)
     found = [
         (np.empty(0, np.int64), np.empty(0, bool), *np.empty((2, 0), np.int64), *np.empty((3, 0)))
     ]
@@ -54,7 +55,7 @@ def note_jumps(job: Job, tile: int, graph: Ints2D, halo: Longs, uphill: Longs) -
         ids = np.where(
             lists < len(graph), first + lists, np.append(halo, 0)[(lists - len(graph)).clip(0)]
         )
-        measured = neighbor_distances(job, tile, points, at, ids[:, 1:])
+        measured = lengths.of(at, ids[:, 1:])
         seen = apart.jumps(
             measured, counts[lists], ids, job.summary("graph")["dimension"], n_points
         )
@@ -103,7 +104,7 @@ def _are_far_piles(job: Job, tile: int, at: Longs) -> Flags:
     far = job.at("graph", "spread", ids) > apart.PILE_CLEAR * spacing  # The gap is no wider.
     if far.any():
         nearest = neighbors[far, :1]
-        gap = neighbor_distances(job, tile, job.points(tile), at[far], nearest)[:, 0]
+        gap = Lengths(job, tile).of(at[far], nearest)[:, 0]
         outnumbers = job.at("tile", "counts", ids[far]) >= FEWEST_ROWS * job.at(
             "tile", "counts", nearest[:, 0]
         )

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sktdpc_scale.io import kept as kept_columns
-from sktdpc_scale.kernels.jit import Floats2D, Longs
-from sktdpc_scale.store.folder import Array, Record
+from sktdpc_scale.kernels.jit import Floats, Floats2D, Longs
+from sktdpc_scale.kernels.partition import hashes
+from sktdpc_scale.store.folder import Array, Folder, Record
 from sktdpc_scale.tiles.job import Job
 
 SUMMARY, _SAMPLE, _WEIGHTS, _KEPT = range(4)  # The records of a block.
@@ -34,9 +35,25 @@ def sample_positions(n: int, block_rows: int, columns: int) -> Array:
     return np.random.default_rng(n).choice(n, count, replace=False)
 
 
+def lots(rows: Longs, draw: int = 1) -> Floats:
+    """A number from 0 to 1 for each row, which looks random, and is new in each draw."""
+    return np.ldexp(hashes(np.column_stack([np.full(len(rows), draw), rows])), -31)
+
+
+def is_passing(job: Job) -> bool:
+    """Whether the tiles hold the only lasting copy of the values."""
+    return "passing" in job.summary("ingest")
+
+
+def read_values(job: Job, number: int) -> Floats2D:
+    folder = job["ingest"].passing if is_passing(job) else job["ingest"]
+    return folder.read("values", number, ndim=2).astype(np.float64, copy=False)
+
+
 def read_block(job: Job, number: int) -> Block:
-    values = job["ingest"].read("values", number, ndim=2)
-    return unskipped(values, number * job.row_layout.slot, read_weights(job, number))
+    return unskipped(
+        read_values(job, number), number * job.row_layout.slot, read_weights(job, number)
+    )
 
 
 def read_weights(job: Job, number: int) -> Longs | None:
@@ -46,7 +63,15 @@ def read_weights(job: Job, number: int) -> Longs | None:
 
 def read_sample(job: Job, number: int) -> Record:
     """Some `values` of a block with their `rows`, and the `lo` and `hi` of each column."""
-    return job["ingest"].get(f"block/{number}", _SAMPLE)
+    return sample_in(job["ingest"], is_passing(job), number)
+
+
+def sample_in(folder: Folder, passing: bool, number: int) -> Record:
+    return (
+        folder.passing.get(f"sample/{number}")
+        if passing
+        else folder.get(f"block/{number}", _SAMPLE)
+    )
 
 
 def read_kept(job: Job, number: int, typed: bool) -> Any:

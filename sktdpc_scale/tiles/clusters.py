@@ -1,6 +1,7 @@
 """From each point's root to a table with a line for each cluster, and the links between them."""
 
 import math
+import sys
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from sktdpc_scale.kernels.clusters import Peaks, tally, tops
 from sktdpc_scale.kernels.jit import Flags, Floats, Longs
 from sktdpc_scale.kernels.partition import distinct
+from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.folder import Folder, Layout
 from sktdpc_scale.tiles.forest import Forest
 from sktdpc_scale.tiles.job import Job, Stage
@@ -28,6 +30,13 @@ class Noise(NamedTuple):
         return noise
 
 
+def noise_under(job: Job, settings: Settings) -> Noise:
+    """With no vectors, a row with no neighbours belongs nowhere. Its radius is inf."""
+    if settings.max_distance is None and not job.has_vectors:
+        return Noise(settings.noise, sys.float_info.max)
+    return Noise(settings.noise, settings.max_distance)
+
+
 class Tally(NamedTuple):
     source: Folder  # Holds the array `root`.
     roots: Longs  # Rising.
@@ -42,13 +51,18 @@ class Links(NamedTuple):
     order: Longs  # Of the merges.
 
 
+def cut_basins(stage: Stage, least: float, n_basins: int, layout: Layout) -> Forest:
+    """Each basin's way to the basin that heads it once the merges under `least` are made."""
+    forest = Forest(stage.folder.scratch, "tree", layout)
+    parts = range(math.ceil(n_basins / layout.slot))
+    return forest.resolve(stage, stage.map("cut", _cut_part, [(p, forest, least) for p in parts]))
+
+
 def cut_tree(stage: Stage, least: float, target: Folder) -> None:
-    """Write each point's `root`: the basin that heads it once merges under `least` are made."""
+    """Write each point's `root`: the basin that heads it in that cut."""
     basins = stage.job.summary("basins")
-    forest = Forest(stage.folder.scratch, "tree", Layout(*basins["layout"]))
-    parts = range(math.ceil(basins["n_basins"] / forest.layout.slot))
-    exits = stage.map("cut", _cut_part, [(part, forest, least) for part in parts])
-    stage.each_tile("roots", _roots_of_basins, forest.resolve(stage, exits), target)
+    forest = cut_basins(stage, least, basins["n_basins"], Layout(*basins["layout"]))
+    stage.each_tile("roots", _roots_of_basins, forest, target)
 
 
 def _cut_part(job: Job, part: int, forest: Forest, least: float) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 
 from sktdpc_scale.kernels.jit import Floats2D, Longs
 from sktdpc_scale.kernels.metric import EARTH_RADIUS, Metric
-from sktdpc_scale.kernels.transform import Transform
+from sktdpc_scale.kernels.transform import Transform, apply
 from sktdpc_scale.store import ledger, schema
 from sktdpc_scale.store.backends import Backend
 from sktdpc_scale.store.folder import Array, Folder, Layout, Record
@@ -79,6 +79,8 @@ class Job:
     @overload
     def summary(self, stage: Literal["transform"]) -> schema.Transformed: ...
     @overload
+    def summary(self, stage: Literal["cells"]) -> schema.Celled: ...
+    @overload
     def summary(self, stage: Literal["tile"]) -> schema.Tiled: ...
     @overload
     def summary(self, stage: Literal["graph"]) -> schema.Graphed: ...
@@ -116,7 +118,20 @@ class Job:
         return Metric(self.summary("transform")["scaled_period"], radius)
 
     def points(self, tile: int, chunks: Array | None = None) -> Floats2D:
-        return self["tile"].read("points", tile, chunks, ndim=2)
+        return self._as_points(lambda name: self["tile"].read(name, tile, chunks, ndim=2))
+
+    def points_at(self, ids: Array) -> Floats2D:
+        return self._as_points(lambda name: self.at("tile", name, ids, ndim=2))
+
+    def _as_points(self, read: Callable[[str], Array]) -> Floats2D:
+        if "points" in self.summary("tile").get("stored", ["points"]):
+            return read("points")
+        return apply(self.transform, read("values"))
+
+    @property
+    def has_vectors(self) -> bool:
+        """Without them a point has one coordinate, its row, which means nothing."""
+        return self.summary("graph").get("kind") != "alone"
 
     def at(self, stage: str, name: str, ids: Array, ndim: int = 1) -> Array:
         """The values of a per-point array at some ids."""

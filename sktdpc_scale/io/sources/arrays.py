@@ -108,7 +108,11 @@ def _check(name: str, array: Any) -> None:
 
 
 def _source(
-    name: str, shape: tuple[int, ...], request: Request, parts: Callable[..., list[Part]]
+    name: str,
+    shape: tuple[int, ...],
+    dtype: Any,
+    request: Request,
+    parts: Callable[..., list[Part]],
 ) -> Source:
     fields = [Field(str(i)) for i in range(shape[1] if len(shape) > 1 else 1)]
     selection = select(name, fields, request)
@@ -117,6 +121,7 @@ def _source(
         parts=functools.partial(parts, selection),
         n_rows=shape[0],
         estimated_rows=shape[0],
+        itemsize=min(8, dtype.itemsize),
         **selection.describe(fields),
     )
 
@@ -144,7 +149,7 @@ def from_arrays(name: str, arrays: list[Any], request: Request) -> Source:
             for start, spans in overlaps(lengths, size)
         ]
 
-    return _source(name, (sum(lengths), *arrays[0].shape[1:]), request, parts)
+    return _source(name, (sum(lengths), *arrays[0].shape[1:]), arrays[0].dtype, request, parts)
 
 
 def _chosen(selection: Selection, chunk: Any, start: int, stop: int) -> list[Batch]:
@@ -171,4 +176,4 @@ def from_dask(array: Any, request: Request) -> Source:
             for start, spans in overlaps([int(length) for length in array.chunks[0]], size)
         ]
 
-    return _source(name, tuple(map(int, array.shape)), request, parts)
+    return _source(name, tuple(map(int, array.shape)), array.dtype, request, parts)

@@ -70,6 +70,7 @@ class Source:
     named: bool = False  # Whether the columns have names of their own.
     kept_is_text: bool = False  # Whether kept columns lost their types in a text file.
     kept_bytes: float = 0  # For each of the first rows, where that is known.
+    itemsize: int = 8  # Of its numbers, where that is known.
     geometry: bool = False  # Whether the columns are the axes of point geometry.
     crs: str | None = None  # Their reference system.
     in_degrees: bool = False

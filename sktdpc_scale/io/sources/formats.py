@@ -77,16 +77,21 @@ _UNKNOWN = "is not a text file, nor in a format that we know, or it is cut short
 _CONTROLS = re.compile(rb"[\0-\x08\x0e-\x19]")
 
 
-def from_path(path: str, request: Request) -> Source:
-    name, (fs, inner) = shown(path), filesystem(path, request.storage_options)
+def is_zarr(path: str, request: Request) -> bool:
+    fs, inner = filesystem(path, request.storage_options)
     marks = () if is_web(fs) and "?" in inner else ("zarr.json", ".zarray", ".zgroup")
-    if any(fs.isfile(f"{inner}/{mark}") for mark in marks):
+    return any(fs.isfile(f"{inner}/{mark}") for mark in marks)
+
+
+def from_path(path: str, request: Request) -> Source:
+    name = shown(path)
+    if is_zarr(path, request):
         from sktdpc_scale.io.sources.groups import from_zarr_path
 
         return from_zarr_path(path, request)
     files, member = list_files(path, request.storage_options)
     first = next((file for file in files if file.size), files[0])
-    found = _format_of(first, request)
+    found = format_of(first, request)
     if not found.reader:
         raise InputError(
             f"{first} is in the {found.name} format, which we do not read. {found.advice}"
@@ -99,7 +104,7 @@ def from_path(path: str, request: Request) -> Source:
     return dataclasses.replace(source, files=[file.name for file in files])
 
 
-def _format_of(file: File, request: Request) -> Format:
+def format_of(file: File, request: Request) -> Format:
     is_packed, unpacked, text = first_bytes(file, request.encoding)
     if request.separator == "\x01":  # As Hive writes it.
         text = text.replace(b"\x01", b",")

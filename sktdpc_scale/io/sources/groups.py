@@ -140,12 +140,29 @@ def _zarr_members(node: Any, name: str) -> Members:
     return members
 
 
-def from_zarr_path(path: str, request: Request) -> Source:
+class Group(dict[str, Any]):
+    """The arrays that lie directly in a group, as they are stored, and its attributes."""
+
+    def __init__(self, arrays: Members, attrs: Any) -> None:
+        super().__init__(arrays)
+        self.attrs = dict(attrs)
+
+
+def _open_zarr(path: str, request: Request) -> Any:
     import zarr
 
     options = options_for(path, request.storage_options) if is_url(path) else None
     where = path if is_url(path) else filesystem(path, None)[1]
-    node = zarr.open(where, mode="r", storage_options=options or None)
+    return zarr.open(where, mode="r", storage_options=options or None)
+
+
+def zarr_arrays(path: str, request: Request) -> Group:
+    node = _open_zarr(path, request)
+    return Group({"": node} if hasattr(node, "shape") else dict(node.arrays()), node.attrs)
+
+
+def from_zarr_path(path: str, request: Request) -> Source:
+    node = _open_zarr(path, request)
     return _from_members(shown(path), [_zarr_members(node, shown(path))], request, tabular=True)
 
 
@@ -182,6 +199,19 @@ def _hdf5_members(
     else:
         node.visititems(note)
     return members
+
+
+def hdf5_arrays(file: File, member: str) -> Group:
+    with _hdf5(file) as opened:
+        if member and member not in opened:
+            raise InputError(f"{file} has no {quoted(member)}.")
+        node = opened[member or "/"]
+        arrays = {
+            name: _Stored(each, functools.partial(_hdf5_rows, file, f"{member}/{name}"), {})
+            for name, each in ({"": node} if hasattr(node, "shape") else node).items()
+            if hasattr(each, "shape")
+        }
+        return Group(arrays, node.attrs)
 
 
 def from_hdf5(name: str, files: list[File], request: Request) -> Source:

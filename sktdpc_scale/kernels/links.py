@@ -1,0 +1,45 @@
+"""What the links alone say of clusters. In many dimensions that is more than the density says."""
+
+import numpy as np
+
+from sktdpc_scale.kernels import basins as t
+from sktdpc_scale.kernels.basins import Table
+from sktdpc_scale.kernels.evidence import Context
+from sktdpc_scale.kernels.jit import Floats, Ints, Ints2D, Longs, kernel
+
+VOTING_ROUNDS = 5
+_RESOLUTION = 1.5  # Times the links that chance would give.
+_STRAY = 0.02  # Of a group's links, which may cross any border.
+
+
+def margins(context: Context, table: Table, tested: Longs) -> Floats:
+    """Under 0 where more of the smaller group's links cross a border than modularity allows."""
+    borders = table.borders[tested]
+    sizes = table.groups[:, t.SIZE][borders[:, [t.A, t.B]]]
+    crossing = borders[:, t.WEIGHT] / (sizes.min(axis=1) * (context.k * (context.k + 1) / 2))
+    allowed = _RESOLUTION * 2 * sizes.max(axis=1) / context.n_points + _STRAY
+    return 2 * np.log(allowed / crossing)
+
+
+@kernel
+def _vote(graph: Ints2D, clusters: Ints, tally: Ints, out: Longs) -> None:
+    for i in range(len(graph)):
+        out[i] = i
+        if clusters[i] >= 0:
+            for j in graph[i]:
+                tally[clusters[j]] += 1
+            for j in graph[i]:
+                if clusters[j] >= 0 and tally[clusters[j]] > tally[clusters[out[i]]]:
+                    out[i] = j
+            for j in graph[i]:
+                tally[clusters[j]] = 0
+
+
+def vote(graph: Ints2D, clusters: Ints) -> Longs:
+    """For each point: itself, or its first neighbour in a cluster that has more of its neighbours.
+
+    `clusters` goes on to the halo. A point of the cluster -1 has no vote, and stays.
+    """
+    out = np.empty(len(graph), np.int64)
+    _vote(graph, clusters, np.zeros(clusters.max() + 2, np.int32), out)
+    return out
