@@ -15,6 +15,23 @@ ROOT = Path(__file__).parent.parent
 DATA = ROOT.parent / "shared" / "data"
 COMMAND = [sys.executable, "-m", "sktdpc_scale"]
 NAMES = ("labels", "rho", "delta", "parent")
+# The real command, with a signal to itself just before its n-th write under a path.
+SIGNALLED = """
+import os, sys, time
+from sktdpc_scale import cli
+from sktdpc_scale.store.backends import LocalBackend
+path, left, number = sys.argv.pop(1), int(sys.argv.pop(1)), int(sys.argv.pop(1))
+write = LocalBackend.write
+def counted(self, key, *arguments, **options):
+    global left
+    left -= path in key
+    if not left:
+        os.kill(os.getpid(), number)
+        time.sleep(600)
+    write(self, key, *arguments, **options)
+LocalBackend.write = counted
+cli.main()
+"""
 
 
 def require(available, reason):
@@ -27,6 +44,13 @@ def blobs(n, centers=3, columns=2, seed=0):
     """Unit Gaussians twelve apart along a diagonal, in random order."""
     rng = np.random.default_rng(seed)
     return rng.integers(0, centers, (n, 1)) * 12.0 + rng.normal(size=(n, columns))
+
+
+def vectors(n, centers=6, columns=24, seed=0):
+    """Float32 Gaussians that touch, in many columns."""
+    rng = np.random.default_rng(seed)
+    means = rng.normal(size=(centers, columns))[rng.integers(0, centers, n)]
+    return (means + rng.normal(size=(n, columns))).astype(np.float32)
 
 
 def arrays(result):
@@ -60,6 +84,11 @@ def sktdpc(*arguments, code=0, **options):
     assert done.returncode == code, done.stderr
     assert "Traceback" not in done.stderr
     return done
+
+
+def signalled_run(path, count, number, *flags):
+    command = [sys.executable, "-c", SIGNALLED, path, str(count), str(int(number)), "run", *flags]
+    return subprocess.run(command, capture_output=True, text=True, timeout=120)
 
 
 def files(path):

@@ -68,6 +68,7 @@ class Rule:
         self.smooth = np.floor(
             (self.level + self.level[self.lists].sum(axis=1)) * (1 / (self.k + 1))
         )
+        self.wide = X.shape[1] > 16
         self.climb()
         self.merges = list(self.rounds())
 
@@ -226,6 +227,11 @@ class Rule:
                     network(inputs),
                     max(tie_break(self.rows[i], self.rows[j]) for i, j, _ in links),
                 )
+                if self.wide:
+                    small, large = (len(members[g]) for g in sides)
+                    crossing = sum(link[2] for link in links) / small / math.comb(self.k + 1, 2)
+                    by_links = 2 * math.log((3 * large / self.n + 0.02) / crossing)
+                    margin = min(by_links, margin + 0.6 * min(by_links, 5))
                 for g, other in (sides, sides[::-1]):
                     tiny = self.counts[members[g]].sum() < 5
                     pick = (
@@ -262,9 +268,23 @@ class Rule:
             for g in sorted(joins, key=order.get):
                 group[group == g], core[joins[g]] = joins[g], max(core[g], core[joins[g]])
 
-    def labels(self, sensitivity=1):
-        cluster = self.basin.copy()
+    def cut(self, basins, sensitivity=1):
         into = {g: other for g, other, prominence in self.merges if prominence < 1 / sensitivity}
-        while any(g in into for g in cluster):
-            cluster = np.array([into.get(g, g) for g in cluster])
-        return cluster[self.point]
+        while any(g in into for g in basins):
+            basins = np.array([into.get(g, g) for g in basins])
+        return basins
+
+    def voted(self):
+        basins, far = self.basin, np.isin(self.basin, list(self.far))
+        for _ in range(5):
+            clusters, before, basins = self.cut(basins), basins, basins.copy()
+            for i in np.flatnonzero(~far):
+                voters = [j for j in self.lists[i] if not far[j]]
+                votes = collections.Counter(clusters[voters])
+                basins[i] = before[max([i, *voters], key=lambda j: votes[clusters[j]])]
+        stays = self.cut(basins) == self.cut(self.basin)
+        guarded = np.bincount(self.basin, self.counts * stays)[self.basin] < 5
+        return np.where(stays | guarded, self.basin, basins)
+
+    def labels(self, sensitivity=1):
+        return self.cut(self.voted() if self.wide else self.basin, sensitivity)[self.point]

@@ -1,13 +1,18 @@
 """The guide's code runs."""
 
+import gzip
+import importlib.util
 import os
 import re
 import subprocess
 import sys
 
+import numpy as np
+import pandas
 import pytest
 
-from tests.helpers import ROOT
+from scripts import datasets
+from tests.helpers import ROOT, require, same_partition
 
 
 @pytest.mark.parametrize(
@@ -18,6 +23,24 @@ from tests.helpers import ROOT
     ],
 )
 def test_the_code_in_the_docs_runs(page, made):
+    run(page)
+    assert made <= set(os.listdir())
+
+
+def test_the_way_from_vectors_to_topics(shared):
+    require(importlib.util.find_spec("bertopic"), "BERTopic is not installed")
+    folder = datasets.SHARED / "embeddings"
+    texts = gzip.decompress((folder / "banking77.txt.gz").read_bytes()).decode().splitlines()
+    X = np.load(folder / "banking77.npz")["X"].astype(np.float32)
+    pandas.DataFrame({"text": texts[:3000], "vector": list(X[:3000])}).to_parquet("texts.parquet")
+    names = run("docs/embeddings.md")
+    assert any("exchange" in name for name in names["topics"]["name"])
+    assert same_partition(names["numbers"], names["result"].labels.compute())
+    np.testing.assert_array_equal(names["probabilities"], names["result"].strength)
+    assert names["model"].transform(texts[:9], X[:9])[0] == names["numbers"][:9]
+
+
+def run(page):
     path = os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]
     names = {}
     for language, code in re.findall(r"(?s)```(python|sh)\n(.*?)```", (ROOT / page).read_text()):
@@ -25,4 +48,4 @@ def test_the_code_in_the_docs_runs(page, made):
             exec(code, names)
         elif code.startswith("sktdpc") and page != "README.md":
             subprocess.run(["bash", "-ec", code], check=True, env=os.environ | {"PATH": path})
-    assert made <= set(os.listdir())
+    return names

@@ -1,5 +1,6 @@
 import pickle
 
+import distributed
 import numpy as np
 import pytest
 from sklearn.base import clone
@@ -7,8 +8,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from sktdpc_scale import SKTDPC, cluster
-from tests.helpers import blobs
+from sktdpc_scale import SKTDPC, InputError, cluster, open_result
+from tests.helpers import blobs, vectors
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
@@ -33,3 +34,15 @@ def test_a_sample_weight_of_zero_skips_the_row():
     weights = np.arange(600) % 3
     labels = SKTDPC().fit_predict(blobs(600), sample_weight=weights)
     np.testing.assert_array_equal(labels < 0, weights == 0)
+
+
+def test_it_uses_workers_that_share_its_store(client):
+    X = vectors(1200)
+    model = SKTDPC(graph="approximate", store="s", tile_size=500)
+    with distributed.get_task_stream(client) as tasks:
+        model.fit(X)
+    assert any("sktdpc" in str(task["key"]) for task in tasks.data)
+    np.testing.assert_array_equal(model.predict(X), open_result("s").labels)
+    with pytest.raises(InputError, match="overwrite"):
+        model.fit(X[:600])
+    assert len(model.set_params(overwrite=True).fit(X[:600]).probabilities_) == 600

@@ -11,6 +11,11 @@ from typing import Any
 import numpy as np
 
 K = 16
+_OURS = {
+    "ours": {},
+    "ours_pykdtree": {"index": "pykdtree"},
+    "ours_approximate": {"metric": "cosine", "graph": "approximate"},
+}
 
 
 def _radius(X: np.ndarray) -> float:
@@ -69,11 +74,17 @@ def pydpc(X: np.ndarray) -> np.ndarray:
     return np.asarray(model.membership)
 
 
-def _ours(folder: Path, source: Any, index: str) -> Callable[[], Any]:
+def evoc(X: np.ndarray) -> np.ndarray:
+    from evoc import EVoC
+
+    return EVoC().fit_predict(X)
+
+
+def _ours(folder: Path, source: Any, options: dict[str, Any]) -> Callable[[], Any]:
     from sktdpc_scale import cluster
 
     shutil.rmtree(folder / "store", ignore_errors=True)
-    return lambda: cluster(source, folder / "store", output=folder / "labels.npy", index=index)
+    return lambda: cluster(source, folder / "store", output=folder / "labels.npy", **options)
 
 
 def main(method: str, folder: Path) -> None:
@@ -81,11 +92,10 @@ def main(method: str, folder: Path) -> None:
     small = np.load(folder / "points.npy", mmap_mode="r")
     small = np.unique(small[:: 1 + len(small) // 3000], axis=0)
     if method.startswith("ours"):
-        index = method.partition("_")[2] or "auto"
         import zarr
 
-        _ours(folder, zarr.array(small), index)()
-        run = _ours(folder, folder / "points.zarr", index)
+        _ours(folder, zarr.array(small), _OURS[method])()
+        run = _ours(folder, folder / "points.zarr", _OURS[method])
     else:
         X, function = np.load(folder / "points.npy"), globals()[method]
         needs_radius = function is sklearn_dbscan
@@ -97,7 +107,12 @@ def main(method: str, folder: Path) -> None:
     seconds = time.perf_counter() - started
     if isinstance(answer, np.ndarray):
         np.save(folder / "labels.npy", answer)
-    print(json.dumps({"seconds": seconds, "stages": getattr(answer, "summary", {}).get("seconds")}))
+    summary = getattr(answer, "summary", {})
+    print(
+        json.dumps(
+            {"seconds": seconds, "stages": summary.get("seconds"), "recall": summary.get("recall")}
+        )
+    )
 
 
 if __name__ == "__main__":

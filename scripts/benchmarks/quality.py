@@ -1,6 +1,6 @@
 """How well the clusters are found with default settings, by us and by our peers.
 
-python -m scripts.benchmarks.quality suite gallery other embeddings noise counts
+python -m scripts.benchmarks.quality suite gallery other noise counts
 """
 
 import collections
@@ -14,7 +14,7 @@ import fast_hdbscan
 import numpy as np
 import sklearn.cluster
 import sklearn.datasets
-from sklearn.metrics import adjusted_mutual_info_score, adjusted_rand_score, roc_auc_score
+from sklearn.metrics import adjusted_rand_score, roc_auc_score
 
 from scripts import datasets
 from sktdpc_scale import cluster
@@ -141,22 +141,6 @@ def gallery() -> None:
     print(datasets.markdown(["right in 60 draws", *(f"{n:,}" for n in sizes)], rows))
 
 
-def embeddings() -> None:
-    rows = []
-    for path in sorted(datasets.SHARED.glob("embeddings/*.npz")):
-        with np.load(path) as file:
-            truth, labels = file["y"], cluster(file["X"], metric="cosine").labels.compute()
-        rows.append(
-            [
-                path.stem,
-                len(set(truth)),
-                labels.max() + 1,
-                f"{adjusted_mutual_info_score(truth, labels):.3f}",
-            ]
-        )
-    print(datasets.markdown(["set", "classes", "auto's count", "AMI"], rows))
-
-
 def counts() -> None:
     rng = np.random.default_rng(7)
     shapes = {
@@ -190,6 +174,6 @@ def counts() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts = {part.__name__: part for part in (suite, gallery, other, embeddings, noise, counts)}
+    parts = {part.__name__: part for part in (suite, gallery, other, noise, counts)}
     for name in sys.argv[1:] or parts:
         parts[name]()

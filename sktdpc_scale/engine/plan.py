@@ -27,11 +27,12 @@ _DRIVER_BYTES_PER_BLOCK = 45_000  # Its share of the routes of the shuffle, and 
 _TASK_BYTES = 40_000_000  # Buffers of a task that do not grow with its tile.
 KEPT_COPIES = 4  # Of a block's kept columns, while they are joined, packed and written.
 _BLOCK_BYTES = 8 << 20
+_MANY_BLOCKS = 200
 _LARGEST_TILE = 5 << 16  # Larger tiles fall out of the processor's cache, and are slower.
 _SMALLEST_TILE = 1 << 12
 _SMALLEST_SHARED_TILE = 1 << 14  # Less than this is not worth another core.
 _FLOPS_PER_CORE = 3e10
-_MOST_TILE_VALUES = 1 << 25  # With cells, where a larger tile saves few reads.
+_PROBED_TILE_VALUES, _PROBED_TILES = 1 << 24, 32
 _PROBING_BYTES = 80_000_000  # The sample that cells are fitted on, or a part of a given graph.
 _CENTROID_COPIES = 2
 _LINK_BYTES = 200  # Of a given graph.
@@ -137,10 +138,10 @@ def probes_for(columns: int, settings: Settings) -> int | None:
     return settings.probes or PROBES
 
 
-def point_bytes(columns: int, k: int, probes: int = 0) -> int:
+def point_bytes(columns: int, k: int, probes: int = 0, itemsize: int = 8) -> int:
     """The most memory that any task needs for each point of its tile."""
     if probes:
-        return 220 + 32 * columns + 120 * k + 40 * probes
+        return 220 + (8 + 3 * itemsize) * columns + 120 * k + 40 * probes
     return round(220 + 56 * columns + 20 * k + 100 * _halo(columns, k))
 
 
@@ -166,6 +167,8 @@ def block_rows_for(columns: int, tile_size: int | None) -> int:
 
 def block_rows_of(source: Source, tile_size: int | None) -> int:
     rows = block_rows_for(len(source.columns), tile_size)
+    if len(source.columns) > NARROW and source.estimated_rows > _MANY_BLOCKS * rows:
+        rows = block_rows_for(len(source.columns) // 4, tile_size)  # Each is dealt to every tile.
     fitting = rows_for_kept(source.kept_bytes)
     return rows if source.estimated_rows <= fitting else min(rows, fitting)
 
@@ -193,7 +196,7 @@ def make_plan(
             f"pykdtree takes up to {pykdtree_search.MAX_COLUMNS} columns, not {width}."
         )
     n_cells = cell_count(n_rows, width) if probes else 0
-    each = point_bytes(width, k, min(probes or 0, n_cells))
+    each = point_bytes(width, k, min(probes or 0, n_cells), itemsize if columns == width else 8)
     each += 3 * itemsize * columns * (columns > max(NARROW, width))  # The values, beside the PCA.
     if settings.is_graph_given:
         each += round(_LINK_BYTES * max(k, getattr(settings.graph, "mean_length", 0)))
@@ -225,7 +228,9 @@ def make_plan(
     if tile_size is None and recorded_tile_size and task(recorded_tile_size) <= room:
         tile_size = recorded_tile_size
     if tile_size is None:
-        largest = min(_LARGEST_TILE, _MOST_TILE_VALUES // width) if probes else _LARGEST_TILE
+        largest = _LARGEST_TILE
+        if probes:  # Their tiles take unequal times, so there should be many.
+            largest = min(largest, max(_PROBED_TILE_VALUES // width, n_rows // _PROBED_TILES))
         tile_size = _even_tile_size(
             n_rows, min(largest, (room // sharing - fixed) // each), workers
         )

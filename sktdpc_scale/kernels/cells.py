@@ -1,6 +1,6 @@
 """Cells of k-means, in groups, and the cells that lie nearest to a point.
 
-Every choice rests on exact distances, so it is the same in any batch and on any machine.
+Every choice rests on sums in a fixed order, so it is the same in any batch and on any machine.
 """
 
 import math
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktdpc_scale.kernels.jit import Floats, Floats2D, Longs, Longs2D, kernel
+from sktdpc_scale.kernels.jit import Floats2D, Longs, Longs2D, kernel
 from sktdpc_scale.kernels.metric import Metric
 from sktdpc_scale.kernels.neighbors import Merged, no_merged
 from sktdpc_scale.kernels.offers import Queries, asking, numbered, offer
@@ -16,7 +16,8 @@ from sktdpc_scale.kernels.partition import hashes, number_distinct
 from sktdpc_scale.kernels.threads import one_blas_thread
 
 _ROUNDS = 6
-_FEWEST_GROUPS = 8  # That a point looks into.
+_SMALLEST = 300  # Rows in a mean cell. Where the rows are few, recall is cheap.
+_FEWEST_GROUPS = 6  # That a point looks into.
 _ONE_GROUP = 200  # Cells.
 _MOST_VALUES = 1 << 24  # In the centroids, which a process holds whole.
 
@@ -29,11 +30,11 @@ class Centroids(NamedTuple):
 
 def cell_count(n_rows: int, columns: int) -> int:
     """Cells grow slowly with the rows, which keeps the recall of a number of probes about level."""
-    return max(1, min(round(n_rows**0.75 / 22), _MOST_VALUES // columns))
+    return max(1, min(round(0.62 * n_rows**0.58), n_rows // _SMALLEST, _MOST_VALUES // columns))
 
 
 def group_count(n_cells: int) -> int:
-    return 1 if n_cells <= _ONE_GROUP else 2 * math.isqrt(n_cells)
+    return 1 if n_cells <= _ONE_GROUP else math.isqrt(n_cells)
 
 
 def _flat(points: Floats2D) -> Metric:
@@ -43,7 +44,7 @@ def _flat(points: Floats2D) -> Metric:
 def nearest(queries: Queries, centroids: Floats2D, count: int) -> Longs2D:
     best, every = no_merged(len(queries.rows), count), np.arange(len(queries.rows))
     with one_blas_thread():
-        offer(_flat(centroids), queries, every, numbered(centroids), best)
+        offer(_flat(centroids), queries, every, numbered(centroids, 0, len(centroids)), best, False)
     return best.ids
 
 
@@ -69,25 +70,27 @@ def kmeans(sample: Floats2D, per_centroid: float) -> Floats2D:
 
 def askers(choices: Longs2D, n: int) -> tuple[Longs, Longs]:
     """The queries in the order of what they chose, from 0 to n, and where each choice starts."""
-    order = np.argsort(choices.ravel(), kind="stable")
-    return order // choices.shape[1], np.searchsorted(choices.ravel()[order], np.arange(n + 1))
+    flat = (choices.ravel() + 1).astype(np.min_scalar_type(n))  # Short keys sort in linear time.
+    starts = np.bincount(flat, minlength=n + 1).cumsum()
+    return np.argsort(flat, kind="stable") // max(1, choices.shape[1]), starts
 
 
-def nearest_cells(centroids: Centroids, points: Floats2D, count: int) -> Longs2D:
+def nearest_cells(centroids: Centroids, points: Floats2D, count: int) -> Merged:
     """For each point, the nearest cells among those of its nearest groups, padded with -1."""
     queries, n_groups = asking(points), len(centroids.groups)
-    groups = nearest(queries, centroids.groups, min(n_groups, max(_FEWEST_GROUPS, count // 2)))
-    best: Merged = no_merged(len(points), count)
-    cells, (asked, starts) = numbered(centroids.cells), askers(groups, n_groups)
+    groups = nearest(queries, centroids.groups, min(n_groups, max(_FEWEST_GROUPS, count // 3)))
+    best = no_merged(len(points), count)
+    (asked, starts), liked = askers(groups, n_groups), np.bincount(groups[:, 0], None, n_groups)
+    chosen = np.flatnonzero(np.diff(starts))
     with one_blas_thread():
-        for g in np.flatnonzero(np.diff(starts)).tolist():
-            some = cells.part(centroids.firsts[g], centroids.firsts[g + 1])
-            offer(_flat(points), queries, asked[starts[g] : starts[g + 1]], some, best)
-    return best.ids
+        for g in chosen[np.argsort(-liked[chosen])].tolist():  # Good lists early save work.
+            some = numbered(centroids.cells, centroids.firsts[g], centroids.firsts[g + 1])
+            offer(_flat(points), queries, asked[starts[g] : starts[g + 1]], some, best, False)
+    return best
 
 
-def places(centroids: Centroids, points: Floats2D) -> Floats:
-    """A number to sort points by: the cell, and then a fraction that is equal for equal points."""
-    bits = min(31, 52 - len(centroids.cells).bit_length())
-    fractions = np.ldexp(hashes(points.view(np.int64)) % (1 << bits), -bits)
-    return nearest_cells(centroids, points, 1)[:, 0] + fractions
+def keys(centroids: Centroids, points: Floats2D) -> Floats2D:
+    """Two numbers that stand for each point, and sort by its cell. The rest of them is a hash."""
+    bits, hashed = min(31, 52 - len(centroids.cells).bit_length()), hashes(points.view(np.int64))
+    first = nearest_cells(centroids, points, 1).ids[:, 0] + np.ldexp(hashed >> 63 - bits, -bits)
+    return np.column_stack([first, np.ldexp(hashed % (1 << 52), -200)])

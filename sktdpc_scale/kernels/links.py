@@ -9,16 +9,21 @@ from sktdpc_scale.kernels.jit import Floats, Ints, Ints2D, Longs, kernel
 
 VOTING_ROUNDS = 5
 _RESOLUTION = 1.5  # Times the links that chance would give.
+_SAY, _SURE = 0.6, 5.0
 _STRAY = 0.02  # Of a group's links, which may cross any border.
 
 
-def margins(context: Context, table: Table, tested: Longs) -> Floats:
-    """Under 0 where more of the smaller group's links cross a border than modularity allows."""
+def margins(context: Context, table: Table, tested: Longs, by_density: Floats) -> Floats:
+    """Under 0 where more of the smaller group's links cross a border than modularity allows.
+
+    Where few cross, the density must be surer. Or else a large group swallows one after another.
+    """
     borders = table.borders[tested]
     sizes = table.groups[:, t.SIZE][borders[:, [t.A, t.B]]]
     crossing = borders[:, t.WEIGHT] / (sizes.min(axis=1) * (context.k * (context.k + 1) / 2))
     allowed = _RESOLUTION * 2 * sizes.max(axis=1) / context.n_points + _STRAY
-    return 2 * np.log(allowed / crossing)
+    by_links = 2 * np.log(allowed / crossing)
+    return np.minimum(by_links, by_density + _SAY * by_links.clip(max=_SURE))
 
 
 @kernel

@@ -18,6 +18,7 @@ from sktdpc_scale.kernels.parents import is_denser
 from sktdpc_scale.kernels.product_search import UNDERFLOW, error_rate
 
 _QUERIES, _TARGETS = 512, 1536  # In one product.
+_WAITING = 32  # Pairs.
 _NORMS = 1.5  # Room for the error of norms that are summed in float32 too.
 
 
@@ -36,12 +37,14 @@ class Offered(NamedTuple):
     rows: Longs
     counts: Longs
     rho: Floats
+    largest: float
 
     def part(self, start: int, stop: int) -> "Offered":
-        return Offered(*(field[start:stop] for field in self))
+        points, ids, rows, counts, rho = (field[start:stop] for field in self[:5])
+        return Offered(points, ids, rows, counts, rho, self.largest)
 
 
-def _largest(points: Floats2D) -> float:
+def largest(points: Floats2D) -> float:
     return float(max(points.max(initial=0), -points.min(initial=0)))
 
 
@@ -49,12 +52,12 @@ def asking(points: Floats2D, rows: Longs | None = None, rho: Floats | None = Non
     """With no `rows` they are new points, and with no `rho` every point is denser."""
     rows = np.full(len(points), -1) if rows is None else rows
     rho = np.full(len(points), -np.inf) if rho is None else rho
-    return Queries(points, rows, rho, _largest(points))
+    return Queries(points, rows, rho, largest(points))
 
 
-def numbered(points: Floats2D) -> Offered:
-    numbers = np.arange(len(points))
-    return Offered(points, numbers, numbers, numbers, np.zeros(len(points)))
+def numbered(points: Floats2D, start: int, stop: int) -> Offered:
+    numbers, points = np.arange(start, stop), points[start:stop]
+    return Offered(points, numbers, numbers, numbers, np.zeros(len(points)), largest(points))
 
 
 @kernel
@@ -78,9 +81,11 @@ class _Bounds(NamedTuple):
     low_norms: Floats  # Of the targets, less their error, and padded with NaN.
     rate: float
     scale: float  # Of squares.
+    in_order: bool
 
 
 class _Scratch(NamedTuple):
+    askers: Longs  # With `hits`, the pairs that wait to be measured.
     hits: Longs
     lows: Floats
     uppers: Floats
@@ -97,11 +102,12 @@ def _shortlist(
     offered: Offered,
     best: Merged,
     scratch: _Scratch,
+    waiting: int,
 ) -> int:
-    """Leave in `hits` the targets that may enter a query's list, and return how many they are."""
+    """Add the targets that may enter a query's list to the pairs that wait, and count them all."""
     k, width, uppers = best.distances.shape[1], len(offered.ids), scratch.uppers
     limit = square_limit(metric, best.distances[q, k - 1]) * bounds.scale + UNDERFLOW
-    own, count = bounds.query_norms[i] * (1 - bounds.rate), 0
+    own, count = bounds.query_norms[i] * (1 - bounds.rate), waiting
     for offset in range(0, width, WIDTH):
         least = lanes.load(bounds.low_norms, offset) - 2.0 * lanes.load(
             bounds.products, i * width + offset
@@ -115,7 +121,7 @@ def _shortlist(
                 offered.rho[t], row, queries.rho[q], queries.rows[q]
             ):
                 continue
-            if not count:
+            if count == waiting:
                 for place in range(k):
                     uppers[place] = square_limit(metric, best.distances[q, place]) * bounds.scale
             low = own + bounds.low_norms[t] - 2.0 * bounds.products[i, t]
@@ -128,27 +134,44 @@ def _shortlist(
                     place -= 1
                 uppers[place] = upper
                 limit = uppers[k - 1] * SLACK + UNDERFLOW
-    left = 0
-    for hit in range(count):
-        scratch.hits[left] = scratch.hits[hit]
-        left += scratch.lows[hit] <= limit
-    return left
+    for hit in range(waiting, count):
+        scratch.askers[waiting], scratch.hits[waiting] = q, scratch.hits[hit]
+        waiting += scratch.lows[hit] <= limit
+    return waiting
 
 
 @inline
-def _four_squares(query: Floats, points: Floats2D, hits: Longs, first: int, out: Floats) -> None:
+def _four_squares(
+    queries: Floats2D, points: Floats2D, pairs: _Scratch, first: int, last: int
+) -> None:
     """Each sum is in column order, and waits for its last step. Four can wait side by side."""
-    last = len(hits) - 1
-    a, b = points[hits[first]], points[hits[min(first + 1, last)]]
-    c, d = points[hits[min(first + 2, last)]], points[hits[min(first + 3, last)]]
+    second, third, fourth = min(first + 1, last), min(first + 2, last), min(first + 3, last)
+    a, b = queries[pairs.askers[first]], points[pairs.hits[first]]
+    c, d = queries[pairs.askers[second]], points[pairs.hits[second]]
+    e, f = queries[pairs.askers[third]], points[pairs.hits[third]]
+    g, h = queries[pairs.askers[fourth]], points[pairs.hits[fourth]]
     one = two = three = four = 0.0
-    for column in range(len(query)):
-        value = query[column]
-        one += (value - a[column]) * (value - a[column])
-        two += (value - b[column]) * (value - b[column])
-        three += (value - c[column]) * (value - c[column])
-        four += (value - d[column]) * (value - d[column])
-    out[first], out[first + 1], out[first + 2], out[first + 3] = one, two, three, four
+    for j in range(np.uint64(len(a))):
+        one += (a[j] - b[j]) * (a[j] - b[j])
+        two += (c[j] - d[j]) * (c[j] - d[j])
+        three += (e[j] - f[j]) * (e[j] - f[j])
+        four += (g[j] - h[j]) * (g[j] - h[j])
+    out = pairs.squares
+    out[first], out[second], out[third], out[fourth] = one, two, three, four
+
+
+@inline
+def _square_by_lanes(query: Floats, point: Floats, room: Floats) -> float:
+    sums, whole, total = lanes.larger(0.0, 0.0), len(query) - len(query) % WIDTH, 0.0
+    for offset in range(0, whole, WIDTH):
+        gaps = lanes.load(query, offset) - lanes.load(point, offset)
+        sums = sums + gaps * gaps
+    lanes.store(room, sums)
+    for lane in range(0, WIDTH, 4):
+        total += (room[lane] + room[lane + 1]) + (room[lane + 2] + room[lane + 3])
+    for column in range(whole, len(query)):
+        total += (query[column] - point[column]) * (query[column] - point[column])
+    return total
 
 
 @inline
@@ -177,31 +200,48 @@ def _sift(
     best: Merged,
     scratch: _Scratch,
 ) -> None:
+    waiting, askers, hits, squares = 0, scratch.askers, scratch.hits, scratch.squares
     for i in range(len(asked)):
-        q = asked[i]
-        hits = scratch.hits[: _shortlist(metric, bounds, i, queries, q, offered, best, scratch)]
-        for first in range(0, len(hits), 4):
-            _four_squares(queries.points[q], offered.points, hits, first, scratch.squares)
-        for hit in range(len(hits)):
-            _insert(best, q, distance_of(metric, scratch.squares[hit]), offered, hits[hit])
+        waiting = _shortlist(metric, bounds, i, queries, asked[i], offered, best, scratch, waiting)
+        if waiting < _WAITING and i + 1 < len(asked):
+            continue
+        for pair in range(0, waiting, 4 if bounds.in_order else 1):
+            if bounds.in_order:
+                _four_squares(queries.points, offered.points, scratch, pair, waiting - 1)
+            else:
+                query, point = queries.points[askers[pair]], offered.points[hits[pair]]
+                squares[pair] = _square_by_lanes(query, point, scratch.lows)
+        for pair in range(waiting):
+            _insert(best, askers[pair], distance_of(metric, squares[pair]), offered, hits[pair])
+        waiting = 0
 
 
-def offer(metric: Metric, queries: Queries, asked: Longs, offered: Offered, best: Merged) -> None:
-    """Improve `best` at `asked`. No column may wrap, and no point be offered to a query twice."""
+def offer(
+    metric: Metric,
+    queries: Queries,
+    asked: Longs,
+    offered: Offered,
+    best: Merged,
+    in_order: bool = True,
+) -> None:
+    """Improve `best` at `asked`. No column may wrap, and no point be offered to a query twice.
+
+    Unless `in_order`, columns are summed in a quicker order, which is as fixed as theirs.
+    """
     rate = _NORMS * error_rate(queries.points.shape[1], np.float32)
     for start in range(0, len(offered.ids), _TARGETS):
         some = offered.part(start, start + _TARGETS)
         width, origin = len(some.ids), some.points[0]
-        factor = 2.0 ** -max(-480, 1 + math.frexp(max(queries.largest, _largest(some.points)))[1])
+        factor = 2.0 ** -max(-480, 1 + math.frexp(max(queries.largest, some.largest))[1])
         targets, norms = _moved(some.points, np.arange(width), origin, factor)
         low_norms = np.full(width + WIDTH, np.nan)
         low_norms[:width] = norms * (1 - rate)
         room = np.empty((min(len(asked), _QUERIES) + 1 + WIDTH // width, width), np.float32)
-        sizes = width, best.distances.shape[1], width + 4
-        scratch = _Scratch(np.empty(width, np.int64), *map(np.empty, sizes))
+        most, k = width + _WAITING, best.distances.shape[1]
+        scratch = _Scratch(*np.empty((2, most), np.int64), *map(np.empty, (most, k, most)))
         for first in range(0, len(asked), _QUERIES):
             at = asked[first : first + _QUERIES]
             moved, norms = _moved(queries.points, at, origin, factor)
             np.matmul(moved, targets.T, out=room[: len(at)])
-            bounds = _Bounds(room, norms, low_norms, rate, factor**2)
+            bounds = _Bounds(room, norms, low_norms, rate, factor**2, in_order)
             _sift(metric, bounds, queries, at, some, best, scratch)

@@ -32,7 +32,7 @@ def _hash(keys: Longs2D, i: int, width: int) -> int:
     for column in range(width):
         value = (value ^ np.uint64(keys[i, column])) * np.uint64(0x9E3779B97F4A7C15)
         value ^= value >> np.uint64(32)
-    return np.int64((value * np.uint64(0xBF58476D1CE4E5B9)) >> np.uint64(33))  # type: ignore[return-value]
+    return np.int64((value * np.uint64(0xBF58476D1CE4E5B9)) >> np.uint64(1))  # type: ignore[return-value]
 
 
 @kernel
@@ -42,7 +42,7 @@ def _hashes(keys: Longs2D, out: Longs) -> None:
 
 
 def hashes(keys: Longs2D) -> Longs:
-    """31 bits for each row of keys, which look random."""
+    """63 bits for each row of keys, which look random."""
     out = np.empty(len(keys), np.int64)
     _hashes(keys, out)
     return out
@@ -52,7 +52,7 @@ def hashes(keys: Longs2D) -> Longs:
 def _number(keys: Longs2D, width: int, table: Ints, firsts: Ints, numbers: Ints) -> int:
     mask, found = len(table) - 1, 0
     for i in range(len(keys)):
-        place = _hash(keys, i, width) & mask
+        place = (_hash(keys, i, width) >> 32) & mask
         while True:
             number = table[place]
             if number < 0:

@@ -35,7 +35,7 @@ Judge = Callable[[Context, Table, Longs], Floats]  # The margins of some borders
 
 def judge(context: Context, table: Table, tested: Longs) -> Floats:
     odds = network.log_odds(network.load("merge"), describe(context, table, tested))
-    return np.minimum(odds, links.margins(context, table, tested)) if context.by_links else odds
+    return links.margins(context, table, tested, odds) if context.by_links else odds
 
 
 @kernel

@@ -9,7 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktdpc_scale.kernels.jit import Floats, Floats2D, kernel
+from sktdpc_scale.kernels.jit import Floats, Floats2D, inline, kernel
+
+_MAGNITUDE = 2**63 - 1  # The bits of a float64 without its sign.
 
 
 class Transform(NamedTuple):
@@ -24,20 +26,43 @@ class Transform(NamedTuple):
     components: Floats2D  # (columns, kept components)
 
 
+@inline
+def _level(row: Floats) -> None:
+    """Scale by a power of two, which changes no digit and keeps the squares from overflowing."""
+    bits, largest = row.view(np.int64), 0
+    for column in range(len(row)):
+        largest = max(largest, bits[column] & _MAGNITUDE)
+    factor = math.ldexp(1.0, -max(-1000, (largest >> 52) - 1022))
+    for column in range(len(row)):
+        row[column] *= factor
+
+
+@inline
+def _divide(row: Floats, length: float) -> None:
+    for column in range(len(row)):
+        row[column] = row[column] / length + 0.0
+
+
 @kernel
 def _normalize(points: Floats2D) -> None:
-    """Scale each row to length 1; a zero row becomes NaN."""
-    for i in range(len(points)):
-        largest = total = 0.0
-        for value in points[i]:
-            largest = max(largest, abs(value))
-        # A power of two changes no digit, and keeps the squares from overflowing.
-        factor = math.ldexp(1.0, -max(-1000, math.frexp(largest)[1]))
-        for value in points[i]:
-            total += (value * factor) * (value * factor)
-        length = math.sqrt(total)
-        for column in range(points.shape[1]):
-            points[i, column] = points[i, column] * factor / length
+    """Scale each row to length 1; a zero row becomes NaN. Four sums are taken side by side."""
+    for first in range(0, len(points), 4):
+        last = min(first + 3, len(points) - 1)
+        for i in range(first, last + 1):
+            _level(points[i])
+        a, b, c, d = (
+            points[first],
+            points[min(first + 1, last)],
+            points[min(first + 2, last)],
+            points[last],
+        )
+        one = two = three = four = 0.0
+        for column in range(len(a)):
+            one, two = one + a[column] * a[column], two + b[column] * b[column]
+            three, four = three + c[column] * c[column], four + d[column] * d[column]
+        for i, total in enumerate((one, two, three, four)):
+            if first + i <= last:
+                _divide(points[first + i], math.sqrt(total))
 
 
 @kernel
@@ -80,5 +105,6 @@ def apply(transform: Transform, values: Floats2D) -> Floats2D:
         projected = np.zeros((len(points), transform.components.shape[1]))
         _project(points, transform.mean, transform.components, projected)
         points = projected
-    points += 0.0
+    if transform.metric == "haversine" or len(transform.shift) or len(transform.mean):
+        points += 0.0
     return points

@@ -108,10 +108,15 @@ def limit_jobs(job: Job, settings: Settings, executor: Executor) -> None:
     task = block_rows_for(columns, None) * (200 + 64 * columns)
     if "cells" in job.folders:
         task += probing_bytes(len(job.metric.period), job.summary("cells")["n_cells"])
-        task += job.tiling.layout.slot * _probing_point_bytes(job)
+        task += _new_tile_size(job) * _probing_point_bytes(job)
     else:
         task += job.tiling.layout.slot * point_bytes(len(job.metric.period), 1) // 2
     executor.n_jobs = jobs_within(settings, executor.n_jobs, task)
+
+
+def _new_tile_size(job: Job) -> int:
+    """New rows may be float64, where the fitted ones took half of that."""
+    return max(_FEWEST_POINTS, int(job.tiling.sizes.max()) // 2)
 
 
 def _probing_point_bytes(job: Job) -> int:
@@ -122,7 +127,8 @@ def _probing_point_bytes(job: Job) -> int:
 def _spool(job: Job, source: Source, settings: Settings, executor: Executor) -> Job:
     """Rows in a temporary folder, where they have a known length and can be read in any order."""
     folder = Folder(TemporaryBackend(), "new/ingest")
-    reading = source, block_rows_of(source, None), False, "cells" in job.folders
+    rows = min(block_rows_of(source, None), block_rows_for(len(source.columns), None))
+    reading = source, rows, False, "cells" in job.folders
     return runner.finish(Job({}), "ingest", folder, settings, executor, *reading)
 
 
@@ -162,7 +168,7 @@ def _answer_by_cell(job: Job, question: Question, spool: Job, executor: Executor
         for block in range(len(views.block_lengths(spool))):
             check_degrees(*read_block(spool, block)[:2], question.columns)
     new = spool.adding("transform", job["transform"]).adding("cells", job["cells"])
-    sizing = Settings(tile_size=max(_FEWEST_POINTS, job.tiling.layout.slot), probes=1)
+    sizing = Settings(tile_size=_new_tile_size(job), probes=1)
     new = runner.finish(new, "tile", Folder(backend, "new/tile"), sizing, executor)
     stage = Stage(new.adding("answers", Folder(backend, "new/answers")), "answers", executor, {})
     with executor.progress.stage("predict"):

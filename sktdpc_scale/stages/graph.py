@@ -21,6 +21,7 @@ from sktdpc_scale.tiles.exact_lists import TileSearch
 from sktdpc_scale.tiles.given_lists import Share
 from sktdpc_scale.tiles.job import Job, Stage
 from sktdpc_scale.tiles.lists import Lists
+from sktdpc_scale.tiles.points import size_of
 
 
 class _Wanted(NamedTuple):
@@ -112,5 +113,12 @@ def _set_as_given(job: Job, lists: Lists, best: Merged, longest: float) -> None:
 
 def _note_recall(job: Job, lists: Lists, points: Floats2D) -> None:
     assert lists.distances is not None
-    own = Offered(points, job.tiling.ids(lists.tile), lists.rows, lists.counts, np.zeros(lists.n))
+    own = Offered(
+        points,
+        job.tiling.ids(lists.tile),
+        lists.rows,
+        lists.counts,
+        np.zeros(lists.n),
+        size_of(job.transform, points),
+    )
     recall.note(job, lists.tile, own, lists.distances)

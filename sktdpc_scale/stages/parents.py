@@ -12,7 +12,7 @@ import numpy as np
 from sktdpc_scale.kernels.jit import Floats, Longs
 from sktdpc_scale.kernels.metric import distances
 from sktdpc_scale.kernels.neighbors import Merged, no_merged
-from sktdpc_scale.kernels.offers import Offered, asking, offer
+from sktdpc_scale.kernels.offers import Offered, asking, largest, offer
 from sktdpc_scale.kernels.parents import Nearest, Points, first_higher, nearest_denser, no_nearest
 from sktdpc_scale.kernels.threads import one_blas_thread
 from sktdpc_scale.kernels.tree import build_tree
@@ -109,7 +109,7 @@ def _link_summits(job: Job, farthest: float) -> None:
     scratch = job["parents"].scratch
     shares = [Points(**scratch.get(f"probed/{tile}")) for tile in job.tiling.tiles]
     points, rho, rows, ids = map(np.concatenate, zip(*shares, strict=True))
-    best, offered = no_merged(len(ids), 1), Offered(points, ids, rows, rows, rho)
+    best, offered = no_merged(len(ids), 1), Offered(points, ids, rows, rows, rho, largest(points))
     with one_blas_thread():
         offer(job.metric, asking(points, rows, rho), np.arange(len(ids)), offered, best)
     best.distances[best.ids < 0] = farthest

@@ -17,7 +17,7 @@ from sktdpc_scale.kernels import cells
 from sktdpc_scale.kernels.jit import Floats2D, Longs
 from sktdpc_scale.kernels.partition import Entries, as_splits, choose_splits, collapse, route
 from sktdpc_scale.kernels.transform import apply
-from sktdpc_scale.kernels.tree import build_tree, column_ranges, kd_order, run_boxes
+from sktdpc_scale.kernels.tree import build_tree, kd_order, run_boxes
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.folder import Array, Layout
 from sktdpc_scale.store.schema import Tiled
@@ -31,6 +31,7 @@ FILL = 0.85  # Of a tile, which leaves room for the error of a sample.
 _MOST_CHILDREN = 64
 _SAMPLE_PER_CHILD = 2048
 _SAMPLED_PLACES = 1 << 15
+_SHORTER = 2  # So that a cell is read with few points of others.
 _BLOCKS = -1  # The level of the ingested blocks.
 
 
@@ -42,15 +43,10 @@ class _Piece(NamedTuple):
 
 
 class _Load(NamedTuple):
-    """Entries, and what they carry: the `values` of wide rows, and the `places` among cells."""
+    """Where there are cells, the entries' points are `cells.keys`, and true points are carried."""
 
     entries: Entries
-    carried: dict[str, Array]
-
-    @property
-    def keys(self) -> Floats2D:
-        """What the splits cut."""
-        return self.carried.get("places", self.entries.points)
+    carried: dict[str, Array]  # Those of `_stored` that the entries do not hold.
 
 
 class _Bucket(NamedTuple):
@@ -77,22 +73,25 @@ def run(stage: Stage, settings: Settings) -> Tiled:
     for number, tile in enumerate(tiles):
         links += _links(tile.pieces, TILES, number)
     columns = len(job.summary("ingest")["columns"] if is_passing(job) else job.metric.period)
-    layout = layout_for(max(tile.size for tile in tiles), columns)
-    sizes = stage.map("sort", _sort, [(i, tile.pieces, layout) for i, tile in enumerate(tiles)])
+    most = max(tile.size for tile in tiles)
+    layout = vectors = layout_for(most, columns)
+    if "cells" in job.folders:  # No box ties the chunks of the other arrays to the vectors'.
+        layout = layout_for(most, 1)
+        vectors = layout._replace(chunk=layout_for(most, _SHORTER * columns).chunk)
+    items = [(i, tile.pieces, layout, vectors) for i, tile in enumerate(tiles)]
+    sizes = stage.map("sort", _sort, items)
     stage.folder.put("rowmap/links", {"links": np.array(sorted(links))})
-    boxes = (stage.folder.get(f"boxes/{number}") for number in range(len(tiles)))
-    lo, hi = zip(*((box["lo"].min(axis=0), box["hi"].max(axis=0)) for box in boxes), strict=True)
-    tiled: Tiled = {
-        "layout": layout,
-        "sizes": np.array(sizes),
-        "lo": np.array(lo),
-        "hi": np.array(hi),
-    }
+    numbers, nothing = range(len(tiles)), np.empty((len(tiles), 0))
+    tiled: Tiled = {"layout": layout, "sizes": np.array(sizes), "lo": nothing, "hi": nothing}
+    if "cells" in job.folders:
+        runs = [stage.folder.scratch.get(f"runs/{number}")["runs"] for number in numbers]
+        tiled["runs"], tiled["vector_chunk"] = np.concatenate(runs), vectors.chunk
+    else:
+        boxes = (stage.folder.get(f"boxes/{number}") for number in numbers)
+        bounds = [(box["lo"].min(axis=0), box["hi"].max(axis=0)) for box in boxes]
+        tiled["lo"], tiled["hi"] = map(np.array, zip(*bounds, strict=True))
     if is_passing(job):
         tiled["stored"] = _stored(job)
-    if "cells" in job.folders:
-        runs = [stage.folder.scratch.get(f"runs/{number}")["runs"] for number in range(len(tiles))]
-        tiled["runs"] = np.concatenate(runs)
     return tiled
 
 
@@ -158,14 +157,13 @@ def _choose_splits(job: Job, pieces: list[_Piece], children: int) -> list[Any]:
         share = max(2, math.ceil(most * piece.size / total))
         if piece.level == _BLOCKS:
             sample = read_sample(job, piece.run)
-            samples.append(
-                _of_rows(job, sample["values"][:share], *[sample["rows"][:share]] * 2).keys
-            )
+            values, rows = sample["values"][:share], sample["rows"][:share]
+            samples.append(_of_rows(job, values, rows, rows).entries.points)
         else:
             record = job["tile"].scratch.get(
                 node_name(piece.level, piece.run), 2 * piece.segment + 1
             )
-            samples.append(record["keys"][:share].copy())
+            samples.append(record["points"][:share].copy())
     points = np.concatenate(samples)
     # Copies take no room in a tile, so they get no say in the splits.
     distinct, _ = collapse(Entries(points, *np.zeros((2, len(points)), np.int64)))
@@ -178,7 +176,9 @@ def _of_rows(job: Job, values: Floats2D, rows: Longs, weights: Longs) -> _Load:
     if is_passing(job):
         carried["values"] = values.astype(job.summary("ingest")["passing"])
     if "cells" in job.folders:
-        carried["places"] = cells.places(probing.centroids(job), points)[:, None]
+        if "points" in _stored(job):
+            carried["points"] = points
+        points = cells.keys(probing.centroids(job), points)
     return _Load(Entries(points, rows, weights), carried)
 
 
@@ -191,7 +191,8 @@ def _read(job: Job, pieces: list[_Piece]) -> _Load:
         for name in ("rows", "counts")
     )
     arrays = {name: np.concatenate([r.pop(name) for r in records]) for name in list(records[0])}
-    points = arrays.pop("points") if "points" in arrays else apply(job.transform, arrays["values"])
+    name = "keys" if "keys" in arrays else "points"
+    points = arrays.pop(name) if name in arrays else apply(job.transform, arrays["values"])
     return _Load(Entries(points, rows, counts), arrays)
 
 
@@ -215,41 +216,46 @@ def _note_order(job: Job, node: str, pieces: list[_Piece], went: Array, order: A
 
 
 def _arrays(job: Job, load: _Load, order: Array) -> dict[str, Array]:
-    arrays = load.entries._asdict() | load.carried
-    if "points" not in _stored(job):
+    arrays = load.entries._asdict()
+    if "cells" in job.folders:
+        arrays["keys"] = arrays.pop("points")
+    elif "points" not in _stored(job):
         del arrays["points"]
+    arrays |= load.carried
     return {name: array.take(order, axis=0) for name, array in arrays.items()}
 
 
 def _route(job: Job, level: int, number: int, pieces: list[_Piece], splits: list[Any]) -> list[int]:
     load, went = _distinct(job, pieces)
-    order, ends = route(load.keys, as_splits(*splits))
+    order, ends = route(load.entries.points, as_splits(*splits))
     _note_order(job, node_name(level, number), pieces, went, order)
     arrays, records = _arrays(job, load, order), []
     for name in ("rows", "counts"):
         arrays[name] = arrays[name].astype(np.min_scalar_type(arrays[name].max(initial=0)))
     for start, stop in zip([0, *ends[:-1]], ends, strict=True):
-        chosen = sample_positions(int(stop - start), job.row_layout.slot, load.keys.shape[1])
+        chosen = sample_positions(
+            int(stop - start), job.row_layout.slot, load.entries.points.shape[1]
+        )
         records.append({name: array[start:stop] for name, array in arrays.items()})
-        records.append({"keys": load.keys[order[start + chosen]]})
+        records.append({"points": load.entries.points[order[start + chosen]]})
     job["tile"].scratch.put(node_name(level, number), *records)
     return list(map(int, np.diff(ends, prepend=0)))
 
 
-def _sort(job: Job, number: int, pieces: list[_Piece], layout: Layout) -> int:
+def _sort(job: Job, number: int, pieces: list[_Piece], layout: Layout, vectors: Layout) -> int:
     (load, went), folder = _distinct(job, pieces), job["tile"]
-    points, places = load.entries.points, load.carried.pop("places", None)
-    order = kd_order(points) if places is None else np.argsort(places[:, 0]).astype(np.int32)
+    points, by_cell = load.entries.points, "cells" in job.folders
+    order = np.argsort(points[:, 0]).astype(np.int32) if by_cell else kd_order(points)
     _note_order(job, node_name(TILES, number), pieces, went, order)
     arrays = _arrays(job, load, order)
-    for name, array in arrays.items():
-        folder.write(name, number, array, layout)
-    if places is None:
+    if by_cell:
+        cell = arrays.pop("keys")[:, 0].astype(np.int64)
+        runs = probing.runs_of(cell, number * layout.slot, len(job.metric.period))
+        folder.scratch.put(f"runs/{number}", {"runs": runs})
+    else:
         points = arrays["points"] if "points" in arrays else points.take(order, axis=0)
         lo, hi = run_boxes(build_tree(points), layout.chunk)
-    else:
-        lo, hi = (bound[None] for bound in column_ranges(points))
-        runs = probing.runs_of(places[order, 0].astype(np.int64), number * layout.slot, lo.size)
-        folder.scratch.put(f"runs/{number}", {"runs": runs})
-    folder.put(f"boxes/{number}", {"lo": lo, "hi": hi})
+        folder.put(f"boxes/{number}", {"lo": lo, "hi": hi})
+    for name, array in arrays.items():
+        folder.write(name, number, array, vectors if array.ndim == 2 else layout)
     return len(order)

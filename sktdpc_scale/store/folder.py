@@ -93,9 +93,12 @@ class Folder:
             number, within = np.divmod(ids[where] - part * layout.slot, layout.chunk)
             needed = np.bincount(number) > 0
             data = self.read(name, part, np.flatnonzero(needed), ndim)
+            found = data.take((np.cumsum(needed) - 1)[number] * layout.chunk + within, axis=0)
+            if len(where) == len(ids):
+                return found
             if out is None:
                 out = np.empty((len(ids), *data.shape[1:]), data.dtype)
-            out[where] = data[(np.cumsum(needed) - 1)[number] * layout.chunk + within]
+            out[where] = found
         return self.read(name, 0, [0], ndim)[:0] if out is None else out
 
     def put(self, name: str, *records: Record) -> None:

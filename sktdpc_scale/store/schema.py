@@ -42,9 +42,10 @@ class Celled(TypedDict):
 class Tiled(TypedDict):
     layout: tuple[int, int]
     sizes: _Array
-    lo: _Array  # (tiles, columns)
+    lo: _Array  # (tiles, columns), or no columns where there are cells.
     hi: _Array
     stored: NotRequired[list[str]]  # Which of `points` and `values` there are. Default: points.
+    vector_chunk: NotRequired[int]
     runs: NotRequired[_Array]  # In the order of cells: a cell, the id of a point, and a length.
 
 

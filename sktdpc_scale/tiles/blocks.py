@@ -37,7 +37,7 @@ def sample_positions(n: int, block_rows: int, columns: int) -> Array:
 
 def lots(rows: Longs, draw: int = 1) -> Floats:
     """A number from 0 to 1 for each row, which looks random, and is new in each draw."""
-    return np.ldexp(hashes(np.column_stack([np.full(len(rows), draw), rows])), -31)
+    return np.ldexp(hashes(np.column_stack([np.full(len(rows), draw), rows])) >> 10, -53)
 
 
 def is_passing(job: Job) -> bool:

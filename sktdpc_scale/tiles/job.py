@@ -31,6 +31,9 @@ class Tiling(NamedTuple):
     sizes: Longs
     lo: Floats2D  # (tiles, columns)
     hi: Floats2D
+    vector_layout: (
+        Layout  # Of `points` and `values`. Where there are cells, its chunks are shorter.
+    )
 
     @property
     def tiles(self) -> range:
@@ -105,7 +108,9 @@ class Job:
     @functools.cached_property
     def tiling(self) -> Tiling:
         tile = self.summary("tile")
-        return Tiling(Layout(*tile["layout"]), tile["sizes"], tile["lo"], tile["hi"])
+        layout = Layout(*tile["layout"])
+        vectors = layout._replace(chunk=tile.get("vector_chunk", layout.chunk))
+        return Tiling(layout, tile["sizes"], tile["lo"], tile["hi"], vectors)
 
     @functools.cached_property
     def transform(self) -> Transform:
@@ -135,7 +140,8 @@ class Job:
 
     def at(self, stage: str, name: str, ids: Array, ndim: int = 1) -> Array:
         """The values of a per-point array at some ids."""
-        return self[stage].take(name, ids, self.tiling.layout, ndim)
+        layout = self.tiling.vector_layout if (stage, ndim) == ("tile", 2) else self.tiling.layout
+        return self[stage].take(name, ids, layout, ndim)
 
     def with_halo(self, stage: str, name: str, tile: int, halo: Array) -> Array:
         """A tile's values, followed by those of its neighbours in other tiles."""

@@ -5,6 +5,7 @@ import numpy as np
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.sources.base import quoted
 from sktdpc_scale.kernels.jit import Floats2D, Longs
+from sktdpc_scale.kernels.offers import largest
 from sktdpc_scale.kernels.transform import Transform, apply
 
 LARGEST_VALUE = 1e140  # Squares and their sums stay far from overflow.
@@ -26,6 +27,11 @@ def to_points(transform: Transform, values: Floats2D, rows: Longs) -> Floats2D:
             f"{LARGEST_VALUE:g}. Scale the values down, as --scale minmax does."
         )
     return points
+
+
+def size_of(transform: Transform, points: Floats2D) -> float:
+    """A bound on the size of the coordinates. Unit vectors have one, with or without PCA."""
+    return largest(points) if transform.metric == "euclidean" else 2.0
 
 
 def check_degrees(values: Floats2D, rows: Longs, columns: list[str]) -> None:

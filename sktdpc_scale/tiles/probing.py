@@ -11,11 +11,14 @@ from sktdpc_scale.kernels.jit import Floats2D, Longs, Longs2D
 from sktdpc_scale.kernels.neighbors import Merged, no_merged
 from sktdpc_scale.kernels.offers import Offered, Queries, offer
 from sktdpc_scale.kernels.threads import one_blas_thread
+from sktdpc_scale.settings import PROBES
 from sktdpc_scale.tiles.job import Job
+from sktdpc_scale.tiles.points import size_of
 
 CELL, FIRST, LENGTH = range(3)  # Columns of a run: points of one cell that follow each other.
 _READ_VALUES = 1 << 20
 _CHOICES = 1 << 18  # Of cells, that are being made at one time.
+_REACH = 0.035  # Of the k-th square in the nearest cell, for each probe.
 _LOCK = threading.Lock()
 _LAST_READ: dict[str, Centroids] = {}  # By the path of their folder, which no others ever have.
 
@@ -56,22 +59,24 @@ def nearest(job: Job, queries: Queries, k: int, probes: int, denser: bool = Fals
         if probes >= n_cells:
             _offer(job, queries, short, None, denser, best)
             break
-        chosen = _choose(job, queries.points, short, probes)
-        # The nearest cell comes first, so that few points of the others have to be measured.
-        for some in (chosen,) if denser or probes == 1 else (chosen[:, :1], chosen[:, 1:]):
-            _offer(job, queries, short, some, denser, best)
+        chosen, gaps = _choose(job, queries.points, short, probes)
+        _offer(job, queries, short, chosen[:, :1], denser, best)
+        # What the nearest cell gave tells which of the others are too far to be worth a look.
+        reach = _REACH * max(PROBES, probes) * best.distances[short, -1:] ** 2
+        _offer(job, queries, short, np.where(gaps > reach, -1, chosen)[:, 1:], denser, best)
         short, probes = short[(best.ids[short, -1] < 0) & (not denser)], 2 * probes
     return best
 
 
-def _choose(job: Job, points: Floats2D, at: Longs, probes: int) -> Longs2D:
-    step = max(1, min(_CHOICES // probes, 4 * points_per_read(points.shape[1])))
-    return np.concatenate(
-        [
-            cells.nearest_cells(centroids(job), points[at[start : start + step]], probes)
-            for start in range(0, len(at), step)
-        ]
-    )
+def _choose(job: Job, points: Floats2D, at: Longs, probes: int) -> tuple[Longs2D, Floats2D]:
+    """The nearest cells of some points, and by how much each square exceeds the first."""
+    chosen, gaps = np.empty((len(at), probes), np.int32), np.empty((len(at), probes))
+    step = max(1, min(_CHOICES // probes, points_per_read(points.shape[1])))
+    for start in range(0, len(at), step):
+        span = slice(start, start + step)
+        found = cells.nearest_cells(centroids(job), points[at[span]], probes)
+        chosen[span], gaps[span] = found.ids, found.distances**2 - found.distances[:, :1] ** 2
+    return chosen, gaps
 
 
 def _offer(
@@ -93,7 +98,10 @@ def _offer(
             wanted = rho >= np.repeat([queries.rho[a].min() for a in asked], some[:, LENGTH])
             ids = ids[wanted]
             rows, counts = (job.at("tile", name, ids) for name in ("rows", "counts"))
-            offered = Offered(job.points_at(ids), ids, rows, counts, rho[wanted])
+            points = job.points_at(ids)
+            offered = Offered(
+                points, ids, rows, counts, rho[wanted], size_of(job.transform, points)
+            )
             firsts = np.searchsorted(ids, some[:, FIRST]).tolist()
             for each, start, stop in zip(asked, firsts, [*firsts[1:], len(ids)], strict=True):
                 offer(job.metric, queries, each, offered.part(start, stop), best)

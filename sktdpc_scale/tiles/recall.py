@@ -9,7 +9,7 @@ from sktdpc_scale.kernels.threads import one_blas_thread
 from sktdpc_scale.tiles.blocks import lots
 from sktdpc_scale.tiles.job import Job, Stage
 
-_SAMPLE = 400
+_SAMPLE = 300
 
 
 def draw(stage: Stage) -> None:

@@ -14,7 +14,7 @@ from scripts.benchmarks.measure import capped
 from sktdpc_scale import InputError, cluster, open_result
 from sktdpc_scale.engine import plan, session
 from sktdpc_scale.stages import ingest
-from tests.helpers import assert_identical, blobs, stages_of, unpack
+from tests.helpers import assert_identical, blobs, stages_of, unpack, vectors
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the peak is read from /proc")
 
@@ -36,6 +36,13 @@ def test_narrow_rows(within):
     np.save("x.npy", blobs(2_000_000))
     within(450, "x.npy")
     assert open_result("s").n_clusters == 3
+
+
+def test_an_approximate_graph_and_its_predictions(within, tmp_path):
+    np.save("x.npy", vectors(50_000, 60, 384))
+    within(550, "x.npy", "--graph", "approximate", "--probes", "2")
+    paths = tmp_path / "s", tmp_path / "x.npy", "-o", tmp_path / "o.npy"
+    assert capped("sktdpc_scale", "predict", *paths, "--memory-limit", "600MB")["peak"] <= 600e6
 
 
 def save_wide(n):

@@ -4,8 +4,6 @@ import json
 import os
 import resource
 import signal
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +12,7 @@ import pytest
 from sktdpc_scale import DamagedStoreError, InputError, StoreInUseError, cluster, open_result
 from sktdpc_scale.store.backends import LocalBackend
 from sktdpc_scale.store.writer import writing
-from tests.helpers import arrays, assert_identical, blobs, sktdpc, stages_of
+from tests.helpers import arrays, assert_identical, blobs, signalled_run, sktdpc, stages_of
 
 X = blobs(4000, 4)
 OPTIONS = {"store": "s", "tile_size": 700, "scale": "standard"}
@@ -30,23 +28,6 @@ STAGES = [
     "centers",
     "labels",
 ]
-# The real command, with a signal to itself just before its n-th write under a path.
-SIGNALLED = """
-import os, sys, time
-from sktdpc_scale import cli
-from sktdpc_scale.store.backends import LocalBackend
-path, left, number = sys.argv.pop(1), int(sys.argv.pop(1)), int(sys.argv.pop(1))
-write = LocalBackend.write
-def counted(self, key, *arguments, **options):
-    global left
-    left -= path in key
-    if not left:
-        os.kill(os.getpid(), number)
-        time.sleep(600)
-    write(self, key, *arguments, **options)
-LocalBackend.write = counted
-cli.main()
-"""
 
 
 @pytest.fixture(scope="module")
@@ -60,18 +41,7 @@ def input_file(in_own_folder):
 
 
 def signalled(path, count, number, *flags):
-    command = [
-        sys.executable,
-        "-c",
-        SIGNALLED,
-        path,
-        str(count),
-        str(int(number)),
-        "run",
-        *FLAGS,
-        *flags,
-    ]
-    return subprocess.run(command, capture_output=True, text=True, timeout=120)
+    return signalled_run(path, count, number, *FLAGS, *flags)
 
 
 @pytest.mark.parametrize("stage", STAGES)
