@@ -19,6 +19,9 @@ _ACCEPTED = {
     parsers.weights: "str | int | ArrayLike | None",
     parsers.period: "str | float | Iterable[float | None] | None",
     parsers.graph: "Any",
+    parsers.scale: "str | Mapping[Any, float] | None",
+    parsers.follow: "Any",
+    parsers.summaries: "str | Iterable[str] | Mapping[str, str | Iterable[str]] | None",
     parsers.size: "int | float | str | None",
     parsers.options: "Mapping[str, Any] | None",
 }

@@ -1,17 +1,20 @@
 """The two functions that users call."""
 
+import dataclasses
 import json
 import os
 import warnings
 from typing import Any, Literal, Unpack, overload
 
-from sktdpc_scale.engine import cuts, given, identity, session
+from sktdpc_scale.engine import cuts, following, given, identity, session
 from sktdpc_scale.engine.executor import executing
 from sktdpc_scale.engine.plan import check_disk
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.io.targets import check_apart
 from sktdpc_scale.keywords import ClusterKeywords
-from sktdpc_scale.result import Result, check_outputs, deliver, from_entry
+from sktdpc_scale.query.delivery import check_outputs, wants_map
+from sktdpc_scale.query.maps import check_mappable
+from sktdpc_scale.result import Result, deliver, from_entry
 from sktdpc_scale.settings import is_given, load
 from sktdpc_scale.signatures import showing
 from sktdpc_scale.store import workspace
@@ -69,6 +72,12 @@ def cluster(
     X, settings = given.open_graph(X, settings, is_given("n_neighbors", options))
     source = identity.source_for(X, identity.selection_of(settings), settings)
     given.check_rows(settings, source.name, source.n_rows)
+    following.check_summaries(settings, source.keep)
+    if settings.factors:  # By the names that the source has.
+        factors = dict(zip(source.scaled, settings.factors.values(), strict=True))
+        settings = dataclasses.replace(settings, scale=factors)
+    if wants_map(settings):
+        check_mappable(source.columns * has_vectors, source.times, settings.metric, settings.pca)
     if has_vectors:
         session.describe(source, progress)
     else:

@@ -52,7 +52,7 @@ class SKTDPC(ClusterMixin, BaseEstimator):
         max_gap: float | None = None,
         metric: str = "euclidean",
         period: Any = None,
-        scale: str = "none",
+        scale: Any = "none",
         pca: int | None = None,
         graph: Any = "exact",
         probes: int | None = None,
@@ -92,14 +92,21 @@ class SKTDPC(ClusterMixin, BaseEstimator):
         if "result_" in state and "probabilities_" not in state:
             self.probabilities_ = self.result_.strength.compute(scheduler="synchronous")
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> "SKTDPC":
-        """Cluster X. A row of whole weight w counts as w copies; `y` is ignored."""
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, mass: Any = None) -> "SKTDPC":
+        """Cluster X. A row of whole weight w counts as w copies, and `mass` takes real weights.
+
+        `y` is ignored.
+        """
         X = validate_data(self, X)
         if sample_weight is not None:
             scalar = np.isscalar(sample_weight)
             sample_weight = np.full(len(X), sample_weight) if scalar else np.asarray(sample_weight)
         self.result_ = cluster(
-            self._named(X), weights=sample_weight, quiet=True, **self.get_params(deep=False)
+            self._named(X),
+            weights=sample_weight,
+            mass=mass,
+            quiet=True,
+            **self.get_params(deep=False),
         )
         self.labels_ = self.result_.labels.compute(scheduler="synchronous")
         self.probabilities_ = self.result_.strength.compute(scheduler="synchronous")
@@ -108,8 +115,10 @@ class SKTDPC(ClusterMixin, BaseEstimator):
         self.n_clusters_ = self.result_.n_clusters
         return self
 
-    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> NDArray[np.int64]:
-        return np.asarray(self.fit(X, sample_weight=sample_weight).labels_)
+    def fit_predict(
+        self, X: Any, y: Any = None, sample_weight: Any = None, mass: Any = None
+    ) -> NDArray[np.int64]:
+        return np.asarray(self.fit(X, sample_weight=sample_weight, mass=mass).labels_)
 
     def predict(self, X: Any) -> NDArray[np.int64]:
         """The label of the nearest fitted point; -1 past `max_distance`."""
@@ -120,7 +129,8 @@ class SKTDPC(ClusterMixin, BaseEstimator):
         return np.asarray(labels.compute(scheduler="threads", num_workers=workers_for(self.n_jobs)))
 
     def _named(self, X: Any) -> Any:
-        """Haversine finds the latitude by its name, which scikit-learn's checks take off."""
-        if self.metric != "haversine" or not hasattr(self, "feature_names_in_"):
+        """Haversine and factors go by the columns' names, which scikit-learn's checks take off."""
+        by_name = self.metric == "haversine" or self.scale not in ("none", "minmax", "standard")
+        if not by_name or not hasattr(self, "feature_names_in_"):
             return X
         return pandas.DataFrame(X, columns=self.feature_names_in_, copy=False)

@@ -14,6 +14,8 @@ class ClusterKeywords(TypedDict, total=False):
     """Columns to cluster on, by name or by position from 0. Default: all numeric ones."""
     weights: str | int | ArrayLike | None
     """Column of whole numbers: a row of weight w counts as w copies."""
+    mass: str | int | ArrayLike | None
+    """Column of real weights, from 0 up. They weigh the density, and k still counts rows."""
     keep: str | int | Iterable[str | int] | None
     """Columns to store and carry into every table of labels."""
     missing: Literal["error", "skip"] | None
@@ -30,8 +32,8 @@ class ClusterKeywords(TypedDict, total=False):
     """Distance. Haversine takes latitude and longitude in degrees, and gives metres."""
     period: str | float | Iterable[float | None] | None
     """Length at which each column wraps; 0 where it does not."""
-    scale: Literal["none", "minmax", "standard"] | None
-    """Scaling of each column."""
+    scale: str | Mapping[Any, float] | None
+    """Scaling of each column, or a factor for some. A date or time counts in seconds."""
     pca: int | None
     """Cluster on the first D principal components."""
     graph: Any
@@ -56,10 +58,18 @@ class ClusterKeywords(TypedDict, total=False):
     """Label -1 the rows whose k-th neighbour is farther than this."""
     max_gap: float | None
     """Split clusters into the pieces that hang together by steps of at most this."""
+    follow: Any
+    """Carry the ids of clusters over from the result there, which may be this run's store."""
+    summarize: str | Iterable[str] | Mapping[str, str | Iterable[str]] | None
+    """Add the sum, mean, min or max of kept columns to the table of clusters."""
     output: str | os.PathLike[str] | None
-    """Write the labels to a .csv, .parquet, .npy or .zarr."""
+    """Write the labels to a .csv, .parquet, .npy or .zarr; as points to a map file."""
     clusters: str | os.PathLike[str] | None
     """Write the table of clusters to a .csv or .parquet."""
+    outlines: str | os.PathLike[str] | None
+    """Write that table with a polygon for each cluster to a .geojson, .gpkg or .parquet."""
+    changes: str | os.PathLike[str] | None
+    """Write what became of each id to a .csv or .parquet."""
     n_jobs: int | None
     """Tasks at once; -1 is the cores that this process may use, and -2 one fewer. Default: -1."""
     memory_limit: int | float | str | None
@@ -101,10 +111,18 @@ class RecutKeywords(TypedDict, total=False):
     """Label -1 the rows whose k-th neighbour is farther than this."""
     max_gap: float | None
     """Split clusters into the pieces that hang together by steps of at most this."""
+    follow: Any
+    """Carry the ids of clusters over from the result there, which may be this run's store."""
+    summarize: str | Iterable[str] | Mapping[str, str | Iterable[str]] | None
+    """Add the sum, mean, min or max of kept columns to the table of clusters."""
     output: str | os.PathLike[str] | None
-    """Write the labels to a .csv, .parquet, .npy or .zarr."""
+    """Write the labels to a .csv, .parquet, .npy or .zarr; as points to a map file."""
     clusters: str | os.PathLike[str] | None
     """Write the table of clusters to a .csv or .parquet."""
+    outlines: str | os.PathLike[str] | None
+    """Write that table with a polygon for each cluster to a .geojson, .gpkg or .parquet."""
+    changes: str | os.PathLike[str] | None
+    """Write what became of each id to a .csv or .parquet."""
     n_jobs: int | None
     """Tasks at once; -1 is the cores that this process may use, and -2 one fewer. Default: -1."""
     memory_limit: int | float | str | None
@@ -123,7 +141,7 @@ class RecutKeywords(TypedDict, total=False):
 
 class PredictKeywords(TypedDict, total=False):
     output: str | os.PathLike[str] | None
-    """Write the labels to a .csv, .parquet, .npy or .zarr."""
+    """Write the labels to a .csv, .parquet, .npy or .zarr; as points to a map file."""
     columns: str | int | Iterable[str | int] | None
     """Columns to cluster on, by name or by position from 0. Default: all numeric ones."""
     keep: str | int | Iterable[str | int] | None

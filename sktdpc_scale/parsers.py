@@ -11,6 +11,7 @@ from typing import Any
 
 Column = str | int
 Parser = Callable[[Any], Any]
+STATISTICS = ("sum", "mean", "min", "max")
 SEARCHES = ("exact", "approximate")
 
 
@@ -93,6 +94,40 @@ def graph(value: Any) -> Any:
     if hasattr(value, "tocsr") or hasattr(value, "keys"):
         return value
     raise ValueError("exact, approximate, (indices, distances), a sparse matrix or a file of them")
+
+
+def scale(value: Any) -> str | dict[str, float]:
+    if isinstance(value, str) and value in ("none", "minmax", "standard"):
+        return value
+    with contextlib.suppress(ValueError, AttributeError):
+        pairs = (
+            value.items()
+            if isinstance(value, Mapping)
+            else (item.rsplit("=", 1) for item in _items(value))
+        )
+        return {str(name).strip(): real(False)(factor) for name, factor in pairs} or "none"
+    raise ValueError("one of none, minmax, standard, or factors above 0, such as time=0.5,z=3")
+
+
+def follow(value: Any) -> Any:
+    """A store, or a result."""
+    return value if hasattr(value, "_job") else path(value)
+
+
+def summaries(value: Any) -> tuple[str, ...]:
+    """Each as column:statistic. A column alone stands for all four."""
+    if isinstance(value, Mapping):
+        value = [f"{name}:{each}" for name, some in value.items() for each in _items(some)]
+    found = []
+    for item in _items(value) or [""]:
+        name, colon, statistic = (part.strip() for part in str(item).rpartition(":"))
+        if colon and name and statistic.lower() in STATISTICS:
+            found.append(f"{name}:{statistic.lower()}")
+        elif statistic and not colon:
+            found += [f"{statistic}:{each}" for each in STATISTICS]
+        else:
+            raise ValueError("kept columns with sum, mean, min or max, such as fare:sum,fare:max")
+    return tuple(dict.fromkeys(found))
 
 
 def period(value: Any) -> tuple[float, ...]:

@@ -1,34 +1,46 @@
 """A finished clustering."""
 
+import contextlib
+import dataclasses
 import html
 import json
+import numbers
 import os
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sktdpc_scale.engine import cuts, pickles, runner
-from sktdpc_scale.engine.executor import executing
+from sktdpc_scale.engine.executor import Executor, executing
+from sktdpc_scale.engine.plan import jobs_within
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io import outputs, targets
 from sktdpc_scale.keywords import PredictKeywords, RecutKeywords
-from sktdpc_scale.query import prediction, views
+from sktdpc_scale.query import clusters, delivery, maps, prediction, views
+from sktdpc_scale.query.delivery import check_outputs, wants_map
+from sktdpc_scale.query.exemplars import exemplars
 from sktdpc_scale.query.nearest import Question
 from sktdpc_scale.settings import PREDICT_SETTINGS, RECUT_SETTINGS, Settings, load
 from sktdpc_scale.signatures import showing
 from sktdpc_scale.store.backends import Backend, open_backend
 from sktdpc_scale.store.manifest import Entry, Run
 from sktdpc_scale.store.writer import copy_result
+from sktdpc_scale.tiles import samples
 from sktdpc_scale.tiles.job import Job, job_of
 
 if TYPE_CHECKING:
     import dask.array
+    import geopandas
     import pandas
     import scipy.sparse
 
     from sktdpc_scale.report.plots import Plots
+
+_READING_BYTES = 100  # For each point of a tile, and of the clusters' samples.
+_SHAPE_BYTES = 4000
 
 
 class Result:
@@ -50,6 +62,16 @@ class Result:
     def strength(self) -> "dask.array.Array":
         """How firmly each row belongs: its rho over its center's, or 0 for the label -1."""
         return views.strength(self._job)
+
+    @property
+    def ids(self) -> "dask.array.Array":
+        """The lasting id of each row's cluster; -1 for none. Without `follow`, it is the label."""
+        return views.ids(self._job)
+
+    @property
+    def changes(self) -> "pandas.DataFrame":
+        """What became of each id: cluster_id, event, other_id, size_before and size."""
+        return clusters.changes_table(self._job)
 
     @property
     def rho(self) -> "dask.array.Array":
@@ -78,8 +100,9 @@ class Result:
     @property
     def clusters(self) -> "pandas.DataFrame":
         """For each cluster: label, center_row, the center's values, size, rho, delta, prominence
-        and merges_into."""
-        return views.cluster_table(self._job)
+        and merges_into. Under `follow` also cluster_id, and under `summarize` the statistics and
+        the center's kept values."""
+        return clusters.cluster_table(self._job)
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -97,7 +120,7 @@ class Result:
             "n_neighbors": job.summary("graph")["k"],
             "graph": {"alone": "given"}.get(kind, kind),
             "recall": job.summary("graph").get("recall", 1.0 if kind == "exact" else None),
-            "columns": views.column_names(job),
+            "columns": clusters.column_names(job),
             "source": self._entry.source,
             "settings": self._entry.settings,
             "seconds": self._entry.seconds,
@@ -110,6 +133,36 @@ class Result:
         from sktdpc_scale.report.plots import Plots
 
         return Plots(self._job)
+
+    def exemplars(self, n: int = 5) -> "pandas.DataFrame":
+        """Up to n typical rows of each cluster, its center first: label, row and the kept columns.
+
+        They are spread over the cluster's denser half, and so are no near-copies of each other.
+        """
+        if isinstance(n, bool) or not isinstance(n, numbers.Integral) or n < 1:
+            raise InputError(f"n must be a whole number of at least 1, not {n!r}.")
+        with self._reading(Settings(quiet=True)) as executor:
+            return exemplars(self._job, int(n), executor)
+
+    def outlines(self) -> "geopandas.GeoDataFrame":
+        """The table of clusters, with each one's `area` and a polygon around most of its rows."""
+        return self._outlines(Settings(quiet=True))
+
+    def _outlines(self, settings: Settings) -> "geopandas.GeoDataFrame":
+        maps.check(self._job)
+        with self._reading(settings) as executor, executor.progress.stage("outlines"):
+            return maps.outlines(self._job, self._entry.source, executor)
+
+    @contextlib.contextmanager
+    def _reading(self, settings: Settings) -> Iterator[Executor]:
+        """Threads, as many as the short arrays of a tile and the samples leave room for."""
+        settings = dataclasses.replace(settings, scheduler=None)
+        with executing(settings, Progress(settings.quiet), local=True) as executor:
+            runner.prepare_kernels(executor)
+            task = _READING_BYTES * self._job.tiling.layout.slot
+            held = _READING_BYTES * samples.size(self._job) + _SHAPE_BYTES * self.n_clusters
+            executor.n_jobs = jobs_within(settings, executor.n_jobs, task + held)
+            yield executor
 
     def graph(self) -> "scipy.sparse.csr_matrix":
         """The distances from each point to its k nearest other points, in memory.
@@ -141,6 +194,8 @@ class Result:
         if name is not None and (not isinstance(name, str) or not name.isprintable() or not name):
             raise InputError(f"name must be some printable text, not {name!r}.")
         check_outputs(settings, *self._own_paths())
+        if wants_map(settings):
+            maps.check(self._job)
         job, entry = cuts.recut(self._job, self._run, self._entry, settings, name)
         return deliver(Result(job, self._run, entry), settings)
 
@@ -160,6 +215,8 @@ class Result:
                 "Cluster the vectors together with the graph."
             )
         check_outputs(settings, X, *self._own_paths())
+        if wants_map(settings):
+            maps.check(self._job)
         progress, fitted = Progress(settings.quiet), self._entry.settings
         source = prediction.open_new_rows(self._job, self._entry.source, X, settings)
         limit = fitted["max_distance"] if settings.max_distance is None else settings.max_distance
@@ -167,8 +224,11 @@ class Result:
         with executing(settings, progress, local=True) as executor:
             runner.prepare_kernels(executor)
             prediction.limit_jobs(self._job, settings, executor)
-            work = prediction.lazily if settings.output is None else prediction.to_file
-            answer = work(self._job, question, source, settings, executor)
+            if settings.output is None:
+                answer = prediction.lazily(self._job, question, source, settings, executor)
+            else:
+                crs = maps.crs_of(self._job, self._entry.source)
+                answer = prediction.to_file(self._job, question, source, crs, settings, executor)
         return tuple(answer) if return_distance else answer.labels
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -217,22 +277,17 @@ def headline(summary: dict[str, Any]) -> str:
     )
 
 
-def check_outputs(settings: Settings, *spared: Any) -> None:
-    for path, formats in (
-        (settings.output, outputs.ALL_FORMATS),
-        (settings.clusters, outputs.TABLES),
-    ):
-        if path is not None:
-            targets.check_target(path, formats, settings.storage_options, spared)
-
-
 def deliver(result: Result, settings: Settings) -> Result:
     """Write and print what the settings ask for."""
+    job, crs = result._job, maps.crs_of(result._job, result._entry.source)
     if settings.output is not None:
-        rows = views.all_rows(result._job, targets.suffix(settings.output))
-        outputs.write_labels(settings.output, rows, settings.storage_options)
-    if settings.clusters is not None:
-        outputs.write_frame(settings.clusters, result.clusters, settings.storage_options)
+        rows = views.all_rows(job, targets.suffix(settings.output))
+        delivery.write_rows(job, job, rows, crs, settings)
+    for name in ("clusters", "changes"):
+        if (path := getattr(settings, name)) is not None:
+            outputs.write_frame(path, getattr(result, name), settings.storage_options)
+    if settings.outlines is not None:
+        delivery.write_outlines(result._outlines(settings), crs, settings)
     if settings.json:
         print(json.dumps(result.summary))
     return result

@@ -44,6 +44,8 @@ class Settings:
         "Columns to cluster on, by name or by position from 0. Default: all numeric ones.")
     weights: Any = _setting("input", None, p.weights, "COLUMN",
         "Column of whole numbers: a row of weight w counts as w copies.")
+    mass: Any = _setting("input", None, p.weights, "COLUMN",
+        "Column of real weights, from 0 up. They weigh the density, and k still counts rows.")
     keep: tuple[Column, ...] | None = _setting("input", None, p.columns, "A,B",
         "Columns to store and carry into every table of labels.")
     missing: str = _pick("input", "error|skip",
@@ -60,7 +62,8 @@ class Settings:
         "Distance. Haversine takes latitude and longitude in degrees, and gives metres.")
     period: tuple[float, ...] | None = _setting("fit", None, p.period, "P,P",
         "Length at which each column wraps; 0 where it does not.")
-    scale: str = _pick("fit", "none|minmax|standard", "Scaling of each column.")
+    scale: Any = _setting("fit", "none", p.scale, "none|minmax|standard|A=F,B=F",
+        "Scaling of each column, or a factor for some. A date or time counts in seconds.")
     pca: int | None = _setting("fit", None, p.whole(1, MAX_COLUMNS), "D",
         "Cluster on the first D principal components.")
     graph: Any = _setting("fit", "exact", p.graph, "exact|approximate|FILE",
@@ -86,10 +89,19 @@ class Settings:
     max_gap: float | None = _setting("cut", None, p.real(True), "D",
         "Split clusters into the pieces that hang together by steps of at most this.")
 
+    follow: Any = _setting("describe", None, p.follow, "STORE",
+        "Carry the ids of clusters over from the result there, which may be this run's store.")
+    summarize: tuple[str, ...] | None = _setting("describe", None, p.summaries, "A:sum,A:mean",
+        "Add the sum, mean, min or max of kept columns to the table of clusters.")
+
     output: str | None = _setting("output", None, p.path, "OUT",
-        "Write the labels to a .csv, .parquet, .npy or .zarr.")
+        "Write the labels to a .csv, .parquet, .npy or .zarr; as points to a map file.")
     clusters: str | None = _setting("output", None, p.path, "OUT",
         "Write the table of clusters to a .csv or .parquet.")
+    outlines: str | None = _setting("output", None, p.path, "OUT",
+        "Write that table with a polygon for each cluster to a .geojson, .gpkg or .parquet.")
+    changes: str | None = _setting("output", None, p.path, "OUT",
+        "Write what became of each id to a .csv or .parquet.")
 
     n_jobs: int | None = _setting("compute", None, p.jobs, "N",
         "Tasks at once; -1 is the cores that this process may use, and -2 one fewer. Default: -1.")
@@ -113,11 +125,18 @@ class Settings:
     def of(self, *groups: str) -> dict[str, Any]:
         """The values of some groups of settings, fit to be written to the store."""
         values = {name: getattr(self, name) for name in names_in(*groups)}
-        if not isinstance(values.get("weights"), Column | None):
-            values["weights"] = True  # An array, which belongs to the input's content.
+        for name in ("weights", "mass"):
+            if not isinstance(values.get(name), Column | None):
+                values[name] = True  # An array, which belongs to the input's content.
+        if values.get("follow") is not None:  # Not its URL, which may hold a password.
+            values["follow"] = str(self.follow) if hasattr(self.follow, "next_id") else True
         if "graph" in values and self.is_graph_given:
             values["graph"] = str(self.graph)  # Once it has been opened, that is its fingerprint.
         return values
+
+    @property
+    def factors(self) -> dict[str, float]:
+        return self.scale if isinstance(self.scale, dict) else {}
 
     @property
     def is_graph_given(self) -> bool:
@@ -146,7 +165,7 @@ def names_in(*groups: str) -> list[str]:
     return [each.name for each in fields(Settings) if each.metadata["group"] in groups]
 
 
-RECUT_SETTINGS = names_in("cut", "output", "compute", "print", "secret")
+RECUT_SETTINGS = names_in("cut", "describe", "output", "compute", "print", "secret")
 PREDICT_SETTINGS = [
     *("output", "columns", "keep", "missing", "max_distance"),
     *("separator", "decimal", "encoding", "header"),
@@ -216,7 +235,8 @@ def _refuse_unknown(names: Iterable[str], known: list[str], place: str) -> None:
 
 def _refuse_conflicts(s: Settings) -> None:
     thresholds = s.rho_min is not None or s.delta_min is not None
-    wraps = any(s.period or ())
+    wraps, paths = any(s.period or ()), list(filter(None, s.of("output").values()))
+    rescales = s.scale in ("minmax", "standard")
     conflicts = {
         "Choose one of n_clusters, rho_min with delta_min, and center_rule=paper.": (
             (s.n_clusters is not None) + thresholds + (s.center_rule == "paper") > 1
@@ -227,8 +247,9 @@ def _refuse_conflicts(s: Settings) -> None:
         "Other values of sensitivity belong to the auto rule. Leave it out with another.": (
             s.rule != "auto" and s.sensitivity != 1
         ),
-        "The haversine metric takes degrees as they are. Leave out scale, pca and period.": (
-            s.metric == "haversine" and (s.scale != "none" or s.pca is not None or wraps)
+        "The haversine metric takes degrees as they are. Leave out pca and period, and give scale "
+        "only factors for further columns.": (
+            s.metric == "haversine" and (rescales or s.pca is not None or wraps)
         ),
         "period cannot be combined with pca or the cosine metric, which mix the columns.": (
             wraps and (s.pca is not None or s.metric == "cosine")
@@ -242,7 +263,7 @@ def _refuse_conflicts(s: Settings) -> None:
         "An approximate graph cannot wrap columns. With period, leave graph out.": (
             wraps and s.search == "approximate"
         ),
-        "output and clusters name the same file.": s.output is not None and s.output == s.clusters,
+        "Two outputs name the same file.": len(set(paths)) < len(paths),
     }
     for message, applies in conflicts.items():
         if applies:

@@ -18,7 +18,7 @@ from tests.helpers import ROOT, require, same_partition
 @pytest.mark.parametrize(
     ("page", "made"),
     [
-        ("docs/guide.md", {"map.png", "report.html", "labels.parquet", "predicted.csv"}),
+        ("docs/guide.md", {"map.png", "report.html", "hotspots.gpkg", "predicted.csv"}),
         ("README.md", {"run.zarr"}),
     ],
 )

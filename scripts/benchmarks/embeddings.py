@@ -47,7 +47,7 @@ def quality(_: Path) -> None:
 def speed(folder: Path) -> None:
     (path, classes), seconds = grown(folder, 500_000), []
     write_zarr(folder / "points.zarr", [np.load(path)])
-    for method in ("ours_approximate", "evoc") * 2:
+    for method in ("ours_approximate", "evoc", "ours_approximate"):
         run = capped("scripts.benchmarks.methods", method, folder)
         seconds.append(run["seconds"])
         print(
@@ -55,7 +55,7 @@ def speed(folder: Path) -> None:
             f"{run['recall']}, AMI {ami(classes, np.load(folder / 'labels.npy')):.3f}",
             flush=True,
         )
-    print(f"ours / EVoC: {sum(seconds[::2]) / sum(seconds[1::2]):.2f}")
+    print(f"ours / EVoC: {np.mean(seconds[::2]) / seconds[1]:.2f}")
 
 
 def scale(folder: Path) -> None:
@@ -72,9 +72,11 @@ def scale(folder: Path) -> None:
             f"{size / path.stat().st_size:.2f} times the input\n  {run['seconds']}",
             flush=True,
         )
-        predict = sktdpc("predict", store, path, *budget)
+        np.save(folder / "new.npy", np.load(path, mmap_mode="r")[-300_000:])
+        predict = sktdpc("predict", store, folder / "new.npy", *budget)
         print(
-            f"  predict: {predict['wall']:.1f} s, peak {predict['peak'] / 1e9:.2f} GB", flush=True
+            f"  predict of 300,000: {predict['wall']:.1f} s, peak {predict['peak'] / 1e9:.2f} GB",
+            flush=True,
         )
     print(f"Ten times the rows take {seconds[1] / seconds[0]:.1f} times as long.")
 

@@ -1,6 +1,6 @@
 """Measurements at scale. Each part makes its own data in a temporary folder, and deletes it.
 
-python -m scripts.benchmarks.scale large budget workers tiles tables formats explore
+python -m scripts.benchmarks.scale large budget workers tiles tables formats explore nightly
 """
 
 import functools
@@ -194,9 +194,45 @@ def explore(folder: Path) -> None:
     )
 
 
+def nightly(folder: Path) -> None:
+    """How many rows keep their id in a moving window, and what the nightly extras cost."""
+    places = datasets.places()[["latitude", "longitude"]].to_numpy()
+    places = places[np.random.default_rng(0).permutation(len(places))]
+    size, store, kept, before = int(len(places) / 1.3), fresh(folder), [], None
+    step = int(0.03 * size)
+    for night in range(11):
+        window = places[night * step :][:size]
+        ids = cluster(window, store, metric="haversine", overwrite=True, follow=store).ids.compute()
+        if before is not None:
+            kept.append(f"{(ids[:-step] == before[step:]).mean():.3f}")
+        before = ids
+    print("Rows that keep their id:", *kept, flush=True)
+    X, source = datasets.blobs(10**7 + 300_000)[0], folder / "in.parquet"
+    fare, extras = np.random.default_rng(0).lognormal(size=len(X)), {}
+    for night in range(2):
+        table = pa.table({"x": X[:, 0], "y": X[:, 1], "fare": fare})
+        pyarrow.parquet.write_table(table[night * 300_000 :][: 10**7], source)
+        flags = "--keep", "fare", "--json", *BUDGET
+        if night:
+            extras = (
+                "--follow",
+                folder / "0",
+                "--summarize",
+                "fare",
+                "--outlines",
+                folder / "o.gpkg",
+            )
+        answer = sktdpc("run", source, "--store", folder / str(night), *flags, *extras)
+        print(
+            f"{'With' if night else 'Without'} the extras: {answer['wall']:.1f} s, peak "
+            f"{answer['peak'] / 1e6:.0f} MB\n  {answer['seconds']}"
+        )
+
+
 if __name__ == "__main__":
     parts = {
-        part.__name__: part for part in (large, budget, workers, tiles, tables, formats, explore)
+        part.__name__: part
+        for part in (large, budget, workers, tiles, tables, formats, explore, nightly)
     }
     for name in sys.argv[1:] or parts:
         with tempfile.TemporaryDirectory() as temporary:

@@ -56,7 +56,7 @@ def run(source: str | None, **options: Any) -> None:
     settings = load(options)
     if source is None and not settings.is_graph_given:
         raise click.UsageError("Missing argument 'INPUT'.")
-    if not (settings.store or settings.output or settings.clusters or settings.dry_run):
+    if not (settings.store or any(settings.of("output").values()) or settings.dry_run):
         raise InputError("Give --store DIR to keep the result, or -o FILE for the labels alone.")
     from sktdpc_scale.api import cluster
 

@@ -13,13 +13,15 @@ from sktdpc_scale.engine.prune import Pruned
 from sktdpc_scale.engine.runner import faults
 from sktdpc_scale.io import targets
 from sktdpc_scale.io.sources.base import listed
-from sktdpc_scale.query.views import center_values
+from sktdpc_scale.kernels.matching import EVENTS
+from sktdpc_scale.query.clusters import center_values
 from sktdpc_scale.result import Result, headline
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.backends import open_backend
 from sktdpc_scale.store.folder import Folder
 from sktdpc_scale.store.manifest import Manifest, find_entry, read_manifest
 from sktdpc_scale.store.urls import shown
+from sktdpc_scale.tiles.lasting import changes_of
 
 _LARGEST_SHOWN = 10
 _COLUMNS_SHOWN = 4
@@ -59,6 +61,11 @@ def describe_clusters(result: Result) -> str:
     if result.n_clusters > _LARGEST_SHOWN:
         lines.append(
             f"and {result.n_clusters - _LARGEST_SHOWN:,} more; --clusters FILE.csv lists them all."
+        )
+    if "ids" in job.folders:
+        counts = np.bincount(changes_of(job).event, minlength=len(EVENTS))
+        lines.append(
+            f"Ids: {', '.join(f'{n:,} {e}' for n, e in zip(counts, EVENTS, strict=True))}."
         )
     return "\n".join(lines)
 

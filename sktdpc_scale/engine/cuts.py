@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from sktdpc_scale.engine import identity, runner
+from sktdpc_scale.engine import following, identity, runner
 from sktdpc_scale.engine.executor import Executor, executing
 from sktdpc_scale.engine.fingerprints import version_of
 from sktdpc_scale.engine.plan import KEPT_COPIES, jobs_within, plan_job, point_bytes
@@ -40,6 +40,9 @@ def recut(
     home, progress = job["graph"].backend, Progress(settings.quiet)
     fitted = job.only(name for name in FITTED if name in job.folders)
     settings = settings if job.has_vectors else without_delta(settings)
+    following.check_summaries(settings, job.summary("ingest")["keep"])
+    columns = job.summary("ingest")["columns"] * job.has_vectors
+    about = entry.settings | {"columns": columns, "crs": entry.source.get("crs")}
     # Workers cannot see this process's memory, nor be trusted to see its temporary folder.
     local = (name is None and settings.scheduler is None) or isinstance(home, MemoryBackend)
     with contextlib.ExitStack() as stack:
@@ -49,6 +52,7 @@ def recut(
                 ledger.read_summary(folder)
             if not writer.manifest.run or writer.manifest.run.path != run.path:
                 raise_if_replaced(home, run.path)
+        followed = following.find(settings, about, name)
         executor = stack.enter_context(executing(settings, progress, local))
         size = job.summary("ingest")["n_rows"] * _CUT_DISK_BYTES
         backend = writer.backend if writer else unsaved_backend(size, executor)
@@ -73,9 +77,11 @@ def recut(
         executor.n_jobs = jobs_within(settings, executor.n_jobs, task)
         cut = runner.build(fitted, "labels", run, settings, backend, executor, found)
         warn_of_outcome(cut, settings)
+        cut = following.describe(cut, run, settings, followed, backend, executor)
         seconds = {n: s for n, s in entry.seconds.items() if n in cut.folders or n not in STAGES}
-        recorded = entry.settings | settings.of("cut")
-        entry = Entry(cut.paths, recorded, seconds | progress.seconds, entry.source)
+        recorded = entry.settings | settings.of("cut", "describe")
+        seconds |= progress.seconds
+        entry = Entry(cut.paths, recorded, seconds, entry.source, following.next_id(cut))
         if writer and name is not None:
             writer.manifest.cuts[name] = entry
             writer.save()
@@ -106,7 +112,9 @@ def _task_bytes(job: Job, settings: Settings, reads_graph: bool) -> int:
         else:
             each = point_bytes(len(job.metric.period), graph["k"])
         cutting = max(cutting, each * int(job.tiling.sizes.max()))
-    if not (content["keep"] and settings.output):
+    if settings.follow is not None:  # It searches, as `predict` does.
+        cutting = max(cutting, job.tiling.layout.slot * point_bytes(len(job.metric.period), 1) // 2)
+    if not (content["keep"] and (settings.output or settings.summarize)):
         return cutting
     packed = job["ingest"].backend.size(job["ingest"].record_key("block")) // len(content["used"])
     return max(cutting, KEPT_COPIES * 2 * packed)
@@ -128,9 +136,9 @@ def warn_of_outcome(job: Job, settings: Settings) -> None:
 
 def settings_of(entry: Entry) -> Settings:
     """A setting that is newer than the entry is at its default."""
-    recorded = {n: entry.settings.get(n) for n in names_in("input", "fit", "cut")}
-    settings = load(recorded | {"weights": None})
-    return dataclasses.replace(settings, weights=recorded["weights"])
+    recorded = {n: entry.settings.get(n) for n in [*names_in("input", "fit", "cut"), "summarize"]}
+    unchecked: dict[str, Any] = {name: recorded.pop(name) for name in ("weights", "mass")}
+    return dataclasses.replace(load(recorded), **unchecked)
 
 
 def warn_of_new_versions(what: str, before: Entry, after: Entry) -> None:
@@ -227,4 +235,10 @@ def _repaired(
     rest = {path for name, path in old.paths.items() if name not in FITTED}
     if rest <= sound and job.paths.items() <= old.paths.items():
         return old
-    return runner.build(job, "labels", run, settings, writer.backend, executor)
+    job = runner.build(job, "labels", run, settings, writer.backend, executor)
+    job = following.describe(job, run, settings, None, writer.backend, executor)
+    if "ids" not in old.folders:
+        return job
+    if old["ids"].path not in sound or old["labels"].path != job["labels"].path:
+        raise InputError("Its ids cannot be built again.")
+    return job.adding("ids", old["ids"])

@@ -56,6 +56,8 @@ def stage_path(run: Run, name: str, job: Job, settings: Settings) -> str:
     blocks = version_of(paths["ingest"]), job.row_layout.slot
     if "ingest" in reads and blocks != (1, run.block_rows):
         newer["ingest"] = blocks
+    if name == "summaries":
+        newer["kept"] = paths["ingest"]
     return _path(run, name, settings, paths | facts, newer)
 
 
@@ -67,7 +69,7 @@ def _path(
     run: Run, name: str, settings: Settings, facts: dict[str, Any], newer: dict[str, Any]
 ) -> str:
     step, covered = STAGES[name], set()
-    given = settings.of("input", "fit", "cut", "run")
+    given = settings.of("input", "fit", "cut", "describe", "run")
     values = given | {"rule": settings.rule} | facts
 
     def filled(template: Any) -> Any:

@@ -10,7 +10,7 @@ from sktdpc_scale.io.graphs import GivenGraph, RowNumbers
 from sktdpc_scale.io.sources.base import Request
 from sktdpc_scale.settings import Settings
 
-_OF_VECTORS = ("columns", "keep", "period", "scale", "pca", "probes")
+_OF_VECTORS = ("columns", "keep", "follow", "period", "scale", "pca", "probes")
 
 
 def open_graph(data: Any, settings: Settings, k_is_given: bool) -> tuple[Any, Settings]:

@@ -23,17 +23,18 @@ from sktdpc_scale.tiles.job import Job
 def selection_of(settings: Settings) -> dict[str, Any]:
     """The settings that decide what is read, as the manifest holds them."""
     selection = {**settings.of("input"), "haversine": settings.metric == "haversine"}
+    selection |= {"scaled": list(settings.factors)} if settings.factors else {}
     return {
         name: list(each) if isinstance(each, tuple) else each for name, each in selection.items()
     }
 
 
 def source_for(data: Any, selection: dict[str, Any], settings: Settings) -> Source:
-    weights = settings.weights if selection["weights"] is True else selection["weights"]
+    arrays = {n: getattr(settings, n) for n in ("weights", "mass") if selection.get(n) is True}
     request = Request(
         **selection, storage_options=settings.storage_options, room=plan.reading_room(settings)
     )
-    return open_source(data, request._replace(weights=weights))
+    return open_source(data, request._replace(**arrays))
 
 
 def find_run(

@@ -35,6 +35,7 @@ _FLOPS_PER_CORE = 3e10
 _PROBED_TILE_VALUES, _PROBED_TILES = 1 << 24, 32
 _PROBING_BYTES = 80_000_000  # The sample that cells are fitted on, or a part of a given graph.
 _CENTROID_COPIES = 2
+_MASS_BYTES = 48
 _LINK_BYTES = 200  # Of a given graph.
 _TREE_COLUMNS = 12  # Up to here, a given graph's other searches are exact.
 
@@ -127,7 +128,7 @@ def _halo(columns: int, k: int) -> float:
 
 def _width(columns: int, settings: Settings) -> int:
     """The columns of a point."""
-    return settings.pca or (3 if settings.metric == "haversine" else columns)
+    return settings.pca or columns + (settings.metric == "haversine")
 
 
 def probes_for(columns: int, settings: Settings) -> int | None:
@@ -197,6 +198,7 @@ def make_plan(
         )
     n_cells = cell_count(n_rows, width) if probes else 0
     each = point_bytes(width, k, min(probes or 0, n_cells), itemsize if columns == width else 8)
+    each += _MASS_BYTES * (settings.mass is not None)
     each += 3 * itemsize * columns * (columns > max(NARROW, width))  # The values, beside the PCA.
     if settings.is_graph_given:
         each += round(_LINK_BYTES * max(k, getattr(settings.graph, "mean_length", 0)))

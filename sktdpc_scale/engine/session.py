@@ -4,7 +4,7 @@ import contextlib
 import warnings
 from typing import Any
 
-from sktdpc_scale.engine import cuts, given, identity, runner
+from sktdpc_scale.engine import cuts, following, given, identity, runner
 from sktdpc_scale.engine.executor import Executor
 from sktdpc_scale.engine.fingerprints import ingest_path
 from sktdpc_scale.engine.plan import Plan, block_rows_of, check_disk, make_plan, plan_job
@@ -27,6 +27,9 @@ _ABOUT_SOURCE = (
     "chosen",
     "in_order",
     "weight",
+    "mass",
+    "scaled",
+    "day_first",
     "left_out",
     "crs",
     "geometry",
@@ -70,6 +73,9 @@ def run_on_store(
 ) -> tuple[Run, Entry]:
     with writing(backend) as writer, contextlib.closing(executor):  # No task outlives the lock.
         executor.reach(writer.backend)
+        columns = source.columns * (not getattr(settings.graph, "is_alone", False))
+        about = {"columns": columns, "crs": source.crs} | settings.of("fit")
+        followed = following.find(settings, about)  # Under the lock, as it may be this store's.
         run = identity.find_run(writer, data, source, plan.block_rows, settings, executor)
         if isinstance(backend, LocalBackend):
             check_disk(
@@ -80,13 +86,15 @@ def run_on_store(
         writer.save()
         try:
             job = _run_stages(writer, run, source, settings, executor)
+            job = following.describe(job, run, settings, followed, writer.backend, executor)
         except InputError:
             run.refused = True
             writer.save()
             raise
         about = {name: getattr(source, name) for name in _ABOUT_SOURCE}
-        recorded = settings.of("input", "fit", "cut")
-        entry = Entry(job.paths, recorded, dict(executor.progress.seconds), about)
+        recorded = settings.of("input", "fit", "cut", "describe")
+        seconds = dict(executor.progress.seconds)
+        entry = Entry(job.paths, recorded, seconds, about, following.next_id(job))
         if run is writer.manifest.run and writer.manifest.result:
             cuts.warn_of_new_versions("The store's result", writer.manifest.result, entry)
         writer.publish(run, entry)

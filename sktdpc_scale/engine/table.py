@@ -15,10 +15,12 @@ from sktdpc_scale.stages import (
     centers,
     export,
     graph,
+    ids,
     ingest,
     labels,
     parents,
     pieces,
+    summaries,
     tile,
     transform,
 )
@@ -75,6 +77,9 @@ STAGES = {
     "pieces":     Step(1, pieces.run,     _pieces_read,
                        "noise max_distance max_gap min_cluster_size"),
     "labels":     Step(2, labels.run,     _labels_read, " ".join(names_in("cut"))),
+    "summaries":  Step(1, summaries.run,  "ingest labels", "summarize"),
+    "ids":        Step(1, ids.run,        _with_cells("ingest transform tile graph labels"),
+                       "follow"),
 }
 # fmt: on
 # A re-cut takes these as they are, in whatever version, and builds the others.

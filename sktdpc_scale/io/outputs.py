@@ -13,7 +13,8 @@ from sktdpc_scale.io.targets import MARK, suffix, whole
 from sktdpc_scale.store.folder import Array
 
 TABLES = (".csv", ".parquet")
-ALL_FORMATS = (*TABLES, ".npy", ".zarr")
+MAPS = (".geojson", ".gpkg", ".geoparquet")
+ALL_FORMATS = (*TABLES, ".npy", ".zarr", *MAPS)
 _PLAIN_NUMBER = r"^[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?$"
 
 

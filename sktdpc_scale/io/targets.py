@@ -49,12 +49,19 @@ def check_apart(path: str, spared: Iterable[Any], options: dict[str, Any] | None
             )
 
 
+def _place(path: str, options: dict[str, Any] | None) -> PurePath:
+    if is_url(path):
+        return PurePosixPath(path)
+    return PurePath(os.path.realpath(filesystem(path, options)[1]))
+
+
+def is_same_place(path: str, other: str, options: dict[str, Any] | None) -> bool:
+    return _place(path, options) == _place(other, options)
+
+
 def _overlap(target: str, other: str, options: dict[str, Any] | None) -> bool:
     """Whether a target is another path, holds it, or would be read as a part of it."""
-    a, b = (
-        PurePosixPath(p) if is_url(p) else PurePath(os.path.realpath(filesystem(p, options)[1]))
-        for p in (target, other)
-    )
+    a, b = _place(target, options), _place(other, options)
     is_pattern = glob.has_magic(str(b)) and not os.path.exists(b)
     return a.is_relative_to(b) or b.is_relative_to(a) or (is_pattern and a.match(str(b)))
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktdpc_scale.kernels.jit import Floats, Longs, kernel
+from sktdpc_scale.kernels.jit import Floats, Ints2D, Longs, kernel
 from sktdpc_scale.kernels.neighbors import Neighbors
 
 # Sums over points are kept as whole numbers of this many parts, so their order cannot matter.
@@ -52,3 +52,20 @@ def measure(
         out.rho[point] = 1 / total if copies <= k else copies / k / distances[i, 0]
         out.radius[point], out.spread[point], out.mass[point] = radius, plain / width, mass
         out.flatness[point] = round(UNIT * (logs - math.log(product)) / max(1, width - 1))
+
+
+@kernel
+def _loads(graph: Ints2D, counts: Longs, masses: Floats, k: int, out: Floats) -> None:
+    for i in range(len(graph)):
+        rows, total = counts[i], counts[i] * masses[i]
+        for j in graph[i]:
+            taken = max(0, min(counts[j], k + 1 - rows))
+            rows, total = rows + taken, total + taken * masses[j]
+        out[i] = total / rows
+
+
+def loads(graph: Ints2D, counts: Longs, masses: Floats, k: int) -> Floats:
+    """The mean mass of each row and its k nearest. `counts` and `masses` go on to the halo."""
+    out = np.empty(len(graph))
+    _loads(graph, counts, masses, k, out)
+    return out

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sktdpc_scale.kernels.jit import Floats, Floats2D, inline, kernel
+from sktdpc_scale.kernels.metric import EARTH_RADIUS
 
 _MAGNITUDE = 2**63 - 1  # The bits of a float64 without its sign.
 
@@ -24,6 +25,17 @@ class Transform(NamedTuple):
     metric: str
     mean: Floats
     components: Floats2D  # (columns, kept components)
+    factor: Floats = np.empty(0)  # In place of the shift and the divisor.
+
+    @property
+    def is_sphere(self) -> bool:
+        """With further axes, haversine is Euclidean over the chord in metres and those axes."""
+        return self.metric == "haversine" and len(self.origin) == 2
+
+    @property
+    def is_identity(self) -> bool:
+        steps = len(self.shift) + len(self.factor) + len(self.mean) + np.isfinite(self.period).sum()
+        return self.metric == "euclidean" and not steps
 
 
 @inline
@@ -74,7 +86,7 @@ def _project(points: Floats2D, mean: Floats, components: Floats2D, out: Floats2D
                 out[i, component] += value * components[column, component]
 
 
-def _unit_vectors(degrees: Floats2D) -> Floats2D:
+def unit_vectors(degrees: Floats2D) -> Floats2D:
     # These are exact at right angles, so a pole is one point, and so are longitudes 180 and -180.
     from scipy.special import cosdg, sindg
 
@@ -97,14 +109,21 @@ def apply(transform: Transform, values: Floats2D) -> Floats2D:
         with np.errstate(over="ignore"):
             points -= transform.shift
             points /= transform.divisor
-    if transform.metric == "haversine":
-        points = _unit_vectors(points)
+    if len(transform.factor):
+        with np.errstate(over="ignore"):
+            points *= transform.factor
+    if transform.is_sphere:
+        points = unit_vectors(points)
+    elif transform.metric == "haversine":
+        points = np.hstack([EARTH_RADIUS * unit_vectors(points[:, :2]), points[:, 2:]])
     if transform.metric == "cosine":
         _normalize(points)
     if len(transform.mean):
         projected = np.zeros((len(points), transform.components.shape[1]))
         _project(points, transform.mean, transform.components, projected)
         points = projected
-    if transform.metric == "haversine" or len(transform.shift) or len(transform.mean):
+    if transform.metric == "haversine" or len(transform.shift) + len(transform.factor) + len(
+        transform.mean
+    ):
         points += 0.0
     return points

@@ -19,7 +19,6 @@ from sktdpc_scale.engine.plan import (
     reading_room,
 )
 from sktdpc_scale.errors import InputError
-from sktdpc_scale.io import outputs
 from sktdpc_scale.io.outputs import Rows
 from sktdpc_scale.io.sources import open_source
 from sktdpc_scale.io.sources.base import (
@@ -32,7 +31,7 @@ from sktdpc_scale.io.sources.base import (
 )
 from sktdpc_scale.io.sources.selection import named_coordinates
 from sktdpc_scale.io.targets import suffix
-from sktdpc_scale.query import views
+from sktdpc_scale.query import delivery, views
 from sktdpc_scale.query.nearest import Question, of_points, predict
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.backends import TemporaryBackend
@@ -58,13 +57,17 @@ def open_new_rows(job: Job, fitted: dict[str, Any], data: Any, settings: Setting
         **settings.of("input"),
         storage_options=settings.storage_options,
         room=reading_room(settings),
+        day_first=fitted.get("day_first"),
     )
     try:
         source = open_source(data, request)
     except SeveralArraysError:
         source = open_source(data, request._replace(columns=fitted["chosen"]))
     haversine = job.transform.metric == "haversine"
+    further = fitted.get("scaled", [])
     if settings.columns is None:
+        if further and source.geometry:
+            source = open_source(data, request._replace(scaled=further))
         names, fitted_names = ([*s["chosen"], *s["left_out"]] for s in (vars(source), fitted))
         alike = source.named == content["named"] and (
             source.named or len(names) == len(fitted_names)
@@ -79,7 +82,7 @@ def open_new_rows(job: Job, fitted: dict[str, Any], data: Any, settings: Setting
         if alike and not by_role:
             source = open_source(data, request._replace(columns=fitted["chosen"]))
         elif haversine:
-            source = open_source(data, request._replace(haversine=True))
+            source = open_source(data, request._replace(haversine=True, scaled=further))
         elif fitted.get("geometry") and (pair := named_coordinates(source.name, names)):
             source = open_source(data, request._replace(columns=[names[i] for i in pair[::-1]]))
         elif not fitted["in_order"] or (
@@ -231,7 +234,12 @@ def lazily(
 
 
 def to_file(
-    job: Job, question: Question, source: Source, settings: Settings, executor: Executor
+    job: Job,
+    question: Question,
+    source: Source,
+    crs: str | None,
+    settings: Settings,
+    executor: Executor,
 ) -> Prediction:
     """Label every row now, within the memory budget, and write `settings.output`."""
     assert settings.output is not None
@@ -240,8 +248,12 @@ def to_file(
 
     def rows(block: int) -> Rows:
         columns = {name: spool["ingest"].read(name, block) for name in _SKIPPED}
-        return Rows(block * spool.row_layout.slot, columns, read_kept(spool, block, kind != ".csv"))
+        return Rows(
+            block * spool.row_layout.slot,
+            views.with_ids(job, columns),
+            read_kept(spool, block, kind != ".csv"),
+        )
 
     blocks = map(rows, range(len(views.block_lengths(spool))))
-    outputs.write_labels(settings.output, blocks, settings.storage_options)
+    delivery.write_rows(job, spool, blocks, crs, settings)
     return answer

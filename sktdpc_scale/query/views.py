@@ -12,17 +12,15 @@ from sktdpc_scale.io import outputs
 from sktdpc_scale.io.outputs import Rows
 from sktdpc_scale.store.folder import Array, Folder
 from sktdpc_scale.store.schema import ROW_ARRAYS, SCHEMAS
-from sktdpc_scale.tiles.blocks import is_passing, read_kept
+from sktdpc_scale.tiles.blocks import read_kept
 from sktdpc_scale.tiles.job import Job
+from sktdpc_scale.tiles.lasting import ids_of
 from sktdpc_scale.tiles.neighbors import Lengths, read_neighbors
 
 if TYPE_CHECKING:
     import dask.array
     import pandas
     import scipy.sparse
-
-_PRINTED = 8  # Columns of a center.
-_CLUSTER_COLUMNS = ("size", "rho", "delta", "prominence", "merges_into")
 
 
 def block_lengths(job: Job) -> list[int]:
@@ -70,25 +68,46 @@ def rows_of(job: Job, block: int, kind: str, extra: tuple[str, ...] = ()) -> Row
     """A block of labels, with the kept columns as a file of this kind wants them."""
     columns = {"label": job["labels"].read("labels", block)}
     columns |= {name: job["export"].read(name, block) for name in extra}
-    kept = read_kept(job, block, typed=kind != ".csv") if kind in outputs.TABLES else None
-    return Rows(block * job.row_layout.slot, columns, kept)
+    is_table = kind in outputs.TABLES + outputs.MAPS
+    kept = read_kept(job, block, typed=kind != ".csv") if is_table else None
+    return Rows(block * job.row_layout.slot, with_ids(job, columns), kept)
+
+
+def with_ids(job: Job, columns: dict[str, Array]) -> dict[str, Array]:
+    if "ids" not in job.folders:
+        return columns
+    return columns | {"cluster_id": np.append(ids_of(job), -1)[columns["label"]]}
+
+
+def _ids(job: Job, block: int) -> Array:
+    return np.append(ids_of(job), -1)[job["labels"].read("labels", block)]
+
+
+def ids(job: Job) -> "dask.array.Array":
+    job, lengths = job.only({"labels", "ids"} & job.folders.keys()), block_lengths(job)
+    read = functools.partial(_ids, job)
+    return _lazy("ids", read, list(job.folders.values()), lengths, np.int64)
 
 
 def all_rows(job: Job, kind: str) -> Iterator[Rows]:
     return (rows_of(job, block, kind) for block in range(len(block_lengths(job))))
 
 
-def _frame(job: Job, block: int) -> "pandas.DataFrame":
+def as_frame(table: Any) -> "pandas.DataFrame":
     import pandas
     import pyarrow
 
-    rows = rows_of(job, block, ".parquet", ("rho", "delta", "parent"))
-    table = outputs.label_table(rows)
     frame = table.to_pandas()
     for name, column in zip(table.column_names, table.columns, strict=True):
         if column.null_count and pyarrow.types.is_integer(column.type):  # Or else it becomes float.
             dtype = pandas.array(np.empty(0, column.type.to_pandas_dtype())).dtype
             frame[name] = dtype.__from_arrow__(column)
+    return frame
+
+
+def _frame(job: Job, block: int) -> "pandas.DataFrame":
+    rows = rows_of(job, block, ".parquet", ("rho", "delta", "parent"))
+    frame = as_frame(outputs.label_table(rows))
     frame.index += rows.start
     return frame
 
@@ -103,34 +122,6 @@ def lazy_frame(job: Job) -> Any:
     return dask.dataframe.from_map(
         call, reads, meta=reads[0]()[:0], divisions=divisions, enforce_metadata=False
     )
-
-
-def center_values(job: Job, labels: Array | slice = slice(None)) -> Array:
-    """The centers' rows as the input has them."""
-    table = job["labels"].get("clusters")
-    if not job.has_vectors:
-        return np.empty((len(table["size"][labels]), 0))
-    if is_passing(job):
-        return job.at("tile", "values", table["center_id"][labels], ndim=2).astype(np.float64)
-    return job["ingest"].take("values", table["center_row"][labels], job.row_layout, ndim=2)
-
-
-def column_names(job: Job) -> list[str]:
-    return job.summary("ingest")["columns"] if job.has_vectors else []
-
-
-def cluster_table(job: Job) -> "pandas.DataFrame":
-    import pandas
-
-    from sktdpc_scale.query.wide_table import WideTable
-
-    table, named = job["labels"].get("clusters"), job.summary("ingest")["named"]
-    first = {"label": np.arange(len(table["size"])), "center_row": table["center_row"]}
-    names = [name if named else f"x{name}" for name in column_names(job)]
-    names = outputs.distinct_names(names, [*first, *_CLUSTER_COLUMNS])
-    coordinates = dict(zip(names, center_values(job).T, strict=True))
-    columns = first | coordinates | {name: table[name] for name in _CLUSTER_COLUMNS}
-    return WideTable.hiding(columns, names) if len(names) > _PRINTED else pandas.DataFrame(columns)
 
 
 def sparse_graph(job: Job) -> "scipy.sparse.csr_matrix":

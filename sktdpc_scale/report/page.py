@@ -31,7 +31,7 @@ def render(job: Job, headline: str, summary: dict[str, Any], clusters: Any, stor
     settings = {name: value for name, value in summary["settings"].items() if value is not None}
     settings["columns"] = summary["columns"][:50]
     shown = clusters.sort_values("size", ascending=False, kind="stable").head(_TABLE_ROWS)
-    shown = shown.drop(columns=shown.columns[2 + _TABLE_COORDINATES : -5])
+    shown = shown.drop(columns=shown.columns[2 + _TABLE_COORDINATES : 2 + len(summary["columns"])])
     return string.Template(files.joinpath("page.html").read_text("utf-8")).substitute(
         source=html.escape(summary["source"]["name"]),
         headline=html.escape(headline),

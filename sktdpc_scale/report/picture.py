@@ -46,7 +46,7 @@ def read_picture(job: Job) -> Picture:
         names = [f"{name} of the unit vector" for name in names]
     flat = centers.shape[1] == 1
     axes = names[0], "rho" if flat else names[1]
-    equal = not flat and not len(transform.shift)
+    equal = not flat and not len(transform.shift) and len(set(transform.factor[:2])) < 2
     densest = int(job.at("tile", "rows", np.array([job.summary("graph")["densest"]]))[0])
     return Picture(axes, equal, sample, job["parents"].get("overview", 1), clusters, densest)
 
@@ -55,11 +55,13 @@ def _xy(job: Job, points: Array, rho: Array) -> Array:
     """The first two columns, in the input's units where the transform can be undone."""
     transform = job.transform
     if transform.metric == "haversine":
-        x, y, z = points.T
+        x, y, z = points[:, :3].T
         return np.degrees(np.column_stack([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))]))
     xy = points[:, :2]
     if len(transform.shift) and transform.metric == "euclidean" and not len(transform.mean):
         xy = xy * transform.divisor[:2] + transform.shift[:2]
+    if len(transform.factor) and transform.metric == "euclidean" and not len(transform.mean):
+        xy = xy / transform.factor[:2]
     return xy if xy.shape[1] == 2 else np.column_stack([xy, rho])
 
 

@@ -35,6 +35,7 @@ def run(stage: Stage, _: Settings) -> Merged:
     top = levels(
         job.at("graph", "mass", densest), job.at("graph", "spread", densest), graph["dimension"]
     )
+    top += np.log(job.at("graph", "load", densest)) if job.has_masses else 0
     level, roughness = map(
         sum, zip(*stage.each_tile("survey", _survey, float(top[0])), strict=True)
     )
@@ -66,6 +67,8 @@ def _survey(job: Job, tile: int, origin: float) -> tuple[int, int]:
     n_points, dimension = int(job.tiling.sizes.sum()), job.summary("graph")["dimension"]
     mass, spread = (job.with_halo("graph", name, tile, halo) for name in ("mass", "spread"))
     height = levels(mass, spread, dimension)
+    if job.has_masses:
+        height += np.log(job.with_halo("graph", "load", tile, halo))
     level = quantise(height, origin)
     smooth, sums = smoothed(neighbors, level)
     folder.write("level", tile, level[: len(smooth)], job.tiling.layout)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktdpc_scale.kernels.density import UNIT
+from sktdpc_scale.kernels.density import UNIT, loads
 from sktdpc_scale.kernels.jit import Floats2D
 from sktdpc_scale.kernels.neighbors import Merged
 from sktdpc_scale.kernels.offers import Offered, asking
@@ -70,8 +70,13 @@ def _tile(job: Job, tile: int, wanted: _Wanted, share: Share | None) -> Record:
         folder.write("neighbors", tile, lists.neighbors, layout)
     if lists.distances is not None:
         folder.write("distances", tile, lists.distances, layout)
-    density, rows = lists.density, lists.rows
-    folder.put(f"halo/{tile}", {"ids": np.concatenate(lists.halo)})
+    density, rows, halo = lists.density, lists.rows, np.concatenate(lists.halo)
+    folder.put(f"halo/{tile}", {"ids": halo})
+    if job.has_masses:
+        counts, masses = (job.with_halo("tile", name, tile, halo) for name in ("counts", "masses"))
+        load = loads(lists.neighbors, counts, masses, wanted.k)
+        folder.write("load", tile, load, layout)
+        density = density._replace(rho=density.rho * load)
     for name in ("rho", "radius", "spread", "mass", "flatness"):
         folder.write(name, tile, getattr(density, name), layout)
     tied = np.flatnonzero(density.rho == density.rho.max())

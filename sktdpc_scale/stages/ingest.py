@@ -43,6 +43,7 @@ class _Checks(NamedTuple):
     name: str
     columns: list[str]
     weight: str | None
+    mass: str | None
     skip: bool
     kept_is_text: bool
     passing: bool
@@ -50,7 +51,9 @@ class _Checks(NamedTuple):
 
 def _checks(source: Source, settings: Settings, passing: bool) -> _Checks:
     skip = settings.missing == "skip"
-    return _Checks(source.name, source.columns, source.weight, skip, source.kept_is_text, passing)
+    return _Checks(
+        source.name, source.columns, source.weight, source.mass, skip, source.kept_is_text, passing
+    )
 
 
 def run(
@@ -101,6 +104,15 @@ def run(
         "digest": _combine([block["digest"] for block in blocks]),
         "points_digest": _combine([block["points_digest"] for block in blocks]),
     }
+    if source.times:
+        summary["times"], summary["dates"] = source.times, source.dates
+    if source.kept_is_text and source.keep:
+        summary["decimal"] = source.decimal
+    if source.mass is not None:
+        summary["heaviest"] = max(block["heaviest"] for block in blocks)
+        summary["points_digest"] += "+mass"  # The same column could have been the weights.
+        if not summary["heaviest"]:
+            raise InputError(f"{source.name}: every mass is 0.")
     if checks.passing:
         summary["passing"] = np.result_type(*{block["dtype"] for block in blocks}).name
     return summary
@@ -215,13 +227,13 @@ def _store_block(
         "points_digest": points_digest,
         "kept_schema": kept_columns.schema_of(batch.kept, checks.kept_is_text),
     }
-    folder.put(name, summary, sample, {"weights": weights}, {"kept": kept})
+    folder.put(name, summary, sample, weights, {"kept": kept})
     return {**summary, "files": lasting}
 
 
 def _store_values(
     folder: Folder, layout: Layout, checks: _Checks, number: int, batch: Batch
-) -> tuple[Record, Record, Longs | None]:
+) -> tuple[Record, Record, Record]:
     """Returns what the block's record says of them: a summary, a sample and the weights."""
     start = number * layout.slot
     weights = _weights(batch.values, start, checks)
@@ -242,7 +254,16 @@ def _store_values(
         "weight": float(block.weights.sum(dtype=np.float64)),
         "dtype": values.dtype.name,
     }
-    return summary, sample, weights
+    if checks.mass is None:
+        return summary, sample, {"weights": weights}
+    masses = batch.values[block.rows - start, len(checks.columns)]
+    if (masses < 0).any():
+        raise InputError(
+            f"{checks.name}, row {block.rows[(masses < 0).argmax()]}, column "
+            f"{quoted(checks.mass)}: a mass cannot be negative, and is {masses[masses < 0][0]:g}."
+        )
+    summary["heaviest"] = float(masses.max(initial=0))
+    return summary, sample, {"weights": weights, "masses": masses}
 
 
 def _narrowest(values: Floats2D) -> Array:
@@ -268,7 +289,7 @@ def _weights(values: Floats2D, start: int, checks: _Checks) -> Longs | None:
                 f"{checks.name}, row {start + int(wrong.argmax())}, column "
                 f"{quoted(checks.weight)}: "
                 f"a weight must be a whole number from 0 to {MAX_TOTAL_WEIGHT:.0e}, not "
-                f"{column[wrong][0]:g}. Multiply the weights and round them."
+                f"{column[wrong][0]:g}. For real weights, use mass in place of weights."
             )
         weights = column.astype(np.int64)
     if np.isfinite(values).all():
@@ -276,5 +297,6 @@ def _weights(values: Floats2D, start: int, checks: _Checks) -> Longs | None:
     if not checks.skip:
         # A row of weight 0 is skipped, whatever else it holds.
         counted = values if weights is None else np.where(values[:, -1:] == 0, 0, values)
-        check_finite(counted, start, checks.name, [*checks.columns, checks.weight or ""])
+        names = [*checks.columns, *filter(None, [checks.mass]), checks.weight or ""]
+        check_finite(counted, start, checks.name, names)
     return np.where(np.isfinite(values).all(axis=1), 1 if weights is None else weights, 0)

@@ -22,7 +22,14 @@ from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.folder import Array, Layout
 from sktdpc_scale.store.schema import Tiled
 from sktdpc_scale.tiles import probing
-from sktdpc_scale.tiles.blocks import is_passing, read_block, read_sample, sample_positions
+from sktdpc_scale.tiles.blocks import (
+    is_passing,
+    mass_parts,
+    read_block,
+    read_masses,
+    read_sample,
+    sample_positions,
+)
 from sktdpc_scale.tiles.job import Job, Stage, layout_for
 from sktdpc_scale.tiles.points import to_points
 from sktdpc_scale.tiles.unshuffle import TILES, node_name
@@ -46,7 +53,7 @@ class _Load(NamedTuple):
     """Where there are cells, the entries' points are `cells.keys`, and true points are carried."""
 
     entries: Entries
-    carried: dict[str, Array]  # Those of `_stored` that the entries do not hold.
+    carried: dict[str, Array]  # What the entries do not hold of `_stored`, and the `masses`.
 
 
 class _Bucket(NamedTuple):
@@ -92,6 +99,8 @@ def run(stage: Stage, settings: Settings) -> Tiled:
         tiled["lo"], tiled["hi"] = map(np.array, zip(*bounds, strict=True))
     if is_passing(job):
         tiled["stored"] = _stored(job)
+    if "heaviest" in job.summary("ingest"):
+        tiled["has_masses"] = True
     return tiled
 
 
@@ -184,7 +193,10 @@ def _of_rows(job: Job, values: Floats2D, rows: Longs, weights: Longs) -> _Load:
 
 def _read(job: Job, pieces: list[_Piece]) -> _Load:
     if pieces[0].level == _BLOCKS:
-        return _of_rows(job, *read_block(job, pieces[0].run))
+        load = _of_rows(job, *read_block(job, pieces[0].run))
+        if "heaviest" in job.summary("ingest"):
+            load.carried["masses"] = read_masses(job, pieces[0].run) * load.entries.counts
+        return load
     records = [job["tile"].scratch.get(node_name(p.level, p.run), 2 * p.segment) for p in pieces]
     rows, counts = (
         np.concatenate([r.pop(name) for r in records], dtype=np.int64, casting="unsafe")
@@ -203,7 +215,10 @@ def _distinct(job: Job, pieces: list[_Piece]) -> tuple[_Load, Array]:
     if carried and entries is not given:  # Other values may give the same point.
         lowest = np.flatnonzero(given.rows == entries.rows[went])
         lowest = lowest[np.argsort(went[lowest])]
-        carried = {name: array[lowest] for name, array in carried.items()}
+        masses, carried = carried.get("masses"), {n: array[lowest] for n, array in carried.items()}
+        if masses is not None:
+            carried["masses"][:] = 0
+            np.add.at(carried["masses"], went, masses)
     return _Load(entries, carried), went
 
 
@@ -256,6 +271,8 @@ def _sort(job: Job, number: int, pieces: list[_Piece], layout: Layout, vectors: 
         points = arrays["points"] if "points" in arrays else points.take(order, axis=0)
         lo, hi = run_boxes(build_tree(points), layout.chunk)
         folder.put(f"boxes/{number}", {"lo": lo, "hi": hi})
+    if "masses" in arrays:
+        arrays["masses"] = arrays["masses"] / (arrays["counts"] * mass_parts(job))
     for name, array in arrays.items():
         folder.write(name, number, array, vectors if array.ndim == 2 else layout)
     return len(order)

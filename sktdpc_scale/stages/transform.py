@@ -40,26 +40,33 @@ def run(stage: Stage, settings: Settings) -> Transformed:
         wrapped = np.isfinite(period) & (hi - lo >= period)
     lo, hi = np.where(wrapped, 0, lo), np.where(wrapped, period, hi)
     transform = Transform(lo, period, nothing, nothing, "euclidean", nothing, np.empty((0, 0)))
-    if settings.scale != "none":
+    if settings.factors:
+        names = job.summary("ingest")["columns"]  # The items of a list have its name, and [i].
+        factors = (
+            settings.factors.get(n, settings.factors.get(n.rpartition("[")[0], 1)) for n in names
+        )
+        transform = transform._replace(factor=np.fromiter(factors, float))
+        period = period * transform.factor
+    elif settings.scale != "none":
         transform = _fit_scale(stage, transform, hi, settings.scale)
         period = period / transform.divisor
     transform = transform._replace(metric=settings.metric)
     if settings.pca is not None:
         transform = _fit_pca(stage, transform, settings.pca)
     if settings.metric == "haversine" or settings.pca is not None:
-        period = np.full(settings.pca or 3, np.inf)
+        period = np.full(settings.pca or len(lo) + 1, np.inf)
     return cast(Transformed, {**transform._asdict(), "scaled_period": period})
 
 
 def _off_globe(lo: Floats, hi: Floats) -> bool:
-    return bool((np.maximum(-lo, hi) > [90, 360]).any())
+    return bool((np.maximum(-lo, hi)[:2] > [90, 360]).any())
 
 
 def warn_of_units(job: Job, settings: Settings) -> None:
     summary = job.summary("ingest")
     if settings.metric == "haversine":
         reach = np.maximum(-summary["lo"], summary["hi"])
-        if (reach <= [np.pi / 2, 2 * np.pi]).all():
+        if (reach[:2] <= [np.pi / 2, 2 * np.pi]).all():
             warnings.warn(
                 "The coordinates look like radians. haversine takes degrees.", stacklevel=2
             )

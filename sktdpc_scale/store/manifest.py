@@ -51,6 +51,7 @@ class Entry:
     settings: dict[str, Any]
     seconds: dict[str, float]
     source: dict[str, Any]
+    next_id: int = 0  # Under `follow`, the lowest id never used. Damage to a stage cannot lose it.
 
 
 @dataclass

@@ -21,6 +21,10 @@ class Ingested(TypedDict):
     kept_schema: str
     digest: str
     points_digest: str  # Without the kept columns.
+    times: NotRequired[list[str]]  # Columns that count seconds.
+    dates: NotRequired[list[str]]  # Those of them that count from 1970.
+    decimal: NotRequired[str]  # The decimal mark in kept text.
+    heaviest: NotRequired[float]  # If the rows have masses.
     passing: NotRequired[str]  # If the values only pass through: the type that holds them exactly.
 
 
@@ -33,6 +37,7 @@ class Transformed(TypedDict):
     mean: _Array
     components: _Array
     scaled_period: _Array
+    factor: NotRequired[_Array]
 
 
 class Celled(TypedDict):
@@ -46,6 +51,7 @@ class Tiled(TypedDict):
     hi: _Array
     stored: NotRequired[list[str]]  # Which of `points` and `values` there are. Default: points.
     vector_chunk: NotRequired[int]
+    has_masses: NotRequired[bool]
     runs: NotRequired[_Array]  # In the order of cells: a cell, the id of a point, and a length.
 
 
@@ -84,6 +90,10 @@ class Labelled(TypedDict):
     n_noise: int
 
 
+class Identified(TypedDict):
+    next_id: int  # The lowest that has never been used.
+
+
 class Column(NamedTuple):
     by: Literal["row", "point", "basin"]
     dtype: str
@@ -103,12 +113,15 @@ SCHEMAS = {
     "transform": Schema(Transformed, {}),
     "cells": Schema(Celled, {}),
     "tile": Schema(
-        Tiled, _by("point", points="float64", values="any", rows="int64", counts="int64")
+        Tiled,
+        _by(
+            "point", points="float64", values="any", rows="int64", counts="int64", masses="float64"
+        ),
     ),
     "graph": Schema(
         Graphed,
         _by("point", neighbors="int32", rho="float64", radius="float64", spread="float64")
-        | _by("point", mass="int64", flatness="int64", distances="float64"),
+        | _by("point", mass="int64", flatness="int64", distances="float64", load="float64"),
     ),
     "parents": Schema(Parented, _by("point", parent="int64", parent_row="int64", delta="float64")),
     "basins": Schema(
@@ -121,6 +134,8 @@ SCHEMAS = {
     "background": Schema(Empty, _by("point", noise="int8")),
     "pieces": Schema(Empty, _by("point", root="int64")),
     "labels": Schema(Labelled, _by("point", point_labels="int32") | _by("row", labels="int64")),
+    "summaries": Schema(Empty, {}),
+    "ids": Schema(Identified, {}),
 }
 # The stage of each array that a result gives in input order.
 ROW_ARRAYS = {"labels": "labels", "rho": "export", "delta": "export", "parent": "export"}

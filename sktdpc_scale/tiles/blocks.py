@@ -7,10 +7,11 @@ import numpy as np
 from sktdpc_scale.io import kept as kept_columns
 from sktdpc_scale.kernels.jit import Floats, Floats2D, Longs
 from sktdpc_scale.kernels.partition import hashes
-from sktdpc_scale.store.folder import Array, Folder, Record
+from sktdpc_scale.store.folder import Array, Folder, Record, group_by
 from sktdpc_scale.tiles.job import Job
 
 SUMMARY, _SAMPLE, _WEIGHTS, _KEPT = range(4)  # The records of a block.
+_MASS_BITS = 30
 
 
 class Block(NamedTuple):
@@ -61,6 +62,17 @@ def read_weights(job: Job, number: int) -> Longs | None:
     return weights
 
 
+def read_masses(job: Job, number: int) -> Longs:
+    """Of the rows that are not skipped, in whole parts of the heaviest, so that sums are exact."""
+    masses = job["ingest"].get(f"block/{number}", _WEIGHTS)["masses"]
+    parts = np.rint(masses / job.summary("ingest")["heaviest"] * mass_parts(job))
+    return parts.astype(np.int64).clip(1)
+
+
+def mass_parts(job: Job) -> int:
+    return 1 << min(_MASS_BITS, 62 - int(job.summary("ingest")["weight"]).bit_length())
+
+
 def read_sample(job: Job, number: int) -> Record:
     """Some `values` of a block with their `rows`, and the `lo` and `hi` of each column."""
     return sample_in(job["ingest"], is_passing(job), number)
@@ -80,3 +92,13 @@ def read_kept(job: Job, number: int, typed: bool) -> Any:
     if table is None or not typed:
         return table
     return kept_columns.conform(table, job.summary("ingest")["kept_schema"])
+
+
+def kept_at(job: Job, rows: Longs) -> Any:
+    """The kept columns of some rows, as an Arrow table."""
+    import pyarrow as pa
+
+    slot = job.row_layout.slot
+    blocks = dict(group_by(rows // slot)) or {0: rows}
+    tables = [read_kept(job, b, typed=True).take(rows[at] % slot) for b, at in blocks.items()]
+    return pa.concat_tables(tables).take(np.argsort(np.concatenate(list(blocks.values()))))

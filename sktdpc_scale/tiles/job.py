@@ -95,6 +95,8 @@ class Job:
     def summary(self, stage: Literal["centers"]) -> schema.Centered: ...
     @overload
     def summary(self, stage: Literal["labels"]) -> schema.Labelled: ...
+    @overload
+    def summary(self, stage: Literal["ids"]) -> schema.Identified: ...
     def summary(self, stage: str) -> Mapping[str, Any]:
         """What a finished stage returned."""
         if (folder := self[stage]).path not in self._summaries:
@@ -115,11 +117,11 @@ class Job:
     @functools.cached_property
     def transform(self) -> Transform:
         fitted: Mapping[str, Any] = self.summary("transform")
-        return Transform(*(fitted[name] for name in Transform._fields))
+        return Transform(**{name: fitted[name] for name in Transform._fields if name in fitted})
 
     @functools.cached_property
     def metric(self) -> Metric:
-        radius = EARTH_RADIUS if self.transform.metric == "haversine" else 0.0
+        radius = EARTH_RADIUS if self.transform.is_sphere else 0.0
         return Metric(self.summary("transform")["scaled_period"], radius)
 
     def points(self, tile: int, chunks: Array | None = None) -> Floats2D:
@@ -132,6 +134,18 @@ class Job:
         if "points" in self.summary("tile").get("stored", ["points"]):
             return read("points")
         return apply(self.transform, read("values"))
+
+    def values_at(self, ids: Array) -> Floats2D:
+        """The lowest rows of some points, as the input has them."""
+        if "passing" in self.summary("ingest"):
+            return self.at("tile", "values", ids, ndim=2).astype(np.float64)
+        if self.transform.is_identity:
+            return self.points_at(ids)
+        return self["ingest"].take("values", self.at("tile", "rows", ids), self.row_layout, ndim=2)
+
+    @property
+    def has_masses(self) -> bool:
+        return self.summary("tile").get("has_masses", False)
 
     @property
     def has_vectors(self) -> bool:

@@ -31,11 +31,11 @@ def to_points(transform: Transform, values: Floats2D, rows: Longs) -> Floats2D:
 
 def size_of(transform: Transform, points: Floats2D) -> float:
     """A bound on the size of the coordinates. Unit vectors have one, with or without PCA."""
-    return largest(points) if transform.metric == "euclidean" else 2.0
+    return 2.0 if transform.metric == "cosine" or transform.is_sphere else largest(points)
 
 
 def check_degrees(values: Floats2D, rows: Longs, columns: list[str]) -> None:
-    if (wrong := abs(values) > [90, 360]).any():
+    if (wrong := abs(values[:, :2]) > [90, 360]).any():
         i, column = divmod(int(wrong.argmax()), 2)
         swapped = column == 0 and abs(values[i, 0]) <= 360
         advice = (

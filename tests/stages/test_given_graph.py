@@ -108,6 +108,11 @@ def test_a_poor_graph_is_used_as_it_is_and_its_recall_says_so():
     np.testing.assert_array_equal(result.predict(X[:50]), result.labels[:50])
 
 
+def test_whole_distances_are_not_taken_for_indices(exact):
+    for graph in (I, (9 * D).astype(np.int32)), ((9 * D).astype(np.int32), I), (I * 1.0, D):
+        np.testing.assert_array_equal(cluster(X, graph=graph).rho, exact.rho)
+
+
 def test_k_follows_the_graph():
     assert cluster(X, graph=(I[:, :11], D[:, :11])).summary["n_neighbors"] == 10
     with pytest.warns(UserWarning, match="lowered from 30 to 16"):

@@ -26,38 +26,47 @@ def open_source(data: Any, request: Request) -> Source:
         source = from_object(data, request)
     if source.n_rows == 0:
         raise InputError(f"{source.name} is empty: it has 0 rows.")
-    if not isinstance(request.weights, Column | None):
-        source = _with_weights(source, request.weights)
+    for name, given in ("mass", request.mass), ("weights", request.weights):
+        if not isinstance(given, Column | None):
+            source = _with_column(source, name, given)
     return source
 
 
-def _weighted(read: Any, weights: Any, last: bool, *inputs: Any) -> Iterator[Batch]:
+def _joined(
+    read: Any, name: str, column: Any, place: int, last: bool, *inputs: Any
+) -> Iterator[Batch]:
     at = 0
     for values, kept in read(*inputs):
-        mine, at = weights[at : at + len(values)], at + len(values)
+        mine, at = column[at : at + len(values)], at + len(values)
         if len(mine) < len(values):
-            raise InputError("There are fewer weights than rows.")
-        yield Batch(np.column_stack([values, mine]), kept)
-    if last and at < len(weights):
-        raise InputError("There are more weights than rows.")
+            raise InputError(f"There are fewer {name} than rows.")
+        yield Batch(np.insert(values, place, mine, axis=1), kept)
+    if last and at < len(column):
+        raise InputError(f"There are more {name} than rows.")
 
 
-def _with_weights(source: Source, given: Any) -> Source:
+def _with_column(source: Source, name: str, given: Any) -> Source:
+    """With weights or masses from an array."""
     try:
-        weights = np.asarray(given, np.float64)
+        column = np.asarray(given, np.float64)
     except (TypeError, ValueError) as error:
-        raise InputError(f"weights must be numbers: {error}") from None
-    if weights.ndim != 1 or source.n_rows not in (None, len(weights)):
-        raise InputError(f"weights has the shape {weights.shape}. Give one for each row.")
+        raise InputError(f"{name} must be numbers: {error}") from None
+    if column.ndim != 1 or source.n_rows not in (None, len(column)):
+        raise InputError(f"{name} has the shape {column.shape}. Give one for each row.")
+    plural, place = name.replace("mass", "masses"), len(source.columns) + (source.mass is not None)
 
     def parts(size: int) -> list[Part]:
         plain = source.parts(size)
         stops = [*(part.start for part in plain[1:]), None]
         return [
             part._replace(
-                read=functools.partial(_weighted, part.read, weights[part.start : stop], not stop)
+                read=functools.partial(
+                    _joined, part.read, plural, column[part.start : stop], place, not stop
+                )
             )
             for part, stop in zip(plain, stops, strict=True)
         ]
 
-    return dataclasses.replace(source, parts=parts, weight="weights")
+    if name == "mass":
+        return dataclasses.replace(source, parts=parts, mass=name)
+    return dataclasses.replace(source, parts=parts, weight=name)

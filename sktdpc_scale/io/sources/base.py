@@ -21,7 +21,10 @@ class Request(NamedTuple):
 
     columns: Sequence[Column] | None = None
     weights: Any = None
+    mass: Any = None
     keep: Sequence[Column] | None = None
+    scaled: Sequence[str] = ()  # Columns with a factor, which are used whatever else is.
+    day_first: bool | None = None  # For dates that do not show it.
     missing: str = "error"
     haversine: bool = False
     separator: str | None = None
@@ -41,7 +44,7 @@ class Request(NamedTuple):
 
 
 class Batch(NamedTuple):
-    values: NDArray[np.float64]  # (rows, columns), then the weight if there is one. NaN: missing.
+    values: NDArray[np.float64]  # (rows, columns), then any mass, then any weight. NaN: missing.
     kept: Any = None  # A pyarrow table.
 
 
@@ -64,6 +67,12 @@ class Source:
     in_order: bool = True  # Whether the columns are taken in the order that the source has.
     chosen: list[str] = field(default_factory=list)  # `columns`, with a list column as one.
     weight: str | None = None
+    mass: str | None = None
+    scaled: list[str] = field(default_factory=list)  # The names of the request's.
+    times: list[str] = field(default_factory=list)  # Columns that count seconds.
+    dates: list[str] = field(default_factory=list)  # Those of them that count from 1970.
+    day_first: bool | None = None  # If dates in text have shown it.
+    decimal: str = "."  # Of kept text.
     keep: list[str] = field(default_factory=list)
     left_out: dict[str, str] = field(default_factory=dict)  # With the reason.
     files: list[str] = field(default_factory=list)

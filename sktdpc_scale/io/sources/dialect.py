@@ -85,7 +85,8 @@ def sniff(text: str, name: str, request: Request) -> Dialect | None:
         )
         width = max(widths, key=widths.__getitem__, default=0) or None
         label = names[i].encode(errors="replace").decode() if names else str(i)
-        fields.append(Field(label, kind, None if width else head, width))
+        cells = [row.cells[i] for row in body if kind == "text"]
+        fields.append(Field(label, kind, None if width else head, width, cells=cells))
     # Rows of separators alone may stand between the header and the first row that was looked at.
     last = rows[start - 1] if start else Row(skipped, [])
     first_line = last.line + 1 + sum(cell.count("\n") for cell in last.cells)

@@ -14,6 +14,7 @@ from sktdpc_scale.io.sources.formats import format_of, is_zarr
 from sktdpc_scale.store.urls import reaching, shown
 
 _Array = NDArray[Any]
+_HEAD_ROWS = 200
 Rows = tuple[_Array, _Array, _Array | None]  # The length of each list, then the lists end to end.
 
 
@@ -92,9 +93,16 @@ def _pair(name: str, indices: Any, distances: Any) -> Pair:
         raise InputError(
             f"The indices and distances of {name} must both have the shape (rows, k), not {shapes}."
         )
-    if indices.dtype.kind == "f" and arrays[-1].dtype.kind != "f":  # As faiss returns them.
-        return Pair(distances, indices)
-    return Pair(indices, distances)
+    is_swapped = distances is not None and _likeness(distances) < _likeness(indices)
+    return Pair(distances, indices) if is_swapped else Pair(indices, distances)
+
+
+def _likeness(array: Any) -> tuple[bool, bool]:
+    """To distances, which faiss returns first. They are fractions, or else rise along each list."""
+    head = np.asarray(array[0 : min(_HEAD_ROWS, array.shape[0])], np.float64)
+    return bool((np.nan_to_num(head, posinf=0.5) % 1).any()), bool(
+        (head[:, 1:] >= head[:, :-1]).all()
+    )
 
 
 def _check_square(name: str, shape: Any) -> None:

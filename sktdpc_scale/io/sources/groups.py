@@ -106,9 +106,9 @@ def _from_members(name: str, groups: list[Members], request: Request, tabular: b
     source = _from_columns(
         name, [{path: group[path] for path in columns} for group in groups], request, aside
     )
-    if times := [path for path in source.keep if aside.get(path) == "a time"]:
+    if times := [path for path in [*source.keep, *source.scaled] if aside.get(path) == "a time"]:
         raise InputError(
-            f"{name}: {quoted(times[0])} holds coded times. To keep them, pass the xarray Dataset."
+            f"{name}: {quoted(times[0])} holds coded times. To use them, pass the xarray Dataset."
         )
     return source
 

@@ -25,6 +25,16 @@ class Field(NamedTuple):
     head: Any = None  # Its first values, where it could be a row number.
     width: int | None = None  # Of a list column.
     axis: int | None = None  # Of point geometry: 0 for x, 1 for y, 2 for z.
+    cells: Sequence[str] = ()  # Its first values, if they are text in a text file.
+    time: tuple[str, ...] | None = None  # If it is used as a time: how any text of it is spelled.
+    has_dates: bool = False
+    day_first: bool | None = None
+
+    def as_time(self, spelling: tuple[str, ...], kind: Any) -> "Field":
+        from sktdpc_scale.io.sources import times  # Arrow takes a while to import.
+
+        dates, day_first = times.has_dates(kind, spelling), times.is_day_first(spelling)
+        return self._replace(time=spelling, has_dates=dates, day_first=day_first)
 
 
 class Selection(NamedTuple):
@@ -34,10 +44,12 @@ class Selection(NamedTuple):
     weight: int | None
     keep: list[int]
     left_out: dict[str, str]
+    mass: int | None = None
+    scaled: Sequence[int] = ()
 
     @property
     def numeric(self) -> list[int]:
-        return self.used if self.weight is None else [*self.used, self.weight]
+        return self.used + [i for i in (self.mass, self.weight) if i is not None]
 
     def describe(self, fields: Sequence[Field]) -> dict[str, Any]:
         """The fields of a `Source` that follow from the selection."""
@@ -50,16 +62,27 @@ class Selection(NamedTuple):
             "in_order": self.used == sorted(self.used),
             "chosen": [fields[i].name for i in self.used],
             "weight": None if self.weight is None else fields[self.weight].name,
+            "mass": None if self.mass is None else fields[self.mass].name,
+            "scaled": [fields[i].name for i in self.scaled],
+            "times": [fields[i].name for i in self.used if fields[i].time is not None],
+            "dates": [fields[i].name for i in self.used if fields[i].has_dates],
+            "day_first": next((f.day_first for f in fields if f.day_first is not None), None),
             "keep": [fields[i].name for i in self.keep],
             "left_out": self.left_out,
-            "geometry": all(fields[i].axis is not None for i in self.used),
+            "geometry": all(fields[i].axis is not None for i in self.used[:2]),
         }
 
 
 def select(source: str, fields: Sequence[Field], request: Request) -> Selection:
     names = [field.name for field in fields]
     keep = list(dict.fromkeys(find(source, names, column) for column in request.keep or ()))
-    weight = find(source, names, request.weights) if isinstance(request.weights, Column) else None
+    weight, mass = (
+        find(source, names, each) if isinstance(each, Column) else None
+        for each in (request.weights, request.mass)
+    )
+    scaled = [find(source, names, column) for column in request.scaled]
+    if len(set(scaled)) < len(scaled):
+        raise InputError(f"scale names a column twice: {listed([names[i] for i in scaled])}.")
     reasons = {i: field.kind for i, field in enumerate(fields) if field.kind != "number"}
     if request.columns is not None:
         used = [find(source, names, column) for column in request.columns]
@@ -71,14 +94,26 @@ def select(source: str, fields: Sequence[Field], request: Request) -> Selection:
     elif request.haversine and (pair := named_coordinates(source, names)):
         used = pair
     else:
-        taken = {*reasons, *keep, weight}
+        taken = {*reasons, *keep, weight, mass}
         used = [i for i in range(len(fields)) if i not in taken]
-        _warn_of_doubts(source, fields, {*keep, weight})
-        counters = {i: "numbers the rows" for i in used if _numbers_rows(fields[i])}
+        _warn_of_doubts(source, fields, {*keep, weight, mass, *scaled})
+        counters = {
+            i: "numbers the rows" for i in used if _numbers_rows(fields[i]) and i not in scaled
+        }
         if len(counters) < len(used):
             reasons |= counters
             used = [i for i in used if i not in counters]
-    reasons |= dict.fromkeys(keep, "kept") | ({} if weight is None else {weight: "weights"})
+    if request.haversine:
+        pair = [i for i in used if i not in scaled]
+        if len(pair) < 2 <= len(used):
+            raise InputError(
+                f"{source}: haversine takes the latitude and longitude as they are. Give scale "
+                "only factors for further columns."
+            )
+        used = pair
+    pair, used = used, used + [i for i in scaled if i not in used]
+    reasons |= dict.fromkeys(keep, "kept")
+    reasons |= {i: role for i, role in ((weight, "weights"), (mass, "mass")) if i is not None}
     chosen = set(used)
     left_out = {n: reasons.get(i, "not chosen") for i, n in enumerate(names) if i not in chosen}
     if not used:
@@ -88,8 +123,9 @@ def select(source: str, fields: Sequence[Field], request: Request) -> Selection:
     if width > MAX_COLUMNS:
         raise InputError(f"{source} has {width:,} columns, and the limit is {MAX_COLUMNS:,}.")
     if request.haversine:
-        _check_pair(source, [fields[i] for i in used], width, guessed=request.columns is None)
-    return Selection(used, weight, keep, left_out)
+        width = sum(fields[i].width or 1 for i in pair)
+        _check_pair(source, [fields[i] for i in pair], width, guessed=request.columns is None)
+    return Selection(used, weight, keep, left_out, mass, scaled)
 
 
 def find(source: str, names: list[str], column: Column) -> int:

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sktdpc_scale.errors import InputError
+from sktdpc_scale.io.sources import times
 from sktdpc_scale.io.sources.base import Batch, Part, Request, Source, quoted
 from sktdpc_scale.io.sources.geometry import Geometry, coordinates
 from sktdpc_scale.io.sources.selection import NUMBERS_AS_TEXT, Field, Selection, select
@@ -147,6 +148,10 @@ class Reader(NamedTuple):
                 )
             elif width > 1:
                 values[:, at : at + width] = np.nan
+            elif (spelling := self.fields[i].time) is not None and _is_text(column.type):
+                values[:, at] = times.of_text(column, spelling)
+            elif spelling is not None and times.is_time(column.type):
+                values[:, at] = times.of_typed(column)
             elif _is_number(column.type) or _is_text(column.type) or column.type == pa.null():
                 copy_floats(column, values[:, at])
             else:
@@ -186,6 +191,12 @@ def source_of(
         fields, position = geometry.with_axes(name, head, fields, request)
         about = geometry.describe()
     selection = select(name, fields, request)
+    for i in (i for i in selection.used if i < head.num_columns and fields[i].kind != "number"):
+        column, place = _plain(head[i]), f"{name}, column {quoted(fields[i].name)}"
+        cells = column.to_pylist() if _is_text(column.type) else []
+        spelling = times.spelling_of(cells, place, request.day_first)
+        if spelling or times.is_time(column.type):
+            fields[i] = fields[i].as_time(spelling, column.type)
     if not any(fields[i].axis is not None for i in selection.used):
         about = {}
     stored = [i for i in selection.keep if i < head.num_columns]

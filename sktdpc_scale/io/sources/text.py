@@ -5,13 +5,17 @@ import itertools
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 
+import pyarrow as pa
+
 from sktdpc_scale.errors import InputError
+from sktdpc_scale.io.sources import times
 from sktdpc_scale.io.sources.base import (
     OPTIONS_ADVICE,
     Batch,
     Part,
     Request,
     Source,
+    quoted,
 )
 from sktdpc_scale.io.sources.cells import split
 from sktdpc_scale.io.sources.dialect import Dialect, sniff
@@ -62,8 +66,8 @@ def _like_first(file: File, dialect: Dialect, first: Dialect, selection: Selecti
     def place(position: int) -> int:
         return find(file.name, names, first.fields[position].name)
 
-    weight = None if selection.weight is None else place(selection.weight)
-    return Selection([*map(place, selection.used)], weight, [*map(place, selection.keep)], {})
+    weight, mass = (None if i is None else place(i) for i in (selection.weight, selection.mass))
+    return Selection([*map(place, selection.used)], weight, [*map(place, selection.keep)], {}, mass)
 
 
 def _read(
@@ -78,7 +82,8 @@ def _read(
             chosen = _like_first(file, dialect, first, selection)
             fields = list(dialect.fields)
             for mine, theirs in zip(chosen.numeric, selection.numeric, strict=True):
-                fields[mine] = fields[mine]._replace(width=first.fields[theirs].width)
+                like = first.fields[theirs]
+                fields[mine] = fields[mine]._replace(width=like.width, time=like.time)
             parser = Parser(
                 file, dialect._replace(fields=fields), chosen, request.missing == "skip"
             )
@@ -98,6 +103,18 @@ def _kept_bytes(data: bytes, dialect: Dialect, selection: Selection, file: File)
     return sum(sizes) / len(sizes)
 
 
+def _telling_cells(
+    files: list[File], dialect: Dialect, column: int, request: Request
+) -> Iterator[list[str]]:
+    """A column's cells in lines that may show whether the day or the month comes first."""
+    for file in files:
+        for piece in pieces(file, _PIECE_BYTES, request.encoding):
+            if found := times.TELLING.search(piece.data):
+                data = piece.data[piece.data.rfind(b"\n", 0, found.start()) + 1 :]
+                rows = split(decode(data), dialect.separator, 1, file.name, whole=False)
+                yield [row.cells[column] for row in rows if column < len(row.cells)]
+
+
 def from_text(name: str, files: list[File], request: Request) -> Source:
     for position, file in enumerate(files):  # noqa: B007
         start = _start(file, request)
@@ -108,6 +125,13 @@ def from_text(name: str, files: list[File], request: Request) -> Source:
     if all(field.kind == "text" for field in dialect.fields) and request.columns is None:
         raise InputError(f"{name} has no numeric column to cluster on. {OPTIONS_ADVICE}")
     selection = select(name, dialect.fields, request)
+    fields = [field._replace(cells=()) for field in dialect.fields]
+    for i in selection.used:
+        place = f"{name}, column {quoted(fields[i].name)}"
+        later = _telling_cells(files, dialect, i, request)
+        if spelling := times.spelling_of(dialect.fields[i].cells, place, request.day_first, later):
+            fields[i] = fields[i].as_time(spelling, pa.string())
+    dialect = dialect._replace(fields=fields)
     read = functools.partial(_read, files[position:], dialect, selection, request)
     rows = start.data.rstrip().count(b"\n") + 2 - dialect.first_line
     rows_per_byte = rows / (start.share * file.size)
@@ -118,6 +142,7 @@ def from_text(name: str, files: list[File], request: Request) -> Source:
         estimated_rows=round(rows_per_byte * sum(file.size for file in files)),
         named=dialect.has_header,
         kept_is_text=True,
+        decimal=dialect.decimal,
         kept_bytes=_kept_bytes(start.data, dialect, selection, file),
         **selection.describe(dialect.fields),
     )

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
 from sktdpc_scale.errors import InputError
+from sktdpc_scale.io.sources import times
 from sktdpc_scale.io.sources.base import OPTIONS_ADVICE, SKIP_ADVICE, Batch, quoted
 from sktdpc_scale.io.sources.cells import BLANKS, TABS, Row, is_number, number, split, vector
 from sktdpc_scale.io.sources.dialect import Dialect
@@ -84,13 +86,16 @@ class Parser:
         if self.dialect.separator in (" ", TABS):
             data = _single(data, self.dialect.separator[0].encode())
         try:
-            table = self._parse(data, numeric, pa.float64())
+            table = self._parse(data, numeric, pa.float64(), [i for i in numeric if fields[i].time])
             kept = self._parse(data, keep, pa.large_string()).columns if keep else []
         except pa.ArrowInvalid:
             return None
         values = np.empty((len(table), len(numeric)))
         for i, position in enumerate(numeric):
-            copy_floats(table[str(position)], values[:, i])
+            if spelling := fields[position].time:
+                values[:, i] = times.of_text(table[str(position)], spelling)
+            else:
+                copy_floats(table[str(position)], values[:, i])
         if not self.skip and not np.isfinite(values).all():
             return None
         return values, [pc.utf8_trim_whitespace(column) for column in kept]
@@ -120,7 +125,7 @@ class Parser:
             pc.match_substring_regex(pa.array([data], pa.large_binary()), pattern)[0].as_py()
         )
 
-    def _parse(self, data: bytes, positions: list[int], kind: Any) -> Any:
+    def _parse(self, data: bytes, positions: list[int], kind: Any, text: Sequence[int] = ()) -> Any:
         names = [str(i) for i in range(len(self.dialect.fields))]
         wanted = [names[i] for i in dict.fromkeys(positions)]
         # Arrow's threads may free the buffer late. If it were Python's, that could abort an exit.
@@ -134,7 +139,8 @@ class Parser:
             ),
             arrow_csv.ConvertOptions(
                 include_columns=wanted,
-                column_types=dict.fromkeys(wanted, kind),
+                column_types=dict.fromkeys(wanted, kind)
+                | {names[i]: pa.large_string() for i in text},
                 decimal_point=self.dialect.decimal,
                 null_values=_NULLS,
             ),
@@ -144,6 +150,7 @@ class Parser:
         fields, numeric, keep = self.dialect.fields, self.selection.numeric, self.selection.keep
         values: list[float] = []
         kept: list[list[str]] = [[] for _ in keep]
+        spelled: dict[int, list[tuple[int, str, bool]]] = {i: [] for i in numeric if fields[i].time}
         for row in split(decode(data), self.dialect.separator, line, self.file.name):
             if self._is_no_row(row):
                 continue
@@ -158,6 +165,12 @@ class Parser:
                 if fields[i].width:
                     values += self._vector(row.line, i, cells[i], counts)
                     continue
+                if i in spelled:
+                    spelled[i].append(
+                        (row.line, cells[i].encode(errors="replace").decode(), counts)
+                    )
+                    values.append(math.nan)
+                    continue
                 value = number(cells[i], self.dialect.decimal)
                 if counts and (value is None or not math.isfinite(value)):
                     self._check_skippable(row.line, i, cells[i])
@@ -170,9 +183,21 @@ class Parser:
                     )
                 column.append(cells[i])
         arrays = [pa.array(column, pa.large_string()) for column in kept]
-        return np.array(values, np.float64).reshape(
-            -1, sum(fields[i].width or 1 for i in numeric)
-        ), arrays
+        ends = np.cumsum([fields[i].width or 1 for i in numeric])
+        table = np.array(values, np.float64).reshape(-1, ends[-1])
+        for i, found in spelled.items():
+            table[:, ends[numeric.index(i)] - 1] = self._seconds(i, found)
+        return table, arrays
+
+    def _seconds(self, column: int, found: list[tuple[int, str, bool]]) -> Any:
+        """`found` has each cell's line, its text, and whether its row counts."""
+        cells = pa.array([cell for _, cell, _ in found], pa.large_string())
+        seconds = times.of_text(cells, self.dialect.fields[column].time or ())
+        for line, cell, counts in (found[i] for i in np.flatnonzero(np.isnan(seconds))):
+            if counts and not self.skip:
+                what = f'"{cell:.60}" is no time like the others' if cell else "the value is blank"
+                raise InputError(f"{self._place(line, column)}: {what}.\n{SKIP_ADVICE}")
+        return seconds
 
     def _vector(self, line: int, column: int, cell: str, counts: bool) -> list[float]:
         items, width = vector(cell), self.dialect.fields[column].width or 0

@@ -1,0 +1,70 @@
+"""Typical rows of each cluster that are not near-copies of each other.
+
+They are the rows of highest delta in its denser half. Two rows are at least as far apart as the
+delta of the less dense one.
+"""
+
+import functools
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from sktdpc_scale.engine.executor import Executor
+from sktdpc_scale.io import outputs
+from sktdpc_scale.kernels.jit import Flags, Floats, Longs
+from sktdpc_scale.query.views import as_frame
+from sktdpc_scale.store.folder import group_by
+from sktdpc_scale.tiles import samples
+from sktdpc_scale.tiles.blocks import kept_at
+from sktdpc_scale.tiles.job import Job, Task
+from sktdpc_scale.tiles.lasting import ids_of
+
+if TYPE_CHECKING:
+    import pandas
+
+
+class _Ranked(NamedTuple):
+    labels: Longs
+    is_sparse: Flags
+    delta: Floats
+    rows: Longs
+
+
+def _best(found: _Ranked, count: int) -> _Ranked:
+    order = np.lexsort((found.rows, -found.delta, found.is_sparse, found.labels))
+    labels = found.labels[order]
+    order = order[np.arange(len(order)) - np.searchsorted(labels, labels) < count]
+    return _Ranked(*(field[order] for field in found))
+
+
+def _sampled_rho(job: Job, tile: int) -> tuple[Longs, Floats]:
+    sample = samples.draw(job, tile)
+    return sample.labels, job.at("graph", "rho", sample.ids)
+
+
+def _of_tile(job: Job, tile: int, medians: Floats, count: int) -> _Ranked:
+    labels, rows = job["labels"].read("point_labels", tile), job["tile"].read("rows", tile)
+    at, centers = np.flatnonzero(labels >= 0), job["labels"].get("clusters")["center_row"]
+    labels, rows, rho = labels[at], rows[at], job["graph"].read("rho", tile)[at]
+    delta = job["parents"].read("delta", tile)[at].clip(max=np.finfo(float).max)
+    delta[rows == centers[labels]] = np.inf
+    return _best(_Ranked(labels, rho < medians[labels], delta, rows), count)
+
+
+def exemplars(job: Job, count: int, executor: Executor) -> "pandas.DataFrame":
+    import pyarrow as pa
+
+    tiles, medians = job.tiling.tiles, np.zeros(job.summary("labels")["n_clusters"])
+    drawn = executor([Task(functools.partial(_sampled_rho, job, tile)) for tile in tiles])
+    labels, rho = map(np.concatenate, zip(*drawn, strict=True))
+    for label, at in group_by(labels):
+        medians[label] = np.median(rho[at])
+    found = executor([Task(functools.partial(_of_tile, job, t, medians, count)) for t in tiles])
+    best = _best(_Ranked(*map(np.concatenate, zip(*found, strict=True))), count)
+    columns = {"label": best.labels.astype(np.int64), "row": best.rows}
+    last = {"cluster_id": ids_of(job)[best.labels]} if "ids" in job.folders else {}
+    if job.summary("ingest")["keep"]:
+        kept = kept_at(job, best.rows)
+        names = outputs.distinct_names(kept.column_names, [*columns, *last])
+        columns |= dict(zip(names, kept.columns, strict=True))
+    return as_frame(pa.table(columns | last))

@@ -1,0 +1,102 @@
+"""A result on a map: an outline for each cluster, and the coordinates of its rows."""
+
+import functools
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from sktdpc_scale.engine.executor import Executor
+from sktdpc_scale.errors import InputError, import_extra
+from sktdpc_scale.io import outputs
+from sktdpc_scale.io.sources.base import listed
+from sktdpc_scale.kernels import shapes
+from sktdpc_scale.kernels.jit import Floats2D
+from sktdpc_scale.query.clusters import cluster_table, column_names
+from sktdpc_scale.store.folder import Array, group_by
+from sktdpc_scale.tiles import samples
+from sktdpc_scale.tiles.job import Job, Task
+
+if TYPE_CHECKING:
+    import geopandas
+
+_CLUSTERS_PER_TASK = 8
+_DOT = 0.01  # The radius of a cluster of one point, over the distance to its neighbours.
+
+
+def check_mappable(columns: list[str], times: list[str], metric: str, pca: int | None) -> None:
+    import_extra("geopandas", "geo", "A map file or an outline")
+    flat = (
+        metric == "euclidean" and not pca and len(columns) >= 2 and set(columns[2:]) <= set(times)
+    )
+    if not (flat or metric == "haversine"):
+        raise InputError(
+            "Outlines and map files need the haversine metric, or two columns with no pca and no "
+            f"cosine, which times may follow. The columns are: {listed(columns) or 'none'}."
+        )
+
+
+def check(job: Job) -> None:
+    times = job.summary("ingest").get("times", [])
+    check_mappable(column_names(job), times, job.transform.metric, len(job.transform.mean))
+
+
+def crs_of(job: Job, source: dict[str, Any]) -> str | None:
+    return source.get("crs") or ("EPSG:4326" if job.transform.metric == "haversine" else None)
+
+
+def coordinates(job: Job, values: Floats2D) -> Floats2D:
+    """x and y of some rows."""
+    if job.transform.metric != "haversine":
+        return values[:, :2]
+    east = values[:, 1]
+    return np.column_stack(
+        [np.where(abs(east) > 180, east - np.copysign(360, east), east), values[:, 0]]
+    )
+
+
+def _sample(job: Job, tile: int) -> tuple[Array, ...]:
+    sample = samples.draw(job, tile)
+    return sample.labels, sample.rows, sample.weights, sample.ids
+
+
+def _outline(job: Job, values: Floats2D, weights: Array, spread: float) -> tuple[Any, float]:
+    import shapely
+
+    transform = job.transform
+    if transform.metric == "haversine":
+        return shapes.outline_on_globe(values, weights, min(1000, max(0.01, _DOT * spread)))
+    # A shape follows the distances that made its cluster.
+    factor = (
+        1 / transform.divisor if len(transform.divisor) else np.append(transform.factor, [1, 1])
+    )
+    dot = max(_DOT * spread, 1e-11 * abs(values * factor[:2]).max())
+    shape = shapes.outline(values * factor[:2], weights, dot)[0]
+    shape = shapes.valid(shapely.transform(shape, lambda xy: xy / factor[:2]))
+    return shape, shape.area
+
+
+def _outlines(job: Job, clusters: list[tuple[Floats2D, Array, float]]) -> list[tuple[Any, float]]:
+    return [_outline(job, *cluster) for cluster in clusters]
+
+
+def outlines(job: Job, source: dict[str, Any], executor: Executor) -> "geopandas.GeoDataFrame":
+    import geopandas
+
+    centers = job["labels"].get("clusters")["center_id"]
+    drawn = executor([Task(functools.partial(_sample, job, tile)) for tile in job.tiling.tiles])
+    # The centers come along with no weight, so that no cluster is empty.
+    drawn.append((np.arange(len(centers)), -np.ones_like(centers), np.zeros(len(centers)), centers))
+    labels, rows, weights, ids = map(np.concatenate, zip(*drawn, strict=True))
+    values, spread = job.values_at(ids)[:, :2], job.at("graph", "spread", centers)
+    members = ((label, at[np.argsort(rows[at])]) for label, at in group_by(labels))
+    clusters = [(values[at], weights[at], float(spread[label])) for label, at in members]
+    tasks = [
+        Task(functools.partial(_outlines, job, clusters[start : start + _CLUSTERS_PER_TASK]))
+        for start in range(0, len(clusters), _CLUSTERS_PER_TASK)
+    ]
+    found = [each for some in executor(tasks) for each in some]
+    table = cluster_table(job)
+    table.columns = outputs.distinct_names(table.columns, ["area", "geometry"])
+    table["area"] = np.array([area for _, area in found], float)
+    geometry = geopandas.GeoSeries([shape for shape, _ in found], crs=crs_of(job, source))
+    return geopandas.GeoDataFrame(table, geometry=geometry)

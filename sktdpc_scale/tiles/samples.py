@@ -1,0 +1,39 @@
+"""A sample of each cluster's points. It follows from their rows, so no tiling changes it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sktdpc_scale.kernels.jit import Floats, Longs
+from sktdpc_scale.tiles.blocks import lots
+from sktdpc_scale.tiles.job import Job
+
+_MOST, _FEWEST, _IN_ALL = 2000, 50, 1_000_000  # Rows of a cluster, and of all.
+
+
+class Sample(NamedTuple):
+    ids: Longs
+    rows: Longs
+    labels: Longs
+    weights: Floats  # The rows that each stands for, a whole number.
+
+
+def steps(job: Job) -> Longs:
+    """For each cluster: one of this many rows is drawn."""
+    sizes = job["labels"].get("clusters")["size"]
+    return -(-sizes // np.clip(_IN_ALL // max(1, len(sizes)), _FEWEST, _MOST))
+
+
+def size(job: Job) -> int:
+    """About how many points are drawn."""
+    return int(
+        min(job.tiling.sizes.sum(), (job["labels"].get("clusters")["size"] // steps(job)).sum())
+    )
+
+
+def draw(job: Job, tile: int) -> Sample:
+    labels, step = job["labels"].read("point_labels", tile), np.append(steps(job), 1)
+    rows, counts = (job["tile"].read(name, tile) for name in ("rows", "counts"))
+    at = np.flatnonzero((lots(rows, draw=3) * step[labels] < counts) & (labels >= 0))
+    weights = np.maximum(counts[at], step[labels[at]]).astype(float)
+    return Sample(job.tiling.first_id(tile) + at, rows[at], labels[at].astype(np.int64), weights)
