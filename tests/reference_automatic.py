@@ -38,7 +38,8 @@ def tie_break(a, b):
 class Rule:
     """For 18 to 5,000 distinct points and k of at least 4, where no far group has strays."""
 
-    def __init__(self, X, k):
+    def __init__(self, X, k, lumpy=False):
+        self.lumpy = lumpy
         _, firsts, inverse, counts = np.unique(
             X, axis=0, return_index=True, return_inverse=True, return_counts=True
         )
@@ -227,6 +228,10 @@ class Rule:
                     network(inputs),
                     max(tie_break(self.rows[i], self.rows[j]) for i, j, _ in links),
                 )
+                if self.lumpy:
+                    saddle = max(min(self.smooth[i], self.smooth[j]) for i, j, _ in links)
+                    depth = (min(self.smooth[members[g]].max() for g in sides) - saddle) / UNIT
+                    margin = 2 * (depth - 1.2 * max(1, 4 / math.sqrt(self.k)))
                 if self.wide:
                     small, large = (len(members[g]) for g in sides)
                     crossing = sum(link[2] for link in links) / small / math.comb(self.k + 1, 2)

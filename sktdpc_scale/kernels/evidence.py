@@ -27,6 +27,7 @@ class Context(NamedTuple):
     # points of the log of their group's size, in UNITs.
     settled: int = 0
     settled_logs: int = 0
+    level_spread: float = 0.0  # The standard deviation of the levels, in UNITs.
     by_links: bool = False  # Whether `kernels.links` has a say.
 
 

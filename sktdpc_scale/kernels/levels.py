@@ -9,6 +9,8 @@ from sktdpc_scale.kernels.jit import Flags, Floats, Ints, Ints2D, Longs, kernel
 
 _SMALL, _LARGE, MANY_DIMENSIONS = 5000, 200_000, 5.0
 _OUT_OF_SIGHT = 3.5  # Mean neighbour distances.
+_COARSE = 7
+SQUARE_UNIT = 1 << 2 * _COARSE
 _FARTHEST = 2000.0  # So that sums of squared levels cannot overflow.
 
 
@@ -56,6 +58,12 @@ def smoothed(graph: Ints2D, level: Ints) -> tuple[Ints, tuple[int, int]]:
     """The mean level of each point and its neighbours; the sums of the levels and of the gaps."""
     out = np.empty(len(graph), np.int32)
     return out, _smooth(graph, level, out)
+
+
+def squares(level: Ints) -> int:
+    """Their sum, in whole parts of SQUARE_UNIT."""
+    coarse = level.astype(np.int64) + (1 << _COARSE - 1) >> _COARSE
+    return int((coarse * coarse).sum())
 
 
 def follows_parents(n_points: int, dimension: float) -> bool:

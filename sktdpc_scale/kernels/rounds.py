@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sktdpc_scale.kernels import basins as t
-from sktdpc_scale.kernels import links, network
+from sktdpc_scale.kernels import links, lumps, network
 from sktdpc_scale.kernels.basins import Table, combine, renamed
 from sktdpc_scale.kernels.density import UNIT
 from sktdpc_scale.kernels.evidence import Context, describe
@@ -35,6 +35,8 @@ Judge = Callable[[Context, Table, Longs], Floats]  # The margins of some borders
 
 def judge(context: Context, table: Table, tested: Longs) -> Floats:
     odds = network.log_odds(network.load("merge"), describe(context, table, tested))
+    if share := lumps.lumpiness(context):
+        odds = (1 - share) * odds + share * lumps.margins(context, table, tested)
     return links.margins(context, table, tested, odds) if context.by_links else odds
 
 

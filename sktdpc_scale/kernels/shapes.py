@@ -67,8 +67,8 @@ def _bodies(points: Floats2D, reach: float) -> tuple[list[Any], Any]:
     inner, side = np.nonzero(short[:, None] & ~np.append(short, False)[mesh.neighbors])
     rims = np.stack([corners[inner, (side + 1) % 3], corners[inner, (side + 2) % 3]], axis=1)
     faces = shapely.get_parts(shapely.polygonize(shapely.linestrings(rims)))
-    inside = mesh.find_simplex(shapely.get_coordinates(shapely.point_on_surface(faces)))
-    return list(faces[np.append(short, False)[inside]]), loose
+    middles = shapely.STRtree(shapely.points(corners[inner].mean(axis=1)))
+    return list(faces[np.unique(middles.query(faces, "contains")[0])]), loose
 
 
 def valid(shape: Any) -> Any:

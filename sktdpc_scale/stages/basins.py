@@ -12,12 +12,14 @@ from sktdpc_scale.kernels.evidence import Context
 from sktdpc_scale.kernels.jit import Longs
 from sktdpc_scale.kernels.levels import (
     MANY_DIMENSIONS,
+    SQUARE_UNIT,
     are_peaks,
     follows_parents,
     levels,
     near_neighbors,
     quantise,
     smoothed,
+    squares,
 )
 from sktdpc_scale.kernels.parents import first_higher
 from sktdpc_scale.kernels.partition import distinct
@@ -36,7 +38,7 @@ def run(stage: Stage, _: Settings) -> Merged:
         job.at("graph", "mass", densest), job.at("graph", "spread", densest), graph["dimension"]
     )
     top += np.log(job.at("graph", "load", densest)) if job.has_masses else 0
-    level, roughness = map(
+    level, roughness, squared = map(
         sum, zip(*stage.each_tile("survey", _survey, float(top[0])), strict=True)
     )
     forest = Forest(stage.folder.scratch, "uphill", job.tiling.layout)
@@ -50,7 +52,9 @@ def run(stage: Stage, _: Settings) -> Merged:
     context = Context(
         k, n_points, n_basins, graph["dimension"], level / n_points, roughness / n_points
     )
-    layout, specks = merging.build_tree(stage, context._replace(by_links=by_links), rows)
+    variance = squared * SQUARE_UNIT / n_points - context.mean_level**2
+    context = context._replace(level_spread=max(0.0, variance) ** 0.5, by_links=by_links)
+    layout, specks = merging.build_tree(stage, context, rows)
     if by_links:
         votes.hold(stage, clusters.cut_basins(stage, 1.0, n_basins, layout))
     return {"n_basins": n_basins, "specks": specks, "layout": layout}
@@ -62,7 +66,7 @@ def _is_wide(job: Job) -> bool:
     return job.summary("graph")["dimension"] >= MANY_DIMENSIONS
 
 
-def _survey(job: Job, tile: int, origin: float) -> tuple[int, int]:
+def _survey(job: Job, tile: int, origin: float) -> tuple[int, int, int]:
     (neighbors, halo), folder = read_neighbors(job, tile), job["basins"]
     n_points, dimension = int(job.tiling.sizes.sum()), job.summary("graph")["dimension"]
     mass, spread = (job.with_halo("graph", name, tile, halo) for name in ("mass", "spread"))
@@ -92,7 +96,7 @@ def _survey(job: Job, tile: int, origin: float) -> tuple[int, int]:
     in_group = apart.note_jumps(job, tile, neighbors, halo, uphill)
     uphill[np.setdiff1d(ends, in_group)] = -1  # A small group has one peak.
     folder.scratch.put(f"uphill/{tile}", {"ids": uphill})
-    return sums
+    return *sums, squares(level[: len(smooth)])
 
 
 def _climb(job: Job, tile: int, forest: Forest, piles_only: bool) -> tuple[int, int]:

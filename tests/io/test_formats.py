@@ -294,7 +294,11 @@ def test_an_unknown_object_is_refused_without_being_walked():
         def __getitem__(self, row):
             raise AssertionError("a row was asked for")
 
-    for data, message in (AnnData(), "obsm"), (iter(X), "Pass an array"), (None, "NoneType"):
+    for data, message in (
+        (AnnData(), "obsm"),
+        (iter(X), "Pass an array"),
+        (None, "nothing to cluster"),
+    ):
         with pytest.raises(InputError, match=message):
             cluster(data)
 

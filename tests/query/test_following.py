@@ -4,8 +4,6 @@ import json
 import os
 import pickle
 import signal
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -170,24 +168,26 @@ def test_the_nightly_job_runs_for_three_nights():
     places = places[places["latitude"].between(35, 44) & places["longitude"].between(-10, 4)]
     days = np.array_split(np.random.default_rng(0).permutation(len(places)), 12)
     os.mkdir("fixes")
-    command = [sys.executable, "-m", "sktdpc_scale", "run", "fixes/*.csv", "--config"]
     seen = []
     for night in range(3):
         Path(f"fixes/day.{night - 1}.csv").unlink(missing_ok=True)
         for day in range(night, night + 10):
             places.iloc[days[day]].to_csv(f"fixes/day.{day}.csv", index=False)
-        done = subprocess.run(
-            [*command, ROOT / "configs" / "nightly.toml"], capture_output=True, check=True
-        )
+        printed = invoke("run", "fixes/*.csv", "--config", ROOT / "configs" / "nightly.toml")
         rows, changes = pandas.read_parquet("labels.parquet"), pandas.read_csv("changes.csv")
-        assert json.loads(done.stdout)["n_rows"] == len(rows)
+        assert json.loads(printed)["n_rows"] == len(rows)
         assert set(changes.query("size > 0")["cluster_id"]) == set(rows["cluster_id"]) - {-1}
-        seen.append(rows["cluster_id"].to_numpy())
+        seen.append(set(rows["cluster_id"]))
     import geopandas
 
     hotspots = geopandas.read_file("hotspots.gpkg").set_index("cluster_id")
     sums = rows.groupby("cluster_id")["population"].sum()
     assert hotspots["population_sum"].to_dict() == sums.drop(-1, errors="ignore").to_dict()
-    for night in (1, 2):
-        stayed = seen[night - 1][len(days[night - 1]) :]
-        assert (seen[night][: len(stayed)] == stayed).mean() > 0.7
+    assert len(seen[0] & seen[1] & seen[2]) > len(seen[0]) / 2
+
+
+def test_most_places_keep_their_id_in_a_moving_window():
+    places = np.random.default_rng(1).permutation(datasets.places()[["latitude", "longitude"]])
+    before = cluster(places[:60_000], metric="haversine")
+    after = cluster(places[1800:61_800], metric="haversine", follow=before)
+    assert (after.ids[:-1800] == before.ids[1800:]).mean().compute() >= 0.88

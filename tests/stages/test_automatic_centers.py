@@ -14,7 +14,7 @@ from scripts import datasets
 from scripts.fit import terrain
 from sktdpc_scale import cluster
 from sktdpc_scale.engine.table import STAGES
-from sktdpc_scale.kernels import rounds
+from sktdpc_scale.kernels import lumps, rounds
 from sktdpc_scale.kernels.network import WEIGHTS
 from tests.helpers import ROOT, arrays, blobs, labels_of, same_partition
 from tests.reference_automatic import Rule
@@ -207,3 +207,18 @@ def test_the_papers_accuracy_is_reached_given_the_true_count(name, expected):
     X, (truth, *_) = datasets.labelled(path)
     labels = labels_of(X, scale="minmax", n_neighbors=k, n_clusters=len(set(truth)))
     assert round(datasets.accuracy(truth, labels), 3) == expected
+
+
+def test_lumpy_data_is_cut_by_the_depth_of_its_valleys(monkeypatch):
+    monkeypatch.setattr(lumps, "FEWEST_POINTS", 0)
+    X = datasets.places()[["latitude", "longitude"]].to_numpy()[::150]
+    rule, result = Rule(X, 12, lumpy=True), cluster(X, n_neighbors=12, tile_size=400)
+    for sensitivity in (0.5, 1, 2):
+        labels = result.recut(sensitivity=sensitivity).labels.compute()
+        assert same_partition(labels, rule.labels(sensitivity))
+
+
+def test_a_crowd_of_small_gaussians_is_not_taken_for_lumps():
+    rng = np.random.default_rng(0)
+    X = 6.0 * rng.integers(0, 15, (22_500, 2)) + rng.normal(size=(22_500, 2))
+    assert abs(cluster(X).n_clusters - 225) <= 2

@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas
 import pytest
 import zarr
 
@@ -24,6 +25,7 @@ from tests.helpers import (
     invoke,
     stages_of,
     unpack,
+    vectors,
 )
 from tests.reference import brute_force
 
@@ -184,17 +186,22 @@ def test_a_pickle_carries_only_what_is_not_in_the_store():
 
 
 def test_every_stage_writes_what_the_schema_and_the_docs_say():
-    job = cluster(blobs(900), "s", tile_size=400, noise=True, max_gap=1)._job
+    wide = pandas.DataFrame(vectors(900)).assign(fare=1.0)
+    options = {"keep": "fare", "summarize": "fare", "follow": "wide", "mass": "fare"}
+    jobs = {
+        "narrow": cluster(blobs(900), "narrow", tile_size=400, noise=True, max_gap=1)._job,
+        "wide": cluster(wide, "wide", graph="approximate", **options)._job,
+    }
     page = (ROOT / "docs" / "store-format.md").read_text()
-    assert job.folders.keys() == SCHEMAS.keys() == STAGES.keys()
+    assert SCHEMAS.keys() == STAGES.keys()
     for stage, (summary, arrays) in SCHEMAS.items():
-        written = dict(zarr.open_group(f"s/{job[stage].path}", mode="r").arrays())
+        written = {}
+        for store, job in ((store, job) for store, job in jobs.items() if stage in job.folders):
+            written |= zarr.open_group(f"{store}/{job[stage].path}", mode="r").arrays()
+            keys = job.summary(stage).keys()
+            assert summary.__required_keys__ <= keys <= summary.__annotations__.keys()
         del written["private"]
-        assert {n: a.dtype.name for n, a in written.items()} == {
-            n: a.dtype for n, a in arrays.items()
-        }
-        assert (
-            summary.__required_keys__ <= job.summary(stage).keys() <= summary.__annotations__.keys()
-        )
+        assert written.keys() == arrays.keys()
+        assert all(arrays[n].dtype in (a.dtype.name, "any") for n, a in written.items())
         lines = " ".join(line for line in page.splitlines() if line.startswith(f"| {stage} |"))
         assert all(f"`{name}`" in lines for name in arrays)
