@@ -13,7 +13,6 @@ from sklearn.metrics import adjusted_mutual_info_score as ami
 
 from scripts import datasets
 from scripts.benchmarks.measure import capped, sktdpc, write_zarr
-from scripts.benchmarks.methods import evoc
 from scripts.benchmarks.scale import fresh
 from sktdpc_scale import cluster
 
@@ -32,7 +31,7 @@ def quality(_: Path) -> None:
     for path in sorted(SETS.glob("*.npz")):
         X, y = (np.load(path)[name] for name in "Xy")
         exact, near = (cluster(X, metric="cosine", graph=g) for g in ("exact", "approximate"))
-        found = [exact.labels.compute(), near.labels.compute(), evoc(X.astype(np.float32))]
+        found = [exact.labels.compute(), near.labels.compute()]
         scores.append([ami(y, labels) for labels in found])
         cells = [
             f"{s:.3f} ({labels.max() + 1})" for s, labels in zip(scores[-1], found, strict=True)
@@ -41,7 +40,7 @@ def quality(_: Path) -> None:
             [f"{path.stem}, {len(set(y))} classes", *cells, f"{near.summary['recall']:.3f}"]
         )
     rows.append(["mean", *(f"{s:.3f}" for s in np.mean(scores, axis=0)), ""])
-    print(datasets.markdown(["AMI (clusters)", "exact", "approximate", "EVoC", "our recall"], rows))
+    print(datasets.markdown(["AMI (clusters)", "exact", "approximate", "its recall"], rows))
 
 
 def speed(folder: Path) -> None:

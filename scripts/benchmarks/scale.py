@@ -78,7 +78,6 @@ def budget(folder: Path) -> None:
     for values in (1, 20, 10**6):
         X = rng.normal(size=(values, 2))[np.arange(10**6) % values]
         run(f"1M rows of {values:,} values", write_zarr(source, [X]), folder)
-    run("2M x 32", blobs_in(folder, 2 * 10**6, 32), folder)
 
 
 def workers(folder: Path) -> None:
