@@ -16,7 +16,7 @@ from sktdpc_scale.engine import cuts, pickles, runner
 from sktdpc_scale.engine.executor import Executor, executing
 from sktdpc_scale.engine.plan import jobs_within
 from sktdpc_scale.engine.progress import Progress
-from sktdpc_scale.errors import InputError
+from sktdpc_scale.errors import InputError, MissingExtraError
 from sktdpc_scale.io import outputs, targets
 from sktdpc_scale.keywords import PredictKeywords, RecutKeywords
 from sktdpc_scale.query import clusters, delivery, maps, prediction, views
@@ -39,6 +39,7 @@ if TYPE_CHECKING:
 
     from sktdpc_scale.report.plots import Plots
 
+_LARGEST_SHOWN = 8
 _READING_BYTES = 100  # For each point of a tile, and of the clusters' samples.
 _SHAPE_BYTES = 4000
 
@@ -243,10 +244,16 @@ class Result:
         return f"<Result: {headline(self.summary)}>"
 
     def _repr_html_(self) -> str:
-        table = self.clusters
+        from sktdpc_scale.report.plots import thumbnail
+
+        table, picture = self.clusters.nlargest(_LARGEST_SHOWN, "size"), ""
         table = table.in_print()[0] if hasattr(table, "in_print") else table
-        return f"<p><b>Result</b>: {html.escape(headline(self.summary))}</p>" + table.to_html(
-            index=False, max_rows=10
+        with contextlib.suppress(MissingExtraError, InputError):
+            picture = f'<img alt="A map of the clusters" src="{thumbnail(self._job)}">'
+        return (
+            f"<p><b>Result</b>: {html.escape(headline(self.summary))}</p>"
+            '<div style="display: flex; flex-wrap: wrap; align-items: start; gap: 1em">'
+            f"{picture}{table.to_html(index=False)}</div>"
         )
 
 

@@ -34,6 +34,7 @@ def capped(
     memory: float = 12e9,
     cores: int | None = None,
     python: str = sys.executable,
+    cwd: Path | str = ROOT,
 ) -> dict[str, Any]:
     """The job's last line as JSON, with its `wall` seconds and `peak` bytes; or why it `failed`."""
     os.sync()  # So that the job does not pay for what was written before it.
@@ -44,7 +45,7 @@ def capped(
             [python, "-c", _REPORT_PEAK, module, *map(str, arguments)],
             stdout=out,
             stderr=err,
-            cwd=ROOT,
+            cwd=cwd,
             start_new_session=True,
             preexec_fn=lambda: os.sched_setaffinity(0, allowed),
         )

@@ -1,21 +1,11 @@
-"""Draws docs/places.png and docs/gallery.png, the README's pictures."""
+"""Draws docs/gallery.png. The README's other picture is a screenshot by `benchmarks.report`."""
 
 import matplotlib.pyplot as plt
 import numpy as np
 
-from scripts.datasets import gallery, places
+from scripts.datasets import gallery
 from sktdpc_scale import cluster
 from sktdpc_scale.report.picture import COLORS
-
-result = cluster(places(), metric="haversine")
-figure, (left, right) = plt.subplots(
-    1, 2, figsize=(11, 3.8), width_ratios=[2.3, 1], layout="constrained"
-)
-result.plot.map(left).set_title(
-    f"GeoNames places (CC BY 4.0): {result.n_clusters} clusters, no tuning"
-)
-result.plot.decision_graph(right).set_title("Their decision graph")
-figure.savefig("docs/places.png", dpi=100)
 
 examples = gallery(1500, 0)
 figure, axes = plt.subplots(1, len(examples), figsize=(11, 2.1), layout="constrained")

@@ -92,13 +92,16 @@ def predict(store: str, source: str, cut: str | None, **options: Any) -> None:
 @click.option(
     "-o", "--output", "path", metavar="FILE.html", required=True, help="Where to write it."
 )
+@click.option(
+    "--xy", metavar="A,B|FILE.npy", help="Draw the map from these two columns, or from this array."
+)
 @_flags(["memory_limit", "quiet"])
-def report(store: str, cut: str | None, path: str, **options: Any) -> None:
-    """Write one HTML page with the map, the clusters and a decision graph to pick from."""
+def report(store: str, cut: str | None, path: str, xy: str | None, **options: Any) -> None:
+    """Write one HTML page with the map, the clusters, and sliders to try other cuts."""
     from sktdpc_scale.cli.describe import write_report
 
     settings = load(options, ["memory_limit", "quiet", "storage_options"])
-    write_report(_open(store, cut, settings), store, path, settings)
+    write_report(_open(store, cut, settings), store, path, xy, settings)
 
 
 @sktdpc.command()

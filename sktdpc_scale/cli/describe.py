@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from sktdpc_scale.engine.cuts import settings_of
 from sktdpc_scale.engine.executor import executing
 from sktdpc_scale.engine.plan import jobs_within, size
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.engine.prune import Pruned
 from sktdpc_scale.engine.runner import faults
+from sktdpc_scale.errors import import_extra
 from sktdpc_scale.io import targets
 from sktdpc_scale.io.sources.base import listed
 from sktdpc_scale.kernels.matching import EVENTS
@@ -112,13 +114,19 @@ def describe_pruned(pruned: Pruned, cut: str | None, dry_run: bool) -> str:
     return "\n".join([*lines, f"{verb} {amount} in unused folders: {counts}."])
 
 
-def write_report(result: Result, store_path: str, path: str, settings: Settings) -> None:
-    from sktdpc_scale.report.page import render
+def write_report(result: Result, store_path: str, path: str, xy: Any, settings: Settings) -> None:
+    from sktdpc_scale.report import content, page, picture, stops
 
     targets.check_target(path, (".html", ".htm"), settings.storage_options, [store_path])
+    import_extra("plotly", "plot", "The report")
     jobs_within(settings, 1, _REPORT_BYTES)
-    page = render(
-        result._job, headline(result.summary), result.summary, result.clusters, shown(store_path)
+    job, summary = result._job, result.summary
+    picture.check_vectors(job)
+    with result._reading(settings) as executor, executor.progress.stage("report"):
+        cuts = stops.work_out(job, result._run, result._entry, settings)
+        data = content.gather(job, cuts, xy, executor)
+    text = page.render(
+        data, settings_of(result._entry), headline(summary), summary, shown(store_path)
     )
     with targets.whole(path, settings.storage_options) as partial, open(partial, "wb") as file:
-        file.write(page.encode())
+        file.write(text.encode(errors="replace"))

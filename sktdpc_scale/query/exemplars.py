@@ -51,9 +51,8 @@ def _of_tile(job: Job, tile: int, medians: Floats, count: int) -> _Ranked:
     return _best(_Ranked(labels, rho < medians[labels], delta, rows), count)
 
 
-def exemplars(job: Job, count: int, executor: Executor) -> "pandas.DataFrame":
-    import pyarrow as pa
-
+def exemplar_rows(job: Job, count: int, executor: Executor) -> tuple[Longs, Longs]:
+    """Labels and rows."""
     tiles, medians = job.tiling.tiles, np.zeros(job.summary("labels")["n_clusters"])
     drawn = executor([Task(functools.partial(_sampled_rho, job, tile)) for tile in tiles])
     labels, rho = map(np.concatenate, zip(*drawn, strict=True))
@@ -61,10 +60,17 @@ def exemplars(job: Job, count: int, executor: Executor) -> "pandas.DataFrame":
         medians[label] = np.median(rho[at])
     found = executor([Task(functools.partial(_of_tile, job, t, medians, count)) for t in tiles])
     best = _best(_Ranked(*map(np.concatenate, zip(*found, strict=True))), count)
-    columns = {"label": best.labels.astype(np.int64), "row": best.rows}
-    last = {"cluster_id": ids_of(job)[best.labels]} if "ids" in job.folders else {}
+    return best.labels.astype(np.int64), best.rows
+
+
+def exemplars(job: Job, count: int, executor: Executor) -> "pandas.DataFrame":
+    import pyarrow as pa
+
+    labels, rows = exemplar_rows(job, count, executor)
+    columns = {"label": labels, "row": rows}
+    last = {"cluster_id": ids_of(job)[labels]} if "ids" in job.folders else {}
     if job.summary("ingest")["keep"]:
-        kept = kept_at(job, best.rows)
+        kept = kept_at(job, rows)
         names = outputs.distinct_names(kept.column_names, [*columns, *last])
         columns |= dict(zip(names, kept.columns, strict=True))
     return as_frame(pa.table(columns | last))

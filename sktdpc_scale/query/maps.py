@@ -79,9 +79,8 @@ def _outlines(job: Job, clusters: list[tuple[Floats2D, Array, float]]) -> list[t
     return [_outline(job, *cluster) for cluster in clusters]
 
 
-def outlines(job: Job, source: dict[str, Any], executor: Executor) -> "geopandas.GeoDataFrame":
-    import geopandas
-
+def shapes_of(job: Job, wanted: Array, executor: Executor) -> list[tuple[Any, float]]:
+    """The outline and the area of some clusters."""
     centers = job["labels"].get("clusters")["center_id"]
     drawn = executor([Task(functools.partial(_sample, job, tile)) for tile in job.tiling.tiles])
     # The centers come along with no weight, so that no cluster is empty.
@@ -90,12 +89,19 @@ def outlines(job: Job, source: dict[str, Any], executor: Executor) -> "geopandas
     values, spread = job.values_at(ids)[:, :2], job.at("graph", "spread", centers)
     members = ((label, at[np.argsort(rows[at])]) for label, at in group_by(labels))
     clusters = [(values[at], weights[at], float(spread[label])) for label, at in members]
+    clusters = [clusters[label] for label in wanted]
     tasks = [
         Task(functools.partial(_outlines, job, clusters[start : start + _CLUSTERS_PER_TASK]))
         for start in range(0, len(clusters), _CLUSTERS_PER_TASK)
     ]
-    found = [each for some in executor(tasks) for each in some]
+    return [each for some in executor(tasks) for each in some]
+
+
+def outlines(job: Job, source: dict[str, Any], executor: Executor) -> "geopandas.GeoDataFrame":
+    import geopandas
+
     table = cluster_table(job)
+    found = shapes_of(job, np.arange(len(table)), executor)
     table.columns = outputs.distinct_names(table.columns, ["area", "geometry"])
     table["area"] = np.array([area for _, area in found], float)
     geometry = geopandas.GeoSeries([shape for shape, _ in found], crs=crs_of(job, source))

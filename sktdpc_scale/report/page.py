@@ -4,99 +4,65 @@ import html
 import json
 import shlex
 import string
-from collections.abc import Iterable
+from collections.abc import Mapping
 from importlib import resources
 from typing import Any
 
-import numpy as np
-
 from sktdpc_scale.errors import import_extra
-from sktdpc_scale.report.picture import COLORS, GREY, Picture, read_picture
-from sktdpc_scale.store.folder import Array
-from sktdpc_scale.tiles.job import Job
+from sktdpc_scale.settings import Settings
+from sktdpc_scale.store.folder import Record
 
-_MAP_POINTS = 15_000
-_GRAPH_POINTS = 2_000
-_MOST_CENTERS = 5_000
-_TABLE_ROWS = 200
-_TABLE_COORDINATES = 6
+_SCRIPTS = ("cuts", "map", "table", "decision", "page")
 
 
-def render(job: Job, headline: str, summary: dict[str, Any], clusters: Any, store: str) -> str:
+def render(data: Record, cut: Settings, headline: str, summary: dict[str, Any], store: str) -> str:
+    """`data` is what `content.gather` gave, and `cut` has the result's own settings."""
     plotly = import_extra("plotly.offline", "plot", "The report")
-    files = resources.files(__package__)
-    data = _data(read_picture(job))
-    # A path that starts with a dash would be read as a flag.
-    data["command"] = f"sktdpc recut {shlex.quote('./' * store.startswith('-') + store)}"
+    flags = " --noise" * cut.noise + "".join(
+        f" --{name.replace('_', '-')} {getattr(cut, name)!r}"
+        for name in ("max_distance", "max_gap")
+        if getattr(cut, name) is not None
+    )
+    data = data | {
+        # A path that starts with a dash would be read as a flag.
+        "command": f"sktdpc recut {shlex.quote('./' * store.startswith('-') + store)}",
+        "cut": {
+            "flags": flags,
+            "rule": {
+                "count": f"--n-clusters {cut.n_clusters}",
+                "tree": f"--center-rule tree --n-clusters {cut.n_clusters}",
+                "paper": "--center-rule paper",
+                "thresholds": f"--rho-min {cut.rho_min or 0!r} --delta-min {cut.delta_min or 0!r}",
+            }.get(cut.rule),
+            "sensitivity": cut.sensitivity,
+            "size": cut.min_cluster_size or 1,
+        },
+    }
     settings = {name: value for name, value in summary["settings"].items() if value is not None}
-    settings["columns"] = summary["columns"][:50]
-    shown = clusters.sort_values("size", ascending=False, kind="stable").head(_TABLE_ROWS)
-    shown = shown.drop(columns=shown.columns[2 + _TABLE_COORDINATES : 2 + len(summary["columns"])])
-    return string.Template(files.joinpath("page.html").read_text("utf-8")).substitute(
+    settings["columns"] = summary["columns"][:12] + ["…"] * (len(summary["columns"]) > 12)
+    return string.Template(_file("page.html")).substitute(
         source=html.escape(summary["source"]["name"]),
         headline=html.escape(headline),
-        table_note=f"The {len(shown):,} largest of {len(clusters):,}."
-        * (len(shown) < len(clusters)),
-        clusters=_table(shown.columns, shown.itertuples(index=False)),
-        settings=_table(["setting", "value"], settings.items()),
-        seconds=_table(["stage", "seconds"], summary["seconds"].items()),
-        data=json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"),
+        settings=_table(settings),
+        seconds=_table(summary["seconds"]),
+        data=json.dumps(data, separators=(",", ":"), allow_nan=False, ensure_ascii=False).replace(
+            "<", "\\u003c"
+        ),
+        style=_file("page.css"),
         plotly=plotly.get_plotlyjs(),
-        script=files.joinpath("page.js").read_text("utf-8"),
+        script="\n".join(_file(f"{name}.js") for name in _SCRIPTS),
     )
 
 
-def _cell(value: Any) -> str:
-    if isinstance(value, list):
-        value = ", ".join(map(str, value))
-    elif isinstance(value, float):
-        value = f"{value:.6g}"
-    elif isinstance(value, int) and not isinstance(value, bool):
-        value = f"{value:,}"
-    return html.escape(str(value))
+def _file(name: str) -> str:
+    return resources.files(__package__).joinpath("web", name).read_text("utf-8")
 
 
-def _table(names: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
-    head = "".join(f"<th>{_cell(name)}</th>" for name in names)
-    body = "".join(
-        f"<tr>{''.join(f'<td>{_cell(value)}</td>' for value in row)}</tr>" for row in rows
+def _table(values: Mapping[str, Any]) -> str:
+    def cell(value: Any) -> str:
+        return html.escape(", ".join(map(str, value)) if isinstance(value, list) else str(value))
+
+    rows = (
+        f"<tr><th>{cell(name)}</th><td>{cell(value)}</td></tr>" for name, value in values.items()
     )
-    return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
-
-
-def _thinned(values: Array, most: int) -> Array:
-    return values[:: -(-len(values) // most)]
-
-
-def _short(values: Array) -> list[float]:
-    return [float(f"{value:.8g}") for value in values]
-
-
-def _data(picture: Picture) -> dict[str, Any]:
-    sample, leaders, clusters = picture.sample, picture.leaders, picture.clusters
-    xy, labels = _thinned(sample["xy"], _MAP_POINTS), _thinned(sample["labels"], _MAP_POINTS)
-    largest = np.sort(np.argsort(-clusters["size"], kind="stable")[:_MOST_CENTERS])
-    return {
-        "colors": [*COLORS, GREY],
-        # Plotly reads a few HTML tags in its texts.
-        "axes": [html.escape(name, quote=False) for name in picture.axes],
-        "equalAxes": picture.equal_axes,
-        "map": {
-            "x": _short(xy[:, 0]),
-            "y": _short(xy[:, 1]),
-            "label": labels.tolist(),
-            "color": np.append(clusters["color"], len(COLORS))[labels].tolist(),
-        },
-        "centers": {
-            "label": largest.tolist(),
-            **{axis: _short(clusters["xy"][largest, i]) for i, axis in enumerate("xy")},
-            **{name: clusters[name][largest].tolist() for name in ("size", "rho", "delta")},
-        },
-        "sample": {
-            name: _short(_thinned(sample[name], _GRAPH_POINTS)) for name in ("rho", "delta")
-        },
-        # In full, so that the page picks exactly the centers that the command will.
-        "leaders": {name: leaders[name].tolist() for name in ("rho", "delta", "rows")},
-        "floors": {name: leaders[f"{name}_floor"] for name in ("gamma", "delta")},
-        "densest": picture.densest,
-    }
+    return f"<table>{''.join(rows)}</table>"

@@ -1,16 +1,29 @@
 """Matplotlib plots of a result."""
 
+import base64
+import io
 from typing import Any
 
 import numpy as np
 
 from sktdpc_scale.errors import import_extra
-from sktdpc_scale.report.picture import COLORS, GREY, read_picture
+from sktdpc_scale.report import borders
+from sktdpc_scale.report.picture import (
+    COLORS,
+    GREY,
+    check_vectors,
+    colors_of,
+    read_decision,
+    read_map,
+)
 from sktdpc_scale.store.folder import Array
 from sktdpc_scale.tiles.job import Job
 
 _MOST_NUMBERED = 40
 _MOST_IN_TREE = 60
+_MAP_POINTS, _LAID_OUT = 40_000, 4000
+_THUMBNAIL_POINTS, _THUMBNAIL_LAID_OUT = 8000, 500
+_FAINT = "#DDDDDD"
 
 
 class Plots:
@@ -21,26 +34,28 @@ class Plots:
 
     def __init__(self, job: Job) -> None:
         import_extra("matplotlib", "plot", "Plotting")
-        self._picture = read_picture(job)
+        check_vectors(job)
+        self._job, self._clusters = job, job["labels"].get("clusters")
+        self._colors = np.arange(len(self._clusters["size"])) % len(COLORS)
 
     def decision_graph(self, ax: Any = None) -> Any:
         """delta against rho. Centers stand out at the upper right."""
-        ax, picture = _axes(ax), self._picture
+        ax, picture = _axes(ax), read_decision(self._job)
         for points in (picture.sample, picture.leaders):
             ax.scatter(points["rho"], points["delta"], s=6, c=GREY, linewidths=0, rasterized=True)
-        self._centers(ax, picture.clusters["rho"], picture.clusters["delta"], most_numbered=12)
+        self._centers(ax, self._clusters["rho"], self._clusters["delta"], most_numbered=12)
         scale = "log" if picture.leaders["delta"].any() else "linear"
         ax.set(
             xscale=scale,
             yscale=scale,
-            xlabel="rho (density)",
-            ylabel="delta (distance to a denser point)",
+            xlabel=picture.axes[0],
+            ylabel=picture.axes[1],
         )
         return ax
 
     def gamma(self, ax: Any = None) -> Any:
         """The highest values of gamma = rho * delta, falling."""
-        ax, leaders, clusters = _axes(ax), self._picture.leaders, self._picture.clusters
+        ax, leaders, clusters = _axes(ax), read_decision(self._job).leaders, self._clusters
         gamma, centers = leaders["rho"] * leaders["delta"], clusters["rho"] * clusters["delta"]
         gamma = np.sort(gamma[gamma > leaders["gamma_floor"]])[::-1]
         ax.plot(np.arange(1, len(gamma) + 1), gamma, ".-", color=GREY, zorder=1)
@@ -54,23 +69,54 @@ class Plots:
         )
         return ax
 
-    def map(self, ax: Any = None) -> Any:
-        """The first two columns, coloured by cluster. Noise is grey."""
-        ax, picture = _axes(ax), self._picture
-        labels, xy = picture.sample["labels"], picture.sample["xy"]
-        colors = np.array([*COLORS, GREY])[np.append(picture.clusters["color"], -1)[labels]]
-        size = float(np.clip(40_000 / len(xy), 2, 20))
-        ax.scatter(*xy.T, s=size, c=colors, linewidths=0, rasterized=True)
-        self._centers(ax, *picture.clusters["xy"].T)
-        ax.set_xlabel(picture.axes[0], parse_math=False)
-        ax.set_ylabel(picture.axes[1], parse_math=False)
-        if picture.equal_axes:
-            ax.set_aspect("equal", "box" if picture.axes[1] == "latitude" else "datalim")
+    def map(self, ax: Any = None, xy: Any = None) -> Any:
+        """A sample of the points, coloured by cluster. Noise is faint.
+
+        `xy` can be two columns that were clustered or kept, or an array with two for each row.
+        Without it, over three columns get a t-SNE layout, which takes some seconds.
+        """
+        return self._map(_axes(ax), xy, _MAP_POINTS, _LAID_OUT)
+
+    def _map(self, ax: Any, given: Any, most: int, fitted: int) -> Any:
+        found = read_map(self._job, most, self._clusters["center_id"], given, fitted)
+        xy, axes, equal_axes, on_globe = found.places
+        labels = self._job.at("labels", "point_labels", found.ids)
+        palette = np.array(COLORS)[colors_of(found.centers, self._clusters["size"])]
+        order, size = (
+            np.argsort(labels >= 0, kind="stable"),
+            float(np.clip(30_000 / len(xy), 1, 14)),
+        )
+        colors = np.append(palette, _FAINT)[labels[order]]
+        ax.scatter(*xy[order].T, s=size, c=colors, linewidths=0, rasterized=True)
+        ring, width = (36, 0.7) if len(palette) <= _MOST_NUMBERED else (3, 0.12)
+        ax.scatter(
+            *found.centers.T,
+            s=ring,
+            c="none",
+            edgecolors="black",
+            linewidths=width,
+            label="centers",
+        )
+        if len(palette) <= _MOST_NUMBERED:
+            for label, spot in enumerate(found.centers):
+                ax.annotate(str(label), spot, (4, 4), textcoords="offset points", fontsize=8)
+        ax.set_xlabel(axes[0], parse_math=False)
+        ax.set_ylabel(axes[1], parse_math=False)
+        if not axes[0]:
+            ax.set(xticks=[], yticks=[])
+        if on_globe:
+            limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
+            ax.plot(*borders.lines().T, color=GREY, linewidth=0.4, zorder=0)
+            ax.set(**limits)
+            middle = np.radians(np.clip(np.mean(limits["ylim"]), -80, 80))
+            ax.set_aspect(1 / np.cos(middle), "box")
+        elif equal_axes:
+            ax.set_aspect("equal", "datalim")
         return ax
 
     def tree(self, ax: Any = None) -> Any:
         """Each cluster rises to its prominence, and joins the one that it would merge into."""
-        ax, clusters = _axes(ax), self._picture.clusters
+        ax, clusters = _axes(ax), self._clusters
         shown, into = (
             _largest_with_ancestors(clusters["size"], clusters["merges_into"]),
             clusters["merges_into"],
@@ -90,7 +136,7 @@ class Plots:
                 xs,
                 [floor, heights[label], heights[label]],
                 style,
-                color=COLORS[clusters["color"][label]],
+                color=COLORS[self._colors[label]],
             )
         ax.scatter(range(len(order)), [floor] * len(order), s=18, c="black", zorder=3)
         ax.set_xticks(
@@ -105,7 +151,7 @@ class Plots:
         return ax
 
     def _centers(self, ax: Any, x: Array, y: Array, most_numbered: int = _MOST_NUMBERED) -> None:
-        colors = np.array(COLORS)[self._picture.clusters["color"]]
+        colors = np.array(COLORS)[self._colors]
         size = 60 if len(x) <= _MOST_NUMBERED else 24 if len(x) <= 300 else 5
         width = min(1.0, size / 20)
         ax.scatter(
@@ -122,6 +168,17 @@ class Plots:
         if len(x) <= most_numbered:
             for label, spot in enumerate(zip(x, y, strict=True)):
                 ax.annotate(str(label), spot, (5, 5), textcoords="offset points", fontsize=8)
+
+
+def thumbnail(job: Job) -> str:
+    """A small map, as a data URL."""
+    plots = Plots(job)
+    from matplotlib.figure import Figure
+
+    figure, png = Figure((4.5, 3.2), layout="constrained"), io.BytesIO()
+    plots._map(figure.subplots(), None, _THUMBNAIL_POINTS, _THUMBNAIL_LAID_OUT).set_axis_off()
+    figure.savefig(png, format="png", dpi=90)
+    return f"data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}"
 
 
 def _axes(ax: Any) -> Any:

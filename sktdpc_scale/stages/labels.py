@@ -12,7 +12,7 @@ from sktdpc_scale.kernels.jit import Floats, Longs
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.folder import Record
 from sktdpc_scale.store.schema import Labelled
-from sktdpc_scale.tiles import clusters, overview, unshuffle
+from sktdpc_scale.tiles import clusters, unshuffle
 from sktdpc_scale.tiles.job import Job, Stage
 
 
@@ -32,7 +32,6 @@ def run(stage: Stage, settings: Settings) -> Labelled:
     labels, table = _number(job, tally(owners, len(owners), found.clean), owners, into, prominence)
     stage.folder.put("clusters", table)
     stage.map("label", _label, [(tile, labels[at]) for tile, at in enumerate(found.places)])
-    stage.folder.put("overview", overview.gather(job, stage.folder))
     unlabelled = sum(unshuffle.to_rows(stage, {"labels": np.array([-1], np.int32)}, _block))
     n_skipped = job.summary("ingest")["n_rows"] - job.summary("ingest")["n_used"]
     return {"n_clusters": len(table["size"]), "n_noise": unlabelled - n_skipped}
@@ -64,7 +63,6 @@ def _label(job: Job, tile: int, of_root: Longs) -> None:
     folder = job["labels"]
     labels = clusters.spread_out(folder.scratch, tile, of_root.astype(np.int32))
     folder.write("point_labels", tile, labels, job.tiling.layout)
-    folder.scratch.put(f"overview/{tile}", {"labels": labels[overview.sample_positions(job, tile)]})
     unshuffle.send_back(job, folder.scratch, unshuffle.TILES, tile, {"labels": labels})
 
 

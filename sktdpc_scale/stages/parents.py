@@ -97,7 +97,7 @@ def _probe(job: Job, tile: int) -> float:
     job["parents"].scratch.put(
         f"probed/{tile}",
         own.at(np.flatnonzero(best.ids < 0))._asdict(),
-        own._replace(coordinates=own.coordinates[:, :3])._asdict(),
+        own._replace(coordinates=own.coordinates[:, :0])._asdict(),
         best._asdict(),
         {"fallback": fallback},
     )

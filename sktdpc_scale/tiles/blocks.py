@@ -1,5 +1,6 @@
 """Reading the ingested rows, a block at a time."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -94,11 +95,13 @@ def read_kept(job: Job, number: int, typed: bool) -> Any:
     return kept_columns.conform(table, job.summary("ingest")["kept_schema"])
 
 
-def kept_at(job: Job, rows: Longs) -> Any:
-    """The kept columns of some rows, as an Arrow table."""
+def kept_at(job: Job, rows: Longs, reduce: Callable[[Any], Any] = lambda table: table) -> Any:
+    """The kept columns of some rows as an Arrow table, which `reduce` makes small as it comes."""
     import pyarrow as pa
 
     slot = job.row_layout.slot
     blocks = dict(group_by(rows // slot)) or {0: rows}
-    tables = [read_kept(job, b, typed=True).take(rows[at] % slot) for b, at in blocks.items()]
+    tables = [
+        reduce(read_kept(job, b, typed=True).take(rows[at] % slot)) for b, at in blocks.items()
+    ]
     return pa.concat_tables(tables).take(np.argsort(np.concatenate(list(blocks.values()))))

@@ -1,4 +1,4 @@
-"""A bounded picture of a result, gathered while its tiles are in memory, for plots of any n.
+"""A bounded picture of a result, gathered while its tiles are in memory, for decision graphs.
 
 It has an even *sample* of the points, and the *leaders*: those of highest gamma and of highest
 delta. Every point above `gamma_floor` or `delta_floor` is a leader.
@@ -42,7 +42,7 @@ def _leaders(rho: Floats, delta: Floats, rows: Longs, count: int) -> Record:
 
 def note_points(job: Job, folder: Folder, tile: int, own: Points, delta: Floats) -> None:
     at = sample_positions(job, tile)
-    sample = {"points": own.coordinates[at, :3], "rho": own.rho[at], "delta": delta[at]}
+    sample = {"rho": own.rho[at], "delta": delta[at]}
     count = min(_LEADERS, max(64, 4 * _LEADERS // len(job.tiling.sizes)))
     folder.scratch.put(f"overview/{tile}", sample, _leaders(own.rho, delta, own.rows, count))
 

@@ -1,35 +1,65 @@
-import json
+import io
 import os
+import re
 import shlex
 import shutil
 
+import dask.array
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas
 import pytest
-from playwright.sync_api import sync_playwright
+from scipy.spatial import KDTree
 
 from scripts import datasets
-from sktdpc_scale import cluster
-from tests.helpers import blobs, require, sktdpc
+from scripts.benchmarks.report import STEP, offline_page
+from sktdpc_scale import InputError, cluster, open_result
+from sktdpc_scale.report import stops
+from tests.helpers import blobs, invoke, require
 
 NAME = "</script><script>window.ran=1</script>"
 STORE = "it's a $(store)"
-FLAGS = [
-    "--disable-gpu",
-    "--disable-quic",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    path, errors = os.environ.get("CHROMIUM") or shutil.which("chromium"), []
+    require(path, "Chromium is not on PATH, and CHROMIUM is not set")
+    with offline_page(path, errors) as page:
+        yield page, errors
 
 
 @pytest.fixture
-def page():
-    browser = os.environ.get("CHROMIUM") or shutil.which("chromium")
-    require(browser, "Chromium is not on PATH, and CHROMIUM is not set")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=browser, args=FLAGS).new_page()
+def report(browser):
+    """Opens the report of a store. The page must raise no error."""
+    page, errors = browser
+
+    def opened(store, *flags):
+        invoke("report", store, "-o", "report.html", *flags)
+        page.set_viewport_size({"width": 1300, "height": 750})
+        page.goto(f"file://{os.path.abspath('report.html')}")
+        page.locator("#picked", has_text="picked").wait_for()
+        return page
+
+    errors.clear()
+    yield opened
+    assert errors == []
+
+
+def shown_cut(page, command="#command"):
+    """The cut that the page's command gives."""
+    program, *arguments = shlex.split(page.inner_text(command))
+    assert program == "sktdpc"
+    invoke(*arguments)
+    return open_result(arguments[1], "picked")
+
+
+def count(page):
+    return int(page.inner_text("#count").split()[0].replace(",", ""))
+
+
+def cells(page, column):
+    return page.locator(f"#clusters td:nth-child({column})").all_inner_texts()
 
 
 def drag(page, start, by):
@@ -39,15 +69,92 @@ def drag(page, start, by):
     page.mouse.up()
 
 
-def test_dragging_the_thresholds_shows_a_command_that_gives_the_count_shown(page):
-    frame = pandas.DataFrame(datasets.blobs(30_000, apart=5)[0], columns=["<script>", NAME])
-    cluster(frame, store=STORE, tile_size=4000)
-    sktdpc("report", STORE, "-o", "report.html")
-    errors, requests = [], []
-    page.on("pageerror", lambda error: errors.append(error))
-    page.on("request", lambda request: requests.append(request.url))
-    page.goto(f"file://{os.path.abspath('report.html')}")
-    page.locator("#picked", has_text="picked").wait_for()
+def test_the_sliders_show_the_cut_that_their_command_gives(report):
+    X = np.vstack([datasets.places()[["latitude", "longitude"]][::10], [[-80, 0]] * 2])
+    result = cluster(X, STORE, metric="haversine", tile_size=7000)
+    page, counts = report(STORE), set()
+    assert (count(page), page.inner_text("#state").strip()) == (
+        result.n_clusters,
+        "This is the result.",
+    )
+    for step in ("sensitivity", 2), ("smallest", 3), ("sensitivity", -6), ("smallest", 3):
+        before = page.locator("#map").screenshot()
+        page.evaluate(STEP, step)
+        table = shown_cut(page).clusters
+        counts.add(count(page))
+        assert count(page) == len(table)
+        listed = [
+            (int(a), int(b.replace(",", "")))
+            for a, b in zip(cells(page, 1), cells(page, 2), strict=True)
+        ]
+        assert listed == [(label, table["size"][label]) for label, _ in listed]
+        assert page.locator("#map").screenshot() != before
+    assert len(counts) == 4
+    assert page.inner_text("#scale").endswith("km")
+    page.click("#reset")
+    assert count(page) == result.n_clusters
+
+
+def test_streets_are_asked_for_only_when_they_are_turned_on(report):
+    cluster(blobs(500) / 100 + [48, 11], "s", metric="haversine")
+    page, asked, tile = report("s"), [], io.BytesIO()
+    plt.imsave(tile, np.zeros((2, 2)), format="png")
+    page.route(
+        re.compile("^https:"),
+        lambda route: (asked.append(route.request.url), route.fulfill(body=tile.getvalue())),
+    )
+    page.evaluate(STEP, ("sensitivity", 1))
+    assert asked == []
+    with page.expect_response(re.compile(r"openstreetmap\.org/\d+/\d+/\d+\.png")):
+        page.check("#streets")
+    assert page.is_visible("#credit")
+    page.goto("about:blank")
+    page.unroute_all(behavior="wait")
+
+
+def test_a_large_tree_ends_the_slider_and_other_cuts_are_previews(report, monkeypatch):
+    monkeypatch.setattr(stops, "MOST_LEAVES", 4)
+    result = cluster(blobs(3000), "s", n_clusters=7, noise=True)
+    page = report("s")
+    assert count(page) == shown_cut(page).n_clusters == 7
+    page.evaluate(STEP, ("sensitivity", 99))
+    assert re.match("A preview.*--noise.*no finer cut", page.inner_text("#state"))
+    assert "--sensitivity 10" not in page.inner_text("#command")
+    monkeypatch.setattr(stops, "MOST_LEAVES", 1)
+    result.recut(max_distance=0, name="none")
+    assert count(report("s", "--cut", "none")) == 0
+    assert page.is_disabled("#sensitivity")
+
+
+def test_picking_sorting_and_searching_keep_the_users_text_as_text(report):
+    X = blobs(900)
+    frame = pandas.DataFrame(X, columns=["<script>", "y"])
+    frame[NAME] = [f"<img src=x onerror=window.ran=1> {'ABC'[int(x + 6) // 12]}zz" for x in X[:, 0]]
+    frame["<b>fare"] = 2
+    options = {"keep": [NAME, "<b>fare"], "summarize": "<b>fare:sum", "follow": "s"}
+    result = cluster(frame, "s", **options)
+    page, (label,) = report("s"), result.predict([[12, 12]]).compute()
+    box = page.locator("#map").bounding_box()
+    page.mouse.click(box["width"] / 2, box["height"] / 2)
+    size, card = result.clusters["size"][label], page.inner_text("#card")
+    assert f"{size} rows · id {label} · <b>fare_sum {2 * size}" in card
+    assert card.count("<img src=x onerror=window.ran=1> Bzz") == 5
+    assert page.inner_text("#clusters .chosen td") == str(label)
+    page.click("#card button")
+    page.locator("#clusters th button", has_text=NAME).click()
+    assert [text[-3] for text in cells(page, 4)] == ["A", "B", "C"]
+    page.fill("#search", "czZ")
+    page.click("#clusters tbody tr")
+    assert (len(cells(page, 1)), "Czz" in page.inner_text("#card")) == (1, True)
+    assert page.inner_text("#across") == "<script> →"
+    assert page.evaluate("window.ran") is None
+    page.set_viewport_size({"width": 360, "height": 700})
+    page.wait_for_function("() => document.documentElement.scrollWidth <= 360")
+
+
+def test_dragging_the_thresholds_shows_a_command_that_gives_the_count_shown(report):
+    cluster(datasets.blobs(30_000, apart=5)[0] @ [[1, 0, 0], [0, 1, 0]], store="s", tile_size=8000)
+    page = report("s")
     page.evaluate("document.getElementById('decision').scrollIntoView()")
 
     def line(index):
@@ -63,23 +170,56 @@ def test_dragging_the_thresholds_shows_a_command_that_gives_the_count_shown(page
 
     counts = []
     for start, by in ((slider, (-30, 0)), (lambda: line(1), (0, -150)), (lambda: line(0), (10, 0))):
-        before = page.inner_text("#command")
+        before = page.inner_text("#decision-command")
         drag(page, start(), by)
-        page.wait_for_function(
-            "before => document.getElementById('command').textContent !== before", arg=before
-        )
+        page.locator("#decision-command", has_not_text=before).wait_for()
         counts.append(int(page.inner_text("#picked").split()[0]))
-        program, *arguments = shlex.split(page.inner_text("#command"))
-        assert program == "sktdpc"
-        assert json.loads(sktdpc(*arguments, "--json").stdout)["n_clusters"] == counts[-1]
+        assert shown_cut(page, "#decision-command").n_clusters == counts[-1]
     assert len(set(counts)) > 1
 
-    assert page.locator("#clusters th").all_inner_texts()[2:4] == ["<script>", NAME]
-    assert page.locator("#map .xtitle").text_content() == "<script>"
-    assert page.evaluate("window.ran") is None
-    assert (errors, len(requests)) == ([], 1)
-    page.set_viewport_size({"width": 360, "height": 700})
-    page.wait_for_function("() => document.documentElement.scrollWidth <= 360")
+
+def dots(ax):
+    return np.asarray(ax.collections[0].get_offsets())
+
+
+def test_wide_rows_get_a_layout_in_which_clusters_lie_apart(report):
+    X = np.hstack([np.random.default_rng(0).normal(size=(500, 2)), blobs(500, columns=20)])
+    result = cluster(X, "s")
+    ax = result.plot.map()
+    _, colors = np.unique(ax.collections[0].get_facecolors(), axis=0, return_inverse=True)
+    nearest = KDTree(dots(ax)).query(dots(ax), 6)[1]
+    assert colors.max() == 2
+    assert (colors[nearest] == colors[:, None]).all()
+    assert "t-SNE" in report("s").inner_text("#across")
+    assert '<img alt="A map of the clusters" src="data:image/png' in result._repr_html_()
+    plt.close("all")
+
+
+def test_xy_takes_columns_or_an_array(report):
+    X = blobs(400, columns=5)
+    frame = pandas.DataFrame(X, columns=list("abcde")).assign(u=X[:, 0] * 2)
+    result = cluster(frame, "s", keep="u")
+    for xy in (
+        "u,E",
+        ["u", "e"],
+        frame[["u", "e"]],
+        dask.array.asarray(frame[["u", "e"]].to_numpy()),
+    ):
+        assert sorted(map(tuple, dots(result.plot.map(xy=xy)))) == sorted(
+            zip(frame["u"], frame["e"], strict=True)
+        )
+    np.save("xy.npy", np.where(X[:, :1] > 20, np.nan, X[:, 3:]))
+    assert report("s", "--xy", "xy.npy").inner_text("#up") == "↑ y"
+    for xy, message in {
+        "a": "two columns",
+        "a,z": 'no column "z"',
+        "no.npy": "Cannot read",
+    }.items():
+        with pytest.raises(InputError, match=message):
+            result.plot.map(xy=xy)
+    with pytest.raises(InputError, match=r"shape \(400, 2\)"):
+        result.plot.map(xy=X)
+    plt.close("all")
 
 
 @pytest.mark.filterwarnings("ignore:There is only")

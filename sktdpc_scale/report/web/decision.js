@@ -1,39 +1,11 @@
-"use strict";
-const element = (id) => document.getElementById(id);
-const data = JSON.parse(element("data").textContent);
-const { centers, leaders, sample, floors } = data;
-const grey = data.colors.at(-1);
+// The decision graph, on which centers are picked by two thresholds.
+const { leaders, sample, floors } = data.decision;
+const centers = data.own;
+const grey = "#B8B8B8";
 const config = { responsive: true, displaylogo: false, displayModeBar: false };
 const margin = { l: 56, r: 8, t: 8, b: 48 };
 const few = centers.label.length <= 40;
-const diamond = {
-  symbol: "diamond", size: few ? 10 : centers.label.length <= 300 ? 7 : 4,
-  color: "#000", line: { color: "#fff", width: few ? 1 : 0.5 },
-};
 const pick = (values, places) => places.map((place) => values[place]);
-
-function drawMap() {
-  const traces = data.colors.map((color, index) => {
-    const mine = data.map.color.flatMap((each, place) => (each === index ? [place] : []));
-    return {
-      x: pick(data.map.x, mine), y: pick(data.map.y, mine), mode: "markers",
-      text: pick(data.map.label, mine).map((label) => (label < 0 ? "noise" : `cluster ${label}`)),
-      marker: { color, size: data.map.x.length > 3000 ? 3 : 6 }, hoverinfo: "text",
-    };
-  });
-  traces.unshift(traces.pop()); // Noise lies underneath.
-  traces.push({
-    x: centers.x, y: centers.y, text: centers.label.map(String), customdata: centers.size,
-    mode: few ? "markers+text" : "markers", textposition: "top right", marker: diamond,
-    textfont: { color: "#000" },
-    hovertemplate: "center of cluster %{text}<br>%{customdata:,} rows<extra></extra>",
-  });
-  Plotly.newPlot("map", traces, {
-    margin, showlegend: false, hovermode: "closest",
-    xaxis: { title: { text: data.axes[0] }, zeroline: false, constrain: "domain" },
-    yaxis: { title: { text: data.axes[1] }, zeroline: false, constrain: "domain", scaleanchor: data.equalAxes && "x" },
-  }, config);
-}
 
 // The span of an axis, in powers of ten.
 function span(name) {
@@ -55,14 +27,13 @@ function setThreshold(name, value) {
 function showPicked() {
   const { rho, delta } = thresholds;
   const picked = leaders.rows.flatMap((row, i) =>
-    row === data.densest || (leaders.rho[i] >= rho && leaders.delta[i] >= delta) ? [i] : []);
+    row === data.decision.densest || (leaders.rho[i] >= rho && leaders.delta[i] >= delta) ? [i] : []);
   // The page holds every point above either floor, and only some of the others.
   const complete = rho * delta > floors.gamma || delta > floors.delta;
   const count = Math.max(1, picked.length);
   element("picked").textContent =
     `${complete ? "" : "At least "}${count} center${count === 1 ? "" : "s"} picked`;
-  element("command").textContent = `${data.command} --rho-min ${rho} --delta-min ${delta} --name picked`;
-  element("copy").textContent = "Copy";
+  showCommand("decision-command", `${data.command} --rho-min ${rho} --delta-min ${delta} --name picked`);
   const line = { color: "#D55E00", width: 3, dash: "dash" };
   // Each line runs far past the plot, so that dragging it along its length changes nothing.
   Plotly.update("decision", { x: [pick(leaders.rho, picked)], y: [pick(leaders.delta, picked)] }, {
@@ -76,16 +47,16 @@ function showPicked() {
 async function drawDecisionGraph() {
   const dots = { mode: "markers", marker: { color: grey, size: 4 }, hoverinfo: "skip" };
   const hover = "rho %{x:.4g}<br>delta %{y:.4g}<extra></extra>";
-  const axis = (name, text) => ({ type: "log", range: spans[name], fixedrange: true, title: { text }, exponentformat: "power" });
+  const axis = (name, text) => ({ type: "log", range: spans[name], fixedrange: true, title: { text, font: { size: 12 } }, exponentformat: "power" });
   await Plotly.newPlot("decision", [
     { ...dots, x: sample.rho, y: sample.delta },
     { ...dots, x: leaders.rho, y: leaders.delta },
-    { x: centers.rho, y: centers.delta, mode: "markers", marker: { ...diamond, size: Math.min(8, diamond.size) }, hovertemplate: hover },
+    { x: centers.rho, y: centers.delta, mode: "markers", marker: { symbol: "diamond", size: few ? 8 : 5, color: "#000" }, hovertemplate: hover },
     { x: [], y: [], mode: "markers", hovertemplate: hover,
       marker: { symbol: "circle-open", size: few ? 14 : 8, color: "#0072B2", line: { width: 2 } } },
   ], {
     margin, showlegend: false, dragmode: false,
-    xaxis: axis("rho", "rho (density)"), yaxis: axis("delta", "delta (distance to a denser point)"),
+    xaxis: axis("rho", data.decision.axes[0]), yaxis: axis("delta", data.decision.axes[1]),
   }, { ...config, edits: { shapePosition: true } });
 
   for (const name of ["rho", "delta"]) {
@@ -96,7 +67,7 @@ async function drawDecisionGraph() {
     });
   }
   // Start by picking about as many centers as this result has, within what the page can count.
-  setThreshold("rho", 0.98 * Math.min(...centers.rho));
+  setThreshold("rho", 0.98 * Math.min(10 ** spans.rho[1], ...centers.rho));
   const deltas = leaders.delta.filter((_, i) => leaders.rho[i] >= thresholds.rho).sort((a, b) => b - a);
   const [last, next] = [1, 0].map((back) => deltas[centers.label.length - back] ?? 0);
   const countable = 1.01 * Math.min(floors.delta, floors.gamma / thresholds.rho);
@@ -112,15 +83,3 @@ async function drawDecisionGraph() {
   });
   showPicked();
 }
-
-element("copy").addEventListener("click", async () => {
-  getSelection().selectAllChildren(element("command"));
-  try {
-    await navigator.clipboard.writeText(element("command").textContent);
-    element("copy").textContent = "Copied";
-  } catch {
-    element("copy").textContent = "Selected";
-  }
-});
-drawMap();
-drawDecisionGraph();

@@ -1,0 +1,68 @@
+"""The cuts that the page's sliders can show, all worked out from one fine cut of the tree."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sktdpc_scale.engine import cuts
+from sktdpc_scale.engine.fingerprints import version_of
+from sktdpc_scale.engine.table import STAGES
+from sktdpc_scale.kernels.clusters import Peaks, absorb_small, tally, tops
+from sktdpc_scale.kernels.jit import Longs
+from sktdpc_scale.settings import Settings
+from sktdpc_scale.store.folder import Array, Record
+from sktdpc_scale.store.manifest import Entry, Run
+from sktdpc_scale.tiles.job import Job
+
+MOST_LEAVES = 4000
+_SENSITIVITIES = (0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 1.0, 1.5, 2.0, 3.0, 5.0, 10.0)
+_MOST_SIZES = 14
+
+
+class Stops(NamedTuple):
+    fine: Job  # Its clusters are the leaves.
+    sensitivities: list[float]
+    sizes: list[int]
+    owners: Array  # (sensitivities, sizes, leaves): the leaf that stands for each one's cluster.
+    is_whole: bool  # Whether the tree is small enough for every sensitivity.
+
+
+def work_out(job: Job, run: Run, entry: Entry, given: Settings) -> Stops | None:
+    """None if the tree has too many clusters at any sensitivity."""
+
+    def cut(job: Job, sensitivity: float) -> Job:
+        settings = Settings(sensitivity=sensitivity, memory_limit=given.memory_limit, quiet=True)
+        return cuts.recut(job, run, entry, settings, None)[0]
+
+    own = cuts.settings_of(entry)
+    wanted = sorted({*_SENSITIVITIES, own.sensitivity})
+    if version_of(job.paths.get("basins", "none-0")) != STAGES["basins"].version:
+        job = cut(job, 1.0)  # It builds the tree.
+    basins, counts = job.summary("basins"), np.zeros(len(wanted), np.int64)
+    for part in range(math.ceil(basins["n_basins"] / basins["layout"][0])):
+        prominence = job["basins"].read("prominence", part)
+        counts += [(prominence >= 1 / each).sum() for each in wanted]
+    if not (fitting := [s for s, n in zip(wanted, counts, strict=True) if n <= MOST_LEAVES]):
+        return None
+    fine, rows = cut(job, fitting[-1]), job.summary("ingest")["weight"]
+    steps = [
+        m * 10**power for power in range(1, 13) for m in (1, 2, 5) if m * 10**power <= rows / 3
+    ]
+    sizes = sorted({1, own.min_cluster_size or 1, *steps[:: 1 + len(steps) // _MOST_SIZES]})
+    leaves = fine["labels"].get("clusters")
+    owners = np.array([_owners(leaves, each, sizes) for each in fitting], np.uint16)
+    return Stops(fine, fitting, sizes, owners, len(fitting) == len(wanted))
+
+
+def _owners(leaves: Record, sensitivity: float, sizes: list[int]) -> list[Longs]:
+    """As the stages `centers` and `labels` would find them."""
+    into, prominence, n = leaves["merges_into"], leaves["prominence"], len(leaves["size"])
+    peaks = Peaks(leaves["size"], leaves["rho"], leaves["center_row"], np.arange(n))
+    merged = prominence < 1 / sensitivity
+    heads, ends = (tops(np.where(links, into, -1)) for links in (merged, np.isfinite(prominence)))
+    clusters = tally(heads, n, peaks)
+    gaps = np.where(np.isinf(prominence), leaves["delta"][tally(ends, n, peaks).ids], 0)
+    order = np.lexsort((clusters.rows, gaps, prominence))
+    links = np.where(merged | (into < 0), -1, heads[into])
+    return [absorb_small(order, links, clusters.sizes, least)[heads] for least in sizes]
