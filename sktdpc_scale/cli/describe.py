@@ -50,12 +50,17 @@ def describe_clusters(result: Result) -> str:
     table = job["labels"].get("clusters")
     largest = np.argsort(-table["size"], kind="stable")[:_LARGEST_SHOWN]
     centers = center_values(job, largest)
+    content = job.summary("ingest")
+    dates = content.get("dates", ())
     lines = [
         f"{headline(result.summary)}.",
         f"{'label':>7} {'size':>13} {'center row':>13}  center",
     ]
     for label, center in zip(largest, centers, strict=True):
-        values = ", ".join(f"{value:.7g}" for value in center[:_COLUMNS_SHOWN])
+        values = ", ".join(
+            str(np.datetime64(round(value), "s")) if name in dates else f"{value:.7g}"
+            for name, value in zip(content["columns"], center[:_COLUMNS_SHOWN], strict=False)
+        )
         values += ", ..." * (len(center) > _COLUMNS_SHOWN)
         lines.append(
             f"{label:>7} {table['size'][label]:>13,} {table['center_row'][label]:>13,}  {values}"

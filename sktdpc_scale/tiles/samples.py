@@ -8,7 +8,7 @@ from sktdpc_scale.kernels.jit import Floats, Longs
 from sktdpc_scale.tiles.blocks import lots
 from sktdpc_scale.tiles.job import Job
 
-_MOST, _FEWEST, _IN_ALL = 2000, 50, 1_000_000  # Rows of a cluster, and of all.
+_QUOTAS, _IN_ALL = (2000, 1000, 500, 200, 50), 1_000_000  # Rows of a cluster, and of all.
 
 
 class Sample(NamedTuple):
@@ -21,7 +21,8 @@ class Sample(NamedTuple):
 def steps(job: Job) -> Longs:
     """For each cluster: one of this many rows is drawn."""
     sizes = job["labels"].get("clusters")["size"]
-    return -(-sizes // np.clip(_IN_ALL // max(1, len(sizes)), _FEWEST, _MOST))
+    fitting = (quota for quota in _QUOTAS if sizes.clip(max=quota).sum() <= _IN_ALL)
+    return -(-sizes // next(fitting, _QUOTAS[-1]))
 
 
 def size(job: Job) -> int:

@@ -9,6 +9,7 @@ import pytest
 import shapely
 
 from sktdpc_scale import InputError, cluster
+from sktdpc_scale.tiles import samples
 from tests.helpers import blobs, invoke
 
 GLOBE = pyproj.Geod(a=6_371_008.8, f=0)
@@ -134,3 +135,10 @@ def test_what_has_no_map_is_refused_before_the_run(options, tmp_path):
     with pytest.raises(InputError, match="need the haversine metric, or two columns"):
         cluster(blobs(100, columns=3), "s", **options)
     assert not list(tmp_path.iterdir())
+
+
+def test_many_small_clusters_leave_a_large_one_its_sample():
+    piles = 100.0 * np.mgrid[1:61, 1:61].reshape(2, -1).T.repeat(5, axis=0)
+    result = cluster(np.vstack([blobs(1500, centers=1), piles]), delta_min=50)
+    assert result.clusters["size"].max() == 1500
+    assert samples.steps(result._job).max() == 1

@@ -155,7 +155,7 @@ def test_zones_types_and_files(expected):
     for source in (zoned, "zoned.csv", "fixes.parquet", FIXES.to_records(index=False)):
         assert_identical(cluster(source, **IN_TIME), expected)
     flags = "--metric", "haversine", "--scale", "time=0.2", "--keep", "time", "-o", "out.csv"
-    assert "2 clusters" in invoke("run", "fixes.xlsx", *flags)
+    assert invoke("run", "fixes.xlsx", *flags).count(", 2024-03-13T") == 2
     days = cluster(
         pa.table({"day": pa.array([0, 1, 3], pa.date32())}), columns="day", n_neighbors=1
     )
