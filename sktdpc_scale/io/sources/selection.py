@@ -14,6 +14,8 @@ from sktdpc_scale.settings import MAX_COLUMNS, Column
 _LATITUDE = {"lat", "latitude", "decimallatitude"}
 _LONGITUDE = {"lon", "lng", "long", "longitude", "decimallongitude"}
 _SKY = {"dec", "decl", "declination", "dej"}, {"ra", "raj", "ascension"}
+_TIME = {"time", "date", "datetime", "timestamp", "day", "when"}
+_DAYS = (25_000, 55_000), (19_700_101, 20_500_101)  # As spreadsheets count them, and as 20240313.
 _COUNTER = re.compile(r"#|no\.?|nr|(.*[ _])?(id|idx|index|row)")
 _SAVED_INDEX = re.compile(r"|Unnamed: 0|__index_level_\d+__")  # As pandas and R name theirs.
 NUMBERS_AS_TEXT = "numbers as text"
@@ -83,6 +85,8 @@ def select(source: str, fields: Sequence[Field], request: Request) -> Selection:
     scaled = [find(source, names, column) for column in request.scaled]
     if len(set(scaled)) < len(scaled):
         raise InputError(f"scale names a column twice: {listed([names[i] for i in scaled])}.")
+    for i in scaled:
+        _warn_of_days(source, fields[i])
     reasons = {i: field.kind for i, field in enumerate(fields) if field.kind != "number"}
     if request.columns is not None:
         used = [find(source, names, column) for column in request.columns]
@@ -156,6 +160,20 @@ def _warn_of_doubts(source: str, fields: Sequence[Field], taken: set[int | None]
                 "use it, name it in --columns.",
                 stacklevel=2,
             )
+
+
+def _warn_of_days(source: str, field: Field) -> None:
+    if field.head is None or not _role(field.name, _TIME):
+        return
+    head = np.asarray(field.head, np.float64)
+    head = head[~np.isnan(head)]
+    if len(head) and any(((low <= head) & (head < high)).all() for low, high in _DAYS):
+        warnings.warn(
+            f"{source}: column {quoted(field.name)} holds numbers such as {head[0]:.10g}, which "
+            "may be dates. Its factor multiplies them as they are, and not as seconds. To count "
+            "seconds, save them as dates.",
+            stacklevel=2,
+        )
 
 
 def _numbers_rows(field: Field) -> bool:
