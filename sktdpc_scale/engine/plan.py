@@ -134,7 +134,7 @@ def _width(columns: int, settings: Settings) -> int:
 def probes_for(columns: int, settings: Settings) -> int | None:
     """None if the run has no cells."""
     has_tree = _width(columns, settings) <= _TREE_COLUMNS or any(settings.period or ())
-    if has_tree if settings.is_graph_given else settings.graph == "exact":
+    if settings.search == "exact" or (settings.is_graph_given and has_tree):
         return None
     return settings.probes or PROBES
 
@@ -238,7 +238,7 @@ def make_plan(
         )
     if local:
         workers = min(workers, room // task(tile_size), max(1, room // reading))
-    searches_all = width >= NARROW and not probes and not settings.is_graph_given
+    searches_all = width >= NARROW and settings.search == "exact"
     return Plan(
         n_rows,
         columns,

@@ -76,11 +76,15 @@ def rows_of(job: Job, block: int, kind: str, extra: tuple[str, ...] = ()) -> Row
 def with_ids(job: Job, columns: dict[str, Array]) -> dict[str, Array]:
     if "ids" not in job.folders:
         return columns
-    return columns | {"cluster_id": np.append(ids_of(job), -1)[columns["label"]]}
+    return columns | {"cluster_id": _ids_for(job, columns["label"])}
+
+
+def _ids_for(job: Job, labels: Array) -> Array:
+    return np.append(ids_of(job), -1)[labels]
 
 
 def _ids(job: Job, block: int) -> Array:
-    return np.append(ids_of(job), -1)[job["labels"].read("labels", block)]
+    return _ids_for(job, job["labels"].read("labels", block))
 
 
 def ids(job: Job) -> "dask.array.Array":

@@ -8,6 +8,7 @@ import numpy as np
 from sktdpc_scale.errors import InputError, import_extra
 from sktdpc_scale.io.sources.selection import find
 from sktdpc_scale.kernels.jit import Floats2D, Longs
+from sktdpc_scale.query.maps import coordinates
 from sktdpc_scale.tiles.blocks import kept_at
 from sktdpc_scale.tiles.job import Job
 
@@ -56,8 +57,7 @@ def place(job: Job, ids: Longs, xy: Any, fitted: int) -> Places:
     else:
         values = job.values_at(ids)
     if transform.metric == "haversine":
-        east = np.where(abs(values[:, 1]) > 180, (values[:, 1] + 180) % 360 - 180, values[:, 1])
-        return Places(np.column_stack([east, values[:, 0]]), ("longitude", "latitude"), True, True)
+        return Places(coordinates(job, values), ("longitude", "latitude"), True, True)
     if values.shape[1] == 1:
         return Places(
             np.column_stack([values, job.at("graph", "rho", ids)]), (names[0], "rho"), False

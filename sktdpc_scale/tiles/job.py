@@ -31,9 +31,7 @@ class Tiling(NamedTuple):
     sizes: Longs
     lo: Floats2D  # (tiles, columns)
     hi: Floats2D
-    vector_layout: (
-        Layout  # Of `points` and `values`. Where there are cells, its chunks are shorter.
-    )
+    vector_layout: Layout  # Of `points` and `values`. With cells, its chunks are shorter.
 
     @property
     def tiles(self) -> range:
