@@ -288,8 +288,11 @@ def deliver(result: Result, settings: Settings) -> Result:
     """Write and print what the settings ask for."""
     job, crs = result._job, maps.crs_of(result._job, result._entry.source)
     if settings.output is not None:
-        rows = views.all_rows(job, targets.suffix(settings.output))
-        delivery.write_rows(job, job, rows, crs, settings)
+        rows, values = views.all_rows(job, targets.suffix(settings.output)), None
+        if delivery.wants_points(settings):
+            with result._reading(settings) as executor, executor.progress.stage("output"):
+                values = delivery.values_in_order(job, executor)
+        delivery.write_rows(job, values, rows, crs, settings)
     for name in ("clusters", "changes"):
         if (path := getattr(settings, name)) is not None:
             outputs.write_frame(path, getattr(result, name), settings.storage_options)

@@ -80,8 +80,9 @@ def test_plain_zarr_reads_every_array():
     for name, values in arrays(result).items():
         np.testing.assert_array_equal(root[root.attrs["sktdpc"]["arrays"][name]][:], values)
     members = {path.split("/")[-1]: node for path, node in root.members(max_depth=None)}
-    np.testing.assert_array_equal(members["values"][:], X)
-    assert members["neighbors"][:].shape[1] == 16
+    used = members["counts"][:] > 0
+    np.testing.assert_array_equal(members["points"][:][used], X[members["rows"][:][used]])
+    assert members["codes"][:].shape[1] == 16
 
 
 @pytest.mark.parametrize(
@@ -158,6 +159,21 @@ def test_new_rows_take_the_label_of_the_nearest_fitted_row(metric):
     np.testing.assert_array_equal(
         result.predict(new, max_distance=limit), np.where(gaps.min(axis=1) > limit, -1, expected)
     )
+
+
+@pytest.mark.parametrize("options", [{}, {"metric": "haversine"}, {"period": [40, None]}])
+def test_new_rows_get_their_nearest_however_they_are_dealt_to_tasks(options, monkeypatch):
+    result, new = cluster(X, tile_size=1100, n_clusters=9, **options), blobs(3000, seed=5) * 1.2
+    new[::7], new[100] = new[0], np.nan
+    labels, distances = dask.compute(*result.predict(new, return_distance=True, missing="skip"))
+    if not options:
+        between = np.sqrt(((new[:, None] - X) ** 2).sum(axis=2))
+        np.testing.assert_array_equal(distances, between.min(axis=1))
+    monkeypatch.setattr("sktdpc_scale.engine.plan._BLOCK_BYTES", 0)  # Blocks of 256 rows.
+    for output in (None, "labels.npy"):
+        found = result.predict(new, return_distance=True, missing="skip", output=output)
+        np.testing.assert_array_equal(found[0], labels)
+        np.testing.assert_array_equal(found[1], distances)
 
 
 def test_predict_finds_the_fitted_columns_by_name():

@@ -1,9 +1,9 @@
 """Checking rows of a large Euclidean result, with no copies, against a streamed brute force."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-import zarr
 
 from sktdpc_scale import open_result
 from sktdpc_scale.tiles.neighbors import read_neighbors
@@ -33,11 +33,11 @@ def choose_rows(store: Path, each: int = 100) -> dict[int, np.ndarray]:
     return chosen
 
 
-def spot_check(source: Path, store: Path) -> int:
+def spot_check(X: Any, store: Path) -> int:
     """Raises unless neighbours, rho, parent and delta are exact. Returns the rows checked."""
-    X, result, chosen = zarr.open(str(source), mode="r"), open_result(store), choose_rows(store)
+    result, chosen = open_result(store), choose_rows(store)
     rows = np.array(sorted(chosen))
-    points, k = X.oindex[rows], len(chosen[rows[0]])
+    points, k = np.array([np.asarray(X[row]) for row in rows]), len(chosen[rows[0]])
     rho, delta, parent = (
         getattr(result, name)[rows].compute() for name in ("rho", "delta", "parent")
     )
@@ -45,7 +45,7 @@ def spot_check(source: Path, store: Path) -> int:
     denser = [(np.inf, -1) for _ in rows]
     for start in range(0, X.shape[0], _STEP):
         columns, theirs = (
-            X[start : start + _STEP].T.copy(),
+            np.asarray(X[start : start + _STEP]).T.copy(),
             result.rho[start : start + _STEP].compute(),
         )
         for i, point in enumerate(points):

@@ -19,9 +19,9 @@ from sktdpc_scale.kernels.levels import (
     smoothed,
 )
 from sktdpc_scale.kernels.metric import Metric
+from sktdpc_scale.kernels.ordering import kd_order
 from sktdpc_scale.kernels.parents import Points, first_higher, nearest_denser, no_nearest
 from sktdpc_scale.kernels.partition import Entries, collapse
-from sktdpc_scale.kernels.tree import kd_order
 
 
 class Survey(NamedTuple):
@@ -41,11 +41,11 @@ def survey(X: np.ndarray, k: int) -> Survey:
     k, metric = min(k, len(X) - 1), Metric(np.full(X.shape[1], np.inf), 0.0)
     index, density = Index(metric, points, rows, "auto"), no_density(n)
     found = index.nearest(index.tree, np.full(n, np.inf), min(k, n - 1), 0)
-    measure(found, counts, np.arange(n), counts, k, density)
+    measure(found, counts, np.arange(n), counts, k, False, density)
     dimension = float(np.clip(n * UNIT / max(density.flatness.sum(), 1e-9), 1, 2 * X.shape[1]))
     height = levels(density.mass, density.spread, dimension)
     level = quantise(height, height[np.lexsort((rows, -density.rho))[0]])
-    smooth, (level_sum, gap_sum) = smoothed(found.targets, level)
+    smooth, (level_sum, gap_sum, _) = smoothed(found.targets, level)
     if follows_parents(n, dimension):
         uphill = first_higher(found.targets, density.rho, density.rho, rows)
         ends, best, own = (

@@ -10,7 +10,7 @@ from typing import Any
 from sktdpc_scale.engine import following, identity, runner
 from sktdpc_scale.engine.executor import Executor, executing
 from sktdpc_scale.engine.fingerprints import version_of
-from sktdpc_scale.engine.plan import KEPT_COPIES, jobs_within, plan_job, point_bytes
+from sktdpc_scale.engine.plan import KEPT_COPIES, jobs_within, plan_job, point_bytes, search_bytes
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.engine.table import FITTED, SHARED, STAGES
 from sktdpc_scale.errors import InputError
@@ -112,8 +112,8 @@ def _task_bytes(job: Job, settings: Settings, reads_graph: bool) -> int:
         else:
             each = point_bytes(len(job.metric.period), graph["k"])
         cutting = max(cutting, each * int(job.tiling.sizes.max()))
-    if settings.follow is not None:  # It searches, as `predict` does.
-        cutting = max(cutting, job.tiling.layout.slot * point_bytes(len(job.metric.period), 1) // 2)
+    if settings.follow is not None:
+        cutting = max(cutting, search_bytes(job))
     if not (content["keep"] and (settings.output or settings.summarize)):
         return cutting
     packed = job["ingest"].backend.size(job["ingest"].record_key("block")) // len(content["used"])
@@ -147,7 +147,9 @@ def warn_of_new_versions(what: str, before: Entry, after: Entry) -> None:
     changed = [
         name
         for name, path in after.stages.items()
-        if name not in FITTED and version_of(before.stages.get(name, path)) != version_of(path)
+        if name not in FITTED
+        and version_of(before.stages.get(name, path))
+        not in (version_of(path), *STAGES[name].same_values)
     ]
     if changed and old == new and (new.cuts_tree or new.noise):
         warnings.warn(

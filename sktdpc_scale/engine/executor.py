@@ -11,9 +11,10 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import dask
-import dask.threaded
+import dask.local
 
 import sktdpc_scale
+from sktdpc_scale.engine import allocator
 from sktdpc_scale.engine.lazy import Opaque, active_client, as_delayed, blind_workers, call
 from sktdpc_scale.engine.plan import Resources, available_memory, workers_for
 from sktdpc_scale.engine.progress import Progress
@@ -55,6 +56,7 @@ class Executor:
 
     def _on_threads(self, tasks: list[Task]) -> list[Any]:
         if self.n_jobs not in self._pools:
+            allocator.keep_freed_memory()
             self._pools[self.n_jobs] = ThreadPoolExecutor(
                 self.n_jobs, "sktdpc", activity.stop_on, (self._stop,)
             )
@@ -87,7 +89,9 @@ class Executor:
                 results = dask.compute(*as_delayed(tasks, "read"), scheduler="threads", **options)
             else:
                 graph = {("task", i): (Opaque(task.work),) for i, task in enumerate(tasks)}
-                results = dask.threaded.get(graph, list(graph), **options)
+                # Twice the threads, so that each finds its next task waiting.
+                submit = options["pool"].submit
+                results = dask.local.get_async(submit, 2 * self.n_jobs, graph, list(graph))
         except BaseException:
             self.close()
             raise
@@ -177,6 +181,7 @@ def _describe_worker() -> tuple[str, int]:
 
 
 def _with_warnings(work: Callable[..., Any], *inputs: Any) -> tuple[Any, list[str]]:
+    allocator.keep_freed_memory()
     with activity.holding_warnings() as texts:
         return work(*inputs), texts
 
@@ -192,6 +197,8 @@ def executing(settings: Settings, progress: Progress, local: bool = False) -> It
         if settings.scheduler is not None:
             client = stack.enter_context(_connect(settings.scheduler))
         yield stack.enter_context(contextlib.closing(Executor(settings, progress, client)))
+        if client is not None:
+            client.run(allocator.return_freed_memory, on_error="ignore")
 
 
 def _connect(scheduler: str) -> Any:

@@ -10,7 +10,8 @@ from typing import Any
 
 from sktdpc_scale.engine.table import STAGES
 from sktdpc_scale.io.sources.base import Source
-from sktdpc_scale.settings import Settings
+from sktdpc_scale.settings import NARROW, Settings
+from sktdpc_scale.store.folder import Record
 from sktdpc_scale.store.manifest import Run
 from sktdpc_scale.tiles.job import Job
 
@@ -38,10 +39,34 @@ def version_of(path: str) -> int:
 
 def ingest_path(run: Run, source: Source, settings: Settings) -> str:
     facts = {"used": source.columns, "weighed_by": source.weight, "kept": source.keep}
-    return _path(run, "ingest", settings, facts, {})
+    newer = {"passing": True} if _points_are_values(run, source, settings) else {}
+    return _path(run, "ingest", STAGES["ingest"].version, settings, facts, newer)
+
+
+def _points_are_values(run: Run, source: Source, settings: Settings) -> bool:
+    """Whether the tiles' points give back every narrow row."""
+    if not run.lean or len(source.columns) > NARROW or source.weight or settings.missing == "skip":
+        return False
+    names = STAGES["transform"].settings.split()
+    return all(getattr(settings, name) == getattr(_DEFAULTS, name) for name in names)
+
+
+def values_pass(run: Run, source: Source, settings: Settings) -> bool:
+    """Whether the tiles hold the only lasting copy of the values."""
+    is_wide = run.one_copy and len(source.columns) > NARROW
+    return is_wide or _points_are_values(run, source, settings)
 
 
 def stage_path(run: Run, name: str, job: Job, settings: Settings) -> str:
+    """The folder that a stage has, or will have. An earlier one with the same values may serve."""
+    step, home = STAGES[name], job["ingest"].backend
+    paths = [path_at(v, run, name, job, settings) for v in (step.version, *step.same_values)]
+    if run.lean or len(paths) == 1:
+        return paths[0]
+    return next((path for path in paths if "seal" in home.children(f"{path}/private")), paths[0])
+
+
+def path_at(version: int, run: Run, name: str, job: Job, settings: Settings) -> str:
     """`job` must have the stages that this one reads, of which only ingest must be finished."""
     content, paths = job.summary("ingest"), {n: folder.path for n, folder in job.folders.items()}
     facts = {"points_digest": content["points_digest"], "n_columns": len(content["columns"])}
@@ -58,7 +83,7 @@ def stage_path(run: Run, name: str, job: Job, settings: Settings) -> str:
         newer["ingest"] = blocks
     if name == "summaries":
         newer["kept"] = paths["ingest"]
-    return _path(run, name, settings, paths | facts, newer)
+    return _path(run, name, version, settings, paths | facts, newer)
 
 
 def _is_newer(path: str) -> bool:
@@ -66,7 +91,7 @@ def _is_newer(path: str) -> bool:
 
 
 def _path(
-    run: Run, name: str, settings: Settings, facts: dict[str, Any], newer: dict[str, Any]
+    run: Run, name: str, version: int, settings: Settings, facts: Record, newer: Record
 ) -> str:
     step, covered = STAGES[name], set()
     given = settings.of("input", "fit", "cut", "describe", "run")
@@ -87,7 +112,7 @@ def _path(
         if each not in covered and given[each] != getattr(_DEFAULTS, each)
     }
     suffix = ""
-    if step.version > 1 or newer or added or name not in _FORMAT_1:
-        key, suffix = [key, step.version, newer, added], f"-v{step.version}"
+    if version > 1 or newer or added or name not in _FORMAT_1:
+        key, suffix = [key, version, newer, added], f"-v{version}"
     fingerprint = hashlib.sha256(json.dumps(key, sort_keys=True).encode()).hexdigest()[:16]
     return f"{run.path}/{name}-{fingerprint}{suffix}"

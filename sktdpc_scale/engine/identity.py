@@ -6,7 +6,7 @@ from typing import Any
 
 from sktdpc_scale.engine import plan, runner
 from sktdpc_scale.engine.executor import Executor
-from sktdpc_scale.engine.fingerprints import ingest_path
+from sktdpc_scale.engine.fingerprints import ingest_path, values_pass
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.sources import open_source
 from sktdpc_scale.io.sources.base import BlockTooLargeError, Request, Source
@@ -130,7 +130,7 @@ def read_input(
         block_rows = min(run.block_rows, plan.block_rows_of(source, None))
         writer.backend.remove(folder.record_key("seal"))
     job = Job({}, settings.index)
-    reading = source, block_rows, known, run.one_copy
+    reading = source, block_rows, known, values_pass(run, source, settings)
     job = runner.finish(job, "ingest", folder, settings, executor, *reading)
     content = job.summary("ingest")
     if run.digests.setdefault(folder.path, content["digest"]) != content["digest"]:

@@ -27,7 +27,7 @@ _DRIVER_BYTES_PER_BLOCK = 45_000  # Its share of the routes of the shuffle, and 
 _TASK_BYTES = 40_000_000  # Buffers of a task that do not grow with its tile.
 KEPT_COPIES = 4  # Of a block's kept columns, while they are joined, packed and written.
 _BLOCK_BYTES = 8 << 20
-_MANY_BLOCKS = 200
+_MANY_BLOCKS, _BLOCKS_OF_SMALL_TILES = 200, 24
 _LARGEST_TILE = 5 << 16  # Larger tiles fall out of the processor's cache, and are slower.
 _SMALLEST_TILE = 1 << 12
 _SMALLEST_SHARED_TILE = 1 << 14  # Less than this is not worth another core.
@@ -151,13 +151,20 @@ def probing_bytes(columns: int, n_cells: int) -> int:
     return _PROBING_BYTES + _CENTROID_COPIES * 8 * columns * n_cells
 
 
+def search_bytes(job: Job) -> int:
+    """What a task needs to look up nearest points in a fitted job, beside its queries."""
+    if "cells" in job.folders:
+        return probing_bytes(len(job.metric.period), job.summary("cells")["n_cells"])
+    return int(job.tiling.sizes.max()) * point_bytes(len(job.metric.period), 1) // 2
+
+
 def disk_bytes(n_rows: int, columns: int, point_columns: int, k: int, itemsize: int) -> int:
     """Kept data, and the most scratch data that is there at one time."""
     if columns > NARROW:  # Three copies of the values, while they are sorted into tiles.
         projected = 16 * point_columns * (point_columns < columns)
         return round(n_rows * (3.2 * itemsize * columns + projected + 130 + 14 * k))
-    kept = 8 * columns + 8 * point_columns + 85 + 2.2 * k + 8 * _halo(point_columns, k)
-    return round(n_rows * (kept + 48)) + n_rows * max(0, 16 * point_columns - 100)
+    kept = 8 * columns + 8 * point_columns + 55 + 2 * k + 12 * _halo(point_columns, k)
+    return round(n_rows * (kept + 32)) + n_rows * max(0, 16 * point_columns - 100)
 
 
 def block_rows_for(columns: int, tile_size: int | None) -> int:
@@ -167,7 +174,9 @@ def block_rows_for(columns: int, tile_size: int | None) -> int:
 
 
 def block_rows_of(source: Source, tile_size: int | None) -> int:
-    rows = block_rows_for(len(source.columns), tile_size)
+    # Each block is dealt to many tiles, so very many short ones would make tiny pieces.
+    share = tile_size and max(tile_size, source.estimated_rows // _BLOCKS_OF_SMALL_TILES // 4)
+    rows = block_rows_for(len(source.columns), share)
     if len(source.columns) > NARROW and source.estimated_rows > _MANY_BLOCKS * rows:
         rows = block_rows_for(len(source.columns) // 4, tile_size)  # Each is dealt to every tile.
     fitting = rows_for_kept(source.kept_bytes)

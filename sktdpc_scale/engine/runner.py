@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from sktdpc_scale.engine.executor import Executor
-from sktdpc_scale.engine.fingerprints import stage_path
+from sktdpc_scale.engine.fingerprints import path_at, stage_path, version_of
 from sktdpc_scale.engine.table import STAGES
 from sktdpc_scale.errors import DamagedStoreError
 from sktdpc_scale.kernels.jit import compile_missing
@@ -32,12 +32,27 @@ def build(
 
     `ready` may have finished folders for some of them. The rest is built in `backend`.
     """
-    for each, path in missing_paths(job, name, run, settings).items():
-        if folder := (ready or {}).get(each):
+    for each in missing_paths(job, name, run, settings):
+        folder = (ready or {}).get(each) or _earlier(job, each, run, settings, backend, executor)
+        if folder:
             job = job.adding(each, folder)
         else:
+            path = path_at(STAGES[each].version, run, each, job, settings)
             job = finish(job, each, Folder(backend, path), settings, executor)
     return job
+
+
+def _earlier(
+    job: Job, name: str, run: Run, settings: Settings, backend: Backend, executor: Executor
+) -> Folder | None:
+    """The stage as an earlier version wrote it, if that has the same values and is whole."""
+    if run.lean:
+        return None
+    folder = Folder(backend, stage_path(run, name, job, settings))
+    if version_of(folder.path) == STAGES[name].version:
+        return None
+    with executor.progress.stage(name):
+        return None if faults(executor, folder) else folder
 
 
 def missing_paths(job: Job, name: str, run: Run, settings: Settings) -> dict[str, str]:
@@ -74,7 +89,8 @@ def finish(
         if seal:
             progress.note(f"Repairing {len(found)} damaged files of {folder.path}.")
         visible = job.only(step.reads(settings)).adding(name, folder)
-        stage = Stage(visible, name, executor, seal.tasks if seal else {})
+        threads = executor.n_jobs if executor.client is None else 1
+        stage = Stage(visible, name, executor, seal.tasks if seal else {}, threads)
         with activity.journal() as files:
             summary = step.run(stage, step.given(settings), *more)
         files += [key for marker in stage.markers.values() for key in marker["files"]]

@@ -137,7 +137,7 @@ def _run_stages(
     if "tile" not in ready:
         warn_of_units(job, settings)
     job = runner.build(job, "tile", run, settings, writer.backend, executor, ready)
-    writer.backend.remove(job["ingest"].passing.path)
+    writer.backend.discard(job["ingest"].passing.path)
     for name in ("export", "labels"):
         job = runner.build(job, name, run, settings, writer.backend, executor)
     cuts.warn_of_outcome(job, settings)

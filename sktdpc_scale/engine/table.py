@@ -31,6 +31,7 @@ class Step(NamedTuple):
     run: Callable[..., Mapping[str, Any]]
     stages: str | Callable[[Settings], str]
     settings: str = ""
+    same_values: tuple[int, ...] = ()  # Earlier versions that differ only in their layout.
 
     def reads(self, settings: Settings) -> list[str]:
         return (self.stages if isinstance(self.stages, str) else self.stages(settings)).split()
@@ -49,7 +50,7 @@ def _graph_reads(settings: Settings) -> str:
 
 
 def _centers_read(settings: Settings) -> str:
-    return "ingest tile graph parents" + " basins" * settings.cuts_tree
+    return "ingest transform tile graph parents" + " basins" * settings.cuts_tree
 
 
 def _pieces_read(settings: Settings) -> str:
@@ -66,17 +67,17 @@ STAGES = {
     "ingest":     Step(1, ingest.run,     "", " ".join(names_in("input"))),
     "transform":  Step(1, transform.run,  "ingest", "metric period scale pca"),
     "cells":      Step(1, cells.run,      "ingest transform"),
-    "tile":       Step(1, tile.run,       _with_cells("ingest transform"), "tile_size"),
-    "graph":      Step(1, graph.run,      _graph_reads, "n_neighbors graph probes"),
-    "parents":    Step(1, parents.run,    _with_cells("transform tile graph")),
-    "export":     Step(1, export.run,     "ingest tile graph parents"),
-    "basins":     Step(2, basins.run,     "ingest transform tile graph parents"),
-    "centers":    Step(2, centers.run,    _centers_read,
-                       "center_rule sensitivity n_clusters rho_min delta_min"),
+    "tile":       Step(2, tile.run,       _with_cells("ingest transform"), "tile_size", (1,)),
+    "graph":      Step(2, graph.run,      _graph_reads, "n_neighbors graph probes", (1,)),
+    "parents":    Step(2, parents.run,    _with_cells("transform tile graph"), "", (1,)),
+    "export":     Step(2, export.run,     "ingest transform tile graph parents", "", (1,)),
+    "basins":     Step(3, basins.run,     "ingest transform tile graph parents", "", (2,)),
+    "centers":    Step(3, centers.run,    _centers_read,
+                       "center_rule sensitivity n_clusters rho_min delta_min", (2,)),
     "background": Step(1, background.run, "ingest tile graph basins"),
     "pieces":     Step(1, pieces.run,     _pieces_read,
                        "noise max_distance max_gap min_cluster_size"),
-    "labels":     Step(2, labels.run,     _labels_read, " ".join(names_in("cut"))),
+    "labels":     Step(3, labels.run,     _labels_read, " ".join(names_in("cut")), (2,)),
     "summaries":  Step(1, summaries.run,  "ingest labels", "summarize"),
     "ids":        Step(1, ids.run,        _with_cells("ingest transform tile graph labels"),
                        "follow"),

@@ -10,11 +10,13 @@ import numpy as np
 
 from sktdpc_scale.io.kept import as_text
 from sktdpc_scale.io.targets import MARK, suffix, whole
+from sktdpc_scale.store.backends import WRITE_BYTES
 from sktdpc_scale.store.folder import Array
 
 TABLES = (".csv", ".parquet")
 MAPS = (".geojson", ".gpkg", ".geoparquet")
 ALL_FORMATS = (*TABLES, ".npy", ".zarr", *MAPS)
+_NPY_STEP = WRITE_BYTES // 8
 _PLAIN_NUMBER = r"^[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?$"
 
 
@@ -72,7 +74,11 @@ def _write_npy(path: str, arrays: Iterable[Array]) -> None:
             )
 
         header(0)
-        length = sum(file.write(array.data) for array in arrays) // 8
+        length = 0
+        for array in arrays:
+            for start in range(0, len(array), _NPY_STEP):
+                file.write(array[start : start + _NPY_STEP].data)
+            length += len(array)
         file.seek(0)
         header(length)
 

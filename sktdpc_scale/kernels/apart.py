@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sktdpc_scale.kernels.density import UNIT
-from sktdpc_scale.kernels.jit import Flags, Floats, Floats2D, Ints2D, Longs, Longs2D, kernel
+from sktdpc_scale.kernels.jit import Flags, Floats, Floats2D, Ints2D, Longs, Longs2D, U, kernel
 from sktdpc_scale.kernels.metric import Metric, pair_square
 from sktdpc_scale.kernels.rounds import FEWEST_ROWS
 
@@ -35,22 +35,35 @@ class Jumps(NamedTuple):
 
 @kernel
 def _suspect(
-    metric: Metric, points: Floats2D, graph: Ints2D, counts: Longs, flatness: Longs, out: Flags
+    metric: Metric,
+    points: Floats2D,
+    graph: Ints2D,
+    counts: Longs,
+    flatness: Longs,
+    ones: bool,
+    out: Flags,
 ) -> None:
     n, k = graph.shape
     least = math.log(_JUMP) * UNIT / max(1, k - 1)
+    jump = _JUMP**2 / (2.5 if metric.radius else 1.01)  # An arc is up to pi / 2 times its chord.
     for i in range(n):
-        place, rows = 0, counts[i] + counts[graph[i, 0]]
-        while rows < FEWEST_ROWS and place < k - 1:
-            place += 1
-            rows += counts[np.uint32(graph[i, place])]
-        if place < k - 1 and flatness[i] + 1 >= (place + 1) * least:
-            near, last = graph[i, place], graph[i, k - 1]
-            out[i] = max(near, last) >= n or (
-                # An arc is up to pi / 2 times its chord.
-                pair_square(metric, points, i, points, last) * (2.5 if metric.radius else 1.01)
-                >= _JUMP**2 * pair_square(metric, points, i, points, near)
-            )
+        place = FEWEST_ROWS - 2
+        if not ones:
+            place, rows = 0, counts[i] + counts[graph[i, 0]]
+            while rows < FEWEST_ROWS and place < k - 1:
+                place += 1
+                rows += counts[np.uint32(graph[i, place])]
+        if place < k - 1:
+            near, last = U(graph[U(i), U(place)]), U(graph[U(i), U(k - 1)])
+            if max(near, last) >= U(n):
+                out[i] = flatness[i] + 1 >= (place + 1) * least
+                continue
+            before = pair_square(metric, points, U(i), points, near)
+            if pair_square(metric, points, U(i), points, last) >= jump * before:
+                for j in graph[i, place + 1 :]:
+                    if j < n:
+                        square = pair_square(metric, points, i, points, j)
+                        out[i], before = out[i] or square >= jump * before, square
 
 
 def suspects(
@@ -59,7 +72,7 @@ def suspects(
     """A few points of a tile, among which are all that have a jump. `counts` covers the halo."""
     out = np.zeros(len(graph), bool)
     if graph.shape[1]:
-        _suspect(metric, points, graph, counts, flatness, out)
+        _suspect(metric, points, graph, counts, flatness, counts.max() == 1, out)
     return np.flatnonzero(out)
 
 

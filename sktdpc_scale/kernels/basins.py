@@ -4,12 +4,11 @@ Entries are whole numbers that combine by sum or by maximum, so a table does not
 order in which its pieces were gathered.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sktdpc_scale.kernels import lanes
-from sktdpc_scale.kernels.jit import Ints, Ints2D, Longs, Longs2D, inline, kernel
+from sktdpc_scale.kernels.jit import Ints, Ints2D, Longs, Longs2D, U, inline, kernel
 from sktdpc_scale.kernels.partition import number_distinct
 
 # Columns of a group: a key, sums from SIZE, maxima from PEAK. TAG is minus its lowest row.
@@ -21,6 +20,7 @@ A, B, FROM_A, FROM_B, NEAR, WEIGHT, WEIGHTED_LEVEL, WEIGHTED_SMOOTH, WEIGHTED_FL
 SADDLE, SMOOTH_SADDLE, HEAVIEST, TIE, BORDER_COLUMNS = range(9, 14)  # TIE is a hash of two rows.
 LOWEST = -(2**62)
 COARSE = 7  # Levels lose this many bits before they are squared.
+_STEP = 64  # Points whose links are sorted out at once.
 
 
 class Table(NamedTuple):
@@ -49,6 +49,12 @@ def mix(a: int, b: int) -> int:
     return np.int64(value >> np.uint64(2))  # type: ignore[return-value]
 
 
+@inline
+def coarse_square(level: Any) -> int:
+    coarse = (level + (1 << COARSE - 1)) >> COARSE
+    return coarse * coarse
+
+
 @kernel
 def _sum_groups(codes: Ints, points: Terrain, groups: Longs2D) -> None:
     for i in range(len(points.counts)):
@@ -56,7 +62,7 @@ def _sum_groups(codes: Ints, points: Terrain, groups: Longs2D) -> None:
         groups[g, SIZE] += 1
         groups[g, ROWS] += points.counts[i]
         groups[g, LEVEL_SUM] += level
-        groups[g, SQUARES] += ((level + (1 << COARSE - 1)) >> COARSE) ** 2
+        groups[g, SQUARES] += coarse_square(level)
         groups[g, FLATNESS] += points.flatness[i]
         groups[g, ROUGHNESS] += abs(level - points.smooth[i])
         groups[g, PEAK] = max(groups[g, PEAK], level)
@@ -64,51 +70,61 @@ def _sum_groups(codes: Ints, points: Terrain, groups: Longs2D) -> None:
         groups[g, TAG] = max(groups[g, TAG], -points.rows[i])
 
 
+@inline
+def _crossing(graph: Ints2D, codes: Ints, start: int, stop: int, out: Ints2D) -> int:
+    """List the links between basins, as a point and a place. A branch for each would mispredict."""
+    found = U(0)
+    for i in range(U(start), U(stop)):
+        mine = codes[i]
+        for place in range(U(graph.shape[1])):
+            out[0, found], out[1, found] = i, place
+            found += U(codes[np.uint32(graph[i, place])] != mine)
+    return np.int64(found)  # type: ignore[return-value]
+
+
 @kernel
 def _sum_borders(
-    graph: Ints2D, codes: Ints, points: Terrain, start: int, slots: Ints, out: Longs2D
+    graph: Ints2D,
+    codes: Ints,
+    points: Terrain,
+    start: int,
+    links: Ints2D,
+    slots: Ints,
+    out: Longs2D,
 ) -> tuple[int, int]:
     """Go on from point `start` until `out` is full. Returns the next point and the rows filled."""
     mask, filled, k = len(slots) - 1, 0, graph.shape[1]
-    last, e = -1, np.uint32(0)  # Links in a row tend to cross the same border.
-    for i in range(start, len(graph)):
-        if filled + k > len(out):
-            return i, filled
-        mine, level, smooth = codes[i], points.level[i], points.smooth[i]
-        for first in range(0, k, 32):
-            crossing = 0  # Gathered as bits, because a branch for each neighbour mispredicts.
-            for place in range(first, min(k, first + 32)):
-                crossing |= int(codes[np.uint32(graph[i, place])] != mine) << (place - first)
-            while crossing:
-                place = first + lanes.lowest(crossing)
-                crossing &= crossing - 1
-                j = np.uint32(graph[i, place])
-                a, b = min(mine, codes[j]), max(mine, codes[j])
-                if (np.int64(a) << 32) + b != last:
-                    last, slot = (np.int64(a) << 32) + b, (mix(a, b) >> 24) & mask
-                    while slots[slot] >= 0 and (
-                        out[slots[slot], A] != a or out[slots[slot], B] != b
-                    ):
-                        slot = (slot + 1) & mask
-                    if slots[slot] < 0:
-                        slots[slot] = filled
-                        out[filled, A], out[filled, B] = a, b
-                        out[filled, SADDLE] = out[filled, SMOOTH_SADDLE] = LOWEST
-                        filled += 1
-                    e = np.uint32(slots[slot])
-                weight = k - place
-                low, smooth_low = min(level, points.level[j]), min(smooth, points.smooth[j])
-                out[e, FROM_A] += mine == a
-                out[e, FROM_B] += mine != a
-                out[e, NEAR] += 4 * place < k
-                out[e, WEIGHT] += weight
-                out[e, WEIGHTED_LEVEL] += weight * low
-                out[e, WEIGHTED_SMOOTH] += weight * smooth_low
-                out[e, WEIGHTED_FLATNESS] += weight * points.flatness[i]
-                out[e, SADDLE] = max(out[e, SADDLE], low)
-                out[e, SMOOTH_SADDLE] = max(out[e, SMOOTH_SADDLE], smooth_low)
-                out[e, HEAVIEST] = max(out[e, HEAVIEST], weight)
-                out[e, TIE] = max(out[e, TIE], mix(points.rows[i], points.rows[j]))
+    for first in range(start, len(graph), _STEP):
+        if filled + _STEP * k > len(out):
+            return first, filled
+        for link in range(U(_crossing(graph, codes, first, min(first + _STEP, len(graph)), links))):
+            i, place = np.uint32(links[0, link]), np.int64(links[1, link])
+            j = np.uint32(graph[i, U(place)])
+            a, b = min(codes[i], codes[j]), max(codes[i], codes[j])
+            slot = (mix(a, b) >> 24) & mask
+            while slots[U(slot)] >= 0 and (
+                (out[U(slots[U(slot)]), A] != a) | (out[U(slots[U(slot)]), B] != b)
+            ):
+                slot = (slot + 1) & mask
+            if slots[U(slot)] < 0:
+                slots[slot] = filled
+                out[filled, A], out[filled, B] = a, b
+                out[filled, SADDLE] = out[filled, SMOOTH_SADDLE] = LOWEST
+                filled += 1
+            e, weight, from_a = np.uint32(slots[U(slot)]), k - place, codes[i] == a
+            low = min(points.level[i], points.level[j])
+            smooth_low = min(points.smooth[i], points.smooth[j])
+            out[e, FROM_A] += from_a
+            out[e, FROM_B] += 1 - from_a
+            out[e, NEAR] += 4 * place < k
+            out[e, WEIGHT] += weight
+            out[e, WEIGHTED_LEVEL] += weight * low
+            out[e, WEIGHTED_SMOOTH] += weight * smooth_low
+            out[e, WEIGHTED_FLATNESS] += weight * points.flatness[i]
+            out[e, SADDLE] = max(out[e, SADDLE], low)
+            out[e, SMOOTH_SADDLE] = max(out[e, SMOOTH_SADDLE], smooth_low)
+            out[e, HEAVIEST] = max(out[e, HEAVIEST], weight)
+            out[e, TIE] = max(out[e, TIE], mix(points.rows[i], points.rows[j]))
     return len(graph), filled
 
 
@@ -120,10 +136,11 @@ def summarise(graph: Ints2D, ids: Longs, codes: Ints, points: Terrain) -> Table:
     groups = np.zeros((len(ids), GROUP_COLUMNS), np.int64)
     groups[:, ID], groups[:, PEAK:] = ids, LOWEST
     _sum_groups(codes, points, groups)
-    room, start, pieces = 1 << (4 * len(ids) + graph.shape[1]).bit_length(), 0, []
+    links = np.empty((2, _STEP * graph.shape[1]), np.int32)
+    room, start, pieces = 1 << (4 * len(ids) + 2 * links.shape[1]).bit_length(), 0, []
     while start < len(graph):
-        slots, out = np.full(2 * room, -1, np.int32), np.zeros((room, BORDER_COLUMNS), np.int64)
-        start, filled = _sum_borders(graph, codes, points, start, slots, out)
+        slots, out = np.full(4 * room, -1, np.int32), np.zeros((room, BORDER_COLUMNS), np.int64)
+        start, filled = _sum_borders(graph, codes, points, start, links, slots, out)
         pieces.append(out[:filled])
     borders = np.concatenate(pieces)
     return renamed(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktdpc_scale.kernels.jit import Floats, Ints2D, Longs, kernel
+from sktdpc_scale.kernels.jit import Floats, Ints2D, Longs, U, kernel
 from sktdpc_scale.kernels.neighbors import Neighbors
 
 # Sums over points are kept as whole numbers of this many parts, so their order cannot matter.
@@ -28,9 +28,12 @@ def no_density(n: int) -> Density:
 
 @kernel
 def measure(
-    found: Neighbors, theirs: Longs, points: Longs, counts: Longs, k: int, out: Density
+    found: Neighbors, theirs: Longs, points: Longs, counts: Longs, k: int, ones: bool, out: Density
 ) -> None:
-    """Fill `out` at `points`, from their neighbours. `theirs` has the counts of found's targets."""
+    """Fill `out` at `points`, from their neighbours.
+
+    `theirs` has the counts of found's targets. With `ones` every count is 1, and k is the width.
+    """
     distances = found.distances
     width = distances.shape[1]
     for i, point in enumerate(points):
@@ -38,7 +41,12 @@ def measure(
         wanted = k - (copies - 1)
         total = plain = radius = logs = 0.0
         mass, product, inverse = copies, 1.0, 1 / last
-        for j in range(width):
+        if ones and width < 32:
+            for j in range(U(width)):
+                plain += distances[U(i), j]
+                product *= max(distances[U(i), j] * inverse, 1e-6)
+            total, radius, mass = plain, last, width + 1
+        for j in range(0 if ones and width < 32 else width):
             distance, count = distances[i, j], theirs[np.uint32(found.targets[i, j])]
             if wanted > 0:
                 total += distance

@@ -48,7 +48,7 @@ class Index:
 
     def _tree_prunes(self, k: int) -> bool:
         n, columns = self.tree.points.shape
-        if columns <= _FEW_COLUMNS or np.isfinite(self.metric.period).any():
+        if columns <= _FEW_COLUMNS or self.metric.wraps:
             return True
         if columns > MAX_COLUMNS:
             return False

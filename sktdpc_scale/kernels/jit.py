@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator
 from typing import Annotated, Any, TypeVar, cast, get_type_hints
 
 import numba
+import numpy as np
 from numpy.typing import NDArray
 
 from sktdpc_scale.kernels import cache
@@ -27,7 +28,9 @@ Longs = Annotated[_Array, numba.int64[::1]]
 Longs2D = Annotated[_Array, numba.int64[:, ::1]]
 Ints = Annotated[_Array, numba.int32[::1]]
 Ints2D = Annotated[_Array, numba.int32[:, ::1]]
+Bytes = Annotated[_Array, numba.uint8[::1]]
 Flags = Annotated[_Array, numba.boolean[::1]]
+U: Any = np.uint64  # An unsigned index needs no check for wrapping around.
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -3,6 +3,8 @@
 Each query gathers the candidates within its limit, unsorted. Now and then they are *settled*:
 sorted and cut to k, which tightens the limit. Settling is the main cost, so in few columns the
 first limit is a guess from the leaf before, and a query that finds too little within it asks again.
+For up to 16 neighbours, all points within the guess of the leaf go through `kernels.sifting`, and
+only the queries that it leaves open gather.
 """
 
 from typing import NamedTuple
@@ -10,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sktdpc_scale.kernels import lanes
-from sktdpc_scale.kernels.jit import Floats, Floats2D, Ints, Ints2D, Longs, inline, kernel
+from sktdpc_scale.kernels.jit import Floats, Floats2D, Ints, Ints2D, Longs, U, inline, kernel
 from sktdpc_scale.kernels.lanes import WIDTH
 from sktdpc_scale.kernels.metric import (
     SLACK,
@@ -19,13 +21,24 @@ from sktdpc_scale.kernels.metric import (
     leaf_box_squares,
     leaf_squares,
     square_limit,
+    to_distances,
 )
 from sktdpc_scale.kernels.neighbors import Neighbors
-from sktdpc_scale.kernels.tree import STACK, Tree, push_children
+from sktdpc_scale.kernels.sieve import KEPT
+from sktdpc_scale.kernels.sifting import (
+    Sifted,
+    around,
+    beyond,
+    covered,
+    no_sifted,
+    sift,
+    take_sifted,
+)
+from sktdpc_scale.kernels.tree import STACK, Tree, push_children, stack_relatives
 
 _KEY_BITS = 30
 _GUESSED_COLUMNS = 4
-U = np.uint64  # An unsigned index needs no check for wrapping around.
+_REST = 16
 
 
 class _Scratch(NamedTuple):
@@ -73,6 +86,52 @@ def _settle(metric: Metric, rows: Longs, work: _Scratch, lane: int, k: int) -> N
 
 
 @inline
+def _take_settled(work: _Scratch, lane: int, query: int, found: Neighbors) -> None:
+    size = work.sizes[lane]
+    for i in range(U(size)):
+        found.distances[U(query), i] = work.squares[U(lane), i]
+        found.targets[U(query), i] = work.targets[U(lane), i]
+    for i in range(size, found.targets.shape[1]):
+        found.distances[query, i], found.targets[query, i] = np.inf, -1
+
+
+@inline
+def _sift_leaf(
+    metric: Metric,
+    tree: Tree,
+    rows: Longs,
+    home: int,
+    start: int,
+    size: int,
+    guess: float,
+    found: Neighbors,
+    work: _Scratch,
+    near: Sifted,
+) -> tuple[int, float, int]:
+    """Returns the lanes left open, the others' last squares summed, and how many had a tie."""
+    n, k = found.distances.shape
+    count, unanswered, total, ties = min(WIDTH, n - start), 0, 0.0, 0
+    unit = sift(tree, home, count, size, guess, near)
+    for lane in range(count):
+        point, query = home * WIDTH + lane, start + lane
+        last, rising = take_sifted(tree.points, near, point, query, found)
+        bound = near.bounds[lane] = last * SLACK
+        tied = bound >= beyond(near, lane, k, unit)
+        if tied or (bound > guess and bound > covered(tree, point, guess)):
+            unanswered, ties = unanswered | 1 << lane, ties + tied
+            continue
+        total += last
+        if not rising:
+            work.sizes[lane] = k
+            for i in range(k):
+                work.squares[lane, i] = found.distances[query, i]
+                work.targets[lane, i] = found.targets[query, i]
+            _settle(metric, rows, work, lane, k)
+            _take_settled(work, lane, query, found)
+    return unanswered, total, ties
+
+
+@inline
 def _gather(
     metric: Metric,
     tree: Tree,
@@ -86,12 +145,8 @@ def _gather(
     """Add the candidates within each query's limit. Returns how many leaves queries looked at."""
     first_leaf, visits, box = len(tree.lo) // 2, 0, len(queries.lo) // 2 + leaf
     work.stack[0], top = 1, 1
-    if home >= 0:  # Begin at the queries' own leaf, then take its relatives, nearest first.
-        node, top = first_leaf + home, lanes.lowest(first_leaf) + 1
-        work.stack[top - 1] = node
-        for depth in range(top - 2, -1, -1):
-            work.stack[depth] = node ^ 1
-            node //= 2
+    if home >= 0:
+        top = stack_relatives(tree, home, work.stack)
     while top:
         top -= 1
         node = work.stack[top]
@@ -109,6 +164,9 @@ def _gather(
             asking &= asking - 1
             visits += 1
             squares = leaf_squares(metric, tree.leaves, target, queries.points, leaf * WIDTH + lane)
+            if k == 1 and target != home:
+                nearest = lanes.least(squares, np.inf) * SLACK
+                work.limits[U(lane)] = min(work.limits[U(lane)], nearest)
             hits = lanes.at_most(squares, work.limits[U(lane)]) & ~((target == home) << lane)
             if not hits:
                 continue
@@ -137,19 +195,30 @@ def _search(
     stretch: float,
     found: Neighbors,
     work: _Scratch,
+    near: Sifted,
 ) -> int:
+    """Leaves squares in place of the distances."""
     n, k = found.distances.shape
-    visits, guess = 0, np.inf
+    visits, guess, rest = 0, np.inf, 0
     for leaf in range(len(queries.leaves)):
         start = leaf * WIDTH
-        count, total = min(WIDTH, n - start), 0.0
-        unanswered = (1 << count) - 1
+        count, total, size = min(WIDTH, n - start), 0.0, 0
+        unanswered, home = (1 << count) - 1, (own + start) // WIDTH if own >= 0 else -1
+        rest = max(0, rest - 1)
+        if k <= KEPT and guess < np.inf and not (rest or metric.wraps):
+            size = around(metric, tree, home, guess, work.stack, near.targets)
+        if size > k:
+            unanswered, total, ties = _sift_leaf(
+                metric, tree, rows, home, start, size, guess, found, work, near
+            )
+            # On a grid most queries have ties, and the sieve is left out for some leaves.
+            guess, rest = np.inf, _REST * (2 * ties > WIDTH)
         while unanswered:
             for lane in range(WIDTH):
                 work.sizes[lane], work.limits[lane] = 0, -1.0
                 if unanswered >> lane & 1:
-                    work.limits[lane] = min(guess, square_limit(metric, radii[start + lane]))
-            home = (own + start) // WIDTH if own >= 0 else -1
+                    bound = near.bounds[lane] if size > k else guess
+                    work.limits[lane] = min(bound, square_limit(metric, radii[start + lane]))
             visits += _gather(metric, tree, rows, queries, leaf, home, k, work)
             for lane in range(count):
                 if not unanswered >> lane & 1 or (work.sizes[lane] < k and guess < np.inf):
@@ -159,12 +228,7 @@ def _search(
                     continue
                 unanswered ^= 1 << lane
                 total += work.limits[lane]
-                query, size = U(start + lane), work.sizes[lane]
-                for i in range(U(size)):
-                    found.distances[query, i] = distance_of(metric, work.squares[U(lane), i])
-                    found.targets[query, i] = work.targets[U(lane), i]
-                for i in range(size, k):
-                    found.distances[query, i], found.targets[query, i] = np.inf, -1
+                _take_settled(work, lane, start + lane, found)
             guess = np.inf
         guess = stretch * total / count if stretch else np.inf
     return visits
@@ -175,10 +239,8 @@ def search_leaves(
 ) -> tuple[Neighbors, int]:
     """The answer to `Index.nearest`, and how many distances it took."""
     room, columns = 2 * k + 8 + 2 * WIDTH, tree.points.shape[1]
-    # Room for two and a half standard deviations more than k points, as a factor on squares.
-    stretch = (
-        (1 + 2.5 / k**0.5) ** (2 / columns) if own >= 0 and columns <= _GUESSED_COLUMNS else 0.0
-    )
+    # Room for three standard deviations more than k points, as a factor on squares.
+    stretch = (1 + 3 / k**0.5) ** (2 / columns) if own >= 0 and columns <= _GUESSED_COLUMNS else 0.0
     work = _Scratch(
         np.empty((WIDTH, room)),
         np.empty((WIDTH, room), np.int32),
@@ -192,4 +254,8 @@ def search_leaves(
         room.bit_length(),
     )
     found = Neighbors(np.empty((len(radii), k)), np.empty((len(radii), k), np.int32))
-    return found, WIDTH * _search(metric, tree, rows, queries, radii, own, stretch, found, work)
+    visits = _search(
+        metric, tree, rows, queries, radii, own, stretch, found, work, no_sifted(columns)
+    )
+    to_distances(metric, found.distances.reshape(-1))
+    return found, WIDTH * visits

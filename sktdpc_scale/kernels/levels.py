@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
+from sktdpc_scale.kernels.basins import COARSE, coarse_square
 from sktdpc_scale.kernels.density import UNIT
-from sktdpc_scale.kernels.jit import Flags, Floats, Ints, Ints2D, Longs, kernel
+from sktdpc_scale.kernels.jit import Flags, Floats, Ints, Ints2D, Longs, U, kernel
 
 _SMALL, _LARGE, MANY_DIMENSIONS = 5000, 200_000, 5.0
 _OUT_OF_SIGHT = 3.5  # Mean neighbour distances.
-_COARSE = 7
-SQUARE_UNIT = 1 << 2 * _COARSE
+SQUARE_UNIT = 1 << 2 * COARSE
 _FARTHEST = 2000.0  # So that sums of squared levels cannot overflow.
 
 
@@ -43,27 +43,25 @@ def quantise(level: Floats, origin: float) -> Ints:
 
 
 @kernel
-def _smooth(graph: Ints2D, level: Ints, out: Ints) -> tuple[int, int]:
-    share, levels, gaps = 1 / (graph.shape[1] + 1), 0, 0
-    for i in range(np.uint64(len(graph))):
+def _smooth(graph: Ints2D, level: Ints, out: Ints) -> tuple[int, int, int]:
+    share, levels, gaps, squares = 1 / (graph.shape[1] + 1), 0, 0, 0
+    for i in range(U(len(graph))):
         total = np.int64(level[i])
-        for place in range(np.uint64(graph.shape[1])):
+        for place in range(U(graph.shape[1])):
             total += level[np.uint32(graph[i, place])]
         out[i] = math.floor(total * share)
         levels, gaps = levels + level[i], gaps + abs(level[i] - out[i])
-    return levels, gaps
+        squares += coarse_square(level[i])
+    return levels, gaps, squares
 
 
-def smoothed(graph: Ints2D, level: Ints) -> tuple[Ints, tuple[int, int]]:
-    """The mean level of each point and its neighbours; the sums of the levels and of the gaps."""
+def smoothed(graph: Ints2D, level: Ints) -> tuple[Ints, tuple[int, int, int]]:
+    """The mean level of each point and its neighbours.
+
+    Also the sums of the levels, of their gaps to those means, and of their squares in SQUARE_UNITs.
+    """
     out = np.empty(len(graph), np.int32)
     return out, _smooth(graph, level, out)
-
-
-def squares(level: Ints) -> int:
-    """Their sum, in whole parts of SQUARE_UNIT."""
-    coarse = level.astype(np.int64) + (1 << _COARSE - 1) >> _COARSE
-    return int((coarse * coarse).sum())
 
 
 def follows_parents(n_points: int, dimension: float) -> bool:

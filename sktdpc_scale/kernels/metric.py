@@ -27,6 +27,7 @@ _sin: Any = types.ExternalFunction("sin", types.float64(types.float64))
 class Metric(NamedTuple):
     period: Floats  # (columns,), inf where a column does not wrap
     radius: float  # If not 0, points are unit vectors and a distance is the arc on this sphere.
+    wraps: bool = True  # False promises that no column does, which keeps a sum in registers.
 
 
 @inline
@@ -50,7 +51,8 @@ def pair_square(metric: Metric, a: Floats2D, i: int, b: Floats2D, j: int) -> flo
     total = 0.0
     for column in range(a.shape[1]):
         gap = abs(a[i, column] - b[j, column])
-        gap = min(gap, metric.period[column] - gap)
+        if metric.wraps:
+            gap = min(gap, metric.period[column] - gap)
         total += gap * gap
     return total
 
@@ -63,8 +65,9 @@ def boxes_square(
     total = 0.0
     for column in range(lo.shape[1]):
         gap = max(lo[i, column] - hi2[j, column], lo2[j, column] - hi[i, column], 0.0)
-        span = max(hi[i, column] - lo2[j, column], hi2[j, column] - lo[i, column])
-        gap = min(gap, metric.period[column] - span)
+        if metric.wraps:
+            span = max(hi[i, column] - lo2[j, column], hi2[j, column] - lo[i, column])
+            gap = min(gap, metric.period[column] - span)
         total += gap * gap
     return total
 
@@ -74,6 +77,11 @@ def leaf_squares(metric: Metric, leaves: Floats3D, leaf: int, points: Floats2D, 
     """The squares from one point to every point of a leaf; NaN past the leaf's last point."""
     columns = points.shape[1]
     total = lanes.larger(0.0, 0.0)
+    if not metric.wraps:
+        for column in range(columns):
+            gap = lanes.load(leaves, (leaf * columns + column) * WIDTH) - points[i, column]
+            total = total + gap * gap
+        return total
     for column in range(columns):
         gap = lanes.load(leaves, (leaf * columns + column) * WIDTH) - points[i, column]
         if metric.period[column] < np.inf:
@@ -90,6 +98,12 @@ def leaf_box_squares(
     """The least square from every point of a leaf to one box."""
     columns = lo.shape[1]
     total = lanes.larger(0.0, 0.0)
+    if not metric.wraps:
+        for column in range(columns):
+            values = lanes.load(leaves, (leaf * columns + column) * WIDTH)
+            gap = lanes.smaller(hi[box, column], lanes.larger(lo[box, column], values)) - values
+            total = total + gap * gap
+        return total
     for column in range(columns):
         values = lanes.load(leaves, (leaf * columns + column) * WIDTH)
         gap = lanes.smaller(hi[box, column], lanes.larger(lo[box, column], values)) - values
@@ -98,6 +112,18 @@ def leaf_box_squares(
             gap = lanes.smaller(metric.period[column] - span, lanes.larger(0.0 - gap, gap))
         total = total + gap * gap
     return total
+
+
+@kernel
+def to_distances(metric: Metric, squares: Floats) -> None:
+    """In place. inf stays inf."""
+    if not metric.radius:
+        for i in range(len(squares)):
+            squares[i] = math.sqrt(squares[i])
+        return
+    for i in range(len(squares)):
+        if squares[i] < np.inf:
+            squares[i] = distance_of(metric, squares[i])
 
 
 @kernel
@@ -123,24 +149,4 @@ def distances(metric: Metric, a: Floats2D, b: Floats2D, partners: Longs) -> Floa
     """The distance from each a[i] to b[partners[i]]."""
     out = np.empty(len(a))
     _distances(metric, a, b, partners, out)
-    return out
-
-
-@kernel
-def _nearest_boxes(
-    metric: Metric, points: Floats2D, lo: Floats2D, hi: Floats2D, out: Longs
-) -> None:
-    for i in range(len(points)):
-        least = np.inf
-        for box in range(len(lo)):
-            square = boxes_square(metric, points, points, i, lo, hi, box)
-            if square < least:
-                least, out[i] = square, box
-                if not least:
-                    break
-
-
-def nearest_boxes(metric: Metric, points: Floats2D, lo: Floats2D, hi: Floats2D) -> Longs:
-    out = np.zeros(len(points), np.int64)
-    _nearest_boxes(metric, points, lo, hi, out)
     return out

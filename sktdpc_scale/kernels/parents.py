@@ -5,16 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from sktdpc_scale.kernels import lanes
-from sktdpc_scale.kernels.jit import Floats, Floats2D, Ints2D, Longs, inline, kernel
+from sktdpc_scale.kernels.jit import Floats, Floats2D, Ints2D, Longs, U, inline, kernel
 from sktdpc_scale.kernels.lanes import WIDTH
 from sktdpc_scale.kernels.metric import (
     Metric,
     boxes_square,
     distance_of,
     leaf_squares,
+    pair_square,
     square_limit,
+    to_distances,
 )
-from sktdpc_scale.kernels.tree import STACK, Tree, node_maxima, push_children
+from sktdpc_scale.kernels.tree import STACK, Tree, node_maxima, push_children, stack_relatives
 
 
 class Points(NamedTuple):
@@ -46,9 +48,12 @@ def is_denser(rho: float, row: int, than_rho: float, than_row: int) -> bool:
 
 @kernel
 def _first_higher(graph: Ints2D, heights: Floats, rho: Floats, rows: Longs, out: Longs) -> None:
+    early = min(8, graph.shape[1])
     for i in range(len(graph)):
-        out[i] = -1
-        for place in range(graph.shape[1]):
+        out[i], high = -1, 1 << early  # The first few are tested with no branch to mispredict.
+        for first in range(early):
+            high |= int(heights[np.uint32(graph[U(i), U(first)])] >= heights[U(i)]) << first
+        for place in range(lanes.lowest(high), graph.shape[1]):
             j = graph[i, place]
             if heights[j] > heights[i] or (
                 heights[j] == heights[i] and is_denser(rho[j], rows[j], rho[i], rows[i])
@@ -68,6 +73,33 @@ def first_higher(graph: Ints2D, heights: Floats, rho: Floats, rows: Longs) -> Lo
 
 
 @kernel
+def _to_parents(
+    metric: Metric, own: Points, parents: Longs, measure: bool, out: Nearest, rest: Longs
+) -> int:
+    found, at = 0, own.coordinates
+    for i in range(U(len(parents))):
+        j = U(max(0, parents[i]))
+        is_none, is_inside = parents[i] < 0, U(parents[i]) < U(len(parents))
+        out.rows[i], out.ids[i] = -1 if is_none else own.rows[j], -1 if is_none else own.ids[j]
+        square = pair_square(metric, at, i, at, j if is_inside else i) if measure else 0.0
+        out.delta[i], rest[U(found)] = square if is_inside else np.inf, i
+        found += not is_inside
+    return found
+
+
+def to_parents(metric: Metric, own: Points, parents: Longs, measure: bool) -> tuple[Nearest, Longs]:
+    """From the parents' positions in `own`, whose rows and ids go on to the halo.
+
+    Also gives the points whose parent is not in the tile. Their delta is left at inf.
+    """
+    out = Nearest(np.empty(len(parents)), np.empty_like(parents), np.empty_like(parents))
+    rest = np.empty_like(parents)
+    found = _to_parents(metric, own, parents, measure, out, rest)
+    to_distances(metric, out.delta)
+    return out, rest[:found]
+
+
+@kernel
 def _descend(
     metric: Metric,
     tree: Tree,
@@ -75,6 +107,7 @@ def _descend(
     targets: Points,
     queries: Points,
     asked: Longs,
+    own: bool,
     best: Nearest,
     squares: Floats,
     stack: Longs,
@@ -83,6 +116,8 @@ def _descend(
     for q in asked:
         limit = square_limit(metric, best.delta[q])
         stack[0], top = 1, 1
+        if own:
+            top = stack_relatives(tree, q // WIDTH, stack)
         while top:
             top -= 1
             node = stack[top]
@@ -97,11 +132,13 @@ def _descend(
                 continue
             leaf = leaf_squares(metric, tree.leaves, node - first_leaf, at, q)
             lanes.store(squares, leaf)
-            hits = lanes.at_most(leaf, limit)
+            hits, first = lanes.at_most(leaf, limit), (node - first_leaf) * WIDTH
+            if first + WIDTH <= len(targets.rho):
+                hits &= lanes.at_most(0.0 - lanes.load(targets.rho, first), -queries.rho[q])
             while hits:
                 lane = lanes.lowest(hits)
                 hits &= hits - 1
-                j = (node - first_leaf) * WIDTH + lane
+                j = first + lane
                 row = targets.rows[j]
                 if is_denser(targets.rho[j], row, queries.rho[q], queries.rows[q]):
                     distance = distance_of(metric, squares[lane])
@@ -117,4 +154,5 @@ def nearest_denser(
 ) -> None:
     """Lower `best` at `asked` wherever the tree of `targets` holds a nearer, denser point."""
     scratch = np.empty(WIDTH), np.empty(STACK, np.int64)
-    _descend(metric, tree, node_maxima(tree, targets.rho), targets, queries, asked, best, *scratch)
+    peaks, own = node_maxima(tree, targets.rho), queries is targets
+    _descend(metric, tree, peaks, targets, queries, asked, own, best, *scratch)

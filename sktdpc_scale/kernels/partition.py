@@ -4,7 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktdpc_scale.kernels.jit import Floats, Floats2D, Ints, Longs, Longs2D, inline, kernel
+from sktdpc_scale.kernels.jit import (
+    Bytes,
+    Floats,
+    Floats2D,
+    Ints,
+    Longs,
+    Longs2D,
+    U,
+    inline,
+    kernel,
+)
 
 
 class Entries(NamedTuple):
@@ -77,10 +87,38 @@ def number_distinct(keys: Longs2D, width: int) -> tuple[Ints, Ints]:
     return firsts[: _number(keys, width, table, firsts, numbers)], numbers
 
 
+@kernel
+def _number_values(values: Longs, table: Ints, found: Longs, numbers: Ints) -> int:
+    """Returns how many there are, or -1 if `found` is too short."""
+    mask, count = U(len(table) - 1), 0
+    for i in range(U(len(values))):
+        place = U(values[i]) * U(0x9E3779B97F4A7C15) >> U(32) & mask
+        while table[place] >= 0 and found[np.uint32(table[place])] != values[i]:
+            place = place + U(1) & mask
+        if table[place] < 0:
+            if count == len(found):
+                return -1
+            table[place], found[count] = count, values[i]
+            count += 1
+        numbers[i] = table[place]
+    return count
+
+
 def distinct(values: Longs) -> tuple[Longs, Ints]:
     """The distinct values, in order of appearance, and each value's place among them."""
-    firsts, numbers = number_distinct(values.reshape(-1, 1), 1)
-    return values[firsts], numbers
+    numbers, room = np.empty(len(values), np.int32), 1 << min(13, len(values).bit_length())
+    while True:
+        found, table = np.empty(room, np.int64), np.full(4 * room, -1, np.int32)
+        if (count := _number_values(values, table, found, numbers)) >= 0:
+            return found[:count], numbers
+        room *= 4
+
+
+@kernel
+def _pool(entries: Entries, numbers: Ints, rows: Longs, counts: Longs) -> None:
+    for i, number in enumerate(numbers):
+        rows[number] = min(rows[number], entries.rows[i])
+        counts[number] += entries.counts[i]
 
 
 def collapse(entries: Entries) -> tuple[Entries, Ints]:
@@ -89,8 +127,7 @@ def collapse(entries: Entries) -> tuple[Entries, Ints]:
     if len(firsts) == len(numbers):
         return entries, numbers
     rows, counts = entries.rows[firsts], np.zeros(len(firsts), np.int64)
-    np.minimum.at(rows, numbers, entries.rows)
-    np.add.at(counts, numbers, entries.counts)
+    _pool(entries, numbers, rows, counts)
     return Entries(entries.points.take(firsts, axis=0), rows, counts), numbers
 
 
@@ -131,25 +168,56 @@ def as_splits(columns: object, thresholds: object, children: object) -> Splits:
 
 
 @kernel
-def _route(points: Floats2D, splits: Splits, segments: Ints, ends: Longs, order: Ints) -> None:
-    for i in range(len(points)):
-        node = 0 if len(splits.columns) else -1
-        while node >= 0:
-            node = splits.children[
-                node, int(points[i, splits.columns[node]] >= splits.thresholds[node])
-            ]
-        segments[i] = ~node
-        ends[~node] += 1
+def _follow(points: Floats2D, splits: Splits, nodes: Longs, segments: Bytes) -> None:
+    """Some points descend side by side, since each one's next step waits for its last."""
+    for start in range(0, len(points) * (len(splits.columns) > 0), len(nodes)):
+        count, deepest = min(len(nodes), len(points) - start), 0
+        for i in range(count):
+            nodes[i] = 0
+        while deepest >= 0:
+            deepest = -1
+            for i in range(U(count)):
+                node = U(max(nodes[i], 0))
+                value = points[U(start) + i, U(splits.columns[node])]
+                child = splits.children[node, U(value >= splits.thresholds[node])]
+                nodes[i] = child if nodes[i] >= 0 else nodes[i]
+                deepest = max(deepest, nodes[i])
+        for i in range(count):
+            segments[start + i] = ~nodes[i]
+
+
+def segments_of(points: Floats2D, splits: Splits) -> Bytes:
+    segments = np.zeros(len(points), np.uint8)
+    _follow(points, splits, np.empty(256, np.int64), segments)
+    return segments
+
+
+@kernel
+def _place(segments: Bytes, starts: Longs, places: Longs) -> None:
+    for segment in segments:
+        starts[segment] += 1
     start = 0
-    for segment in range(len(ends)):
-        start, ends[segment] = start + ends[segment], start
-    for i in range(len(points)):
-        order[ends[segments[i]]] = i
-        ends[segments[i]] += 1
+    for segment in range(len(starts)):
+        start, starts[segment] = start + starts[segment], start
+    for i in range(U(len(segments))):
+        places[i] = starts[segments[i]]
+        starts[segments[i]] += 1
 
 
-def route(points: Floats2D, splits: Splits) -> tuple[Ints, Longs]:
-    """The order that sorts points by segment, and where each segment ends in it."""
-    order, ends = np.empty(len(points), np.int32), np.zeros(len(splits.columns) + 1, np.int64)
-    _route(points, splits, np.empty(len(points), np.int32), ends, order)
-    return order, ends
+def places_by(segments: Bytes, ends: Longs | None = None) -> Longs:
+    """Where a stable sort by segment puts each entry. `ends` gets where each segment ends."""
+    places = np.empty(len(segments), np.int64)
+    _place(segments, np.zeros(256, np.int64) if ends is None else ends, places)
+    return places
+
+
+@kernel
+def _invert(order: Longs, out: Longs) -> None:
+    for i in range(U(len(order))):
+        out[U(order[i])] = i
+
+
+def inverse(order: Longs) -> Longs:
+    places = np.empty(len(order), np.int64)
+    _invert(order, places)
+    return places

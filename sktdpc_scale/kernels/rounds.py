@@ -18,6 +18,7 @@ from sktdpc_scale.kernels.density import UNIT
 from sktdpc_scale.kernels.evidence import Context, describe
 from sktdpc_scale.kernels.forest import compress
 from sktdpc_scale.kernels.jit import Flags, Floats, Longs, Longs2D, kernel
+from sktdpc_scale.kernels.partition import distinct
 
 FEWEST_ROWS = 5  # Of a cluster.
 _PREFER_WIDE = 0.5
@@ -187,6 +188,10 @@ def merges(ids: Longs, wishes: Longs2D, rung: int) -> Merges:
     return Merges(ids, wishes[:, TARGET].copy(), prominence(_margins_of(wishes), rung))
 
 
+def _by_id(groups: Longs2D) -> Longs2D:
+    return groups.take(groups[:, t.ID].argsort(kind="stable"), axis=0)
+
+
 def remaining_rounds(
     context: Context,
     table: Table,
@@ -199,9 +204,10 @@ def remaining_rounds(
 
     `gone` is the census of the groups that left it earlier.
     """
-    groups = table.groups[np.argsort(table.groups[:, t.ID])]
+    groups = _by_id(table.groups)
     ids = groups[:, t.ID].copy()
-    a, b = (np.searchsorted(ids, table.borders[:, side]) for side in (t.A, t.B))
+    _, places = distinct(np.concatenate([ids, table.borders[:, t.A], table.borders[:, t.B]]))
+    a, b = places[len(ids) :].astype(np.int64).reshape(2, -1)
     table = renamed(Table(groups, table.borders), np.arange(len(ids)), a, b)
     while len(table.borders):
         a, b = table.borders[:, t.A].copy(), table.borders[:, t.B].copy()
@@ -219,4 +225,4 @@ def remaining_rounds(
         compress(pointers, 0)
         ends, ids, number = ~pointers, ids[staying], number + 1
         groups, borders = combine(renamed(table, ends, ends[a], ends[b]))
-        table = Table(groups[np.argsort(groups[:, t.ID])], borders)
+        table = Table(_by_id(groups), borders)

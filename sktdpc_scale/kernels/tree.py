@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktdpc_scale.kernels.jit import Flags, Floats, Floats2D, Floats3D, Ints, Longs, inline, kernel
+from sktdpc_scale.kernels import lanes
+from sktdpc_scale.kernels.jit import Flags, Floats, Floats2D, Floats3D, Longs, U, inline, kernel
 from sktdpc_scale.kernels.lanes import WIDTH
 from sktdpc_scale.kernels.metric import Metric, boxes_square, square_limit
 
@@ -23,78 +24,6 @@ class Tree(NamedTuple):
     hi: Floats2D  # Leaves are the second half. An empty node has lo = inf and hi = -inf.
 
 
-@inline
-def _widest_column(points: Floats2D, order: Ints, start: int, stop: int) -> int:
-    step = max(2, (stop - start) // 48)
-    widest, width = 0, -1.0
-    for column in range(points.shape[1]):
-        lo, hi = np.inf, -np.inf
-        for i in range(start, stop, step):
-            lo, hi = min(lo, points[order[i], column]), max(hi, points[order[i], column])
-        if hi - lo > width:
-            widest, width = column, hi - lo
-    return widest
-
-
-@inline
-def _move_below(keys: Floats, order: Ints, start: int, stop: int, pivot: float) -> int:
-    """Move the keys below `pivot` to the front, with no branch to mispredict."""
-    edge = np.uint64(start)
-    for i in range(np.uint64(start), np.uint64(stop)):
-        key, index = keys[i], order[i]
-        keys[i], order[i] = keys[edge], order[edge]
-        keys[edge], order[edge] = key, index
-        edge += np.uint64(key < pivot)
-    return np.int64(edge)  # type: ignore[return-value]
-
-
-@inline
-def _select(keys: Floats, order: Ints, start: int, stop: int, cut: int) -> None:
-    """Rearrange so that no key before `cut` is above a key from `cut` on."""
-    draw = start + stop
-    while start < cut < stop:
-        draw = (draw * 1103515245 + 12345) & 0x3FFFFFFF
-        size = stop - start
-        a = keys[start + (draw * size >> 30)]
-        b = keys[start + ((draw * 31 & 0x3FFFFFFF) * size >> 30)]
-        c = keys[start + ((draw * 1021 & 0x3FFFFFFF) * size >> 30)]
-        pivot = max(min(a, b), min(max(a, b), c))
-        edge = _move_below(keys, order, start, stop, pivot)
-        if edge == start:  # The pivot is the least key, so set all its equals aside.
-            start = _move_below(keys, order, start, stop, np.nextafter(pivot, np.inf))
-        elif edge <= cut:
-            start = edge
-        else:
-            stop = edge
-
-
-@kernel
-def _sort(points: Floats2D, order: Ints, keys: Floats, stack: Longs) -> None:
-    stack[0], stack[1], top = 0, len(points), 2
-    while top:
-        top -= 2
-        start, stop = stack[top], stack[top + 1]
-        if stop - start <= WIDTH:
-            continue
-        left = WIDTH
-        while 2 * left < stop - start:
-            left *= 2
-        column = _widest_column(points, order, start, stop)
-        for i in range(np.uint64(start), np.uint64(stop)):
-            keys[i] = points[np.uint32(order[i]), column]
-        _select(keys, order, start, stop, start + left)
-        stack[top], stack[top + 1] = start + left, stop
-        stack[top + 2], stack[top + 3] = start, start + left
-        top += 4
-
-
-def kd_order(points: Floats2D) -> Ints:
-    """The permutation that puts (n, columns) finite points in k-d order."""
-    order = np.arange(len(points), dtype=np.int32)
-    _sort(points, order, np.empty(len(points)), np.empty(STACK, np.int64))
-    return order
-
-
 @kernel
 def _fill(tree: Tree) -> None:
     n, columns = tree.points.shape
@@ -103,10 +32,12 @@ def _fill(tree: Tree) -> None:
         size = min(WIDTH, n - leaf * WIDTH)
         for column in range(columns):
             lo, hi = np.inf, -np.inf
-            for lane in range(size):
-                value = tree.points[leaf * WIDTH + lane, column]
-                tree.leaves[leaf, column, lane] = value
-                lo, hi = min(lo, value), max(hi, value)
+            if size > 0:
+                for lane in range(U(size)):
+                    value = tree.points[U(leaf * WIDTH) + lane, U(column)]
+                    tree.leaves[U(leaf), U(column), lane] = value
+                values = lanes.load(tree.leaves, (leaf * columns + column) * WIDTH)
+                lo, hi = lanes.least(values, np.inf), 0.0 - lanes.least(0.0 - values, np.inf)
             tree.lo[first_leaf + leaf, column], tree.hi[first_leaf + leaf, column] = lo, hi
     for node in range(first_leaf - 1, 0, -1):
         for column in range(columns):
@@ -119,7 +50,7 @@ def build_tree(points: Floats2D) -> Tree:
     n, columns = points.shape
     n_leaves = -(-n // WIDTH)
     nodes = 2 << (n_leaves - 1).bit_length()
-    leaves = np.empty((n_leaves, columns, WIDTH))
+    leaves = lanes.aligned((n_leaves, columns, WIDTH), np.float64)
     leaves[-1] = np.nan
     tree = Tree(points, leaves, np.empty((nodes, columns)), np.empty((nodes, columns)))
     _fill(tree)
@@ -219,3 +150,15 @@ def push_children(
         lead += a * a - b * b
     nearer = 2 * node + (lead > 0)
     stack[top], stack[top + 1] = nearer ^ 1, nearer
+
+
+@inline
+def stack_relatives(tree: Tree, home: int, stack: Longs) -> int:
+    """A leaf on top, and under it the subtrees that make up the rest, nearest first."""
+    first_leaf = len(tree.lo) // 2
+    node, top = first_leaf + home, lanes.lowest(first_leaf) + 1
+    stack[top - 1] = node
+    for depth in range(top - 2, -1, -1):
+        stack[depth] = node ^ 1
+        node //= 2
+    return top

@@ -1,14 +1,22 @@
 """Writing the files that the settings ask for."""
 
-from collections.abc import Iterable
+import functools
+from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
+
+from sktdpc_scale.engine.executor import Executor
 from sktdpc_scale.io import outputs, targets
 from sktdpc_scale.io.outputs import Rows
+from sktdpc_scale.kernels.jit import Floats2D
 from sktdpc_scale.query import maps
 from sktdpc_scale.settings import Settings
-from sktdpc_scale.tiles.blocks import read_values
-from sktdpc_scale.tiles.job import Job
+from sktdpc_scale.store.backends import TemporaryBackend
+from sktdpc_scale.store.folder import Folder
+from sktdpc_scale.tiles import unshuffle
+from sktdpc_scale.tiles.blocks import is_passing, read_values
+from sktdpc_scale.tiles.job import Job, Stage
 
 _FORMATS = {
     "output": outputs.ALL_FORMATS,
@@ -28,23 +36,49 @@ def check_outputs(settings: Settings, *spared: Any) -> None:
 
 
 def wants_map(settings: Settings) -> bool:
-    return settings.outlines is not None or targets.suffix(settings.output or "") in outputs.MAPS
+    return settings.outlines is not None or wants_points(settings)
+
+
+def wants_points(settings: Settings) -> bool:
+    return targets.suffix(settings.output or "") in outputs.MAPS
+
+
+def values_in_order(job: Job, executor: Executor) -> Callable[[int], Floats2D]:
+    """What reads a block's values. Those that only the tiles hold go to a temporary folder."""
+    if not is_passing(job):
+        return functools.partial(read_values, job)
+    folder = Folder(TemporaryBackend(), "values")
+    stage = Stage(job.adding("values", folder), "values", executor, {})
+    stage.each_tile("tile", _send_values)
+    unshuffle.to_rows(stage, {"values": np.full((1, len(job.metric.period)), np.nan)}, _keep_values)
+    return functools.partial(folder.read, "values", ndim=2)
+
+
+def _send_values(job: Job, tile: int) -> None:
+    values = {"values": job.points(tile)}
+    unshuffle.send_back(job, job["values"].scratch, unshuffle.TILES, tile, values)
+
+
+def _keep_values(job: Job, block: int, values: unshuffle.Values) -> None:
+    job["values"].write("values", block, values["values"], job.row_layout)
 
 
 def write_rows(
-    job: Job, holder: Job, blocks: Iterable[Rows], crs: str | None, settings: Settings
+    job: Job,
+    values: Callable[[int], Floats2D] | None,
+    blocks: Iterable[Rows],
+    crs: str | None,
+    settings: Settings,
 ) -> None:
-    """Write `settings.output`. The ingest stage of `holder` has the rows' values."""
+    """Write `settings.output`. A map needs the `values` of each block."""
     assert settings.output is not None
-    if targets.suffix(settings.output) not in outputs.MAPS:
+    if values is None or not wants_points(settings):
         outputs.write_labels(settings.output, blocks, settings.storage_options)
         return
     from sktdpc_scale.io import map_files
 
     tables = (
-        map_files.with_points(
-            outputs.label_table(rows), maps.coordinates(job, read_values(holder, i))
-        )
+        map_files.with_points(outputs.label_table(rows), maps.coordinates(job, values(i)))
         for i, rows in enumerate(blocks)
     )
     map_files.write(settings.output, tables, "Point", crs, settings.storage_options)

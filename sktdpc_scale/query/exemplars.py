@@ -14,7 +14,7 @@ from sktdpc_scale.io import outputs
 from sktdpc_scale.kernels.jit import Flags, Floats, Longs
 from sktdpc_scale.query.views import as_frame
 from sktdpc_scale.store.folder import group_by
-from sktdpc_scale.tiles import samples
+from sktdpc_scale.tiles import derived, samples
 from sktdpc_scale.tiles.blocks import kept_at
 from sktdpc_scale.tiles.job import Job, Task
 from sktdpc_scale.tiles.lasting import ids_of
@@ -46,7 +46,7 @@ def _of_tile(job: Job, tile: int, medians: Floats, count: int) -> _Ranked:
     labels, rows = job["labels"].read("point_labels", tile), job["tile"].read("rows", tile)
     at, centers = np.flatnonzero(labels >= 0), job["labels"].get("clusters")["center_row"]
     labels, rows, rho = labels[at], rows[at], job["graph"].read("rho", tile)[at]
-    delta = job["parents"].read("delta", tile)[at].clip(max=np.finfo(float).max)
+    delta = derived.delta(job, tile)[at].clip(max=np.finfo(float).max)
     delta[rows == centers[labels]] = np.inf
     return _best(_Ranked(labels, rho < medians[labels], delta, rows), count)
 

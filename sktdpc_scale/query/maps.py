@@ -13,7 +13,7 @@ from sktdpc_scale.kernels import shapes
 from sktdpc_scale.kernels.jit import Floats2D
 from sktdpc_scale.query.clusters import cluster_table, column_names
 from sktdpc_scale.store.folder import Array, group_by
-from sktdpc_scale.tiles import samples
+from sktdpc_scale.tiles import derived, samples
 from sktdpc_scale.tiles.job import Job, Task
 
 if TYPE_CHECKING:
@@ -86,7 +86,7 @@ def shapes_of(job: Job, wanted: Array, executor: Executor) -> list[tuple[Any, fl
     # The centers come along with no weight, so that no cluster is empty.
     drawn.append((np.arange(len(centers)), -np.ones_like(centers), np.zeros(len(centers)), centers))
     labels, rows, weights, ids = map(np.concatenate, zip(*drawn, strict=True))
-    values, spread = job.values_at(ids)[:, :2], job.at("graph", "spread", centers)
+    values, spread = job.values_at(ids)[:, :2], derived.spread(job, derived.at(job, centers))
     members = ((label, at[np.argsort(rows[at])]) for label, at in group_by(labels))
     clusters = [(values[at], weights[at], float(spread[label])) for label, at in members]
     clusters = [clusters[label] for label in wanted]

@@ -1,7 +1,7 @@
 """Labelling new rows: reading them as the fitted ones were read, a block at a time."""
 
+import dataclasses
 import functools
-import math
 import warnings
 from typing import Any, NamedTuple
 
@@ -15,8 +15,8 @@ from sktdpc_scale.engine.plan import (
     block_rows_of,
     jobs_within,
     point_bytes,
-    probing_bytes,
     reading_room,
+    search_bytes,
 )
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.outputs import Rows
@@ -33,16 +33,16 @@ from sktdpc_scale.io.sources.selection import named_coordinates
 from sktdpc_scale.io.targets import suffix
 from sktdpc_scale.query import delivery, views
 from sktdpc_scale.query.nearest import Question, of_points, predict
-from sktdpc_scale.settings import Settings
+from sktdpc_scale.settings import NARROW, Settings
 from sktdpc_scale.store.backends import TemporaryBackend
 from sktdpc_scale.store.folder import Array, Folder, Record
 from sktdpc_scale.tiles import unshuffle
-from sktdpc_scale.tiles.blocks import read_block, read_kept, read_values
+from sktdpc_scale.tiles.blocks import check_globe, read_kept, read_values
 from sktdpc_scale.tiles.job import Job, Stage, Task
-from sktdpc_scale.tiles.points import check_degrees
 
 _SKIPPED = {"label": np.array([-1]), "distance": np.array([np.nan])}
 _FEWEST_POINTS = 1024  # In a tile of new rows.
+_MOST_LAZY_VALUES = 1 << 23
 
 
 class Prediction(NamedTuple):
@@ -108,18 +108,28 @@ def open_new_rows(job: Job, fitted: dict[str, Any], data: Any, settings: Setting
 
 def limit_jobs(job: Job, settings: Settings, executor: Executor) -> None:
     columns = len(job.summary("ingest")["columns"])
-    task = block_rows_for(columns, None) * (200 + 64 * columns)
+    task = block_rows_for(columns, None) * _row_bytes(columns) + search_bytes(job)
     if "cells" in job.folders:
-        task += probing_bytes(len(job.metric.period), job.summary("cells")["n_cells"])
         task += _new_tile_size(job) * _probing_point_bytes(job)
-    else:
-        task += job.tiling.layout.slot * point_bytes(len(job.metric.period), 1) // 2
     executor.n_jobs = jobs_within(settings, executor.n_jobs, task)
 
 
+def _row_bytes(columns: int) -> int:
+    return 200 + 64 * columns
+
+
+def _lazy_rows(job: Job, n_rows: int, settings: Settings, executor: Executor) -> int:
+    """For one task. Its rows may lie in every tile, so the more there are, the less each costs."""
+    columns, n_jobs = len(job.summary("ingest")["columns"]), executor.n_jobs
+    fitting = (reading_room(settings) // n_jobs - search_bytes(job)) // _row_bytes(columns)
+    wanted = min(int(job.tiling.sizes.sum()) // 4, n_rows // n_jobs, _MOST_LAZY_VALUES // columns)
+    block = block_rows_for(columns, None)
+    return block * max(1, min(fitting, wanted) // block)
+
+
 def _new_tile_size(job: Job) -> int:
-    """New rows may be float64, where the fitted ones took half of that."""
-    return max(_FEWEST_POINTS, int(job.tiling.sizes.max()) // 2)
+    """With cells, new rows may be float64, where the fitted ones took half of that."""
+    return max(_FEWEST_POINTS, int(job.tiling.sizes.max()) // (1 + ("cells" in job.folders)))
 
 
 def _probing_point_bytes(job: Job) -> int:
@@ -131,19 +141,15 @@ def _spool(job: Job, source: Source, settings: Settings, executor: Executor) -> 
     """Rows in a temporary folder, where they have a known length and can be read in any order."""
     folder = Folder(TemporaryBackend(), "new/ingest")
     rows = min(block_rows_of(source, None), block_rows_for(len(source.columns), None))
-    reading = source, rows, False, "cells" in job.folders
+    reading = source, rows, False, "cells" in job.folders and len(source.columns) > NARROW
     return runner.finish(Job({}), "ingest", folder, settings, executor, *reading)
-
-
-def _of_spool(job: Job, question: Question, spool: Job, block: int) -> tuple[Array, Array]:
-    return predict(job, question, read_values(spool, block), block * spool.row_layout.slot)
 
 
 def _answer_all(job: Job, question: Question, spool: Job, executor: Executor) -> Prediction:
     """Write `label` and `distance` for every row of the spool, beside its values."""
     lengths, folder = views.block_lengths(spool), spool["ingest"]
-    if "cells" in job.folders and len(lengths) > 1:
-        _answer_by_cell(job, question, spool, executor)
+    if len(lengths) > 1 and ("cells" in job.folders or job.tiling.sizes.sum() > 4 * lengths[0]):
+        _answer_by_tile(job, question, spool, executor)
     else:
         with executor.progress.stage("predict"):
             work = functools.partial(_answer_block, job, question, spool)
@@ -156,7 +162,8 @@ def _answer_all(job: Job, question: Question, spool: Job, executor: Executor) ->
 
 
 def _answer_block(job: Job, question: Question, spool: Job, block: int) -> None:
-    _keep(spool, block, dict(zip(_SKIPPED, _of_spool(job, question, spool, block), strict=True)))
+    answers = predict(job, question, read_values(spool, block), block * spool.row_layout.slot)
+    _keep(spool, block, dict(zip(_SKIPPED, answers, strict=True)))
 
 
 def _keep(spool: Job, block: int, answers: Record) -> None:
@@ -164,14 +171,17 @@ def _keep(spool: Job, block: int, answers: Record) -> None:
         spool["ingest"].write(name, block, array, spool.row_layout)
 
 
-def _answer_by_cell(job: Job, question: Question, spool: Job, executor: Executor) -> None:
-    """A block of rows probes cells all over the store, so the rows are first sorted into tiles."""
+def _answer_by_tile(job: Job, question: Question, spool: Job, executor: Executor) -> None:
+    """A block of rows lies all over the store, so the rows are first sorted into tiles."""
     backend = spool["ingest"].backend
     if job.transform.metric == "haversine":
-        for block in range(len(views.block_lengths(spool))):
-            check_degrees(*read_block(spool, block)[:2], question.columns)
-    new = spool.adding("transform", job["transform"]).adding("cells", job["cells"])
-    sizing = Settings(tile_size=_new_tile_size(job), probes=1)
+        check_globe(spool)
+    new, sizing = (
+        spool.adding("transform", job["transform"]),
+        Settings(tile_size=_new_tile_size(job)),
+    )
+    if "cells" in job.folders:
+        new, sizing = new.adding("cells", job["cells"]), dataclasses.replace(sizing, probes=1)
     new = runner.finish(new, "tile", Folder(backend, "new/tile"), sizing, executor)
     stage = Stage(new.adding("answers", Folder(backend, "new/answers")), "answers", executor, {})
     with executor.progress.stage("predict"):
@@ -201,24 +211,19 @@ def lazily(
     import dask
     import dask.array
 
-    step, folders = block_rows_for(len(source.columns), None), list(job.folders.values())
-    if "cells" in job.folders and (source.n_rows or math.inf) > step:
+    n_rows, folders = source.n_rows, list(job.folders.values())
+    if n_rows is None or (
+        "cells" in job.folders and n_rows > block_rows_for(len(source.columns), None)
+    ):
         return _answer_all(job, question, _spool(job, source, settings, executor), executor)
+    step = _lazy_rows(job, n_rows, settings, executor)
     parts = source.parts(step)
     # Rows that Dask computes are fetched now if only this process can label them.
-    if source.n_rows is None or (parts[0].inputs and hidden_from_workers(folders)):
-        spool = _spool(job, source, settings, executor)
-        folders.append(spool["ingest"])
-        lengths = views.block_lengths(spool)
-        tasks = [
-            Task(functools.partial(_of_spool, job, question, spool, i)) for i in range(len(lengths))
-        ]
-    else:
-        lengths = np.diff([*(part.start for part in parts), source.n_rows]).tolist()
-        work = functools.partial(_of_part, job, question, step)
-        tasks = [
-            Task(functools.partial(work, part._replace(inputs=())), part.inputs) for part in parts
-        ]
+    if parts[0].inputs and hidden_from_workers(folders):
+        return _answer_all(job, question, _spool(job, source, settings, executor), executor)
+    lengths = np.diff([*(part.start for part in parts), n_rows]).tolist()
+    work = functools.partial(_of_part, job, question, step)
+    tasks = [Task(functools.partial(work, part._replace(inputs=())), part.inputs) for part in parts]
     answers = as_delayed(tasks, "sktdpc-predict", folders)
     return Prediction(
         *(
@@ -255,5 +260,5 @@ def to_file(
         )
 
     blocks = map(rows, range(len(views.block_lengths(spool))))
-    delivery.write_rows(job, spool, blocks, crs, settings)
+    delivery.write_rows(job, functools.partial(read_values, spool), blocks, crs, settings)
     return answer

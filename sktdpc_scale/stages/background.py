@@ -8,12 +8,11 @@ import numpy as np
 
 from sktdpc_scale.kernels import network, plateaus
 from sktdpc_scale.kernels.apart import FOLLOWER, MEMBER
-from sktdpc_scale.kernels.jit import Longs
 from sktdpc_scale.kernels.plateaus import CLUSTER
 from sktdpc_scale.kernels.rounds import FEWEST_ROWS
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.schema import Empty
-from sktdpc_scale.tiles import clusters
+from sktdpc_scale.tiles import clusters, derived
 from sktdpc_scale.tiles.job import Job, Stage
 
 _ROWS = plateaus.POINTS + 1
@@ -28,15 +27,10 @@ def run(stage: Stage, _: Settings) -> Empty:
     return {}
 
 
-def _bins(job: Job, tile: int) -> Longs:
-    return plateaus.bins(job["basins"].read("level", tile), job.summary("graph")["dimension"])
-
-
 def _cells(job: Job, tile: int) -> None:
-    scratch, counts = job["background"].scratch, job["tile"].read("counts", tile)
-    cells = np.column_stack(
-        [scratch.read("root", tile), _bins(job, tile), np.ones_like(counts), counts]
-    )
+    scratch, counts = job["background"].scratch, job.counts(tile)
+    bins = plateaus.bins(derived.level(job, tile), job.summary("graph")["dimension"])
+    cells = np.column_stack([scratch.read("root", tile), bins, np.ones_like(counts), counts])
     # The levels in the basin of a far group say nothing of its density.
     scratch.put(
         f"cells/{tile}", {"cells": plateaus.pooled(cells[job["basins"].read("apart", tile) == 0])}
@@ -45,7 +39,7 @@ def _cells(job: Job, tile: int) -> None:
 
 def _floors(job: Job) -> None:
     scratch, graph = job["background"].scratch, job.summary("graph")
-    shares = [scratch.get(f"cells/{tile}")["cells"] for tile in job.tiling.tiles]
+    shares = [share["cells"] for share in job.left_by_tiles(scratch, "cells")]
     cells = plateaus.pooled(np.concatenate(shares))
     roots, numbers = np.unique(cells[:, CLUSTER], return_inverse=True)
     floors = np.full(len(roots), _NONE)
@@ -69,10 +63,9 @@ def _mark(job: Job, tile: int) -> None:
     floors = np.append(own["floors"], _NONE)[
         np.searchsorted(own["roots"], folder.scratch.read("root", tile))
     ]
-    level, smooth = basins.read("level", tile), basins.read("smooth", tile)
-    noise = (_bins(job, tile) < floors) | plateaus.is_stray(
-        level, smooth, job.summary("graph")["dimension"]
-    )
+    level, smooth = derived.level(job, tile), basins.read("smooth", tile)
+    dimension = job.summary("graph")["dimension"]
+    noise = (plateaus.bins(level, dimension) < floors) | plateaus.is_stray(level, smooth, dimension)
     folder.write(
         "noise",
         tile,

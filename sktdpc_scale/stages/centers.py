@@ -17,7 +17,7 @@ from sktdpc_scale.kernels.rounds import FEWEST_ROWS
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.folder import group_by
 from sktdpc_scale.store.schema import Centered
-from sktdpc_scale.tiles import clusters
+from sktdpc_scale.tiles import clusters, derived
 from sktdpc_scale.tiles.forest import Forest
 from sktdpc_scale.tiles.job import Job, Stage
 
@@ -48,9 +48,9 @@ def _by_gamma(stage: Stage, n_clusters: int | None) -> Longs:
         )
     count = n_clusters or math.isqrt(n_rows)
     stage.each_tile("leaders", _leaders, count)
-    best = Candidates(**stage.folder.scratch.get("leaders/0"))
-    for tile in job.tiling.tiles[1:]:
-        more = Candidates(**stage.folder.scratch.get(f"leaders/{tile}"))
+    shares = (Candidates(**each) for each in job.left_by_tiles(stage.folder.scratch, "leaders"))
+    best = next(shares)
+    for more in shares:
         best = center_rules.highest_gamma(
             Candidates(*map(np.concatenate, zip(best, more, strict=True))), count
         )
@@ -58,8 +58,8 @@ def _by_gamma(stage: Stage, n_clusters: int | None) -> Longs:
 
 
 def _leaders(job: Job, tile: int, count: int) -> None:
-    rho, delta = job["graph"].read("rho", tile), job["parents"].read("delta", tile)
-    rows, counts = job["tile"].read("rows", tile), job["tile"].read("counts", tile)
+    rho, delta = job["graph"].read("rho", tile), derived.delta(job, tile)
+    rows, counts = job["tile"].read("rows", tile), job.counts(tile)
     best = center_rules.highest_gamma(
         Candidates(rho, delta, rows, counts, job.tiling.ids(tile)), count
     )
@@ -78,14 +78,12 @@ def _cut(job: Job, tile: int, forest: Forest, centers: Longs) -> int:
 def _cut_at_thresholds(
     job: Job, tile: int, forest: Forest, rho_min: float, delta_min: float
 ) -> tuple[int, int]:
-    met = (job["graph"].read("rho", tile) >= rho_min) & (
-        job["parents"].read("delta", tile) >= delta_min
-    )
+    met = (job["graph"].read("rho", tile) >= rho_min) & (derived.delta(job, tile) >= delta_min)
     return int(met.sum()), _cut(job, tile, forest, job.tiling.ids(tile)[met])
 
 
 def _roots_of_parents(job: Job, tile: int, forest: Forest) -> None:
-    job["centers"].write("root", tile, forest.ends(tile), job.tiling.layout)
+    job["centers"].write("root", tile, forest.ends(tile), job.tiling.layout.coarse)
 
 
 def _cut_tree(stage: Stage, settings: Settings) -> None:
@@ -134,4 +132,4 @@ def _least_prominence(stage: Stage, count: int) -> float:
 
 def _join(job: Job, tile: int, of_root: Longs) -> None:
     roots = clusters.spread_out(job["centers"].scratch, tile, of_root)
-    job["centers"].write("root", tile, roots, job.tiling.layout)
+    job["centers"].write("root", tile, roots, job.tiling.layout.coarse)

@@ -4,7 +4,7 @@ import numpy as np
 
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.schema import Empty
-from sktdpc_scale.tiles import unshuffle
+from sktdpc_scale.tiles import derived, unshuffle
 from sktdpc_scale.tiles.job import Job, Stage
 
 _SKIPPED = {"rho": np.array([np.nan]), "delta": np.array([np.nan]), "parent": np.array([-1])}
@@ -19,13 +19,15 @@ def run(stage: Stage, _: Settings) -> Empty:
 
 
 def _tile(job: Job, tile: int, copies: bool) -> None:
+    delta, parent = derived.delta_and_parent_row(job, tile)
+    narrow = np.min_scalar_type(-job.summary("ingest")["n_rows"])
     values = {
         "rho": job["graph"].read("rho", tile),
-        "delta": job["parents"].read("delta", tile),
-        "parent": job["parents"].read("parent_row", tile),
+        "delta": delta,
+        "parent": parent.astype(narrow),
     }
     if copies:
-        values["first"] = job["tile"].read("rows", tile)
+        values["first"] = job["tile"].read("rows", tile).astype(narrow)
     unshuffle.send_back(job, job["export"].scratch, unshuffle.TILES, tile, values)
 
 
@@ -34,5 +36,6 @@ def _block(job: Job, block: int, values: unshuffle.Values) -> None:
         # The nearest denser row of a later copy is the first copy.
         later = (first >= 0) & (first != block * job.row_layout.slot + np.arange(len(first)))
         values["delta"][later], values["parent"][later] = 0.0, first[later]
-    for name, array in values.items():
-        job["export"].write(name, block, array, job.row_layout)
+    for name in ("rho", "delta"):
+        job["export"].write(name, block, values[name], job.row_layout)
+    job["export"].write("parent", block, values["parent"].astype(np.int64), job.row_layout.coarse)

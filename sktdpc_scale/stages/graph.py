@@ -1,7 +1,7 @@
 """Graph: each point's k nearest other points, and the density that follows from them.
 
-Reads a tile, and the parts of others that its points may find neighbours in. Writes `neighbors`,
-`rho`, `radius`, `spread` and `mass`, and the `distances` where they are costly to measure again.
+Reads a tile, and the parts of others that its points may find neighbours in. Writes the lists,
+`rho`, `flatness` and what `derived` needs. It keeps the `distances` that are costly to measure.
 """
 
 from typing import NamedTuple
@@ -16,12 +16,15 @@ from sktdpc_scale.kernels.rounds import FEWEST_ROWS
 from sktdpc_scale.settings import MAX_COLUMNS, NARROW, Settings
 from sktdpc_scale.store.folder import Record
 from sktdpc_scale.store.schema import Graphed
-from sktdpc_scale.tiles import given_lists, probing, recall
+from sktdpc_scale.tiles import derived, given_lists, probing, recall
 from sktdpc_scale.tiles.exact_lists import TileSearch
 from sktdpc_scale.tiles.given_lists import Share
 from sktdpc_scale.tiles.job import Job, Stage
 from sktdpc_scale.tiles.lists import Lists
+from sktdpc_scale.tiles.neighbors import write_graph
 from sktdpc_scale.tiles.points import size_of
+
+_CODED_COLUMNS, _CODED_WIDTH = 3, 24  # Beyond these, too many links are strays.
 
 
 class _Wanted(NamedTuple):
@@ -52,6 +55,7 @@ def run(stage: Stage, settings: Settings) -> Graphed:
         "dimension": float(np.clip(1 / max(flatness, 1e-9), 1, most)),
         "has_distances": wanted.has_distances,
         "kind": "alone" if is_alone else settings.search,
+        "derived": ["spread"] + ["mass"] * job.is_single + ["radius"] * (not wanted.has_distances),
     }
     if wanted.probes:
         summary["probes"] = wanted.probes
@@ -67,18 +71,24 @@ def _tile(job: Job, tile: int, wanted: _Wanted, share: Share | None) -> Record:
             _find(job, lists, wanted.probes, share)
         else:
             TileSearch(job, lists).run()
-        folder.write("neighbors", tile, lists.neighbors, layout)
+    graph, density, rows = lists.graph(), lists.density, lists.rows
+    columns, width = len(job.metric.period), wanted.width
+    write_graph(job, tile, graph, columns <= _CODED_COLUMNS and 0 < width <= _CODED_WIDTH)
     if lists.distances is not None:
         folder.write("distances", tile, lists.distances, layout)
-    density, rows, halo = lists.density, lists.rows, np.concatenate(lists.halo)
-    folder.put(f"halo/{tile}", {"ids": halo})
+        folder.write("radius", tile, density.radius, layout)
     if job.has_masses:
-        counts, masses = (job.with_halo("tile", name, tile, halo) for name in ("counts", "masses"))
-        load = loads(lists.neighbors, counts, masses, wanted.k)
+        masses = job.with_halo("tile", "masses", tile, graph.halo)
+        load = loads(lists.neighbors, job.counts(tile, graph.halo), masses, wanted.k)
         folder.write("load", tile, load, layout)
         density = density._replace(rho=density.rho * load)
-    for name in ("rho", "radius", "spread", "mass", "flatness"):
-        folder.write(name, tile, getattr(density, name), layout)
+    if not job.is_single:
+        folder.write("mass", tile, density.mass, layout.coarse)
+    rest = density.spread.view(np.int64) - derived.spread_from(density.rho, width)
+    is_tiny = job.is_single and not (job.has_masses or wanted.has_distances)
+    folder.write("spread_rest", tile, rest, layout, np.int8 if is_tiny else None)
+    folder.write("rho", tile, density.rho, layout)
+    folder.write("flatness", tile, density.flatness, layout, np.uint16)
     tied = np.flatnonzero(density.rho == density.rho.max())
     peak = int(tied[rows[tied].argmin()])
     return {

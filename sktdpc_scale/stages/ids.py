@@ -8,12 +8,11 @@ import numpy as np
 
 from sktdpc_scale.kernels import matching
 from sktdpc_scale.kernels.jit import Floats, Longs, Longs2D
-from sktdpc_scale.kernels.levels import levels
 from sktdpc_scale.kernels.matching import Overlaps
 from sktdpc_scale.kernels.transform import apply
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.schema import Identified
-from sktdpc_scale.tiles import samples
+from sktdpc_scale.tiles import derived, samples
 from sktdpc_scale.tiles.job import Job, Stage
 from sktdpc_scale.tiles.lasting import Followed, ids_of
 from sktdpc_scale.tiles.nearest import nearest_points
@@ -49,8 +48,8 @@ def _from_old(job: Job, tile: int, old: Job) -> None:
 
 def _surroundings(job: Job, ids: Longs, dimension: float) -> tuple[Floats, Floats]:
     """The spacing and the log density of rows at some points."""
-    spread = job.at("graph", "spread", ids)
-    return spread, levels(job.at("graph", "mass", ids), spread, dimension)
+    spread = derived.spread(job, read := derived.at(job, ids))
+    return spread, derived.heights(job, read, spread, dimension)
 
 
 def _shared(job: Job, tile: int, other: Job) -> Longs2D:
@@ -83,7 +82,7 @@ def _overlaps(job: Job, old: Job) -> Overlaps:
     """Of each pair's two estimates, the one from the fuller sample counts; or else their mean."""
     old_steps, new_steps, estimates = samples.steps(old), samples.steps(job), []
     for side, each, sign in ("old", old, 1), ("new", job, -1):
-        shares = [job["ids"].scratch.get(f"{side}/{tile}")["shared"] for tile in each.tiling.tiles]
+        shares = [share["shared"] for share in each.left_by_tiles(job["ids"].scratch, side)]
         shared = _pooled(np.concatenate(shares))
         shared[:, 2] *= 1 + sign * np.sign(new_steps[shared[:, 1]] - old_steps[shared[:, 0]])
         estimates.append(shared)

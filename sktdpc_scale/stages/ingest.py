@@ -3,8 +3,8 @@
 Writes `values`, and for each block a record of its fingerprint, ranges, sample, weights and kept
 columns. Blocks are compared by content, so this stage needs no task markers.
 
-Wide values and their samples are *passing*: they are deleted once the tiles hold them, and read
-again from the source if other tiles are needed.
+Values that the tiles will hold too are *passing*, and so are their samples: they are deleted once
+the tiles are written, and read again from the source if other tiles are needed.
 """
 
 import contextlib
@@ -22,6 +22,7 @@ from sktdpc_scale.io.sources.base import (
     BlockTooLargeError,
     Part,
     Source,
+    UnevenError,
     check_finite,
     in_blocks,
     quoted,
@@ -37,6 +38,7 @@ from sktdpc_scale.tiles.job import Job, Stage, Task, layout_for
 
 KEPT_BYTES = 16 << 20  # In one block.
 FEWEST_ROWS = 32
+_FIRST_WAVE = 256
 
 
 class _Checks(NamedTuple):
@@ -57,10 +59,10 @@ def _checks(source: Source, settings: Settings, passing: bool) -> _Checks:
 
 
 def run(
-    stage: Stage, settings: Settings, source: Source, block_rows: int, fixed: bool, one_copy: bool
+    stage: Stage, settings: Settings, source: Source, block_rows: int, fixed: bool, passing: bool
 ) -> Ingested:
     """Blocks get fewer rows where their kept columns are large, unless their size is `fixed`."""
-    checks = _checks(source, settings, one_copy and len(source.columns) > NARROW)
+    checks = _checks(source, settings, passing)
     while True:
         layout = layout_for(block_rows, len(source.columns))
         work = functools.partial(_store_block, stage.folder, layout, checks)
@@ -86,8 +88,8 @@ def run(
             f"The weights add up to {weight:.3g}, and the limit is {MAX_TOTAL_WEIGHT:.0e}."
         )
     lo, hi = np.full(len(source.columns), np.inf), np.full(len(source.columns), -np.inf)
-    for number in range(len(blocks)):
-        block = sample_in(stage.folder, checks.passing, number)
+    read = functools.partial(sample_in, stage.folder, checks.passing)
+    for block in stage.folder.backend.each(read, zip(range(len(blocks)), strict=True)):
         lo, hi = np.minimum(lo, block["lo"]), np.maximum(hi, block["hi"])
     summary: Ingested = {
         "layout": layout,
@@ -163,14 +165,40 @@ def _each_block(
     execute: Any, source: Source, size: int, most_kept: float | None, work: Any
 ) -> list[Any]:
     """`work(number, batch)` for every block."""
-    tasks = [
-        Task(functools.partial(_part, work, size, most_kept, part._replace(inputs=())), part.inputs)
-        for part in source.parts(size)
-    ]
-    parts = execute(tasks)
+    read = functools.partial(_part, work, size, most_kept)
+    with contextlib.suppress(UnevenError):
+        if source.divide:
+            parts = source.divide(lambda calls: execute([Task(call) for call in calls]), size)
+            return _blocks_of(_in_waves(execute, read, parts))
+    parts = source.parts(size)
+    tasks = [Task(functools.partial(read, p._replace(inputs=())), p.inputs) for p in parts]
+    return _blocks_of(execute(tasks))
+
+
+def _blocks_of(parts: list[Any]) -> list[Any]:
     if fitting := [part for part in parts if isinstance(part, int)]:
         raise BlockTooLargeError(min(fitting))
     return [block for blocks in parts for block in blocks]
+
+
+def _in_waves(execute: Any, read: Any, parts: list[Part]) -> list[Any]:
+    """A part's fault counts only if all before it have none. The waves grow, to find one soon."""
+    done: list[Any] = []
+    while wave := parts[len(done) :][: _FIRST_WAVE + 3 * len(done)]:
+        for outcome in execute([Task(functools.partial(_outcome, read, part)) for part in wave]):
+            if isinstance(outcome, Exception):
+                raise outcome
+            if isinstance(outcome, int):
+                return [outcome]
+            done.append(outcome)
+    return done
+
+
+def _outcome(read: Any, part: Part) -> Any:
+    try:
+        return read(part)
+    except (InputError, UnevenError) as error:
+        return error.with_traceback(None)
 
 
 def _part(
@@ -243,7 +271,7 @@ def _store_values(
     lo, hi = column_ranges(block.values)
     sample = {"values": block.values[chosen], "rows": block.rows[chosen], "lo": lo, "hi": hi}
     if checks.passing:
-        folder, values = folder.passing, _narrowest(values)
+        folder, values = folder.passing, _narrowest(values) if values.shape[1] > NARROW else values
         folder.put(f"sample/{number}", sample)
         sample = {}
     folder.write("values", number, values, layout)

@@ -12,7 +12,7 @@ from sktdpc_scale.kernels.jit import Floats, Longs
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.folder import Record
 from sktdpc_scale.store.schema import Labelled
-from sktdpc_scale.tiles import clusters, unshuffle
+from sktdpc_scale.tiles import clusters, derived, unshuffle
 from sktdpc_scale.tiles.job import Job, Stage
 
 
@@ -42,7 +42,7 @@ def _number(
 ) -> tuple[Longs, Record]:
     """The label for each root, and the table of the clusters that have rows left."""
     left = np.flatnonzero(peaks.sizes)
-    delta = job.at("parents", "delta", peaks.ids[left])
+    delta = derived.delta_at(job, peaks.ids[left])
     order = gamma_order(peaks.rho[left], delta, peaks.rows[left])
     left, labels = left[order], np.full(len(owners), -1)
     labels[left] = np.arange(len(left))
@@ -62,10 +62,10 @@ def _number(
 def _label(job: Job, tile: int, of_root: Longs) -> None:
     folder = job["labels"]
     labels = clusters.spread_out(folder.scratch, tile, of_root.astype(np.int32))
-    folder.write("point_labels", tile, labels, job.tiling.layout)
+    folder.write("point_labels", tile, labels, job.tiling.layout.coarse)
     unshuffle.send_back(job, folder.scratch, unshuffle.TILES, tile, {"labels": labels})
 
 
 def _block(job: Job, block: int, values: unshuffle.Values) -> int:
-    job["labels"].write("labels", block, values["labels"].astype(np.int64), job.row_layout)
+    job["labels"].write("labels", block, values["labels"].astype(np.int64), job.row_layout.coarse)
     return int((values["labels"] < 0).sum())

@@ -1,7 +1,7 @@
 """Parents: each point's nearest denser point, and the distance to it.
 
-Reads the graph and rho. Writes `parent` (an id), `parent_row` and `delta`, a list of the
-fallback points, and an overview.
+Reads the graph and rho. Writes `parent` (an id), a list of the fallback points, and an overview.
+`parent_row` and `delta` are whole arrays only where the graph has its distances.
 
 Where there are cells, a fallback point looks into those that it probes. The *summits*, which find
 nothing denser there, look among each other.
@@ -13,28 +13,35 @@ from sktdpc_scale.kernels.jit import Floats, Longs
 from sktdpc_scale.kernels.metric import distances
 from sktdpc_scale.kernels.neighbors import Merged, no_merged
 from sktdpc_scale.kernels.offers import Offered, asking, largest, offer
-from sktdpc_scale.kernels.parents import Nearest, Points, first_higher, nearest_denser, no_nearest
+from sktdpc_scale.kernels.parents import Nearest, Points, first_higher, nearest_denser, to_parents
 from sktdpc_scale.kernels.threads import one_blas_thread
-from sktdpc_scale.kernels.tree import build_tree
+from sktdpc_scale.kernels.tree import Tree, build_tree
 from sktdpc_scale.settings import Settings
+from sktdpc_scale.store.folder import Record
 from sktdpc_scale.store.schema import Parented
 from sktdpc_scale.tiles import overview, probing, search
 from sktdpc_scale.tiles.job import Job, Stage
-from sktdpc_scale.tiles.neighbors import Lengths, measure_to, read_neighbors
+from sktdpc_scale.tiles.neighbors import Lengths, measure_to, read_graph
+
+_RING_GROWTH = 4
 
 
 def run(stage: Stage, _: Settings) -> Parented:
     if "cells" in stage.job.folders:
         farthest = max(stage.each_tile("probe", _probe))
         stage.map("summits", _link_summits, [(farthest,)])
-        n_fallback = sum(stage.each_tile("tile", _with_summits))
+        tiles = stage.each_tile("tile", _with_summits)
     else:
-        n_fallback = sum(stage.each_tile("tile", _tile))
+        tiles = stage.each_tile("tile", _tile)
     overview.merge_points(stage.job, stage.folder)
-    return {"n_fallback": n_fallback}
+    summary: Parented = {"n_fallback": sum(tile["fallback"] for tile in tiles)}
+    if not stage.job.summary("graph").get("has_distances"):
+        summary["derived"] = ["delta", "parent_row"]
+        summary["farthest"] = max(tile["farthest"] for tile in tiles)
+    return summary
 
 
-def _tile(job: Job, tile: int) -> int:
+def _tile(job: Job, tile: int) -> Record:
     own, best, fallback = _shortcut(job, tile)
     if not job.has_vectors:
         return _write(job, tile, own, best, fallback)
@@ -54,12 +61,24 @@ def _update(best: Nearest, positions: Longs, found: Nearest) -> None:
         field[positions] = values
 
 
-def _write(job: Job, tile: int, own: Points, best: Nearest, fallback: Longs) -> int:
-    for name, array in zip(("delta", "parent_row", "parent"), best, strict=True):
-        job["parents"].write(name, tile, array, job.tiling.layout)
-    job["parents"].put(f"fallback/{tile}", {"positions": fallback})
-    overview.note_points(job, job["parents"], tile, own, best.delta)
-    return len(fallback)
+def _write(job: Job, tile: int, own: Points, best: Nearest, fallback: Longs) -> Record:
+    folder, layout, first = job["parents"], job.tiling.layout, job.tiling.first_id(tile)
+    folder.write("parent", tile, best.ids, layout.coarse)
+    if job.summary("graph").get("has_distances"):
+        folder.write("delta", tile, best.delta, layout)
+        folder.write("parent_row", tile, best.rows, layout.coarse)
+        leaving = fallback[:0]
+    else:
+        leaving = np.flatnonzero((best.ids - first).view(np.uint64) >= len(best.ids))
+    folder.put(
+        f"fallback/{tile}",
+        {"positions": fallback, "delta": best.delta[fallback]},
+        {"positions": leaving, "delta": best.delta[leaving], "rows": best.rows[leaving]},
+        squeeze=True,
+    )
+    overview.note_points(job, folder, tile, own, best.delta)
+    farthest = best.delta[leaving[best.ids[leaving] < 0]].max(initial=0)
+    return {"fallback": len(fallback), "farthest": float(farthest)}
 
 
 def _shortcut(job: Job, tile: int) -> tuple[Points, Nearest, Longs]:
@@ -68,20 +87,19 @@ def _shortcut(job: Job, tile: int) -> tuple[Points, Nearest, Longs]:
     A list is exact in its order by distance and row, so a point that ties with the last
     neighbour and was left out has a higher row, and cannot be the parent.
     """
-    (neighbors, halo), lengths = read_neighbors(job, tile), Lengths(job, tile)
-    points, n = lengths.points, len(neighbors)
-    rho, rows = job.with_halo("graph", "rho", tile, halo), job.with_halo("tile", "rows", tile, halo)
-    ids = np.concatenate([job.tiling.ids(tile), halo])
-    parents = first_higher(neighbors, rho, rho, rows)
+    graph, lengths = read_graph(job, tile), Lengths(job, tile)
+    points, neighbors, n = lengths.points, graph.neighbors, len(graph.neighbors)
+    rho = job.with_halo("graph", "rho", tile, graph.halo)
+    own = Points(points, rho, graph.rows(job, tile), graph.ids(job, tile))
+    parents = first_higher(neighbors, rho, rho, own.rows)
+    best, rest = to_parents(job.metric, own, parents, not lengths.are_stored)
+    fallback, leaving = rest[parents[rest] < 0], rest[parents[rest] >= 0]
     if lengths.are_stored:
-        delta = lengths.stored[np.arange(n), (neighbors == parents[:, None]).argmax(axis=1)]
+        best.delta[:] = lengths.stored[np.arange(n), (neighbors == parents[:, None]).argmax(axis=1)]
+        best.delta[fallback] = np.inf
     else:
-        delta = distances(job.metric, points, points, np.where(parents < n, parents, 0))
-        leaving = np.flatnonzero(parents >= n)
-        delta[leaving] = measure_to(job, points, leaving, ids[parents[leaving]])
-    best, fallback = Nearest(delta, rows[parents], ids[parents]), np.flatnonzero(parents < 0)
-    _update(best, fallback, no_nearest(1))
-    return Points(points, rho[:n], rows[:n], ids[:n]), best, fallback
+        best.delta[leaving] = measure_to(job, points, leaving, best.ids[leaving])
+    return Points(*(field[:n] for field in own)), best, fallback
 
 
 def _first_of(found: Merged) -> Nearest:
@@ -118,7 +136,7 @@ def _link_summits(job: Job, farthest: float) -> None:
     scratch.put("summits", *(Nearest(*(field[at] for field in found))._asdict() for at in each))
 
 
-def _with_summits(job: Job, tile: int) -> int:
+def _with_summits(job: Job, tile: int) -> Record:
     scratch = job["parents"].scratch
     own, best, rest = (scratch.get(f"probed/{tile}", index) for index in (1, 2, 3))
     _update(
@@ -128,19 +146,28 @@ def _with_summits(job: Job, tile: int) -> int:
 
 
 def _search_outside(job: Job, home: int, queries: Points, best: Nearest) -> None:
-    tree, peaks = build_tree(queries.coordinates), job.summary("graph")["peaks"]
-    for tile in search.tiles_in_reach(job, home, tree, best.delta):
-        radii = np.where(queries.rho <= peaks[tile], best.delta, -1.0)
-        asked, chunks = search.chunks_in_reach(job, tile, tree, radii)
-        if len(asked):
-            rho, rows = (
-                job["graph"].read("rho", tile, chunks),
-                job["tile"].read("rows", tile, chunks),
-            )
-            targets = Points(job.points(tile, chunks), rho, rows, job.tiling.ids(tile, chunks))
-            nearest_denser(
-                job.metric, build_tree(targets.coordinates), targets, queries, asked, best
-            )
+    """In growing rings, since the ball of the tile's densest point holds every tile at first."""
+    peaks, done, at = job.summary("graph")["peaks"], {home}, np.arange(len(queries.ids))
+    finite = best.delta[np.isfinite(best.delta)]
+    ring = finite.max() if len(finite) else np.inf
+    while len(at):
+        open_ones, found = queries.at(at), Nearest(*(field[at] for field in best))
+        tree, lowest = build_tree(open_ones.coordinates), open_ones.rho.min()
+        for tile in search.tiles_in_reach(job, home, tree, found.delta.clip(max=ring)):
+            if tile not in done and peaks[tile] >= lowest:
+                done.add(tile)
+                _search_tile(job, tile, tree, open_ones, found)
+        _update(best, at, found)
+        at, ring = at[found.delta > ring], ring * _RING_GROWTH
+
+
+def _search_tile(job: Job, tile: int, tree: Tree, queries: Points, best: Nearest) -> None:
+    radii = np.where(queries.rho <= job.summary("graph")["peaks"][tile], best.delta, -1.0)
+    asked, chunks = search.chunks_in_reach(job, tile, tree, radii)
+    if len(asked):
+        rho, rows = job["graph"].read("rho", tile, chunks), job["tile"].read("rows", tile, chunks)
+        targets = Points(job.points(tile, chunks), rho, rows, job.tiling.ids(tile, chunks))
+        nearest_denser(job.metric, build_tree(targets.coordinates), targets, queries, asked, best)
 
 
 def _farthest(job: Job, point: Floats) -> float:

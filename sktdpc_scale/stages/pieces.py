@@ -14,6 +14,7 @@ from sktdpc_scale.kernels.jit import Longs
 from sktdpc_scale.kernels.partition import number_distinct
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.schema import Empty
+from sktdpc_scale.tiles import derived
 from sktdpc_scale.tiles.clusters import Noise, noise_under
 from sktdpc_scale.tiles.job import Job, Stage
 from sktdpc_scale.tiles.neighbors import Lengths, read_neighbors
@@ -44,13 +45,13 @@ def _inside(job: Job, tile: int, noise: Noise, max_gap: float) -> None:
         leaving.append((sources[~inside], targets[~inside]))
 
     members = np.flatnonzero(root >= 0)
-    parent, delta = (job["parents"].read(name, tile)[members] for name in ("parent", "delta"))
+    parent, delta = job["parents"].read("parent", tile)[members], derived.delta(job, tile)[members]
     near = (parent >= 0) & (delta <= max_gap)
     link(members[near], parent[near])
     # With no copies around, the radius is the distance to the last neighbour.
-    whole = (job["graph"].read("mass", tile) == width + 1) & (
-        job["graph"].read("radius", tile) <= max_gap
-    )
+    whole = derived.radius(job, tile) <= max_gap
+    if not job.is_single:
+        whole &= job["graph"].read("mass", tile) == width + 1
     for at in np.array_split(members, 1 + len(members) * width // _BATCH_LINKS):
         targets, unsure = ids[neighbors[at]], ~whole[at]
         near = np.ones(targets.shape, bool)
@@ -60,7 +61,7 @@ def _inside(job: Job, tile: int, noise: Noise, max_gap: float) -> None:
     sources, targets = map(np.concatenate, zip(*leaving, strict=True))
     scratch = job["pieces"].scratch
     sizes = np.zeros(n, np.int64)
-    np.add.at(sizes, owners, job["tile"].read("counts", tile))
+    np.add.at(sizes, owners, job.counts(tile))
     scratch.write("piece", tile, np.where(root < 0, -1, first + owners), job.tiling.layout)
     scratch.write("size", tile, sizes, job.tiling.layout)
     scratch.put(

@@ -8,36 +8,46 @@ task then sorts some of the bucket's entries into one *run* file, with a segment
 Few children keep the reads linear in the tiles, and a child that is still too large is split again.
 """
 
+import itertools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from sktdpc_scale.kernels import cells
 from sktdpc_scale.kernels.jit import Floats2D, Longs
-from sktdpc_scale.kernels.partition import Entries, as_splits, choose_splits, collapse, route
+from sktdpc_scale.kernels.ordering import kd_order
+from sktdpc_scale.kernels.partition import (
+    Entries,
+    as_splits,
+    choose_splits,
+    collapse,
+    inverse,
+    places_by,
+    segments_of,
+)
 from sktdpc_scale.kernels.transform import apply
-from sktdpc_scale.kernels.tree import build_tree, kd_order, run_boxes
+from sktdpc_scale.kernels.tree import build_tree, run_boxes
 from sktdpc_scale.settings import Settings
-from sktdpc_scale.store.folder import Array, Layout
+from sktdpc_scale.store.folder import Array, Layout, Record
 from sktdpc_scale.store.schema import Tiled
 from sktdpc_scale.tiles import probing
 from sktdpc_scale.tiles.blocks import (
-    is_passing,
+    is_wide,
     mass_parts,
     read_block,
     read_masses,
     read_sample,
     sample_positions,
 )
-from sktdpc_scale.tiles.job import Job, Stage, layout_for
+from sktdpc_scale.tiles.job import Job, Stage, layout_for, padded
 from sktdpc_scale.tiles.points import to_points
 from sktdpc_scale.tiles.unshuffle import TILES, node_name
 
 FILL = 0.85  # Of a tile, which leaves room for the error of a sample.
 _MOST_CHILDREN = 64
 _SAMPLE_PER_CHILD = 2048
-_SAMPLED_PLACES = 1 << 15
+_SAMPLED_PLACES, _SAMPLED_PIECES = 1 << 15, 1024
 _SHORTER = 2  # So that a cell is read with few points of others.
 _BLOCKS = -1  # The level of the ingested blocks.
 
@@ -79,25 +89,23 @@ def run(stage: Stage, settings: Settings) -> Tiled:
     tiles.sort()
     for number, tile in enumerate(tiles):
         links += _links(tile.pieces, TILES, number)
-    columns = len(job.summary("ingest")["columns"] if is_passing(job) else job.metric.period)
+    columns = len(job.summary("ingest")["columns"] if is_wide(job) else job.metric.period)
     most = max(tile.size for tile in tiles)
-    layout = vectors = layout_for(most, columns)
+    layout = vectors = padded(layout_for(most, columns))
     if "cells" in job.folders:  # No box ties the chunks of the other arrays to the vectors'.
         layout = layout_for(most, 1)
         vectors = layout._replace(chunk=layout_for(most, _SHORTER * columns).chunk)
     items = [(i, tile.pieces, layout, vectors) for i, tile in enumerate(tiles)]
-    sizes = stage.map("sort", _sort, items)
-    stage.folder.put("rowmap/links", {"links": np.array(sorted(links))})
-    numbers, nothing = range(len(tiles)), np.empty((len(tiles), 0))
-    tiled: Tiled = {"layout": layout, "sizes": np.array(sizes), "lo": nothing, "hi": nothing}
+    sorted_tiles = stage.map("sort", _sort, items)
+    stage.folder.put("rowmap/links", {"links": np.array(sorted(links))}, squeeze=True)
+    sizes, lo, hi = (np.array([tile[n] for tile in sorted_tiles]) for n in ("size", "lo", "hi"))
+    tiled: Tiled = {"layout": layout, "sizes": sizes, "lo": lo, "hi": hi}
+    tiled["is_single"] = bool(sizes.sum() == job.summary("ingest")["weight"])
     if "cells" in job.folders:
-        runs = [stage.folder.scratch.get(f"runs/{number}")["runs"] for number in numbers]
-        tiled["runs"], tiled["vector_chunk"] = np.concatenate(runs), vectors.chunk
-    else:
-        boxes = (stage.folder.get(f"boxes/{number}") for number in numbers)
-        bounds = [(box["lo"].min(axis=0), box["hi"].max(axis=0)) for box in boxes]
-        tiled["lo"], tiled["hi"] = map(np.array, zip(*bounds, strict=True))
-    if is_passing(job):
+        runs = stage.folder.scratch.get_each((f"runs/{number}", 0) for number in range(len(tiles)))
+        tiled["runs"] = np.concatenate([record["runs"] for record in runs])
+        tiled["vector_chunk"] = vectors.chunk
+    if is_wide(job):
         tiled["stored"] = _stored(job)
     if "heaviest" in job.summary("ingest"):
         tiled["has_masses"] = True
@@ -105,7 +113,7 @@ def run(stage: Stage, settings: Settings) -> Tiled:
 
 
 def _stored(job: Job) -> list[str]:
-    if not is_passing(job):
+    if not is_wide(job):
         return ["points"]
     return ["values", "points"] if len(job.transform.mean) else ["values"]
 
@@ -155,34 +163,38 @@ def _links(pieces: list[_Piece], level: int, number: int) -> list[tuple[int, ...
     return [(*p[:3], level, number, place) for place, p in enumerate(pieces) if p.level != _BLOCKS]
 
 
-def _choose_splits(job: Job, pieces: list[_Piece], children: int) -> list[Any]:
+def _choose_splits(job: Job, pieces: list[_Piece], children: int) -> Record:
+    """Also whether the sample has `copies`. If not, they are few, and are left to the tiles."""
     if children == 1:
-        return [[], [], []]
+        return {"splits": [[], [], []], "copies": False}
+    if len(pieces) > _SAMPLED_PIECES:
+        weights = np.cumsum([piece.size for piece in pieces])
+        marks = np.linspace(0, weights[-1], _SAMPLED_PIECES, endpoint=False)
+        pieces = [pieces[i] for i in np.unique(np.searchsorted(weights, marks, "right"))]
     total = sum(piece.size for piece in pieces)
     room = _SAMPLED_PLACES if "cells" in job.folders else max(job.row_layout.slot, 4096)
     most = min(children * _SAMPLE_PER_CHILD, room)
-    samples = []
-    for piece in pieces:
+
+    def sample_of(piece: _Piece) -> Floats2D:
         share = max(2, math.ceil(most * piece.size / total))
-        if piece.level == _BLOCKS:
-            sample = read_sample(job, piece.run)
-            values, rows = sample["values"][:share], sample["rows"][:share]
-            samples.append(_of_rows(job, values, rows, rows).entries.points)
-        else:
-            record = job["tile"].scratch.get(
-                node_name(piece.level, piece.run), 2 * piece.segment + 1
-            )
-            samples.append(record["points"][:share].copy())
-    points = np.concatenate(samples)
+        if piece.level != _BLOCKS:
+            name = node_name(piece.level, piece.run)
+            return job["tile"].scratch.get(name, 2 * piece.segment + 1)["points"][:share].copy()
+        sample = read_sample(job, piece.run)
+        values, rows = sample["values"][:share], sample["rows"][:share]
+        return _of_rows(job, values, rows, rows).entries.points
+
+    points = np.concatenate(list(job["tile"].backend.each(sample_of, zip(pieces, strict=True))))
     # Copies take no room in a tile, so they get no say in the splits.
     distinct, _ = collapse(Entries(points, *np.zeros((2, len(points)), np.int64)))
     children = max(2, math.ceil(children * len(distinct.rows) / len(points)))
-    return [field.tolist() for field in choose_splits(distinct.points, children)]
+    splits = [field.tolist() for field in choose_splits(distinct.points, children)]
+    return {"splits": splits, "copies": len(distinct.rows) < max(2, len(points))}
 
 
 def _of_rows(job: Job, values: Floats2D, rows: Longs, weights: Longs) -> _Load:
     points, carried = to_points(job.transform, values, rows), {}
-    if is_passing(job):
+    if is_wide(job):
         carried["values"] = values.astype(job.summary("ingest")["passing"])
     if "cells" in job.folders:
         if "points" in _stored(job):
@@ -197,7 +209,8 @@ def _read(job: Job, pieces: list[_Piece]) -> _Load:
         if "heaviest" in job.summary("ingest"):
             load.carried["masses"] = read_masses(job, pieces[0].run) * load.entries.counts
         return load
-    records = [job["tile"].scratch.get(node_name(p.level, p.run), 2 * p.segment) for p in pieces]
+    addresses = ((node_name(piece.level, piece.run), 2 * piece.segment) for piece in pieces)
+    records = list(job["tile"].scratch.get_each(addresses))
     rows, counts = (
         np.concatenate([r.pop(name) for r in records], dtype=np.int64, casting="unsafe")
         for name in ("rows", "counts")
@@ -208,11 +221,13 @@ def _read(job: Job, pieces: list[_Piece]) -> _Load:
     return _Load(Entries(points, rows, counts), arrays)
 
 
-def _distinct(job: Job, pieces: list[_Piece]) -> tuple[_Load, Array]:
-    """The distinct points of some pieces, and where each entry went."""
-    given, carried = _read(job, pieces)
+def _distinct(load: _Load) -> tuple[_Load, Array | None]:
+    """The distinct points, and where each entry went, if any were equal."""
+    given, carried = load
     entries, went = collapse(given)
-    if carried and entries is not given:  # Other values may give the same point.
+    if entries is given:
+        return load, None
+    if carried:  # Other values may give the same point.
         lowest = np.flatnonzero(given.rows == entries.rows[went])
         lowest = lowest[np.argsort(went[lowest])]
         masses, carried = carried.get("masses"), {n: array[lowest] for n, array in carried.items()}
@@ -222,12 +237,14 @@ def _distinct(job: Job, pieces: list[_Piece]) -> tuple[_Load, Array]:
     return _Load(entries, carried), went
 
 
-def _note_order(job: Job, node: str, pieces: list[_Piece], went: Array, order: Array) -> None:
+def _note(job: Job, node: str, pieces: list[_Piece], **where: Array) -> None:
     """Note where each entry of the pieces ends up."""
-    places = np.empty_like(order)
-    places[order] = np.arange(len(order), dtype=order.dtype)
-    record = {"places": places.take(went), "sizes": [piece.size for piece in pieces]}
-    job["tile"].put(f"rowmap/{node}", record)
+    record = {**where, "sizes": [piece.size for piece in pieces]}
+    job["tile"].put(f"rowmap/{node}", record, squeeze=True)
+
+
+def _followed(places: Longs, went: Array | None) -> Array:
+    return (places if went is None else places.take(went)).astype(np.int32)
 
 
 def _arrays(job: Job, load: _Load, order: Array) -> dict[str, Array]:
@@ -240,29 +257,36 @@ def _arrays(job: Job, load: _Load, order: Array) -> dict[str, Array]:
     return {name: array.take(order, axis=0) for name, array in arrays.items()}
 
 
-def _route(job: Job, level: int, number: int, pieces: list[_Piece], splits: list[Any]) -> list[int]:
-    load, went = _distinct(job, pieces)
-    order, ends = route(load.entries.points, as_splits(*splits))
-    _note_order(job, node_name(level, number), pieces, went, order)
-    arrays, records = _arrays(job, load, order), []
-    for name in ("rows", "counts"):
-        arrays[name] = arrays[name].astype(np.min_scalar_type(arrays[name].max(initial=0)))
-    for start, stop in zip([0, *ends[:-1]], ends, strict=True):
-        chosen = sample_positions(
-            int(stop - start), job.row_layout.slot, load.entries.points.shape[1]
-        )
+def _route(job: Job, level: int, number: int, pieces: list[_Piece], plan: Record) -> list[int]:
+    load, went, node = _read(job, pieces), None, node_name(level, number)
+    if plan["copies"]:
+        load, went = _distinct(load)
+    points, splits = load.entries.points, as_splits(*plan["splits"])
+    segments, ends = segments_of(points, splits), np.zeros(len(splits.columns) + 1, np.int64)
+    places = places_by(segments, ends)
+    if went is None:
+        _note(job, node, pieces, segments=segments)
+    else:
+        _note(job, node, pieces, places=_followed(places, went))
+    order, records = inverse(places), []
+    narrow = (field.astype(np.min_scalar_type(field.max(initial=0))) for field in load.entries[1:])
+    arrays = _arrays(job, load._replace(entries=Entries(points, *narrow)), order)
+    draw = np.random.default_rng(len(order))
+    for start, stop in itertools.pairwise([0, *ends.tolist()]):
+        chosen = sample_positions(stop - start, job.row_layout.slot, points.shape[1], draw)
         records.append({name: array[start:stop] for name, array in arrays.items()})
-        records.append({"points": load.entries.points[order[start + chosen]]})
-    job["tile"].scratch.put(node_name(level, number), *records)
-    return list(map(int, np.diff(ends, prepend=0)))
+        records.append({"points": points.take(order[start + chosen], axis=0)})
+    job["tile"].scratch.put(node, *records)
+    return np.diff(ends, prepend=0).tolist()
 
 
-def _sort(job: Job, number: int, pieces: list[_Piece], layout: Layout, vectors: Layout) -> int:
-    (load, went), folder = _distinct(job, pieces), job["tile"]
+def _sort(job: Job, number: int, pieces: list[_Piece], layout: Layout, vectors: Layout) -> Record:
+    """Returns the tile's size and box."""
+    (load, went), folder = _distinct(_read(job, pieces)), job["tile"]
     points, by_cell = load.entries.points, "cells" in job.folders
-    order = np.argsort(points[:, 0]).astype(np.int32) if by_cell else kd_order(points)
-    _note_order(job, node_name(TILES, number), pieces, went, order)
-    arrays = _arrays(job, load, order)
+    order = np.argsort(points[:, 0]) if by_cell else kd_order(points).astype(np.intp)
+    _note(job, node_name(TILES, number), pieces, places=_followed(inverse(order), went))
+    arrays, summary = _arrays(job, load, order), {"size": len(order), "lo": [], "hi": []}
     if by_cell:
         cell = arrays.pop("keys")[:, 0].astype(np.int64)
         runs = probing.runs_of(cell, number * layout.slot, len(job.metric.period))
@@ -271,8 +295,12 @@ def _sort(job: Job, number: int, pieces: list[_Piece], layout: Layout, vectors: 
         points = arrays["points"] if "points" in arrays else points.take(order, axis=0)
         lo, hi = run_boxes(build_tree(points), layout.chunk)
         folder.put(f"boxes/{number}", {"lo": lo, "hi": hi})
+        summary |= {"lo": lo.min(axis=0).tolist(), "hi": hi.max(axis=0).tolist()}
     if "masses" in arrays:
         arrays["masses"] = arrays["masses"] / (arrays["counts"] * mass_parts(job))
+    narrow = np.min_scalar_type(job.summary("ingest")["n_rows"])
+    folder.write("rows", number, arrays.pop("rows"), layout, narrow)
+    folder.write("counts", number, arrays.pop("counts"), layout.coarse)
     for name, array in arrays.items():
         folder.write(name, number, array, vectors if array.ndim == 2 else layout)
-    return len(order)
+    return summary

@@ -18,9 +18,9 @@ from sktdpc_scale.kernels.transform import Transform
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.folder import Array
 from sktdpc_scale.store.schema import Transformed
-from sktdpc_scale.tiles.blocks import read_block, read_sample
+from sktdpc_scale.tiles.blocks import check_globe, read_block, read_sample
 from sktdpc_scale.tiles.job import Job, Stage
-from sktdpc_scale.tiles.points import check_degrees, to_points
+from sktdpc_scale.tiles.points import to_points
 
 _SUM_TASKS = 16
 _RANGE_VALUES = 1 << 19
@@ -32,8 +32,7 @@ def run(stage: Stage, settings: Settings) -> Transformed:
     job, nothing = stage.job, np.empty(0)
     lo, hi = job.summary("ingest")["lo"], job.summary("ingest")["hi"]
     if settings.metric == "haversine":
-        for number in range(len(job.summary("ingest")["used"])) if _off_globe(lo, hi) else ():
-            check_degrees(*read_block(job, number)[:2], job.summary("ingest")["columns"])
+        check_globe(job)
     period = _period(settings.period, len(lo))
     with np.errstate(over="ignore"):
         # Values that already lie within one period stay as they are, to the last bit.
@@ -56,10 +55,6 @@ def run(stage: Stage, settings: Settings) -> Transformed:
     if settings.metric == "haversine" or settings.pca is not None:
         period = np.full(settings.pca or len(lo) + 1, np.inf)
     return cast(Transformed, {**transform._asdict(), "scaled_period": period})
-
-
-def _off_globe(lo: Floats, hi: Floats) -> bool:
-    return bool((np.maximum(-lo, hi)[:2] > [90, 360]).any())
 
 
 def warn_of_units(job: Job, settings: Settings) -> None:

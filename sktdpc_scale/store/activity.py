@@ -26,16 +26,16 @@ def note_written(key: str) -> None:
 @contextlib.contextmanager
 def holding_warnings() -> Iterator[list[str]]:
     """Collect what this thread warns of, for a worker to send to the user."""
-    _TASK.warnings = []
+    outer, _TASK.warnings = getattr(_TASK, "warnings", None), []
     try:
         yield _TASK.warnings
     finally:
-        del _TASK.warnings
+        _TASK.warnings = outer
 
 
 def warn(text: str) -> None:
     """Warn from code that may run in a task."""
-    if hasattr(_TASK, "warnings"):
+    if getattr(_TASK, "warnings", None) is not None:
         _TASK.warnings.append(text)
     else:
         warnings.warn(text, stacklevel=3)

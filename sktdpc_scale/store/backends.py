@@ -4,21 +4,31 @@ A run writes through a backend that holds a *token*. The token is withdrawn when
 the next one begins, so a task that lingers on some worker can change nothing.
 """
 
+import collections
 import contextlib
+import itertools
 import os
 import shutil
+import threading
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, Self, TypeVar
 
 from sktdpc_scale.errors import StoreInUseError
+from sktdpc_scale.store import activity
 from sktdpc_scale.store.urls import filesystem, is_url, remove_tree, shown
 from sktdpc_scale.store.workspace import Workspace
 
 Blob = bytes | memoryview
 PARTIAL = "private/partial"  # Holds the token, and local files until they get their names.
 _READ = os.O_RDONLY | getattr(os, "O_BINARY", 0)
+WRITE_BYTES = (
+    1 << 18
+)  # For larger writes Linux finds huge pages, which can take three times as long.
+_REQUESTS = 8
+_Read = TypeVar("_Read")
 
 
 class Backend(ABC):
@@ -42,6 +52,10 @@ class Backend(ABC):
     def remove(self, prefix: str) -> None:
         """Delete a file or a whole folder, if it is there."""
 
+    def discard(self, prefix: str) -> None:
+        """As `remove`, but the space need not be free until the token is withdrawn."""
+        self.remove(prefix)
+
     @abstractmethod
     def children(self, prefix: str = "") -> list[str]:
         """The names in a folder; none if it is not there."""
@@ -49,6 +63,10 @@ class Backend(ABC):
     @abstractmethod
     def size(self, prefix: str) -> int:
         """The bytes under a folder."""
+
+    def each(self, read: Callable[..., _Read], items: Iterable[Sequence[Any]]) -> Iterator[_Read]:
+        """`read(*item)` for each item, in order. It must only read."""
+        return itertools.starmap(read, items)
 
     @contextlib.contextmanager
     def with_token(self) -> Iterator[Self]:
@@ -72,6 +90,13 @@ class Backend(ABC):
 
     def _ended(self) -> StoreInUseError:
         return StoreInUseError(f"This run no longer holds {self.name}, and cannot write to it.")
+
+
+def _delete(path: str) -> None:
+    if os.path.isdir(path) and not os.path.islink(path):
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        os.remove(path)
 
 
 class LocalBackend(Backend):
@@ -98,8 +123,10 @@ class LocalBackend(Backend):
     def write(self, key: str, blobs: Sequence[Blob], durable: bool = False) -> None:
         target, partial = f"{self.root}/{key}", self._passing_name()
         try:
-            with open(partial, "wb", 1 << 20) as file:
-                file.writelines(blobs)
+            with open(partial, "wb", WRITE_BYTES) as file:
+                for blob in (memoryview(each) for each in blobs):
+                    for start in range(0, len(blob), WRITE_BYTES):
+                        file.write(blob[start : start + WRITE_BYTES])
                 if durable:
                     file.flush()
                     os.fsync(file.fileno())
@@ -116,16 +143,29 @@ class LocalBackend(Backend):
             raise
 
     def remove(self, prefix: str) -> None:
+        if path := self._set_aside(prefix):
+            _delete(path)
+
+    def discard(self, prefix: str) -> None:
+        if not self.token:
+            self.remove(prefix)
+        elif path := self._set_aside(prefix):
+            threading.Thread(target=_delete, args=[path], name=self.token).start()
+
+    def _set_aside(self, prefix: str) -> str | None:
         path = self._passing_name()
         try:
             os.rename(f"{self.root}/{prefix}", path)
         except FileNotFoundError:
             self._check_token()
-            return
-        if os.path.isdir(path) and not os.path.islink(path):
-            shutil.rmtree(path, ignore_errors=True)
-        else:
-            os.remove(path)
+            return None
+        return path
+
+    def _withdraw(self, token: str) -> None:
+        for thread in threading.enumerate():
+            if thread.name == token:
+                thread.join()
+        super()._withdraw(token)
 
     def children(self, prefix: str = "") -> list[str]:
         try:
@@ -144,7 +184,7 @@ class LocalBackend(Backend):
         folder = f"{self.root}/{PARTIAL}/{self.token or ''}"
         if self.token is None:
             os.makedirs(folder, exist_ok=True)
-        return os.path.join(folder, uuid.uuid4().hex)
+        return f"{folder}/{uuid.uuid4().hex}"
 
     def _grant(self, token: str) -> None:
         os.makedirs(f"{self.root}/{PARTIAL}/{token}")
@@ -236,6 +276,18 @@ class RemoteBackend(Backend):
     def size(self, prefix: str) -> int:
         found = self.fs.find(f"{self.root}/{prefix}", detail=True)
         return sum(details["size"] for details in found.values())
+
+    def each(self, read: Callable[..., _Read], items: Iterable[Sequence[Any]]) -> Iterator[_Read]:
+        """Several at once, since a request is mostly waiting."""
+        with ThreadPoolExecutor(_REQUESTS, "sktdpc-read") as pool:
+            started: collections.deque[Future[_Read]] = collections.deque()
+            for item in items:
+                activity.raise_if_stopped()
+                started.append(pool.submit(read, *item))
+                if len(started) == _REQUESTS:
+                    yield started.popleft().result()
+            while started:
+                yield started.popleft().result()
 
     def _check_token(self) -> None:
         try:

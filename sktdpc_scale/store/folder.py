@@ -1,13 +1,15 @@
 """One stage's part of the store: Zarr arrays written a part at a time, and private records."""
 
+import itertools
 import json
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numcodecs import blosc
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from sktdpc_scale.store.backends import Backend, Blob
 from sktdpc_scale.store.packs import Pack, write_pack
@@ -15,6 +17,7 @@ from sktdpc_scale.store.packs import Pack, write_pack
 Array = NDArray[Any]
 Record = dict[str, Any]  # Of arrays, and values that JSON can hold.
 BLOSC_LEVEL = 1
+COARSE_CHUNK = 1 << 16
 
 
 class Layout(NamedTuple):
@@ -23,10 +26,19 @@ class Layout(NamedTuple):
     slot: int
     chunk: int  # A power of two that divides `slot`.
 
+    @property
+    def coarse(self) -> "Layout":
+        """For integers that are mostly read whole: each chunk's coding hands over the GIL."""
+        return Layout(self.slot, max(self.chunk, math.gcd(self.slot, COARSE_CHUNK)))
 
-def is_compressed(dtype: np.dtype[Any]) -> bool:
+
+def is_compressed(note: Record) -> bool:
     """Integers shrink severalfold. Floats shrink too little to repay the time."""
-    return dtype.kind in "iu"
+    return np.dtype(note["dtype"]).kind in "iu" and "read_as" not in note
+
+
+def _squeezed(array: Array) -> Blob:
+    return blosc.compress(_bytes_of(array), b"lz4", BLOSC_LEVEL, blosc.SHUFFLE, 0, array.itemsize)
 
 
 def _bytes_of(array: Array) -> Blob:
@@ -54,19 +66,21 @@ class Folder:
     def record_key(self, name: str) -> str:
         return f"{self.path}/private/{name}"
 
-    def write(self, name: str, part: int, array: Array, layout: Layout) -> None:
-        chunks = []
+    def write(
+        self, name: str, part: int, array: Array, layout: Layout, narrow: DTypeLike | None = None
+    ) -> None:
+        """Integers that all fit a `narrow` type are kept in that, and not compressed."""
+        note = {"dtype": array.dtype.name, "shape": array.shape, **layout._asdict()}
+        if narrow is not None:
+            note["read_as"], array = note["dtype"], array.astype(narrow, copy=False)
+            note["dtype"] = array.dtype.name
+        chunks, coded = [], _squeezed if is_compressed(note) else _bytes_of
         for start in range(0, max(1, len(array)), layout.chunk):
             chunk = array[start : start + layout.chunk]
             if len(chunk) < layout.chunk:
                 chunk = np.zeros((layout.chunk, *array.shape[1:]), array.dtype)
                 chunk[: len(array) - start] = array[start:]
-            if is_compressed(array.dtype):
-                flat = np.ascontiguousarray(chunk).reshape(-1)
-                chunks.append([blosc.compress(flat, b"lz4", BLOSC_LEVEL, blosc.SHUFFLE)])
-            else:
-                chunks.append([_bytes_of(chunk)])
-        note = {"dtype": array.dtype.name, "shape": array.shape, **layout._asdict()}
+            chunks.append([coded(chunk)])
         key = self.array_key(name, part, array.ndim)
         write_pack(self.backend, key, chunks, note, layout.slot // layout.chunk)
 
@@ -75,65 +89,92 @@ class Folder:
     ) -> Array:
         """A whole part, or some of its chunks, in rising order, end to end."""
         pack = Pack(self.backend, self.array_key(name, part, ndim), whole=chunks is None)
-        numbers = range(len(pack)) if chunks is None else [int(number) for number in chunks]
-        (length, *rest), size = pack.note["shape"], pack.note["chunk"]
-        out = np.empty((len(numbers), size, *rest), pack.note["dtype"])
-        for target, blob in zip(out, pack.chunks(numbers), strict=True):
-            if is_compressed(out.dtype):
-                blosc.decompress(blob, target)
-            else:
-                target.reshape(-1)[:] = np.frombuffer(blob, out.dtype)
-        padding = max(0, (numbers[-1] + 1) * size - length)
-        return out.reshape(-1, *rest)[: len(numbers) * size - padding]
+        return _decoded(pack, range(len(pack)) if chunks is None else list(map(int, chunks)))
 
     def take(self, name: str, ids: Array, layout: Layout, ndim: int = 1) -> Array:
         """The entries at some positions of the whole array. Reads only their chunks."""
-        out = None
-        for part, where in group_by(ids // layout.slot):
-            number, within = np.divmod(ids[where] - part * layout.slot, layout.chunk)
+
+        def from_part(part: int, where: Array) -> tuple[Array, Array]:
+            pack = Pack(self.backend, self.array_key(name, part, ndim), whole=False)
+            size = pack.note["chunk"]
+            number, within = np.divmod(ids[where] - part * layout.slot, size)
             needed = np.bincount(number) > 0
-            data = self.read(name, part, np.flatnonzero(needed), ndim)
-            found = data.take((np.cumsum(needed) - 1)[number] * layout.chunk + within, axis=0)
+            data = _decoded(pack, needed.nonzero()[0].tolist())
+            return where, data.take((needed.cumsum() - 1)[number] * size + within, axis=0)
+
+        out, each = (
+            None,
+            self.backend.each if ndim == 1 else itertools.starmap,
+        )  # Vectors are large.
+        for where, found in each(from_part, group_by(ids // layout.slot)):
             if len(where) == len(ids):
                 return found
             if out is None:
-                out = np.empty((len(ids), *data.shape[1:]), data.dtype)
+                out = np.empty((len(ids), *found.shape[1:]), found.dtype)
             out[where] = found
         return self.read(name, 0, [0], ndim)[:0] if out is None else out
 
-    def put(self, name: str, *records: Record) -> None:
+    def put(self, name: str, *records: Record, squeeze: bool = False) -> None:
         """Write records to one file, from which each can be read alone."""
-        write_pack(self.backend, self.record_key(name), [_encode(each) for each in records], {})
+        chunks = [_encode(each, squeeze) for each in records]
+        write_pack(self.backend, self.record_key(name), chunks, {})
 
     def get(self, name: str, index: int = 0) -> Record:
         (blob,) = Pack(self.backend, self.record_key(name), whole=False).chunks([index])
         return _decode(blob)
 
+    def get_each(self, addresses: Iterable[tuple[str, int]]) -> Iterator[Record]:
+        return self.backend.each(self.get, addresses)
+
+
+def _decoded(pack: Pack, numbers: Sequence[int]) -> Array:
+    note = pack.note
+    (length, *rest), size, kept = note["shape"], note["chunk"], np.dtype(note["dtype"])
+    out = np.empty((len(numbers), size * math.prod(rest)), note.get("read_as", kept))
+    if is_compressed(note):
+        for target, blob in zip(out, pack.chunks(numbers), strict=True):
+            blosc.decompress(blob, target)
+    else:
+        done = 0
+        for rows in pack.runs(numbers):
+            out[done : done + len(rows)], done = rows.view(kept), done + len(rows)
+    padding = max(0, (numbers[-1] + 1) * size - length)
+    return out.reshape(-1, *rest)[: len(numbers) * size - padding]
+
 
 def group_by(keys: Array) -> Iterator[tuple[int, Array]]:
     """Each distinct key, rising, with the positions that hold it."""
-    order = np.argsort(keys, kind="stable")
-    if len(order):
-        for where in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
-            yield int(keys[where[0]]), where
+    if len(keys):
+        order = keys.argsort(kind="stable")
+        rising = keys[order]
+        edges = [0, *((rising[1:] != rising[:-1]).nonzero()[0] + 1).tolist(), len(keys)]
+        for start, stop in itertools.pairwise(edges):
+            yield int(rising[start]), order[start:stop]
 
 
-def _encode(record: Record) -> list[Blob]:
+def _encode(record: Record, squeeze: bool) -> list[Blob]:
     arrays = {name: value for name, value in record.items() if isinstance(value, np.ndarray)}
-    header = {
+    header: Record = {
         "values": {name: value for name, value in record.items() if name not in arrays},
-        "arrays": [[name, array.dtype.name, array.shape] for name, array in arrays.items()],
+        "arrays": [[name, array.dtype.str, array.shape] for name, array in arrays.items()],
     }
+    blobs = {name: _bytes_of(array) for name, array in arrays.items()}
+    if squeeze:
+        small = {n: _squeezed(a) for n, a in arrays.items() if a.size and a.dtype.kind in "iu"}
+        header["squeezed"], blobs = {n: len(blob) for n, blob in small.items()}, blobs | small
     text = json.dumps(header).encode()
-    return [len(text).to_bytes(8, "little"), text, *map(_bytes_of, arrays.values())]
+    return [len(text).to_bytes(8, "little"), text, *blobs.values()]
 
 
 def _decode(blob: Blob) -> Record:
     offset = 8 + int.from_bytes(blob[:8], "little")
-    header = json.loads(bytes(blob[8:offset]))
+    header = json.loads(str(blob[8:offset], "utf-8"))
     record: Record = header["values"]
     for name, dtype, shape in header["arrays"]:
         array = record[name] = np.empty(shape, dtype)
-        array.reshape(-1).view(np.uint8)[:] = np.frombuffer(blob, np.uint8, array.nbytes, offset)
-        offset += array.nbytes
+        if size := header.get("squeezed", {}).get(name):
+            blosc.decompress(blob[offset : offset + size], array)
+        elif size := array.nbytes:
+            array.data.cast("B")[:] = blob[offset : offset + size]
+        offset += size
     return record

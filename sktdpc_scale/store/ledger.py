@@ -4,6 +4,7 @@ Nothing counts as done because its files exist. It is done when its marker, writ
 data, names files that all pass their checksums.
 """
 
+import contextlib
 import json
 import re
 from collections.abc import Callable, Iterable, Mapping
@@ -15,9 +16,12 @@ from sktdpc_scale.errors import DamagedStoreError
 from sktdpc_scale.store import activity
 from sktdpc_scale.store.backends import Backend
 from sktdpc_scale.store.folder import BLOSC_LEVEL, Folder, Record, is_compressed
+from sktdpc_scale.store.manifest import FORMAT
 from sktdpc_scale.store.packs import Pack, fault
 
 GROUP = {"zarr_format": 3, "node_type": "group", "attributes": {}}
+_PRIVATE = {"dtype": "uint8", "slot": 1, "chunk": 1}
+_DONE = f"done{FORMAT}"  # Another format's tasks left other scratch data.
 
 
 class Seal(NamedTuple):
@@ -27,20 +31,23 @@ class Seal(NamedTuple):
     metadata: dict[str, Any]  # The content of each zarr.json.
 
 
+def marked_tasks(folder: Folder) -> set[str]:
+    return set(folder.backend.children(folder.scratch.record_key(_DONE)))
+
+
 def attempt(
-    folder: Folder, task: str, marker: Record | None, work: Callable[..., Any], *inputs: Any
+    folder: Folder, task: str, marker: Record | None, is_marked: bool, work: Callable[[], Any]
 ) -> Record:
     """Do a task unless it is done, and return its marker: its result and the files it wrote."""
-    try:
-        marker = marker or folder.scratch.get(f"done/{task}")
-    except DamagedStoreError:
-        marker = None
+    if is_marked and not marker:
+        with contextlib.suppress(DamagedStoreError):
+            marker = folder.scratch.get(f"{_DONE}/{task}")
     if marker and not faults(folder.backend, marker["files"]):
         return marker
     with activity.journal() as files:
-        result = json.loads(json.dumps(work(*inputs)))  # The same types, fresh or resumed.
+        result = json.loads(json.dumps(work()))  # The same types, fresh or resumed.
     marker = {"result": result, "files": files}
-    folder.scratch.put(f"done/{task}", marker)
+    folder.scratch.put(f"{_DONE}/{task}", marker)
     return marker
 
 
@@ -79,12 +86,12 @@ def write_seal(
         note = Pack(folder.backend, key, whole=False).note
         length, *rest = note["shape"]
         shape = [part * note["slot"] + length, *rest]
-        metadata[f"{path}/zarr.json"] = _array(note["dtype"], shape, note["slot"], note["chunk"])
+        metadata[f"{path}/zarr.json"] = _array(note, shape)
     write_metadata(folder.backend, metadata)
     lasting = set(files)
     kept = {name: each for name, each in tasks.items() if not lasting.isdisjoint(each["files"])}
     folder.put("seal", dict(summary), {"tasks": kept, "files": files, "metadata": metadata})
-    folder.backend.remove(folder.scratch.path)
+    folder.backend.discard(folder.scratch.path)
 
 
 def read_summary(folder: Folder) -> Record:
@@ -98,15 +105,16 @@ def read_seal(folder: Folder) -> Seal:
 def group_metadata(path: str) -> dict[str, Any]:
     """A group, with `private` declared an empty array so that Zarr does not look inside it."""
     start = f"{path}/" if path else ""
-    return {f"{start}private/zarr.json": _array("uint8", [0], 1, 1), f"{start}zarr.json": GROUP}
+    return {f"{start}private/zarr.json": _array(_PRIVATE, [0]), f"{start}zarr.json": GROUP}
 
 
-def _array(dtype: str, shape: list[int], slot: int, chunk: int) -> dict[str, Any]:
+def _array(note: Record, shape: list[int]) -> dict[str, Any]:
+    dtype, slot, chunk = note["dtype"], note["slot"], note["chunk"]
     plain = {"name": "bytes", "configuration": {"endian": "little"}}
     checksum = {"name": "crc32c"}
     blosc = {"cname": "lz4", "clevel": BLOSC_LEVEL, "shuffle": "shuffle", "blocksize": 0}
     blosc["typesize"] = np.dtype(dtype).itemsize
-    squeeze = [{"name": "blosc", "configuration": blosc}] if is_compressed(np.dtype(dtype)) else []
+    squeeze = [{"name": "blosc", "configuration": blosc}] if is_compressed(note) else []
     sharding = {
         "chunk_shape": [chunk, *shape[1:]],
         "codecs": [plain, *squeeze, checksum],

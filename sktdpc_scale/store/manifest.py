@@ -15,7 +15,7 @@ from sktdpc_scale.store.backends import Backend
 from sktdpc_scale.store.schema import ROW_ARRAYS
 from sktdpc_scale.store.urls import reaching
 
-FORMAT = 2
+FORMAT = 3
 RUN_NAME = re.compile(r"run-[0-9a-f]{12}")
 _Record = TypeVar("_Record", "Run", "Entry")
 
@@ -35,6 +35,7 @@ class Run:
     # The rows in a block of each ingest folder. Format 1 had `block_rows` for all.
     blocks: dict[str, int] = field(default_factory=dict)
     one_copy: bool = False  # Whether wide rows are kept in the tiles alone. Format 1 has two.
+    lean: bool = False  # Whether it was begun in format 3 or later.
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(vars(from_dict(Run, state)))  # Pickles of format 1 hold this class.
@@ -83,7 +84,7 @@ def from_dict(kind: type[_Record], content: dict[str, Any]) -> _Record:
 
 def new_run(block_rows: int, selection: dict[str, Any]) -> Run:
     # The path is never reused, so a Result of replaced input cannot read the new input's data.
-    return Run(f"run-{uuid.uuid4().hex[:12]}", block_rows, selection, one_copy=True)
+    return Run(f"run-{uuid.uuid4().hex[:12]}", block_rows, selection, one_copy=True, lean=True)
 
 
 def read_manifest(backend: Backend) -> Manifest | None:

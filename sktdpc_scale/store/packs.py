@@ -4,13 +4,15 @@ Shards are coded here and not by the `zarr` package, which reads a missing chunk
 whose single event loop would serialise the tasks.
 """
 
+import itertools
 import json
 import struct
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import google_crc32c
 import numpy as np
+from numpy.typing import NDArray
 
 from sktdpc_scale.errors import DamagedStoreError
 from sktdpc_scale.store import activity
@@ -19,7 +21,7 @@ from sktdpc_scale.store.manifest import raise_if_replaced
 
 _ABSENT = 2**64 - 1
 _ENTRY = 16  # An offset and a length.
-_FIRST_READ = 4096
+_FIRST_READ = 1 << 14
 
 
 def _checksum(*blobs: Blob) -> bytes:
@@ -68,7 +70,7 @@ class Pack:
         size = _ENTRY * int.from_bytes(self._head[end - 8 : end - 4], "little")
         table = self._checked(self._head[: size + 4], "has a damaged index")
         tail = self._checked(self._head[size + 4 : end], "has a damaged index")
-        self.note: dict[str, Any] = json.loads(bytes(tail[:-4]))
+        self.note: dict[str, Any] = json.loads(str(tail[:-4], "utf-8"))
         if self.note["key"] != key:
             raise self._damaged(f"holds the data of {self.note['key']}")
         entries = struct.iter_unpack("<QQ", table)
@@ -90,6 +92,21 @@ class Pack:
                 data, base = self._read(offset, sum(self._index[numbers[last]])), offset
             blob = data[offset - base : offset - base + length]
             yield self._checked(blob, f"fails its checksum in inner chunk {number}")
+
+    def runs(self, wanted: Sequence[int]) -> Iterator[NDArray[np.uint8]]:
+        """As `chunks`, where all have one length: a row for each, in arrays of neighbours."""
+        edges = [i for i, number in enumerate(wanted) if not i or wanted[i - 1] != number - 1]
+        for start, stop in itertools.pairwise([*edges, len(wanted)]):
+            offset, length = self._index[wanted[start]]
+            end = offset + length * (stop - start)
+            data = self._head[offset:end] if end <= len(self._head) else self._read(offset, end)
+            whole = len(data) // length
+            rows = np.frombuffer(data, np.uint8, whole * length).reshape(whole, length)
+            sums = rows[:, -4:].view("<u4")[:, 0].tolist()
+            for i in range(stop - start):
+                if i == whole or google_crc32c.value(rows[i, :-4]) != sums[i]:
+                    raise self._damaged(f"fails its checksum in inner chunk {wanted[start + i]}")
+            yield rows[:, :-4]
 
     def check(self) -> None:
         for _ in self.chunks(range(len(self))):

@@ -52,6 +52,7 @@ class Tiled(TypedDict):
     stored: NotRequired[list[str]]  # Which of `points` and `values` there are. Default: points.
     vector_chunk: NotRequired[int]
     has_masses: NotRequired[bool]
+    is_single: NotRequired[bool]  # Whether each point is one row.
     runs: NotRequired[_Array]  # In the order of cells: a cell, the id of a point, and a length.
 
 
@@ -65,16 +66,21 @@ class Graphed(TypedDict):
     probes: NotRequired[int]
     recall: NotRequired[float]
     has_distances: NotRequired[bool]
+    derived: NotRequired[list[str]]  # The arrays that `tiles.derived` computes. Default: none.
 
 
 class Parented(TypedDict):
     n_fallback: int
+    derived: NotRequired[list[str]]
+    farthest: NotRequired[float]  # The densest point's delta.
 
 
 class Merged(TypedDict):
     n_basins: int
     specks: bool  # Whether an end of the tree may have too few rows to be a cluster.
     layout: tuple[int, int]  # Of the arrays by basin.
+    derived: NotRequired[list[str]]
+    origin: NotRequired[float]  # The log density at level 0.
 
 
 class Empty(TypedDict):
@@ -114,19 +120,18 @@ SCHEMAS = {
     "cells": Schema(Celled, {}),
     "tile": Schema(
         Tiled,
-        _by(
-            "point", points="float64", values="any", rows="int64", counts="int64", masses="float64"
-        ),
+        _by("point", points="float64", values="any", rows="any", counts="int64", masses="float64"),
     ),
     "graph": Schema(
         Graphed,
-        _by("point", neighbors="int32", rho="float64", radius="float64", spread="float64")
-        | _by("point", mass="int64", flatness="int64", distances="float64", load="float64"),
+        _by("point", neighbors="int32", codes="uint8", rho="float64", spread_rest="any")
+        | _by("point", mass="int64", flatness="uint16", load="float64")
+        | _by("point", distances="float64", radius="float64"),
     ),
     "parents": Schema(Parented, _by("point", parent="int64", parent_row="int64", delta="float64")),
     "basins": Schema(
         Merged,
-        _by("point", level="int32", smooth="int32", basin="int64", apart="int8")
+        _by("point", smooth="int32", basin="int64", apart="int8")
         | _by("basin", into="int64", prominence="float64"),
     ),
     "export": Schema(Empty, _by("row", rho="float64", delta="float64", parent="int64")),

@@ -8,8 +8,10 @@ import numpy as np
 from sktdpc_scale.io import kept as kept_columns
 from sktdpc_scale.kernels.jit import Floats, Floats2D, Longs
 from sktdpc_scale.kernels.partition import hashes
+from sktdpc_scale.settings import NARROW
 from sktdpc_scale.store.folder import Array, Folder, Record, group_by
 from sktdpc_scale.tiles.job import Job
+from sktdpc_scale.tiles.points import check_degrees
 
 SUMMARY, _SAMPLE, _WEIGHTS, _KEPT = range(4)  # The records of a block.
 _MASS_BITS = 30
@@ -30,11 +32,11 @@ def unskipped(values: Floats2D, start: int, weights: Longs | None) -> Block:
     return Block(values.take(used, axis=0), start + used, weights[used])
 
 
-def sample_positions(n: int, block_rows: int, columns: int) -> Array:
+def sample_positions(n: int, block_rows: int, columns: int, draw: Any = None) -> Array:
     """A share of `n` entries, in random order, and at least two so that a split can be found."""
     per_block = min(1024, max(64, (1 << 16) // columns))
     count = min(n, max(2, -(-n * per_block // block_rows)))
-    return np.random.default_rng(n).choice(n, count, replace=False)
+    return np.random.default_rng(draw or n).choice(n, count, replace=False)
 
 
 def lots(rows: Longs, draw: int = 1) -> Floats:
@@ -47,6 +49,11 @@ def is_passing(job: Job) -> bool:
     return "passing" in job.summary("ingest")
 
 
+def is_wide(job: Job) -> bool:
+    """Whether the tiles hold values, and not only points."""
+    return is_passing(job) and len(job.summary("ingest")["columns"]) > NARROW
+
+
 def read_values(job: Job, number: int) -> Floats2D:
     folder = job["ingest"].passing if is_passing(job) else job["ingest"]
     return folder.read("values", number, ndim=2).astype(np.float64, copy=False)
@@ -56,6 +63,14 @@ def read_block(job: Job, number: int) -> Block:
     return unskipped(
         read_values(job, number), number * job.row_layout.slot, read_weights(job, number)
     )
+
+
+def check_globe(job: Job) -> None:
+    """Refuse the first row whose first two values are no latitude and longitude."""
+    content = job.summary("ingest")
+    if (np.maximum(-content["lo"], content["hi"])[:2] > [90, 360]).any():
+        for number in range(len(content["used"])):
+            check_degrees(*read_block(job, number)[:2], content["columns"])
 
 
 def read_weights(job: Job, number: int) -> Longs | None:

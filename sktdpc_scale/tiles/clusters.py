@@ -11,10 +11,9 @@ from sktdpc_scale.kernels.jit import Flags, Floats, Longs
 from sktdpc_scale.kernels.partition import distinct
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.folder import Folder, Layout
+from sktdpc_scale.tiles import derived
 from sktdpc_scale.tiles.forest import Forest
 from sktdpc_scale.tiles.job import Job, Stage
-
-_ROOTS, _WHOLE, _CLEAN, _CODES = range(4)  # The records of a tile's tally.
 
 
 class Noise(NamedTuple):
@@ -26,7 +25,7 @@ class Noise(NamedTuple):
         if self.background:
             noise |= job["background"].read("noise", tile) > 0
         if self.max_distance is not None:
-            noise |= job["graph"].read("radius", tile) > self.max_distance
+            noise |= derived.radius(job, tile) > self.max_distance
         return noise
 
 
@@ -73,45 +72,43 @@ def _cut_part(job: Job, part: int, forest: Forest, least: float) -> int:
 
 def _roots_of_basins(job: Job, tile: int, forest: Forest, target: Folder) -> None:
     basins, codes = distinct(job["basins"].read("basin", tile))
-    target.write("root", tile, forest.ends_at(basins)[codes], job.tiling.layout)
+    target.write("root", tile, forest.ends_at(basins)[codes], job.tiling.layout.coarse)
 
 
 def count(stage: Stage, source: Folder, noise: Noise) -> Tally:
     """A root below 0 is noise too."""
-    scratch, tiles = stage.folder.scratch, stage.job.tiling.tiles
+    scratch = stage.folder.scratch
     stage.each_tile("tally", _tally, source, noise, scratch)
-    seen = [scratch.get(f"tally/{tile}", _ROOTS)["roots"] for tile in tiles]
-    roots = np.unique(np.concatenate(seen))
-    places = [np.searchsorted(roots, own) for own in seen]
+    shares = list(stage.job.left_by_tiles(scratch, "tally"))
+    roots = np.unique(np.concatenate([share["roots"] for share in shares]))
+    places = [roots.searchsorted(np.asarray(share["roots"])) for share in shares]
 
-    def pooled(index: int) -> Peaks:
-        shares = (Peaks(**scratch.get(f"tally/{tile}", index)) for tile in tiles)
-        return tally(
-            np.concatenate(places),
-            len(roots),
-            Peaks(*map(np.concatenate, zip(*shares, strict=True))),
-        )
+    def pooled(kind: str) -> Peaks:
+        fields = ([share[f"{kind}_{name}"] for share in shares] for name in Peaks._fields)
+        return tally(np.concatenate(places), len(roots), Peaks(*map(np.concatenate, fields)))
 
-    return Tally(source, roots, places, pooled(_WHOLE), pooled(_CLEAN))
+    return Tally(source, roots, places, pooled("whole"), pooled("clean"))
 
 
 def _tally(job: Job, tile: int, source: Folder, noise: Noise, scratch: Folder) -> None:
     root = source.read("root", tile)
     roots, codes = distinct(root)
-    counts, rows = job["tile"].read("counts", tile), job["tile"].read("rows", tile)
+    counts, rows = job.counts(tile), job["tile"].read("rows", tile)
     points = Peaks(counts, job["graph"].read("rho", tile), rows, job.tiling.ids(tile))
     whole = clean = tally(codes, len(roots), points)
     if (left_out := noise.of(job, tile) | (root < 0)).any():
         clean = tally(codes, len(roots), points._replace(sizes=counts * ~left_out))
         codes[left_out] = -1
-    scratch.put(
-        f"tally/{tile}", {"roots": roots}, whole._asdict(), clean._asdict(), {"codes": codes}
-    )
+    share = {"roots": roots}
+    for kind, peaks in ("whole", whole), ("clean", clean):
+        share |= {f"{kind}_{name}": field for name, field in peaks._asdict().items()}
+    codes = codes.astype(np.min_scalar_type(-len(roots)))
+    scratch.put(f"tally/{tile}", share, {"codes": codes})
 
 
 def spread_out(scratch: Folder, tile: int, of_root: Longs) -> Longs:
     """After `count`: a value for each point from one for each of its tile's roots; -1 for noise."""
-    codes = scratch.get(f"tally/{tile}", _CODES)["codes"]
+    codes = scratch.get(f"tally/{tile}", 1)["codes"]
     return np.append(of_root, np.array(-1, of_root.dtype))[np.asarray(codes)]
 
 
@@ -127,7 +124,10 @@ def _holding_parent(job: Job, found: Tally, points: Longs) -> Longs:
 def parent_links(job: Job, found: Tally) -> Links:
     """Each cluster leads to that of its center's parent, which comes later in the order."""
     centers = found.whole
-    delta, spread = job.at("parents", "delta", centers.ids), job.at("graph", "spread", centers.ids)
+    delta, spread = (
+        derived.delta_at(job, centers.ids),
+        derived.spread(job, derived.at(job, centers.ids)),
+    )
     return Links(
         _holding_parent(job, found, centers.ids),
         delta / spread,
@@ -147,5 +147,5 @@ def tree_links(job: Job, found: Tally) -> Links:
     densest = tally(tops(into), len(into), peaks).ids[ends]
     into[ends] = _holding_parent(job, found, densest)
     gaps = np.zeros(len(into))
-    gaps[ends] = job.at("parents", "delta", densest)
+    gaps[ends] = derived.delta_at(job, densest)
     return Links(into, prominence, np.lexsort((peaks.rows, gaps, prominence)))

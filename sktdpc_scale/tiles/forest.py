@@ -37,7 +37,7 @@ class Forest(NamedTuple):
         leaving = np.flatnonzero(pointers >= 0)
         exits, numbers = np.unique(pointers[leaving], return_inverse=True)
         pointers[leaving] = first + numbers
-        self.folder.write(self.name, part, pointers, self.layout)
+        self.folder.write(self.name, part, pointers, self.layout.coarse)
         if len(exits):
             self.folder.put(f"{self.name}-exits/{part}", {"ids": exits})
         return len(exits)

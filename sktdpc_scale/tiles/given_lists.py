@@ -78,7 +78,7 @@ def read(job: Job, tile: int, share: Share, points: Floats2D, width: int) -> Mer
     places: Longs = np.arange(len(order)) - np.searchsorted(sources, sources)
     order, at = order[places < width], (sources[places < width], places[places < width])
     best.distances[at], best.ids[at], best.rows[at] = values[order], ids[order], rows[order]
-    best.counts[at] = job.at("tile", "counts", ids[order])
+    best.counts[at] = job.counts_at(ids[order])
     return best
 
 

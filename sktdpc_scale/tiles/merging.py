@@ -6,7 +6,9 @@ in the store or, once it has shrunk, in one task's memory.
 Writes, for each basin, the basin that it merged `into` (-1 if none) and at what `prominence`.
 """
 
+import functools
 import math
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +26,7 @@ from sktdpc_scale.kernels.basins import (
     renamed,
 )
 from sktdpc_scale.kernels.evidence import Context
-from sktdpc_scale.kernels.jit import Longs, Longs2D
+from sktdpc_scale.kernels.jit import Floats, Longs, Longs2D
 from sktdpc_scale.kernels.rounds import Merges
 from sktdpc_scale.store import activity
 from sktdpc_scale.store.folder import Folder, Layout, Record, group_by
@@ -32,6 +34,7 @@ from sktdpc_scale.tiles.forest import Forest, table_rows
 from sktdpc_scale.tiles.job import Job, Stage, layout_for
 
 Address = tuple[str, int]  # A file of the scratch folder, and a record in it.
+_FEWEST_SHARED = 512  # Borders that are worth another thread.
 
 
 class _Round(NamedTuple):
@@ -97,7 +100,7 @@ def build_tree(stage: Stage, context: Context, share_rows: list[int]) -> tuple[L
         sent = stage.map(f"forward{now.number}", _forward, [(now, p, forest) for p in parts])
         now, rows = now.following(), sum(each["rows"] for each in sent)
         pending = [(now.name("sent", p), i) for p in parts for i in range(len(sent[p]["parts"]))]
-    n_specks += stage.map("finish", _finish, [(now, pending, gone, len(parts))])[0]
+    n_specks += stage.map("finish", _finish, [(now, pending, gone, len(parts), stage.threads)])[0]
     stage.map("tree", _write_tree, [(now, part) for part in parts])
     return now.layout, n_specks > 0
 
@@ -105,8 +108,7 @@ def build_tree(stage: Stage, context: Context, share_rows: list[int]) -> tuple[L
 def _gather(scratch: Folder, addresses: list[Address], copies: bool) -> Table:
     """Whole groups from their shares. With `copies`, also the borders that another part owns."""
     groups, borders = ([rows] for rows in no_table())
-    for address in addresses:
-        record = scratch.get(*address)
+    for record in scratch.get_each(addresses):
         groups.append(record["groups"])
         borders += [record["borders"], record["copies"]] if copies else [record["borders"]]
     table = Table(np.concatenate(groups), np.concatenate(borders))
@@ -201,7 +203,19 @@ def _forward(job: Job, now: _Round, part: int, forest: Forest) -> Record:
     return _send(scratch, now.following(), part, combine(table))
 
 
-def _finish(job: Job, now: _Round, pending: list[Address], gone: Longs, n_parts: int) -> int:
+def _judge_together(
+    pool: ThreadPoolExecutor, threads: int, context: Context, table: Table, tested: Longs
+) -> Floats:
+    first, *rest = np.array_split(tested, min(threads, 1 + len(tested) // _FEWEST_SHARED))
+    others = [pool.submit(rounds.judge, context, table, some) for some in rest]
+    return np.concatenate(
+        [rounds.judge(context, table, first), *(each.result() for each in others)]
+    )
+
+
+def _finish(
+    job: Job, now: _Round, pending: list[Address], gone: Longs, n_parts: int, threads: int
+) -> int:
     """The remaining rounds, in memory. Returns a bound on the specks that they leave."""
     scratch, found = (
         job["basins"].scratch,
@@ -209,9 +223,13 @@ def _finish(job: Job, now: _Round, pending: list[Address], gone: Longs, n_parts:
     )
     table = _gather(scratch, pending, copies=False)
     small = table.groups[table.groups[:, ROWS] < rounds.FEWEST_ROWS][:, ID]
-    for merged in rounds.remaining_rounds(now.context, table, now.number, now.rung, gone):
-        activity.raise_if_stopped()
-        found.append(merged)
+    with ThreadPoolExecutor(threads) as pool:
+        judge = functools.partial(_judge_together, pool, threads)
+        for merged in rounds.remaining_rounds(
+            now.context, table, now.number, now.rung, gone, judge
+        ):
+            activity.raise_if_stopped()
+            found.append(merged)
     joined = Merges(*map(np.concatenate, zip(*found, strict=True)))
     by_part = dict(group_by(joined.ids // now.layout.slot))
     for part in range(n_parts):

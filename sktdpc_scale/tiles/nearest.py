@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from sktdpc_scale.kernels import boxes
 from sktdpc_scale.kernels.jit import Floats, Floats2D, Longs
-from sktdpc_scale.kernels.metric import nearest_boxes
 from sktdpc_scale.kernels.neighbors import no_merged
 from sktdpc_scale.kernels.offers import asking
-from sktdpc_scale.kernels.tree import build_tree, kd_order
+from sktdpc_scale.kernels.ordering import kd_order
+from sktdpc_scale.kernels.tree import build_tree
 from sktdpc_scale.store.folder import group_by
 from sktdpc_scale.tiles import probing, search
 from sktdpc_scale.tiles.job import Job
@@ -18,7 +19,7 @@ def nearest_points(job: Job, points: Floats2D) -> tuple[Longs, Floats]:
         best = probing.nearest(job, asking(points), 1, job.summary("graph")["probes"])
         return best.ids[:, 0], best.distances[:, 0]
     ids, distances = np.empty(len(points), np.int64), np.empty(len(points))
-    for home, where in group_by(nearest_boxes(job.metric, points, job.tiling.lo, job.tiling.hi)):
+    for home, where in group_by(boxes.nearest(job.metric, job.tiling.boxes, points)):
         where = where[kd_order(points.take(where, axis=0))]
         queries, best = build_tree(points.take(where, axis=0)), no_merged(len(where), 1)
         search.improve(job, [home], queries, best)

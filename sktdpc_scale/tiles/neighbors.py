@@ -1,13 +1,15 @@
 """Reading the graph.
 
-In `neighbors`, a value below the tile's size is a position in the tile. The values from there on
+In a list, a value below the tile's size is a position in the tile. The values from there on
 are positions in the tile's *halo*, the list of ids that it uses from other tiles.
 """
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
+from sktdpc_scale.kernels import codes
 from sktdpc_scale.kernels.jit import Floats, Floats2D, Ints2D, Longs, Longs2D
 from sktdpc_scale.kernels.metric import between
 from sktdpc_scale.tiles.job import Job
@@ -15,12 +17,51 @@ from sktdpc_scale.tiles.job import Job
 _READ_VALUES = 1 << 20
 
 
+class Graph(NamedTuple):
+    """A tile's lists."""
+
+    neighbors: Ints2D
+    halo: Longs
+    halo_rows: Longs | None = None  # Not in version 1.
+
+    def rows(self, job: Job, tile: int) -> Longs:
+        """Of the tile's points, and then of its halo."""
+        if self.halo_rows is None:
+            return job.with_halo("tile", "rows", tile, self.halo)
+        return np.concatenate([job["tile"].read("rows", tile), self.halo_rows])
+
+    def ids(self, job: Job, tile: int) -> Longs:
+        first, n = job.tiling.first_id(tile), job.tiling.sizes[tile]
+        ids = np.arange(first, first + n + len(self.halo))
+        ids[n:] = self.halo
+        return ids
+
+
+def write_graph(job: Job, tile: int, graph: Graph, coded: bool) -> None:
+    folder, layout, (n, width) = job["graph"], job.tiling.layout, graph.neighbors.shape
+    record = {"ids": graph.halo, "rows": graph.halo_rows}
+    if coded:
+        links, record["runs"], record["strays"] = codes.encode(graph.neighbors, n + len(graph.halo))
+        folder.write("codes", tile, links.reshape(n, width), layout, np.uint8)
+    elif width:
+        folder.write("neighbors", tile, graph.neighbors, layout)
+    folder.put(f"halo/{tile}", record, squeeze=True)
+
+
+def read_graph(job: Job, tile: int) -> Graph:
+    folder, width = job["graph"], job.summary("graph")["width"]
+    record, neighbors = folder.get(f"halo/{tile}"), np.empty((1, 0), np.int32)
+    if "runs" in record:
+        links = folder.read("codes", tile, ndim=2).reshape(-1)
+        neighbors = codes.decode(codes.Coded(links, record["runs"], record["strays"]), width)
+    elif width:
+        neighbors = folder.read("neighbors", tile, ndim=2)
+    return Graph(neighbors, record["ids"], record.get("rows"))
+
+
 def read_neighbors(job: Job, tile: int) -> tuple[Ints2D, Longs]:
     """A tile's neighbours and its halo."""
-    halo = job["graph"].get(f"halo/{tile}")["ids"]
-    if not job.summary("graph")["width"]:
-        return np.empty((1, 0), np.int32), halo
-    return job["graph"].read("neighbors", tile, ndim=2), halo
+    return read_graph(job, tile)[:2]
 
 
 class Lengths:
@@ -42,12 +83,16 @@ class Lengths:
         """From some points to their first few neighbours, which have these ids."""
         if self.are_stored and ids.size:
             return self.stored[positions, : ids.shape[1]]
-        job, points, out = self.job, self.points, np.empty(ids.shape)
-        sources, flat = positions.repeat(ids.shape[1]), out.reshape(-1)
-        targets = ids.ravel() - job.tiling.first_id(self.tile)
-        inside = (targets >= 0) & (targets < len(points))
-        flat[inside] = between(job.metric, points, sources[inside], points, targets[inside])
-        flat[~inside] = measure_to(job, points, sources[~inside], ids.ravel()[~inside])
+        return self.to(positions.repeat(ids.shape[1]), ids.ravel()).reshape(ids.shape)
+
+    def to(self, sources: Longs, ids: Longs) -> Floats:
+        """Measured from each of some positions to an id."""
+        job, points = self.job, self.points
+        targets = ids - job.tiling.first_id(self.tile)
+        outside = np.flatnonzero((targets < 0) | (targets >= len(points)))
+        targets[outside] = 0
+        out = between(job.metric, points, sources, points, targets)
+        out[outside] = measure_to(job, points, sources[outside], ids[outside])
         return out
 
 

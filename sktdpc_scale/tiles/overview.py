@@ -49,7 +49,7 @@ def note_points(job: Job, folder: Folder, tile: int, own: Points, delta: Floats)
 
 def gather(job: Job, folder: Folder, index: int = 0) -> Record:
     """One record of every tile's overview: arrays end to end, and the highest of each number."""
-    records = [folder.scratch.get(f"overview/{tile}", index) for tile in job.tiling.tiles]
+    records = list(job.left_by_tiles(folder.scratch, "overview", index))
     joins = {
         name: np.concatenate if isinstance(value, np.ndarray) else max
         for name, value in records[0].items()

@@ -97,7 +97,7 @@ def _offer(
             rho = job.at("graph", "rho", ids) if denser else np.zeros(len(ids))
             wanted = rho >= np.repeat([queries.rho[a].min() for a in asked], some[:, LENGTH])
             ids = ids[wanted]
-            rows, counts = (job.at("tile", name, ids) for name in ("rows", "counts"))
+            rows, counts = job.at("tile", "rows", ids), job.counts_at(ids)
             points = job.points_at(ids)
             offered = Offered(
                 points, ids, rows, counts, rho[wanted], size_of(job.transform, points)

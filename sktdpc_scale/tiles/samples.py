@@ -34,7 +34,7 @@ def size(job: Job) -> int:
 
 def draw(job: Job, tile: int) -> Sample:
     labels, step = job["labels"].read("point_labels", tile), np.append(steps(job), 1)
-    rows, counts = (job["tile"].read(name, tile) for name in ("rows", "counts"))
+    rows, counts = job["tile"].read("rows", tile), job.counts(tile)
     at = np.flatnonzero((lots(rows, draw=3) * step[labels] < counts) & (labels >= 0))
     weights = np.maximum(counts[at], step[labels[at]]).astype(float)
     return Sample(job.tiling.first_id(tile) + at, rows[at], labels[at].astype(np.int64), weights)

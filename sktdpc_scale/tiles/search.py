@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sktdpc_scale.kernels import boxes
 from sktdpc_scale.kernels.index import Index
 from sktdpc_scale.kernels.jit import Floats, Longs
 from sktdpc_scale.kernels.neighbors import Merged, merge
@@ -11,7 +12,9 @@ from sktdpc_scale.tiles.job import Job
 
 def reaching_out(job: Job, home: int, queries: Tree, radii: Floats) -> tuple[Longs, Longs]:
     """The queries whose ball touches another tile, and those tiles."""
-    others = np.delete(np.arange(len(job.tiling.sizes)), home)
+    others = boxes.within(job.metric, job.tiling.boxes, queries, float(radii.max()))
+    if not len(others := others[others != home]):
+        return others, others
     asked, tiles = reach(job.metric, queries, radii, job.tiling.lo[others], job.tiling.hi[others])
     return asked, others[tiles]
 
@@ -30,8 +33,8 @@ def chunks_in_reach(job: Job, tile: int, queries: Tree, radii: Floats) -> tuple[
     asked, _ = reach(job.metric, queries, radii, job.tiling.lo[box], job.tiling.hi[box])
     if not len(asked):
         return asked, asked
-    boxes = job["tile"].get(f"boxes/{tile}")
-    return reach(job.metric, queries, radii, boxes["lo"], boxes["hi"])
+    chunks = job["tile"].get(f"boxes/{tile}")
+    return reach(job.metric, queries, radii, chunks["lo"], chunks["hi"])
 
 
 def improve(job: Job, tiles: list[int], queries: Tree, best: Merged) -> None:
@@ -40,8 +43,8 @@ def improve(job: Job, tiles: list[int], queries: Tree, best: Merged) -> None:
         radii = best.distances[:, -1].copy()
         asked, chunks = chunks_in_reach(job, tile, queries, radii)
         if len(asked):
-            rows, counts = (job["tile"].read(name, tile, chunks) for name in ("rows", "counts"))
+            rows, ids = job["tile"].read("rows", tile, chunks), job.tiling.ids(tile, chunks)
             index = Index(job.metric, job.points(tile, chunks), rows, job.index)
             subset = build_tree(queries.points.take(asked, axis=0))
             found = index.nearest(subset, radii[asked], best.distances.shape[1])
-            merge(best, asked, found, job.tiling.ids(tile, chunks), rows, counts)
+            merge(best, asked, found, ids, rows, job.counts_at(ids))

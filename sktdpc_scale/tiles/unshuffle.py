@@ -5,11 +5,13 @@ a value for each place, and deals them out to the pieces that the entries came f
 their values on the way, so no task ever holds more than it held going forward.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from sktdpc_scale.kernels.partition import places_by
 from sktdpc_scale.store.folder import Array, Folder, group_by
 from sktdpc_scale.tiles.blocks import read_weights
 from sktdpc_scale.tiles.job import Job, Stage
@@ -22,11 +24,19 @@ def node_name(level: int, number: int) -> str:
     return f"tile-{number}" if level == TILES else f"run{level}-{number}"
 
 
+def _places(job: Job, level: int, number: int) -> tuple[Array, list[int]]:
+    """The place that a node gave to each entry that it read, and the sizes of the pieces."""
+    record = job["tile"].get(f"rowmap/{node_name(level, number)}")
+    places = places_by(record["segments"]) if "segments" in record else record["places"]
+    return places.astype(np.intp, copy=False), record["sizes"]
+
+
 def send_back(job: Job, scratch: Folder, level: int, number: int, values: Values) -> None:
     """Deal out the values of a tile's points, or of a run's entries."""
-    record = job["tile"].get(f"rowmap/{node_name(level, number)}")
-    pieces = np.split(record["places"], np.cumsum(record["sizes"])[:-1])
-    records = [{name: array.take(places) for name, array in values.items()} for places in pieces]
+    places, sizes = _places(job, level, number)
+    dealt = {name: array.take(places, axis=0) for name, array in values.items()}
+    spans = itertools.pairwise(itertools.accumulate(sizes, initial=0))
+    records = [{name: array[start:stop] for name, array in dealt.items()} for start, stop in spans]
     scratch.put(f"back/{node_name(level, number)}", *records)
 
 
@@ -48,9 +58,8 @@ def to_rows(stage: Stage, skipped: Values, finish: Callable[[Job, int, Values], 
 
 
 def _gather(scratch: Folder, readers: Array) -> Values:
-    records = [
-        scratch.get(f"back/{node_name(level, n)}", piece) for level, n, piece in readers.tolist()
-    ]
+    addresses = ((f"back/{node_name(level, n)}", piece) for level, n, piece in readers.tolist())
+    records = list(scratch.get_each(addresses))
     return {name: np.concatenate([record[name] for record in records]) for name in records[0]}
 
 
@@ -66,9 +75,9 @@ def _block(
         if readers is None
         else _gather(scratch, readers)
     )
-    places = job["tile"].get(f"rowmap/{node_name(0, block)}")["places"]
+    places, _ = _places(job, 0, block)
     if (weights := read_weights(job, block)) is not None:
         values = {name: np.concatenate([values[name], fill]) for name, fill in skipped.items()}
         used, places = places, np.full(len(weights), -1)
         places[weights > 0] = used
-    return finish(job, block, {name: array.take(places) for name, array in values.items()})
+    return finish(job, block, {name: array.take(places, axis=0) for name, array in values.items()})

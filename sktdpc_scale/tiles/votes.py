@@ -48,7 +48,7 @@ def _count(job: Job, tile: int, cut: Forest) -> None:
     first, last = (scratch.read(f"voted{n}", tile) for n in (0, links.VOTING_ROUNDS))
     leaves = _clusters(cut, first) != _clusters(cut, last)
     basins, codes = np.unique(np.maximum(first, ~first), return_inverse=True)
-    staying = np.bincount(codes, job["tile"].read("counts", tile) * ~leaves)
+    staying = np.bincount(codes, job.counts(tile) * ~leaves)
     scratch.put(
         f"staying/{tile}",
         {"basins": basins, "rows": staying.clip(max=FEWEST_ROWS).astype(np.uint8)},
@@ -58,12 +58,12 @@ def _count(job: Job, tile: int, cut: Forest) -> None:
 
 def _guard(job: Job) -> None:
     """Nobody leaves a basin that would be left too small for a cluster."""
-    scratch, tiles = job["basins"].scratch, job.tiling.tiles
+    scratch = job["basins"].scratch
     rows = np.zeros(0, np.uint8)
-    for share in (scratch.get(f"staying/{tile}") for tile in tiles):
+    for share in job.left_by_tiles(scratch, "staying"):
         rows = np.pad(rows, (0, max(0, share["basins"][-1] + 1 - len(rows))))
         rows[share["basins"]] = (rows[share["basins"]] + share["rows"]).clip(max=FEWEST_ROWS)
-    seen = (scratch.get(f"staying/{tile}")["basins"] for tile in tiles)
+    seen = (share["basins"] for share in job.left_by_tiles(scratch, "staying"))
     scratch.put("guarded", *({"guarded": rows[basins] < FEWEST_ROWS} for basins in seen))
 
 
@@ -72,4 +72,4 @@ def _move(job: Job, tile: int) -> None:
     basins, points = scratch.get(f"staying/{tile}")["basins"], scratch.get(f"staying/{tile}", 1)
     guarded = scratch.get("guarded", tile)["guarded"][points["codes"]]
     moved = np.where(guarded, basins[points["codes"]], points["wanted"])
-    job["basins"].write("basin", tile, moved, job.tiling.layout)
+    job["basins"].write("basin", tile, moved, job.tiling.layout.coarse)

@@ -204,7 +204,6 @@ def test_no_task_of_an_interrupted_run_can_write(client, expected, request, monk
         Path(gate).touch()
     while any(client.run(lambda dask_worker: len(dask_worker.active_threads)).values()):
         time.sleep(0.05)
-    np.testing.assert_array_equal(result._job["ingest"].read("values", 0, ndim=2), X)
     assert (backend.size(""), backend.children()) == before
     assert_identical(result, expected)
 

@@ -50,7 +50,9 @@ def test_a_run_killed_in_any_stage_resumes_and_redoes_no_finished_task(stage, ex
     assert not os.path.exists("out.npy")
     with pytest.raises(InputError, match="unfinished"):
         open_result("s")
-    finished = {str(path.relative_to("s")) for path in Path("s").glob("*/*/private/scratch/done/*")}
+    finished = {
+        str(path.relative_to("s")) for path in Path("s").glob("*/*/private/scratch/done*/*")
+    }
     assert_identical(cluster("x.npy", **OPTIONS), expected)
     assert stages_of(writes) == set(STAGES[STAGES.index(stage) :])
     assert not finished & set(writes)
@@ -58,10 +60,10 @@ def test_a_run_killed_in_any_stage_resumes_and_redoes_no_finished_task(stage, ex
 
 
 def test_a_kill_late_in_a_stage_keeps_its_finished_tiles(expected, writes):
-    signalled("/neighbors/", 5, signal.SIGKILL)
+    signalled("/codes/", 5, signal.SIGKILL)
     result = cluster("x.npy", **OPTIONS)
     assert_identical(result, expected)
-    assert sum("/neighbors/c/" in key for key in writes) == result.summary["n_tiles"] - 4
+    assert sum("/codes/c/" in key for key in writes) == result.summary["n_tiles"] - 4
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
@@ -144,7 +146,8 @@ def test_a_repair_redoes_only_the_task_whose_output_is_damaged(writes):
         ({"noise": True}, "labels"),
         ({"n_clusters": 2}, "centers"),
         ({"n_neighbors": 9}, "graph"),
-        ({"scale": "none"}, "transform"),
+        ({"scale": "minmax"}, "transform"),
+        ({"scale": "none"}, "ingest"),  # Then the values are kept in the tiles alone.
         ({"columns": [1]}, "ingest"),
     ],
 )
@@ -211,10 +214,10 @@ def test_a_folder_that_is_not_our_store_is_left_alone(name):
 def test_a_store_of_a_newer_format_says_so():
     cluster("x.npy", **OPTIONS)
     root = json.loads(Path("s/zarr.json").read_text())
-    root["attributes"]["sktdpc"]["format"] = 3
+    root["attributes"]["sktdpc"]["format"] = 4
     Path("s/zarr.json").write_text(json.dumps(root))
     for attempt in (lambda: open_result("s"), lambda: cluster(X, store="s", overwrite=True)):
-        with pytest.raises(InputError, match=r"format 3.*newer"):
+        with pytest.raises(InputError, match=r"format 4.*newer"):
             attempt()
 
 

@@ -43,7 +43,7 @@ def test_a_new_version_rebuilds_its_stage_and_those_after_it(monkeypatch, writes
     raise_version(monkeypatch, stage)
     writes.clear()
     assert_identical(cluster(X, "s"), result)
-    assert stages_of(writes) == {stage, *after}
+    assert stages_of(key for key in writes if "/passing/" not in key) == {stage, *after}
     assert before.items() <= files("s").items()
     for name, cut in cuts.items():
         assert open_result("s", name)._job.paths == cut._job.paths
@@ -95,7 +95,8 @@ def test_the_merge_tree_is_built_only_by_a_cut_that_needs_it(writes):
         ({"n_neighbors": 9}, "graph-*/rho/c/0"),
         ({"n_neighbors": 9}, "basins-*/private/seal"),
         ({"tile_size": 500}, "tile-*/points/c/1/0"),
-        ({"columns": [1]}, "ingest-*/values/c/0/0"),
+        ({"columns": [1]}, "tile-*/points/c/0/0"),
+        ({"columns": [1], "scale": "minmax"}, "ingest-*/values/c/0/0"),
         ({"scale": "minmax"}, "transform-*/private/seal"),
     ],
 )

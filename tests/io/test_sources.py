@@ -92,7 +92,7 @@ SAVED_AS = {
 @pytest.mark.parametrize("piece", [1000, 1 << 20])
 @pytest.mark.parametrize("form", SAVED_AS)
 def test_text_as_people_save_it_gives_the_clean_values(form, piece, monkeypatch):
-    monkeypatch.setattr(text, "_PIECE_BYTES", piece)
+    monkeypatch.setattr(text, "PIECE_BYTES", piece)
     np.testing.assert_array_equal(read(saved(SAVED_AS[form])), X)
 
 

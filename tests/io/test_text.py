@@ -74,7 +74,7 @@ def test_json_lines_are_not_read_as_csv(spell):
 )
 @pytest.mark.parametrize("missing", ["error", "skip"])
 def test_a_stray_quote_is_an_error_with_its_line(changed, missing, piece, monkeypatch):
-    monkeypatch.setattr(text, "_PIECE_BYTES", piece)
+    monkeypatch.setattr(text, "PIECE_BYTES", piece)
     with pytest.raises(
         InputError, match=f"line {min(changed) + 2}: a quote is opened and not closed"
     ):
@@ -110,7 +110,7 @@ def test_one_stray_byte_spoils_no_other_cell(stray):
 @pytest.mark.parametrize("word", ["Zürich", "°", "é", "–", "São Paulo", "„Fuß“"])  # noqa: RUF001
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16"])
 def test_text_that_starts_late_in_a_file_is_decoded(word, encoding, monkeypatch):
-    monkeypatch.setattr(text, "_PIECE_BYTES", 300)
+    monkeypatch.setattr(text, "PIECE_BYTES", 300)
     assert kept(saved(rows({90: f"1,2,{word}"}).encode(encoding)), "name")[90] == word
 
 

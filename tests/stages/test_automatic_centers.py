@@ -95,7 +95,8 @@ def test_new_weights_come_with_new_versions():
     weights = np.load(str(WEIGHTS))
     digest = hashlib.sha256(b"".join(weights[name].tobytes() for name in sorted(weights)))
     versions = STAGES["basins"].version, STAGES["background"].version
-    assert (digest.hexdigest()[:12], *versions) == ("bdfdd34570ea", 2, 1)
+    assert (digest.hexdigest()[:12], *versions) == ("bdfdd34570ea", 3, 1)
+    assert STAGES["basins"].same_values == (2,)
 
 
 @pytest.mark.parametrize("n", [300, 1000, 3000, 10_000])

@@ -221,7 +221,7 @@ def test_a_zero_row_has_no_cosine():
 
 def test_ids_and_offsets_pass_32_bits():
     layout, tile = layout_for(1 << 18, 2), 40_000
-    tiling = Tiling(layout, np.full(tile + 1, 20_000), None, None, layout)
+    tiling = Tiling(layout, np.full(tile + 1, 20_000), None, None, layout, None)
     ids = tiling.ids(tile, np.array([2], np.int32))
     assert ids[0] == tile * 2**18 + 2 * layout.chunk > 2**33
     folder = Folder(MemoryBackend(), "stage")

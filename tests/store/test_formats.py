@@ -1,4 +1,7 @@
-"""Stores and pickles of every release open. Commit 5451389 wrote the fixtures of format 1."""
+"""Stores and pickles of every release open.
+
+Commit 5451389 wrote the fixtures of format 1, and d5d895a that of format 2.
+"""
 
 import json
 import pickle
@@ -22,6 +25,7 @@ from tests.helpers import (
     assert_exact,
     assert_identical,
     blobs,
+    files,
     invoke,
     stages_of,
     unpack,
@@ -97,7 +101,7 @@ def test_a_stored_cut_keeps_its_exact_labels_whatever_is_run_on_the_store(stored
     check()
     open_result("store").recut(sensitivity=2, noise=True, name="new")
     check()
-    assert manifest()["format"] == 2
+    assert manifest()["format"] == 3
     if name is not None:
         cluster("points.csv", **RUN, n_neighbors=9)
         invoke("prune", "store")
@@ -162,6 +166,65 @@ def test_pickles_of_format_1_load_and_work(stored):
     np.testing.assert_array_equal(model.fit(X).labels_, cluster(X, n_neighbors=10).labels)
 
 
+@pytest.fixture
+def second():
+    unpack("format-2")
+    return np.load("labels.npz"), np.load("points.npy")
+
+
+CUTS_2 = {
+    "clean": {"noise": True, "max_gap": 1.0, "min_cluster_size": 10},
+    "near": {"n_clusters": 2, "max_distance": 0.8},
+}
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_store_of_format_2_opens_whole_and_reruns_with_no_work(second, writes):
+    (labels, X), result = second, open_result("store")
+    invoke("info", "store", "--verify")
+    assert_identical(result, fresh := cluster(X))
+    np.testing.assert_array_equal(result.predict(X), labels["result"])
+    assert (result.graph() != fresh.graph()).nnz == 0
+    assert result.exemplars().equals(fresh.exemplars().assign(cluster_id=lambda f: f["label"]))
+    for name, options in CUTS_2.items():
+        for cut in (open_result("store", name), result.recut(**options), fresh.recut(**options)):
+            np.testing.assert_array_equal(cut.labels, labels[name])
+    writes.clear()
+    again = cluster("points.npy", "store", follow="store")
+    assert (again._job.paths, writes) == (result._job.paths, [])
+    np.testing.assert_array_equal(cluster(X[::-1], follow="store").ids, result.ids[::-1])
+    for name, rows in ("on-disk", X), ("in-memory", X[::3]):
+        loaded = pickle.loads(Path(f"{name}.pickle").read_bytes())
+        np.testing.assert_array_equal(loaded.labels, labels[name])
+        assert_identical(loaded.recut(noise=True), cluster(rows, noise=True))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("stage", ["tile", "graph", "parents", "export", "basins", "labels"])
+def test_a_damaged_stage_of_format_2_is_built_anew_with_the_same_values(second, writes, stage):
+    (labels, X), old = second, open_result("store")._job.paths
+    next(path for path in Path("store", old[stage]).glob("*/c/0*") if path.is_file()).unlink()
+    for built in (True, False):
+        writes.clear()
+        assert_identical(result := cluster("points.npy", "store"), cluster(X))
+        assert (stage in stages_of(writes)) == built
+    assert result._job[stage].path != old[stage]
+    assert (result._job["tile"].path == old["tile"]) == (stage != "tile")
+    invoke("info", "store", "--verify")
+    for name in CUTS_2:
+        np.testing.assert_array_equal(open_result("store", name).labels, labels[name])
+
+
+def test_a_run_that_was_killed_in_format_2_resumes(second, writes):
+    np.testing.assert_array_equal(cluster("points.npy", "killed").labels, second[0]["result"])
+    assert stages_of(writes) == {"labels"}
+
+
+def test_a_row_of_two_columns_takes_at_most_80_bytes():
+    cluster(blobs(1 << 19), "s", tile_size=310_000)
+    assert sum(map(len, files("s").values())) <= 80 << 19
+
+
 def test_an_old_pickle_loads_in_a_process_that_has_imported_nothing(stored):
     code = "import pickle; print(pickle.load(open('in-memory.pickle', 'rb')).n_clusters)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "3\n"
@@ -190,6 +253,7 @@ def test_every_stage_writes_what_the_schema_and_the_docs_say():
     options = {"keep": "fare", "summarize": "fare", "follow": "wide", "mass": "fare"}
     jobs = {
         "narrow": cluster(blobs(900), "narrow", tile_size=400, noise=True, max_gap=1)._job,
+        "copies": cluster(blobs(900).round(1), "copies", scale="minmax")._job,
         "wide": cluster(wide, "wide", graph="approximate", **options)._job,
     }
     page = (ROOT / "docs" / "store-format.md").read_text()

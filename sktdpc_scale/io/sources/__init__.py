@@ -68,5 +68,5 @@ def _with_column(source: Source, name: str, given: Any) -> Source:
         ]
 
     if name == "mass":
-        return dataclasses.replace(source, parts=parts, mass=name)
-    return dataclasses.replace(source, parts=parts, weight=name)
+        return dataclasses.replace(source, parts=parts, divide=None, mass=name)
+    return dataclasses.replace(source, parts=parts, divide=None, weight=name)

@@ -56,6 +56,9 @@ class Part(NamedTuple):
     inputs: tuple[Any, ...] = ()
 
 
+Each = Callable[[list[Callable[[], Any]]], list[Any]]  # Runs calls as tasks.
+
+
 @dataclass
 class Source:
     name: str
@@ -83,10 +86,16 @@ class Source:
     geometry: bool = False  # Whether the columns are the axes of point geometry.
     crs: str | None = None  # Their reference system.
     in_degrees: bool = False
+    # As `parts`, but more of them, from a first look by tasks. They may raise UnevenError.
+    divide: Callable[[Each, int], list[Part]] | None = None
 
 
 class SeveralArraysError(InputError):
     """A file can be read only once some of its arrays are named."""
+
+
+class UnevenError(Exception):
+    """A source cannot be read in the parts that `divide` makes."""
 
 
 class BlockTooLargeError(Exception):

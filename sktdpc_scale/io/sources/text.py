@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pyarrow as pa
 
 from sktdpc_scale.errors import InputError
-from sktdpc_scale.io.sources import times
+from sktdpc_scale.io.sources import text_parts, times
 from sktdpc_scale.io.sources.base import (
     OPTIONS_ADVICE,
     Batch,
@@ -22,9 +22,8 @@ from sktdpc_scale.io.sources.dialect import Dialect, sniff
 from sktdpc_scale.io.sources.files import File
 from sktdpc_scale.io.sources.selection import Selection, find, select
 from sktdpc_scale.io.sources.text_parser import Parser
-from sktdpc_scale.io.sources.text_stream import Piece, decode, pieces
+from sktdpc_scale.io.sources.text_stream import PIECE_BYTES, Piece, decode, pieces
 
-_PIECE_BYTES = 6 << 20
 _HEAD_BYTES = 1 << 20
 
 
@@ -70,24 +69,27 @@ def _like_first(file: File, dialect: Dialect, first: Dialect, selection: Selecti
     return Selection([*map(place, selection.used)], weight, [*map(place, selection.keep)], {}, mass)
 
 
+def _parser_for(
+    first_file: File, first: Dialect, selection: Selection, request: Request, file: File
+) -> Parser | None:
+    dialect: Dialect | None = first
+    if file.path != first_file.path:
+        dialect = sniff(decode(_start(file, request).data), file.name, request)
+    if dialect is None:
+        return None
+    chosen, fields = _like_first(file, dialect, first, selection), list(dialect.fields)
+    for mine, theirs in zip(chosen.numeric, selection.numeric, strict=True):
+        like = first.fields[theirs]
+        fields[mine] = fields[mine]._replace(width=like.width, time=like.time)
+    return Parser(file, dialect._replace(fields=fields), chosen, request.missing == "skip")
+
+
 def _read(
-    files: list[File], first: Dialect, selection: Selection, request: Request
+    files: list[File], encoding: str | None, parser_for: text_parts.ParserFor, keep: list[str]
 ) -> Iterator[Batch]:
-    keep = [first.fields[i].name for i in selection.keep]
-    for position, file in enumerate(files):
-        dialect = (
-            sniff(decode(_start(file, request).data), file.name, request) if position else first
-        )
-        if dialect is not None:
-            chosen = _like_first(file, dialect, first, selection)
-            fields = list(dialect.fields)
-            for mine, theirs in zip(chosen.numeric, selection.numeric, strict=True):
-                like = first.fields[theirs]
-                fields[mine] = fields[mine]._replace(width=like.width, time=like.time)
-            parser = Parser(
-                file, dialect._replace(fields=fields), chosen, request.missing == "skip"
-            )
-            following = _ahead(pieces(file, _PIECE_BYTES, request.encoding))
+    for file in files:
+        if parser := parser_for(file):
+            following = _ahead(pieces(file, PIECE_BYTES, encoding))
             for piece, after in itertools.pairwise(itertools.chain(following, [None])):
                 assert piece is not None
                 yield parser.batch(piece, after is None, keep)
@@ -108,7 +110,7 @@ def _telling_cells(
 ) -> Iterator[list[str]]:
     """A column's cells in lines that may show whether the day or the month comes first."""
     for file in files:
-        for piece in pieces(file, _PIECE_BYTES, request.encoding):
+        for piece in pieces(file, PIECE_BYTES, request.encoding):
             if found := times.TELLING.search(piece.data):
                 data = piece.data[piece.data.rfind(b"\n", 0, found.start()) + 1 :]
                 rows = split(decode(data), dialect.separator, 1, file.name, whole=False)
@@ -132,14 +134,24 @@ def from_text(name: str, files: list[File], request: Request) -> Source:
         if spelling := times.spelling_of(dialect.fields[i].cells, place, request.day_first, later):
             fields[i] = fields[i].as_time(spelling, pa.string())
     dialect = dialect._replace(fields=fields)
-    read = functools.partial(_read, files[position:], dialect, selection, request)
+    parser_for = functools.partial(_parser_for, file, dialect, selection, request)
+    reading = (
+        files[position:],
+        request.encoding,
+        parser_for,
+        [fields[i].name for i in selection.keep],
+    )
+    size = sum(each.size for each in files)
     rows = start.data.rstrip().count(b"\n") + 2 - dialect.first_line
     rows_per_byte = rows / (start.share * file.size)
     return Source(
         name,
-        parts=lambda _: [Part(0, read)],
+        parts=lambda _: [Part(0, functools.partial(_read, *reading))],
+        divide=functools.partial(text_parts.divide, *reading)
+        if size >= text_parts.FEWEST_BYTES
+        else None,
         n_rows=None,
-        estimated_rows=round(rows_per_byte * sum(file.size for file in files)),
+        estimated_rows=round(rows_per_byte * size),
         named=dialect.has_header,
         kept_is_text=True,
         decimal=dialect.decimal,

@@ -16,8 +16,10 @@ from sktdpc_scale.io.sources.files import File
 from sktdpc_scale.store.urls import reaching
 
 MAX_LINE_BYTES = 1 << 20
+PIECE_BYTES = 6 << 20
 _FIRST_BYTES = 2 * MAX_LINE_BYTES
 _NARROW, _WIDE = ["utf_8", "cp1252", "latin_1"], ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+_UTF_8 = ("utf-8", "utf-8-sig")
 _NOT_ASCII = re.compile(rb"[\0\x80-\xff]")
 
 
@@ -79,6 +81,24 @@ def first_bytes(file: File, encoding: str | None) -> tuple[bool, bytes, bytes]:
     return is_packed, unpacked, text.removeprefix("\ufeff").encode()
 
 
+def is_plain(file: File, encoding: str | None) -> bool:
+    """Whether a file starts as UTF-8 that is not compressed, in lines that end in a line feed."""
+    is_packed, unpacked, _ = first_bytes(file, encoding)
+    name = codecs.lookup(encoding or _encoding_of(unpacked)[0] or "utf-8").name
+    return not is_packed and name in _UTF_8 and b"\n" in unpacked
+
+
+def _bytes_between(
+    file: File, size: int, start: int, stop: int
+) -> Iterator[tuple[bytes, float, int]]:
+    with file.open() as handle:
+        handle.seek(start)
+        stream = io.BufferedReader(_Prefix(handle, stop - start))
+        while data := stream.read(size):
+            yield data if start else data.removeprefix(codecs.BOM_UTF8), stop / file.size, 0
+            start += len(data)
+
+
 def _bytes(file: File, size: int, encoding: str | None) -> Iterator[tuple[bytes, float, int]]:
     """Also gives the share read, and the line on which an 8-bit encoding was guessed."""
     with _unpacked(file) as (stream, prefix):
@@ -90,7 +110,7 @@ def _bytes(file: File, size: int, encoding: str | None) -> Iterator[tuple[bytes,
                 lines += data.count(b"\n", 0, start if encoding else None)
                 guessed_at = lines + 1 if encoding in ("cp1252", "latin_1") else 0
                 encoding = "cp1252" if guessed_at else encoding
-            if encoding and codecs.lookup(encoding).name not in ("utf-8", "utf-8-sig"):
+            if encoding and codecs.lookup(encoding).name not in _UTF_8:
                 # What cannot be decoded matters only in a cell that is used, which then says so.
                 decoder = decoder or codecs.getincrementaldecoder(encoding)("surrogateescape")
                 data = decoder.decode(data).encode("utf-8", "surrogateescape")
@@ -123,8 +143,18 @@ def _check_lengths(file: File, data: bytes, line: int) -> None:
 
 def pieces(file: File, size: int, encoding: str | None, quoted: bool = True) -> Iterator[Piece]:
     """With `quoted`, a line's end inside quotes does not end a piece."""
-    rest, line, old_mac, guessed_at = b"", 1, None, 0
-    stream = _bytes(file, size, encoding)
+    return _in_lines(file, _bytes(file, size, encoding), 1, quoted)
+
+
+def pieces_between(file: File, start: int, stop: int, line: int) -> Iterator[Piece]:
+    """Of a plain file, from the offset at which a line starts."""
+    return _in_lines(file, _bytes_between(file, PIECE_BYTES, start, stop), line, True)
+
+
+def _in_lines(
+    file: File, stream: Iterator[tuple[bytes, float, int]], line: int, quoted: bool
+) -> Iterator[Piece]:
+    rest, old_mac, guessed_at = b"", None, 0
     while True:
         with reaching(f"{file} past line {line:,}"):
             if (read := next(stream, None)) is None:
