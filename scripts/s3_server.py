@@ -3,10 +3,13 @@
 import contextlib
 import json
 import os
+import re
 import signal
 import socket
+import socketserver
 import subprocess
 import tempfile
+import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -71,6 +74,39 @@ def serving() -> Iterator[dict[str, Any]]:
         finally:
             server.kill()
             server.wait()
+
+
+@contextlib.contextmanager
+def delayed(options: dict[str, Any], seconds: float) -> Iterator[tuple[dict[str, Any], list[str]]]:
+    """Yields options under which each request waits first, and the verbs of the requests so far."""
+    port, verbs = int(options["endpoint_url"].rpartition(":")[2]), []
+
+    def relay(source: socket.socket, target: socket.socket, asking: bool) -> None:
+        target.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        with contextlib.suppress(OSError):
+            while data := source.recv(1 << 20):
+                if asking and (request := re.match(rb"([A-Z]+) /\S* HTTP", data)):
+                    verbs.append(request[1].decode())
+                    time.sleep(seconds)
+                target.sendall(data)
+            target.shutdown(socket.SHUT_WR)
+
+    class Handler(socketserver.BaseRequestHandler):
+        def handle(self) -> None:
+            with socket.create_connection((HOST, port)) as server:
+                threading.Thread(
+                    target=relay, args=(server, self.request, False), daemon=True
+                ).start()
+                relay(self.request, server, True)
+
+    with socketserver.ThreadingTCPServer((HOST, 0), Handler) as proxy:
+        proxy.daemon_threads = True
+        proxy.socket.listen(256)
+        threading.Thread(target=proxy.serve_forever, daemon=True).start()
+        try:
+            yield options | {"endpoint_url": f"http://{HOST}:{proxy.server_address[1]}"}, verbs
+        finally:
+            proxy.shutdown()
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """One clustering method on one data set, timed once warm. `scripts.benchmarks.speed` runs it."""
 
+import gc
 import json
 import shutil
 import sys
@@ -57,6 +58,12 @@ def sklearn_dbscan(X: np.ndarray, radius: float) -> np.ndarray:
     return DBSCAN(radius, min_samples=K, n_jobs=-1).fit_predict(X)
 
 
+def dbscan(X: np.ndarray, radius: float) -> np.ndarray:
+    from dbscan import DBSCAN
+
+    return DBSCAN(X, eps=radius, min_samples=K)[0]
+
+
 def dadapy(X: np.ndarray) -> np.ndarray:
     from dadapy import Data
 
@@ -94,14 +101,15 @@ def main(method: str, folder: Path) -> None:
     if method.startswith("ours"):
         import zarr
 
-        _ours(folder, zarr.array(small), _OURS[method])()
+        _ours(folder, zarr.array(small), _OURS[method] | {"tile_size": 1000})()
         run = _ours(folder, folder / "points.zarr", _OURS[method])
     else:
         X, function = np.load(folder / "points.npy"), globals()[method]
-        needs_radius = function is sklearn_dbscan
+        needs_radius = function in (dbscan, sklearn_dbscan)
         function(small, *[_radius(small)] * needs_radius)  # Imports and compiles.
         arguments = [X, _radius(X)] if needs_radius else [X]
         run = lambda: function(*arguments)  # noqa: E731
+    gc.collect()  # Of what the imports left.
     started = time.perf_counter()
     answer = run()
     seconds = time.perf_counter() - started

@@ -1,6 +1,6 @@
 """Measurements at scale. Each part makes its own data in a temporary folder, and deletes it.
 
-python -m scripts.benchmarks.scale large budget workers tiles tables formats explore nightly
+python -m scripts.benchmarks.scale large budget tables formats explore nightly
 """
 
 import functools
@@ -16,12 +16,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
+import zarr
 
 from scripts import datasets
 from scripts.benchmarks.measure import sktdpc, write_zarr
 from scripts.benchmarks.spot_check import spot_check
 from sktdpc_scale import cluster, open_result
-from sktdpc_scale.engine.executor import Executor, executing
+from sktdpc_scale.engine.executor import executing
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.io.sources import open_source
 from sktdpc_scale.io.sources.base import Request, in_blocks
@@ -64,9 +65,8 @@ def run(title: str, source: Path, folder: Path, *flags: object) -> dict[str, Any
 def large(folder: Path) -> None:
     for n in (10**7, 10**8):
         run(f"{n:,} x 2", blobs_in(folder, n), folder, "-o", folder / "labels.npy")
-    print(
-        f"{spot_check(folder / 'points.zarr', folder / 'store')} rows equal a streamed brute force"
-    )
+    checked = spot_check(zarr.open(folder / "points.zarr", mode="r"), folder / "store")
+    print(f"{checked} rows equal a streamed brute force")
 
 
 def budget(folder: Path) -> None:
@@ -78,49 +78,6 @@ def budget(folder: Path) -> None:
     for values in (1, 20, 10**6):
         X = rng.normal(size=(values, 2))[np.arange(10**6) % values]
         run(f"1M rows of {values:,} values", write_zarr(source, [X]), folder)
-
-
-def workers(folder: Path) -> None:
-    from distributed import Client, LocalCluster
-
-    source, seconds = blobs_in(folder, 10**7), {}
-    loopback = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "worker_dashboard_address": "127.0.0.1:0",
-    }
-    for count in (1, 2):
-        with (
-            LocalCluster(n_workers=count, threads_per_worker=1, **loopback) as local,
-            Client(local),
-        ):
-            cluster(datasets.blobs(100_000)[0], tile_size=10_000)  # Loads the kernels there.
-            seconds[count] = timed(cluster, source, fresh(folder))
-    print(
-        f"1 worker {seconds[1]:.1f} s, 2 workers {seconds[2]:.1f} s: {seconds[1] / seconds[2]:.2f} "
-        "times as fast"
-    )
-
-
-def tiles(folder: Path) -> None:
-    """Scheduling time is that of the same waves of tasks with the work taken out."""
-    execute, waves = Executor.__call__, []
-    Executor.__call__ = lambda self, tasks: waves.append(len(tasks)) or execute(self, tasks)
-    cluster(np.arange(99.0))
-    for columns, size, count in (2, 10_000, 100), (2, 10_000, 1000), (32, 500, 5), (32, 500, 50):
-        X = np.random.default_rng(0).random((int(count * size * 0.85), columns))
-        waves.clear()
-        seconds = timed(cluster, X, fresh(folder), tile_size=size)
-        files = sum(file.is_file() for file in (folder / "store").rglob("*"))
-        with executing(load({}), Progress(True)) as idle:
-            scheduling = sum(timed(execute, idle, [Task(int)] * wave) for wave in waves)
-        print(
-            f"{columns} columns, {open_result(folder / 'store').summary['n_tiles']} tiles: "
-            f"{sum(waves):,} tasks, "
-            f"{files:,} files, {scheduling:.2f} s of scheduling, {seconds:.1f} s in all",
-            flush=True,
-        )
-    Executor.__call__ = execute
 
 
 def tables(folder: Path) -> None:
@@ -143,19 +100,19 @@ def _read_only(path: Path) -> None:
             pass
 
     with executing(load({}), Progress(True)) as executor:
-        executor(
-            [
-                Task(functools.partial(drain, part))
-                for part in open_source(path, Request()).parts(1 << 18)
-            ]
-        )
+
+        def each(calls: list[Any]) -> list[Any]:
+            return executor([Task(call) for call in calls])
+
+        source = open_source(path, Request())
+        parts = source.divide(each, 1 << 18) if source.divide else source.parts(1 << 18)
+        each([functools.partial(drain, part) for part in parts])
 
 
 def formats(folder: Path) -> None:
     import geopandas
     import h5py
     import laspy
-    import zarr
 
     X = datasets.blobs(10**7)[0]
     with h5py.File(folder / "in.h5", "w") as file:
@@ -175,7 +132,8 @@ def formats(folder: Path) -> None:
 
 def explore(folder: Path) -> None:
     source, store = blobs_in(folder, 10**7), folder / "store"
-    whole = sum(run("10M x 2", source, folder)["seconds"].values())
+    fit = run("10M x 2", source, folder, "-o", folder / "labels.npy")
+    whole = sum(fit["seconds"].values())
     result = open_result(store)
     result.recut()
     for cut in ({"sensitivity": 2}, {"noise": True}, {"n_clusters": 30}, {"center_rule": "paper"}):
@@ -188,8 +146,15 @@ def explore(folder: Path) -> None:
     predict = sktdpc("predict", store, source, "-o", folder / "labels.npy", *BUDGET)
     same = np.array_equal(np.load(folder / "labels.npy"), result.labels.compute())
     print(
-        f"predict: {predict['wall']:.1f} s, peak {predict['peak'] / 1e6:.0f} MB, equal to the "
-        f"labels: {same}"
+        f"predict: {predict['wall']:.1f} s against the fit's {fit['wall']:.1f} s, both cold; peak "
+        f"{predict['peak'] / 1e6:.0f} MB, equal to the labels: {same}"
+    )
+    new = write_zarr(folder / "new.zarr", [datasets.blobs(10**7, apart=7)[0] + 0.01])
+    seconds = timed(cluster, source, fresh(folder))
+    lazily = timed(lambda: open_result(store).predict(new).compute())
+    to_file = timed(open_result(store).predict, new, output=folder / "labels.npy")
+    print(
+        f"warm, on new rows: lazily {lazily:.1f} s, to a file {to_file:.1f} s, fit {seconds:.1f} s"
     )
 
 
@@ -229,10 +194,7 @@ def nightly(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {
-        part.__name__: part
-        for part in (large, budget, workers, tiles, tables, formats, explore, nightly)
-    }
+    parts = {part.__name__: part for part in (large, budget, tables, formats, explore, nightly)}
     for name in sys.argv[1:] or parts:
         with tempfile.TemporaryDirectory() as temporary:
             parts[name](Path(temporary))

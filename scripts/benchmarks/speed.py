@@ -5,7 +5,7 @@ python -m scripts.benchmarks.speed --methods ours baseline --sets 1Mx2 10Mx2
 
 import argparse
 import json
-import statistics
+import math
 import sys
 import tempfile
 from pathlib import Path
@@ -35,6 +35,7 @@ WIDE = {
 METHODS = [
     "ours",
     "ours_pykdtree",
+    "dbscan",
     "baseline",
     "fast_hdbscan",
     "sklearn_hdbscan",
@@ -46,28 +47,33 @@ _BY_SIZE = {"10kx2": 1e4, "100kx2": 1e5, "1Mx2": 1e6, "10Mx2": 1e7}
 _LONG_SECONDS = 30  # A run that takes longer is not repeated.
 
 
-def measure(method: str, folder: Path, truth: Any, options: argparse.Namespace) -> dict[str, Any]:
-    runs, labels = [], folder / "labels.npy"
-    labels.unlink(missing_ok=True)
-    while len(runs) < options.repeats and not (runs and runs[0]["seconds"] > _LONG_SECONDS):
-        runs.append(
-            capped(
-                "scripts.benchmarks.methods",
-                method,
-                folder,
-                seconds=options.seconds,
-                memory=options.gigabytes * 1e9,
-                cores=options.cores,
-                python=options.python,
-            )
-        )
-        if "failed" in runs[-1]:
-            return runs[-1]
-    middle = statistics.median_low(run["seconds"] for run in runs)
-    record = next(run for run in runs if run["seconds"] == middle)
+def once(method: str, folder: Path, truth: Any, options: argparse.Namespace) -> dict[str, Any]:
+    (labels := folder / "labels.npy").unlink(missing_ok=True)
+    record = capped(
+        "scripts.benchmarks.methods",
+        method,
+        folder,
+        seconds=options.seconds,
+        memory=options.gigabytes * 1e9,
+        cores=options.cores,
+        python=options.python,
+    )
     if truth is not None and labels.exists():
         record["ari"] = adjusted_rand_score(truth[truth >= 0], np.load(labels)[truth >= 0])
     return record
+
+
+def measure(folder: Path, truth: Any, options: argparse.Namespace) -> dict[str, dict[str, Any]]:
+    """The median run of each method. They take turns, so that a busy spell slows them alike."""
+    runs = {method: [once(method, folder, truth, options)] for method in options.methods}
+    for _ in range(options.repeats - 1):
+        for method, done in runs.items():
+            if done[-1].get("seconds", math.inf) <= _LONG_SECONDS:
+                done.append(done[0] | once(method, folder, None, options))
+    return {
+        method: sorted(done, key=lambda run: run.get("seconds", 0))[(len(done) - 1) // 2]
+        for method, done in runs.items()
+    }
 
 
 def cell(record: dict[str, Any] | None) -> str:
@@ -86,11 +92,13 @@ def show(results: dict[str, dict[str, Any]]) -> None:
         name: {m: r["seconds"] for m, r in row.items() if "seconds" in r}
         for name, row in results.items()
     }
-    ratios = [
-        f"{t['ours'] / t['baseline']:.2f}" if {"ours", "baseline"} <= t.keys() else ""
-        for t in times.values()
-    ]
-    print(datasets.markdown(["time, memory, ARI", *results], [*rows, ["ours / baseline", *ratios]]))
+    for peer in ("dbscan", "baseline"):
+        ratios = [
+            f"{t['ours'] / t[peer]:.2f}" if {"ours", peer} <= t.keys() else ""
+            for t in times.values()
+        ]
+        rows += [[f"ours / {peer}", *ratios]] * any(ratios)
+    print(datasets.markdown(["time, memory, ARI", *results], rows))
     stages = {name: row["ours"]["stages"] for name, row in results.items() if "ours" in times[name]}
     if stages:
         shares = [
@@ -107,7 +115,7 @@ def plot(results: dict[str, dict[str, Any]], path: str) -> None:
 
     figure, axes = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
     for method, color, marker in zip(
-        METHODS, ["black", "grey", *COLORS[:6]], "ooxs^vDP", strict=True
+        METHODS, ["black", "grey", *COLORS[:7]], "oo*xs^vDP", strict=True
     ):
         runs = {n: results.get(name, {}).get(method, {}) for name, n in _BY_SIZE.items()}
         runs = {n: run for n, run in runs.items() if "seconds" in run}
@@ -147,13 +155,11 @@ def main() -> None:
             X, truth = (SETS | WIDE)[name]()
             np.save(Path(folder, "points.npy"), np.ascontiguousarray(X))
             write_zarr(Path(folder, "points.zarr"), [X])
-            for method in options.methods:
-                record = results.setdefault(name, {})[method] = measure(
-                    method, Path(folder), truth, options
-                )
+            for method, record in measure(Path(folder), truth, options).items():
+                results.setdefault(name, {})[method] = record
                 print(f"{name} {method}: {cell(record)}", flush=True)
-                if options.record:
-                    options.record.write_text(json.dumps(results))
+        if options.record:
+            options.record.write_text(json.dumps(results))
     show(results)
     if options.plot:
         plot(results, options.plot)
