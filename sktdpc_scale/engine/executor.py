@@ -25,6 +25,7 @@ from sktdpc_scale.store.backends import Backend
 from sktdpc_scale.tiles.job import Task
 
 _CONNECT_SECONDS = 15
+_LARGEST_BATCH = 8
 _WORKER_BASE_BYTES = 250_000_000
 
 
@@ -102,22 +103,24 @@ class Executor:
     def _on_cluster(self, tasks: list[Task]) -> list[Any]:
         import distributed
 
-        tasks = [Task(functools.partial(_with_warnings, work), inputs) for work, inputs in tasks]
         if any(task.inputs for task in tasks):
-            futures = self.client.compute(as_delayed(tasks, "sktdpc-read"))
+            alone = [Task(functools.partial(_on_worker, [work]), inputs) for work, inputs in tasks]
+            futures = self.client.compute(as_delayed(alone, "sktdpc-read"))
         else:
-            works = [Opaque(task.work) for task in tasks]
+            batches = _in_batches([task.work for task in tasks], self.resources.workers)
+            works = [Opaque(functools.partial(_on_worker, batch)) for batch in batches]
             futures = self.client.map(call, works, key=f"sktdpc-{uuid.uuid4().hex}", pure=False)
         results, numbers = {}, {future.key: i for i, future in enumerate(futures)}
         try:
-            for future in distributed.as_completed(futures, loop=self.client.loop):
-                if future.status == "error":
-                    # An earlier error comes first.
-                    self.client.gather(futures[: numbers[future.key]])
-                results[future.key], texts = future.result()
-                for text in texts:
-                    warnings.warn(text, stacklevel=2)
-                self.progress.advance()
+            for done in distributed.as_completed(futures, loop=self.client.loop).batches():
+                if failed := [numbers[each.key] for each in done if each.status == "error"]:
+                    self.client.gather(futures[: min(failed)])  # An earlier error comes first.
+                    futures[min(failed)].result()
+                for future, (some, texts) in zip(done, self.client.gather(done), strict=True):
+                    results[future.key] = some
+                    for text in texts:
+                        warnings.warn(text, stacklevel=2)
+                    self.progress.advance(len(some))
         except distributed.KilledWorker:
             raise SktdpcError(
                 "Workers keep dying on one task, most likely for lack of memory. Give them more, "
@@ -126,7 +129,7 @@ class Executor:
         finally:
             if len(results) < len(futures):
                 self.client.cancel(futures)
-        return [results[future.key] for future in futures]
+        return [result for future in futures for result in results[future.key]]
 
     def _on_each_worker(self, work: Callable[[], Any]) -> dict[str, Any]:
         try:
@@ -180,10 +183,19 @@ def _describe_worker() -> tuple[str, int]:
     return sktdpc_scale.__version__, available_memory()
 
 
-def _with_warnings(work: Callable[..., Any], *inputs: Any) -> tuple[Any, list[str]]:
+def _in_batches(works: list[Any], threads: int) -> Iterator[list[Any]]:
+    """The scheduler spends milliseconds on each. They shrink, so that all threads end together."""
+    start = 0
+    while start < len(works):
+        size = min(_LARGEST_BATCH, max(1, (len(works) - start) // (2 * threads)))
+        yield works[start : start + size]
+        start += size
+
+
+def _on_worker(works: list[Callable[..., Any]], *inputs: Any) -> tuple[list[Any], list[str]]:
     allocator.keep_freed_memory()
     with activity.holding_warnings() as texts:
-        return work(*inputs), texts
+        return [work(*inputs) for work in works], texts
 
 
 def _fed(client: Any, task: Task) -> Any:

@@ -28,7 +28,9 @@ _TASK_BYTES = 40_000_000  # Buffers of a task that do not grow with its tile.
 KEPT_COPIES = 4  # Of a block's kept columns, while they are joined, packed and written.
 _BLOCK_BYTES = 8 << 20
 _MANY_BLOCKS, _BLOCKS_OF_SMALL_TILES = 200, 24
-_LARGEST_TILE = 5 << 16  # Larger tiles fall out of the processor's cache, and are slower.
+# Fewer tiles cost less Python, and larger ones more fresh memory. Narrow tiles grow to twice this
+# size, as long as each worker still gets several.
+_LARGE_TILE, _TILES_EACH = 5 << 16, 8
 _SMALLEST_TILE = 1 << 12
 _SMALLEST_SHARED_TILE = 1 << 14  # Less than this is not worth another core.
 _FLOPS_PER_CORE = 3e10
@@ -37,6 +39,7 @@ _PROBING_BYTES = 80_000_000  # The sample that cells are fitted on, or a part of
 _CENTROID_COPIES = 2
 _MASS_BYTES = 48
 _LINK_BYTES = 200  # Of a given graph.
+_NARROWEST = 3
 _TREE_COLUMNS = 12  # Up to here, a given graph's other searches are exact.
 
 
@@ -168,7 +171,7 @@ def disk_bytes(n_rows: int, columns: int, point_columns: int, k: int, itemsize: 
 
 
 def block_rows_for(columns: int, tile_size: int | None) -> int:
-    most = min(_LARGEST_TILE, max(256, _BLOCK_BYTES // (8 * columns)))
+    most = min(_LARGE_TILE, max(256, _BLOCK_BYTES // (8 * columns)))
     wanted = most if tile_size is None else min(most, max(256, 4 * tile_size))
     return 1 << (wanted.bit_length() - 1)
 
@@ -239,7 +242,11 @@ def make_plan(
     if tile_size is None and recorded_tile_size and task(recorded_tile_size) <= room:
         tile_size = recorded_tile_size
     if tile_size is None:
-        largest = _LARGEST_TILE
+        largest = _LARGE_TILE
+        if width <= _NARROWEST:
+            largest = min(
+                2 * largest, max(largest, int(n_rows / (FILL * workers * _TILES_EACH)) + 1)
+            )
         if probes:  # Their tiles take unequal times, so there should be many.
             largest = min(largest, max(_PROBED_TILE_VALUES // width, n_rows // _PROBED_TILES))
         tile_size = _even_tile_size(

@@ -71,10 +71,10 @@ class Progress:
             self._bar.total = self._expected
             self._bar.refresh()
 
-    def advance(self) -> None:
-        self._done += 1
+    def advance(self, tasks: int = 1) -> None:
+        self._done += tasks
         if self._bar is not None:
-            self._bar.update()
+            self._bar.update(tasks)
         if time.perf_counter() - self._last_record > _SECONDS_BETWEEN_RECORDS:
             self._last_record = time.perf_counter()
             self._record(f"{self._name}: {self._done:,} of {self._expected:,} tasks")

@@ -33,7 +33,14 @@ from sktdpc_scale.settings import MAX_TOTAL_WEIGHT, NARROW, Settings
 from sktdpc_scale.store import ledger
 from sktdpc_scale.store.folder import Array, Folder, Layout, Record
 from sktdpc_scale.store.schema import Ingested
-from sktdpc_scale.tiles.blocks import SUMMARY, read_kept, sample_in, sample_positions, unskipped
+from sktdpc_scale.tiles.blocks import (
+    SUMMARY,
+    read_kept,
+    sample_in,
+    sample_positions,
+    sampled_share,
+    unskipped,
+)
 from sktdpc_scale.tiles.job import Job, Stage, Task, layout_for
 
 KEPT_BYTES = 16 << 20  # In one block.
@@ -267,7 +274,7 @@ def _store_values(
     weights = _weights(batch.values, start, checks)
     values = np.ascontiguousarray(batch.values[:, : len(checks.columns)])
     block = unskipped(values, start, weights)
-    chosen = sample_positions(len(block.rows), layout.slot, values.shape[1])
+    chosen = sample_positions(len(block.rows), sampled_share(layout.slot, values.shape[1]))
     lo, hi = column_ranges(block.values)
     sample = {"values": block.values[chosen], "rows": block.rows[chosen], "lo": lo, "hi": hi}
     if checks.passing:

@@ -39,6 +39,7 @@ from sktdpc_scale.tiles.blocks import (
     read_masses,
     read_sample,
     sample_positions,
+    sampled_share,
 )
 from sktdpc_scale.tiles.job import Job, Stage, layout_for, padded
 from sktdpc_scale.tiles.points import to_points
@@ -46,7 +47,7 @@ from sktdpc_scale.tiles.unshuffle import TILES, node_name
 
 FILL = 0.85  # Of a tile, which leaves room for the error of a sample.
 _MOST_CHILDREN = 64
-_SAMPLE_PER_CHILD = 2048
+_SAMPLE_PER_CHILD, _SAMPLE_PER_TILE = 2048, 400
 _SAMPLED_PLACES, _SAMPLED_PIECES = 1 << 15, 1024
 _SHORTER = 2  # So that a cell is read with few points of others.
 _BLOCKS = -1  # The level of the ingested blocks.
@@ -127,7 +128,7 @@ def _split(
     runs = [
         (b, group) for b, bucket in enumerate(buckets) for group in _groups(bucket.pieces, most)
     ]
-    items = [(level, number, group, splits[b]) for number, (b, group) in enumerate(runs)]
+    items = [(level, number, group, splits[b], tile_size) for number, (b, group) in enumerate(runs)]
     children: dict[tuple[int, ...], list[_Piece]] = {}
     for number, sizes in enumerate(stage.map(f"route{level}", _route, items)):
         b, group = runs[number]
@@ -257,7 +258,9 @@ def _arrays(job: Job, load: _Load, order: Array) -> dict[str, Array]:
     return {name: array.take(order, axis=0) for name, array in arrays.items()}
 
 
-def _route(job: Job, level: int, number: int, pieces: list[_Piece], plan: Record) -> list[int]:
+def _route(
+    job: Job, level: int, number: int, pieces: list[_Piece], plan: Record, tile_size: int
+) -> list[int]:
     load, went, node = _read(job, pieces), None, node_name(level, number)
     if plan["copies"]:
         load, went = _distinct(load)
@@ -271,9 +274,10 @@ def _route(job: Job, level: int, number: int, pieces: list[_Piece], plan: Record
     order, records = inverse(places), []
     narrow = (field.astype(np.min_scalar_type(field.max(initial=0))) for field in load.entries[1:])
     arrays = _arrays(job, load._replace(entries=Entries(points, *narrow)), order)
+    share = max(sampled_share(job.row_layout.slot, points.shape[1]), _SAMPLE_PER_TILE / tile_size)
     draw = np.random.default_rng(len(order))
     for start, stop in itertools.pairwise([0, *ends.tolist()]):
-        chosen = sample_positions(stop - start, job.row_layout.slot, points.shape[1], draw)
+        chosen = sample_positions(stop - start, share, draw)
         records.append({name: array[start:stop] for name, array in arrays.items()})
         records.append({"points": points.take(order[start + chosen], axis=0)})
     job["tile"].scratch.put(node, *records)

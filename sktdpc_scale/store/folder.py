@@ -18,6 +18,7 @@ Array = NDArray[Any]
 Record = dict[str, Any]  # Of arrays, and values that JSON can hold.
 BLOSC_LEVEL = 1
 COARSE_CHUNK = 1 << 16
+_SHORT_COPY = 1 << 18  # Bytes that are not worth handing over the GIL for.
 
 
 class Layout(NamedTuple):
@@ -174,7 +175,9 @@ def _decode(blob: Blob) -> Record:
         array = record[name] = np.empty(shape, dtype)
         if size := header.get("squeezed", {}).get(name):
             blosc.decompress(blob[offset : offset + size], array)
-        elif size := array.nbytes:
+        elif (size := array.nbytes) > _SHORT_COPY:
+            array.reshape(-1).view(np.uint8)[:] = np.frombuffer(blob, np.uint8, size, offset)
+        elif size:
             array.data.cast("B")[:] = blob[offset : offset + size]
         offset += size
     return record

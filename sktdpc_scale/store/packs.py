@@ -73,23 +73,26 @@ class Pack:
         self.note: dict[str, Any] = json.loads(str(tail[:-4], "utf-8"))
         if self.note["key"] != key:
             raise self._damaged(f"holds the data of {self.note['key']}")
-        entries = struct.iter_unpack("<QQ", table)
-        self._index = [entry for entry in entries if entry[0] != _ABSENT]
+        self._table = table
 
     def __len__(self) -> int:
-        return len(self._index)
+        return sum(offset != _ABSENT for offset, _ in struct.iter_unpack("<QQ", self._table))
+
+    def _span(self, number: int) -> tuple[int, ...]:
+        """A chunk's offset and length."""
+        return struct.unpack_from("<QQ", self._table, _ENTRY * number)
 
     def chunks(self, wanted: Iterable[int]) -> Iterable[Blob]:
         """The checked bytes of some chunks. Neighbours in the file are fetched together."""
         numbers = list(wanted)
         data, base = self._head, 0
         for position, number in enumerate(numbers):
-            offset, length = self._index[number]
+            offset, length = self._span(number)
             if offset < base or offset + length > base + len(data):
                 last = position
                 while last + 1 < len(numbers) and numbers[last + 1] == numbers[last] + 1:
                     last += 1
-                data, base = self._read(offset, sum(self._index[numbers[last]])), offset
+                data, base = self._read(offset, sum(self._span(numbers[last]))), offset
             blob = data[offset - base : offset - base + length]
             yield self._checked(blob, f"fails its checksum in inner chunk {number}")
 
@@ -97,7 +100,7 @@ class Pack:
         """As `chunks`, where all have one length: a row for each, in arrays of neighbours."""
         edges = [i for i, number in enumerate(wanted) if not i or wanted[i - 1] != number - 1]
         for start, stop in itertools.pairwise([*edges, len(wanted)]):
-            offset, length = self._index[wanted[start]]
+            offset, length = self._span(wanted[start])
             end = offset + length * (stop - start)
             data = self._head[offset:end] if end <= len(self._head) else self._read(offset, end)
             whole = len(data) // length

@@ -1,5 +1,6 @@
 """Reading the ingested rows, a block at a time."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -32,11 +33,14 @@ def unskipped(values: Floats2D, start: int, weights: Longs | None) -> Block:
     return Block(values.take(used, axis=0), start + used, weights[used])
 
 
-def sample_positions(n: int, block_rows: int, columns: int, draw: Any = None) -> Array:
+def sampled_share(block_rows: int, columns: int) -> float:
+    return min(1024, max(64, (1 << 16) // columns)) / block_rows
+
+
+def sample_positions(n: int, share: float, draw: np.random.Generator | None = None) -> Array:
     """A share of `n` entries, in random order, and at least two so that a split can be found."""
-    per_block = min(1024, max(64, (1 << 16) // columns))
-    count = min(n, max(2, -(-n * per_block // block_rows)))
-    return np.random.default_rng(draw or n).choice(n, count, replace=False)
+    count = min(n, max(2, math.ceil(n * share)))
+    return (draw or np.random.default_rng(n)).choice(n, count, replace=False)
 
 
 def lots(rows: Longs, draw: int = 1) -> Floats:

@@ -12,7 +12,7 @@ from sktdpc_scale.tiles import search
 from sktdpc_scale.tiles.job import Job
 from sktdpc_scale.tiles.lists import Lists
 
-_BATCH_DISTANCES = 1 << 17  # So that a batch stays in the cache.
+_BATCH_DISTANCES = 1 << 18  # So that a batch stays in the cache.
 
 
 class TileSearch:
