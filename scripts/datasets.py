@@ -108,10 +108,8 @@ def gallery(n: int, seed: int) -> dict[str, tuple[np.ndarray, np.ndarray, float]
     rng, truth = np.random.default_rng(seed), np.arange(n) % 3
 
     def bells(state: int, sigmas: Any, shear: Any) -> tuple[np.ndarray, np.ndarray, float]:
-        centers, sigmas = (
-            make_blobs(3, random_state=state, return_centers=True)[2],
-            np.array(sigmas),
-        )
+        centers = make_blobs(3, random_state=state, return_centers=True)[2]
+        sigmas = np.array(sigmas)
         X = centers[truth] + sigmas[truth, None] * rng.normal(size=(n, 2))
         costs = ((X[:, None] - centers) ** 2).sum(axis=2) / 2 / sigmas**2 + 2 * np.log(sigmas)
         return X @ shear, truth, adjusted_rand_score(truth, costs.argmin(axis=1))

@@ -7,8 +7,8 @@ import warnings
 from typing import Any, Literal, Unpack, overload
 
 from sktdpc_scale.engine import cuts, following, given, identity, session
+from sktdpc_scale.engine.budget import check_disk
 from sktdpc_scale.engine.executor import executing
-from sktdpc_scale.engine.plan import check_disk
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.io.targets import check_apart
 from sktdpc_scale.keywords import ClusterKeywords

@@ -7,7 +7,7 @@ import pandas
 from numpy.typing import NDArray
 
 from sktdpc_scale.api import cluster
-from sktdpc_scale.engine.plan import workers_for
+from sktdpc_scale.engine.budget import workers_for
 from sktdpc_scale.errors import import_extra
 
 import_extra("sklearn", "sklearn", "The SKTDPC estimator")

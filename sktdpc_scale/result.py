@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sktdpc_scale.engine import cuts, pickles, runner
+from sktdpc_scale.engine.budget import jobs_within
 from sktdpc_scale.engine.executor import Executor, executing
-from sktdpc_scale.engine.plan import jobs_within
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.errors import InputError, MissingExtraError
 from sktdpc_scale.io import outputs, targets
@@ -159,7 +159,7 @@ class Result:
         """Threads, as many as the short arrays of a tile and the samples leave room for."""
         settings = dataclasses.replace(settings, scheduler=None)
         with executing(settings, Progress(settings.quiet), local=True) as executor:
-            runner.prepare_kernels(executor)
+            runner.prepare_kernels(executor, settings)
             task = _READING_BYTES * self._job.tiling.layout.slot
             held = _READING_BYTES * samples.size(self._job) + _SHAPE_BYTES * self.n_clusters
             executor.n_jobs = jobs_within(settings, executor.n_jobs, task + held)
@@ -223,7 +223,7 @@ class Result:
         limit = fitted["max_distance"] if settings.max_distance is None else settings.max_distance
         question = Question(source.name, source.columns, settings.missing == "skip", limit)
         with executing(settings, progress, local=True) as executor:
-            runner.prepare_kernels(executor)
+            runner.prepare_kernels(executor, settings)
             prediction.limit_jobs(self._job, settings, executor)
             if settings.output is None:
                 answer = prediction.lazily(self._job, question, source, settings, executor)

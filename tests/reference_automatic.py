@@ -44,11 +44,9 @@ class Rule:
             X, axis=0, return_index=True, return_inverse=True, return_counts=True
         )
         order = np.argsort(firsts)
-        self.rows, self.counts, self.point = (
-            firsts[order],
-            counts[order],
-            np.argsort(order)[inverse],
-        )
+        self.rows = firsts[order]
+        self.counts = counts[order]
+        self.point = np.argsort(order)[inverse]
         points, self.n, self.k = X[self.rows], len(firsts), min(k, len(firsts) - 1)
         between = np.array([euclidean(points, point) for point in points])
         self.lists = np.argsort(between, axis=1, kind="stable")[:, 1 : self.k + 1]
@@ -57,10 +55,8 @@ class Rule:
         self.flatness = np.rint(-UNIT * np.log(ratios).sum(axis=1) / (self.k - 1))
         self.d = np.clip(UNIT / self.flatness.mean(), 1, 2 * X.shape[1])
         self.spread = self.distances.cumsum(axis=1)[:, -1] / self.k
-        mass, rho = (
-            self.counts + self.counts[self.lists].sum(axis=1),
-            brute_force(X, k).rho[self.rows],
-        )
+        mass = self.counts + self.counts[self.lists].sum(axis=1)
+        rho = brute_force(X, k).rho[self.rows]
         height = np.array(
             [math.log(m) - self.d * math.log(s) for m, s in zip(mass, self.spread, strict=True)]
         )
@@ -77,10 +73,8 @@ class Rule:
         """The set that a point sees before a jump, and how surprising that is."""
         found = []
         for m in range(1, self.k):
-            members, ratio = (
-                {i, *self.lists[i, :m]},
-                self.distances[i, m] / self.distances[i, m - 1],
-            )
+            members = {i, *self.lists[i, :m]}
+            ratio = self.distances[i, m] / self.distances[i, m - 1]
             if ratio >= 4 and self.counts[list(members)].sum() >= 5:
                 found.append((members, m * self.d * math.log(ratio)))
         certain = [each for each in found if each[1] > 9 + math.log(self.n)]
@@ -121,16 +115,12 @@ class Rule:
         """`links` has (from, to, weight), and `touching` the links of each border of a group."""
         k, level, smooth, mean_level = self.k, self.level, self.smooth, self.level.mean()
         i, j, weights = links.T
-        low, smooth_low, weight = (
-            np.minimum(level[i], level[j]),
-            np.minimum(smooth[i], smooth[j]),
-            weights.sum(),
-        )
-        border, smooth_border, saddle = (
-            low @ weights / weight,
-            smooth_low @ weights / weight,
-            smooth_low.max(),
-        )
+        low = np.minimum(level[i], level[j])
+        smooth_low = np.minimum(smooth[i], smooth[j])
+        weight = weights.sum()
+        border = low @ weights / weight
+        smooth_border = smooth_low @ weights / weight
+        saddle = smooth_low.max()
         whole, near = k * (k + 1) / 2, (4 * (k - weights) < k).sum()
         width, tops = math.log(weight / whole), [smooth[members[g]].max() for g in sides]
         out = [
@@ -224,10 +214,8 @@ class Rule:
                 inputs, height = self.inputs(
                     sides, np.array(links), members, core, touching, settled
                 )
-                margin, tie = (
-                    network(inputs),
-                    max(tie_break(self.rows[i], self.rows[j]) for i, j, _ in links),
-                )
+                margin = network(inputs)
+                tie = max(tie_break(self.rows[i], self.rows[j]) for i, j, _ in links)
                 if self.lumpy:
                     saddle = max(min(self.smooth[i], self.smooth[j]) for i, j, _ in links)
                     depth = (min(self.smooth[members[g]].max() for g in sides) - saddle) / UNIT

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from sktdpc_scale import InputError, cluster
-from sktdpc_scale.engine.plan import Resources, block_rows_for, make_plan
+from sktdpc_scale.engine.budget import Resources
+from sktdpc_scale.engine.plan import block_rows_for, make_plan
 from sktdpc_scale.settings import load
 from tests.helpers import blobs
 

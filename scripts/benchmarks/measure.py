@@ -65,10 +65,8 @@ def capped(
         wall = time.perf_counter() - started
         out.seek(0)
         err.seek(0)
-        last, (complaint, _, peak) = (
-            (out.read().splitlines() or [""])[-1],
-            err.read().partition("VmHWM:"),
-        )
+        last = (out.read().splitlines() or [""])[-1]
+        (complaint, _, peak) = err.read().partition("VmHWM:")
     if process.returncode:
         return {
             "failed": (complaint.strip().splitlines() or [f"exit code {process.returncode}"])[-1][

@@ -45,10 +45,8 @@ def quoted_figures() -> dict[str, dict[str, dict[str, str]]]:
     for name in datasets.PAPER_SETS:
         lines = re.findall(rf"(?m)^{name}[ a-z]*\s*&(.*)\\\\", text)
         rows = [[re.sub(r"\\bf|\s", "", cell) for cell in line.split("&")] for line in lines]
-        pairs, times = (
-            [row for row in rows if len(row) == 14],
-            [row for row in rows if len(row) == 7],
-        )
+        pairs = [row for row in rows if len(row) == 14]
+        times = [row for row in rows if len(row) == 7]
         if pairs:
             keys = ["Acc", "parameters", *MEASURES[1:]]
             figures[name] = {

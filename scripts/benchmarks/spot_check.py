@@ -18,10 +18,8 @@ def choose_rows(store: Path, each: int = 100) -> dict[int, np.ndarray]:
     tiles = rng.choice(job.tiling.tiles, 20)
     for tile in tiles:
         neighbors, halo = read_neighbors(job, tile)
-        rows, ids = (
-            job.with_halo("tile", "rows", tile, halo),
-            np.concatenate([job.tiling.ids(tile), halo]),
-        )
+        rows = job.with_halo("tile", "rows", tile, halo)
+        ids = np.concatenate([job.tiling.ids(tile), halo])
         parent = job["parents"].read("parent", tile)
         fallback = (ids[neighbors] != parent[:, None]).all(axis=1)
         for kind in (parent >= 0, fallback, parent // job.tiling.layout.slot != tile):
@@ -44,10 +42,8 @@ def spot_check(X: Any, store: Path) -> int:
     nearest = [[(np.inf, -1)] * (k + 1) for _ in rows]
     denser = [(np.inf, -1) for _ in rows]
     for start in range(0, X.shape[0], _STEP):
-        columns, theirs = (
-            np.asarray(X[start : start + _STEP]).T.copy(),
-            result.rho[start : start + _STEP].compute(),
-        )
+        columns = np.asarray(X[start : start + _STEP]).T.copy()
+        theirs = result.rho[start : start + _STEP].compute()
         for i, point in enumerate(points):
             # A row that is farther than both bounds in its first column alone cannot matter.
             at = np.flatnonzero(abs(columns[0] - point[0]) <= max(nearest[i][-1][0], denser[i][0]))

@@ -30,10 +30,8 @@ def _packed(rng: Generator, parts: list[Shape], gap: float, turned: bool = True)
         points, body = shape.points @ turn, shape.body @ turn
         shift, room = np.zeros(d), gap * between(rng, 0.85, 1.4)
         if placed:
-            shift, heading = (
-                placed[rng.integers(len(placed))].body.mean(axis=0),
-                directions(rng, 1, d)[0],
-            )
+            shift = placed[rng.integers(len(placed))].body.mean(axis=0)
+            heading = directions(rng, 1, d)[0]
             radius = np.linalg.norm(body.std(axis=0))
             shift = shift + heading * radius * rng.random()
             while True:
@@ -118,10 +116,8 @@ def crowd(rng: Generator, n: int) -> Parts:
     d, count = int(rng.choice([1, 2, 2, 2, 2, 2, 2, 3, 3, 4])), _count(rng, n, 100)
     if rng.random() < 0.4:
         count = int(np.clip(rng.integers(10, 101), 2, max(2, n // 40)))
-    sigmas, apart = (
-        np.exp(rng.normal(size=count) * rng.choice([0, 0, 0.15, 0.4])),
-        between(rng, 2.7, 6),
-    )
+    sigmas = np.exp(rng.normal(size=count) * rng.choice([0, 0, 0.15, 0.4]))
+    apart = between(rng, 2.7, 6)
     centers, layout = _centers(rng, sigmas, d, apart), rng.random()
     if layout < 0.35:
         side = count if layout < 0.05 else int(np.ceil(count ** (1 / d)))
@@ -161,10 +157,8 @@ def _cloud(rng: Generator, n: int, d: int, decay: float) -> np.ndarray:
 
 def wide(rng: Generator, n: int) -> Parts:
     d, count = int(between(rng, 4, 65)), _count(rng, n, 20 if rng.random() < 0.8 else 100)
-    decay, sigmas = (
-        rng.choice([0, 0.2, 0.5, 0.8]),
-        np.exp(rng.normal(size=count) * rng.choice([0, 0.15, 0.35])),
-    )
+    decay = rng.choice([0, 0.2, 0.5, 0.8])
+    sigmas = np.exp(rng.normal(size=count) * rng.choice([0, 0.15, 0.35]))
     apart = between(rng, 2.5, 6.5) * (1 - decay / 2) * (d / 4) ** (0.15 * (decay < 0.3))
     span = d if rng.random() < 0.6 else int(rng.integers(2, d))
     centers = _centers(rng, sigmas, span, apart) @ rotation(rng, d)[:span]
@@ -185,10 +179,8 @@ def lifted(rng: Generator, n: int) -> Parts:
 def topics(rng: Generator, n: int) -> Parts:
     """Unit vectors: classes in families, each of them lumpy and of low rank."""
     d, count = int(between(rng, 24, 100)), _count(rng, n, 100, 60)
-    families, apart = (
-        rng.normal(size=(max(1, count // 5), d)) * rng.uniform(0, 0.8),
-        between(rng, 0.5, 1.3),
-    )
+    families = rng.normal(size=(max(1, count // 5), d)) * rng.uniform(0, 0.8)
+    apart = between(rng, 0.5, 1.3)
     parts, rank, lumps = [], int(between(rng, 5, 24)), rng.uniform(0, 0.8)
     for size in _sizes(rng, n, count):
         kinds = rng.normal(size=(max(2, int(size**0.5)), rank)) * lumps
@@ -284,10 +276,8 @@ def hooked(rng: Generator, n: int) -> Parts:
 def cigars(rng: Generator, n: int) -> Parts:
     """Bells that one shear has drawn out side by side."""
     d, count = int(rng.choice([2, 2, 2, 3])), _count(rng, n, 8, 40)
-    centers, shear = (
-        _centers(rng, np.ones(count), d, between(rng, 4, 10)),
-        np.diag(between(rng, 2, 8) ** np.linspace(0, 1, d)),
-    )
+    centers = _centers(rng, np.ones(count), d, between(rng, 4, 10))
+    shear = np.diag(between(rng, 2, 8) ** np.linspace(0, 1, d))
     return [
         (c + rng.normal(size=(size, d))) @ shear
         for c, size in zip(centers, _sizes(rng, n, count), strict=True)

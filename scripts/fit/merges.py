@@ -93,10 +93,8 @@ class _Recorder:
 
 
 def examples(surveyed: Survey, classes: np.ndarray, net: Network | None, seed: int) -> Examples:
-    recorder, ids = (
-        _Recorder(class_counts(surveyed, classes), net, seed),
-        np.arange(surveyed.context.n_basins),
-    )
+    recorder = _Recorder(class_counts(surveyed, classes), net, seed)
+    ids = np.arange(surveyed.context.n_basins)
     table = Table(*map(np.copy, surveyed.table))
     for number, merged in enumerate(
         rounds.remaining_rounds(surveyed.context, table, judge=recorder)

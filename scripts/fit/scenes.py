@@ -113,10 +113,8 @@ def scene(seed: int, large: bool = False) -> Scene:
     )
     extra = int(len(X) * share) or int(rng.integers(1, 8)) * (draw > 0.9)
     if extra and make is not topics:
-        X, classes = (
-            np.vstack([X, _background(rng, X, extra)]),
-            np.r_[classes, np.zeros(extra, int)],
-        )
+        X = np.vstack([X, _background(rng, X, extra)])
+        classes = np.r_[classes, np.zeros(extra, int)]
     if d == 2 and share and make in (solids, mixed) and len(X) > 1000 and rng.random() < 0.6:
         streaks = _streaks(rng, X, classes)
         X, classes = np.vstack([X, streaks]), np.r_[classes, np.zeros(len(streaks), int)]

@@ -20,7 +20,7 @@ from sktdpc_scale.kernels.levels import (
 )
 from sktdpc_scale.kernels.metric import Metric
 from sktdpc_scale.kernels.ordering import kd_order
-from sktdpc_scale.kernels.parents import Points, first_higher, nearest_denser, no_nearest
+from sktdpc_scale.kernels.parents import Nearest, Points, first_higher, nearest_denser
 from sktdpc_scale.kernels.partition import Entries, collapse
 
 
@@ -37,7 +37,7 @@ def survey(X: np.ndarray, k: int) -> Survey:
     X = np.ascontiguousarray(X, float) + 0.0
     entries, point = collapse(Entries(X, np.arange(len(X)), np.ones(len(X), int)))
     order = kd_order(entries.points)
-    (points, rows, counts), n = entries.at(order), len(order)
+    (points, rows, counts), n = (field[order] for field in entries), len(order)
     k, metric = min(k, len(X) - 1), Metric(np.full(X.shape[1], np.inf), 0.0)
     index, density = Index(metric, points, rows, "auto"), no_density(n)
     found = index.nearest(index.tree, np.full(n, np.inf), min(k, n - 1), 0)
@@ -48,11 +48,9 @@ def survey(X: np.ndarray, k: int) -> Survey:
     smooth, (level_sum, gap_sum, _) = smoothed(found.targets, level)
     if follows_parents(n, dimension):
         uphill = first_higher(found.targets, density.rho, density.rho, rows)
-        ends, best, own = (
-            np.flatnonzero(uphill < 0),
-            no_nearest(n),
-            Points(points, density.rho, rows, np.arange(n)),
-        )
+        ends = np.flatnonzero(uphill < 0)
+        best = Nearest(np.full(n, np.inf), np.full(n, -1), np.full(n, -1))
+        own = Points(points, density.rho, rows, np.arange(n))
         nearest_denser(metric, index.tree, own, own, ends, best)
         uphill[ends] = np.where(
             are_peaks(best.delta[ends], density.spread[ends], n), -1, best.ids[ends]
@@ -78,10 +76,8 @@ def survey(X: np.ndarray, k: int) -> Survey:
 
 def merge_tree(surveyed: Survey, judge: rounds.Judge) -> tuple[np.ndarray, np.ndarray]:
     """What each basin merges into, and at what prominence."""
-    into, prominence = (
-        np.full(surveyed.context.n_basins, -1),
-        np.full(surveyed.context.n_basins, np.inf),
-    )
+    into = np.full(surveyed.context.n_basins, -1)
+    prominence = np.full(surveyed.context.n_basins, np.inf)
     table = Table(*map(np.copy, surveyed.table))
     for merged in rounds.remaining_rounds(surveyed.context, table, judge=judge):
         into[merged.ids], prominence[merged.ids] = merged.into, merged.prominence

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from sktdpc_scale.engine.budget import jobs_within, size
 from sktdpc_scale.engine.cuts import settings_of
 from sktdpc_scale.engine.executor import executing
-from sktdpc_scale.engine.plan import jobs_within, size
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.engine.prune import Pruned
 from sktdpc_scale.engine.runner import faults

@@ -8,9 +8,10 @@ from collections.abc import Callable
 from typing import Any
 
 from sktdpc_scale.engine import following, identity, runner
+from sktdpc_scale.engine.budget import jobs_within
 from sktdpc_scale.engine.executor import Executor, executing
 from sktdpc_scale.engine.fingerprints import version_of
-from sktdpc_scale.engine.plan import KEPT_COPIES, jobs_within, plan_job, point_bytes, search_bytes
+from sktdpc_scale.engine.plan import KEPT_COPIES, plan_job, point_bytes, search_bytes
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.engine.table import FITTED, SHARED, STAGES
 from sktdpc_scale.errors import InputError
@@ -101,10 +102,8 @@ def without_delta(settings: Settings) -> Settings:
 
 
 def _task_bytes(job: Job, settings: Settings, reads_graph: bool) -> int:
-    cutting, content = (
-        _CUT_MEMORY_BYTES * max(job.tiling.layout.slot, job.row_layout.slot),
-        job.summary("ingest"),
-    )
+    cutting = _CUT_MEMORY_BYTES * max(job.tiling.layout.slot, job.row_layout.slot)
+    content = job.summary("ingest")
     if reads_graph:
         graph = job.summary("graph")
         if graph.get("has_distances"):  # Then no point is read.

@@ -15,8 +15,8 @@ import dask.local
 
 import sktdpc_scale
 from sktdpc_scale.engine import allocator
+from sktdpc_scale.engine.budget import Resources, available_memory, workers_for
 from sktdpc_scale.engine.lazy import Opaque, active_client, as_delayed, blind_workers, call
-from sktdpc_scale.engine.plan import Resources, available_memory, workers_for
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.errors import InputError, SktdpcError
 from sktdpc_scale.settings import Settings
@@ -151,10 +151,8 @@ class Executor:
                     f"The worker {address} has sktdpc-scale {version}, and this process has "
                     f"{sktdpc_scale.__version__}. Install the same version on both."
                 )
-        threads, limits = (
-            client.nthreads(),
-            client.run(lambda dask_worker: dask_worker.memory_manager.memory_limit),
-        )
+        threads = client.nthreads()
+        limits = client.run(lambda dask_worker: dask_worker.memory_manager.memory_limit)
         # A worker pauses at 80% of its limit.
         shares = [
             (0.8 * (limits.get(address) or memory) - _WORKER_BASE_BYTES) / threads.get(address, 1)

@@ -4,7 +4,7 @@ import dataclasses
 import warnings
 from typing import Any
 
-from sktdpc_scale.engine import cuts, plan
+from sktdpc_scale.engine import budget, cuts
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.graphs import GivenGraph, RowNumbers
 from sktdpc_scale.io.sources.base import Request
@@ -23,7 +23,7 @@ def open_graph(data: Any, settings: Settings, k_is_given: bool) -> tuple[Any, Se
         if used := [n for n in _OF_VECTORS if getattr(settings, n) != getattr(Settings(), n)]:
             raise InputError(f"{used[0]} needs the vectors, and only a graph was given.")
         settings = dataclasses.replace(cuts.without_delta(settings), metric="euclidean")
-    request = Request(storage_options=settings.storage_options, room=plan.reading_room(settings))
+    request = Request(storage_options=settings.storage_options, room=budget.reading_room(settings))
     graph = GivenGraph(settings.graph, data is None, request)
     k = min(settings.n_neighbors, graph.usual_length)
     if k_is_given and k < settings.n_neighbors:

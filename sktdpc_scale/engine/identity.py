@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from sktdpc_scale.engine import plan, runner
+from sktdpc_scale.engine import budget, plan, runner
 from sktdpc_scale.engine.executor import Executor
 from sktdpc_scale.engine.fingerprints import ingest_path, values_pass
 from sktdpc_scale.errors import InputError
@@ -32,7 +32,7 @@ def selection_of(settings: Settings) -> dict[str, Any]:
 def source_for(data: Any, selection: dict[str, Any], settings: Settings) -> Source:
     arrays = {n: getattr(settings, n) for n in ("weights", "mass") if selection.get(n) is True}
     request = Request(
-        **selection, storage_options=settings.storage_options, room=plan.reading_room(settings)
+        **selection, storage_options=settings.storage_options, room=budget.reading_room(settings)
     )
     return open_source(data, request._replace(**arrays))
 
@@ -81,7 +81,7 @@ def _is_same_input(
     try:  # These columns are new to the store, so the ones that it first had are read again.
         first = source_for(data, run.selection, settings)
         return has_content(writer, run, next(iter(run.digests)), first, settings, executor)
-    except plan.OverBudgetError:
+    except budget.OverBudgetError:
         raise
     except InputError:
         return False
@@ -96,9 +96,9 @@ def has_content(
     most_kept = math.inf if block_rows <= ingest.FEWEST_ROWS else 1.5 * ingest.KEPT_BYTES
     unbounded = bool(source.keep) and path not in run.blocks  # As format 1 wrote kept columns.
     if executor.client is None:
-        executor.n_jobs = plan.jobs_within(settings, 1 if unbounded else n_jobs, task)
+        executor.n_jobs = budget.jobs_within(settings, 1 if unbounded else n_jobs, task)
     if unbounded:
-        room = executor.resources.task_memory or plan.reading_room(settings)
+        room = executor.resources.task_memory or budget.reading_room(settings)
         most_kept = max(most_kept, (room - task) / plan.KEPT_COPIES)
     try:
         with executor.progress.stage("compare"):
@@ -111,7 +111,7 @@ def has_content(
             return False
         if settings.overwrite and not writer.manifest.cuts:
             return False
-        raise plan.OverBudgetError(
+        raise budget.OverBudgetError(
             f"The store holds kept columns in blocks of {block_rows:,} rows, which do not fit the "
             "memory limit. Raise the limit, or choose a new store."
         ) from None

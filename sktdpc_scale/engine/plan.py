@@ -1,17 +1,13 @@
 """The plan of a run: block size, tile size and concurrency, from the memory budget."""
 
-import contextlib
 import dataclasses
 import math
-import shutil
-from collections.abc import Callable
 from dataclasses import asdict, dataclass
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import psutil
 
+from sktdpc_scale.engine.budget import BASE_BYTES, OverBudgetError, Resources, memory_budget, size
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.sources.base import Source
 from sktdpc_scale.kernels import pykdtree_search
@@ -22,7 +18,6 @@ from sktdpc_scale.stages.tile import FILL
 from sktdpc_scale.store.manifest import Run
 from sktdpc_scale.tiles.job import Job
 
-BASE_BYTES = 330_000_000  # The interpreter, the libraries and the kernels.
 _DRIVER_BYTES_PER_BLOCK = 45_000  # Its share of the routes of the shuffle, and of the markers.
 _TASK_BYTES = 40_000_000  # Buffers of a task that do not grow with its tile.
 KEPT_COPIES = 4  # Of a block's kept columns, while they are joined, packed and written.
@@ -41,15 +36,6 @@ _MASS_BYTES = 48
 _LINK_BYTES = 200  # Of a given graph.
 _NARROWEST = 3
 _TREE_COLUMNS = 12  # Up to here, a given graph's other searches are exact.
-
-
-class OverBudgetError(InputError):
-    """The work does not fit the memory that there is."""
-
-
-class Resources(NamedTuple):
-    workers: int
-    task_memory: int | None = None  # On a cluster: what one thread of the smallest worker has.
 
 
 @dataclass(frozen=True)
@@ -75,53 +61,6 @@ class Plan:
             f"{self.n_jobs} tasks at once; up to {size(self.memory)} of "
             f"memory (limit {size(self.memory_limit)}) and about {size(self.disk)} of disk"
         )
-
-
-def size(count: float) -> str:
-    """Rounded up, so that a figure that we ask for is enough."""
-    for unit, scale in ("TB", 1e12), ("GB", 1e9):
-        if count >= scale:
-            return f"{math.ceil(count / scale * 10) / 10:g} {unit}"
-    return f"{math.ceil(count / 1e6)} MB"
-
-
-def workers_for(n_jobs: int | None) -> int:
-    """As in scikit-learn, -1 is all cores and -2 all but one."""
-    from dask.system import cpu_count  # It counts cgroups and CPU affinity.
-
-    n_jobs = n_jobs or -1
-    return n_jobs if n_jobs > 0 else max(1, int(cpu_count()) + 1 + n_jobs)
-
-
-def available_memory() -> int:
-    """The machine's memory, or the tightest limit of this process's cgroup and its ancestors."""
-    limits = [psutil.virtual_memory().total]
-    with contextlib.suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
-            mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
-            for folder in (Path(group), *Path(group).parents):
-                with contextlib.suppress(OSError, ValueError):
-                    limits.append(int(Path(f"/sys/fs/cgroup/{mount}{folder}/{name}").read_text()))
-    return int(min(limits))
-
-
-def memory_budget(settings: Settings) -> int:
-    return settings.memory_limit or available_memory() // 2
-
-
-def reading_room(settings: Settings) -> int:
-    """The memory for a file that can only be read whole."""
-    return max(0, memory_budget(settings) - BASE_BYTES)
-
-
-def jobs_within(settings: Settings, most: int, task_bytes: int) -> int:
-    """How many tasks of one size fit the budget at once."""
-    if memory_budget(settings) < BASE_BYTES + task_bytes:
-        raise OverBudgetError(
-            f"The memory limit is too low: this needs {size(BASE_BYTES + task_bytes)}."
-        )
-    return min(most, (memory_budget(settings) - BASE_BYTES) // task_bytes)
 
 
 def _halo(columns: int, k: int) -> float:
@@ -275,10 +214,8 @@ def plan_job(job: Job, run: Run, settings: Settings, resources: Resources) -> tu
     shape = content["n_used"], len(content["columns"])
     itemsize = np.dtype(content.get("passing", "float64")).itemsize
     plan = make_plan(*shape, settings, resources, job.row_layout.slot, run.tile_size, 0, itemsize)
-    k, probes = (
-        min(settings.n_neighbors, int(content["weight"]) - 1),
-        probes_for(shape[1], settings),
-    )
+    k = min(settings.n_neighbors, int(content["weight"]) - 1)
+    probes = probes_for(shape[1], settings)
     return plan, dataclasses.replace(
         settings, n_neighbors=k, tile_size=plan.tile_size, probes=probes
     )
@@ -290,14 +227,3 @@ def _even_tile_size(n_rows: int, most: int, workers: int) -> int:
         return min(most, _SMALLEST_SHARED_TILE)
     tiles = math.ceil(n_rows / (FILL * most) / workers) * workers
     return min(most, max(_SMALLEST_SHARED_TILE, math.ceil(n_rows / (FILL * tiles)) + 1))
-
-
-def check_disk(path: str, needed: int, reusable: Callable[[], int] = int) -> None:
-    """Refuse a run that the disk cannot hold. `reusable` gives the bytes already written."""
-    existing = next(folder for folder in (Path(path), *Path(path).parents) if folder.exists())
-    free = shutil.disk_usage(existing).free
-    if free < needed and free < (needed := needed - reusable()):
-        raise InputError(
-            f"The run needs about {size(needed)} of disk at {path}, and {size(free)} is free. "
-            "Free some space, as sktdpc prune does in a store, or choose another store."
-        )

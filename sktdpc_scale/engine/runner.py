@@ -4,6 +4,7 @@ import functools
 from collections.abc import Mapping
 from typing import Any
 
+from sktdpc_scale.engine.budget import BASE_BYTES, memory_budget
 from sktdpc_scale.engine.executor import Executor
 from sktdpc_scale.engine.fingerprints import path_at, stage_path, version_of
 from sktdpc_scale.engine.table import STAGES
@@ -76,7 +77,7 @@ def finish(
 ) -> Job:
     """The job with one more stage, whose folder is now whole."""
     step, progress = STAGES[name], executor.progress
-    prepare_kernels(executor)
+    prepare_kernels(executor, settings)
     with progress.stage(name):
         try:
             seal = ledger.read_seal(folder)
@@ -98,9 +99,10 @@ def finish(
     return job.adding(name, folder)
 
 
-def prepare_kernels(executor: Executor) -> None:
+def prepare_kernels(executor: Executor, settings: Settings) -> None:
     notice = "Compiling the kernels for this machine. This happens once."
-    compile_missing(lambda: executor.progress.announce(notice))
+    has_room = executor.n_jobs > 1 and memory_budget(settings) >= 2 * BASE_BYTES
+    compile_missing(lambda: executor.progress.announce(notice), in_two_processes=has_room)
 
 
 def faults(executor: Executor, folder: Folder) -> list[str]:

@@ -5,9 +5,10 @@ import warnings
 from typing import Any
 
 from sktdpc_scale.engine import cuts, following, given, identity, runner
+from sktdpc_scale.engine.budget import check_disk
 from sktdpc_scale.engine.executor import Executor
 from sktdpc_scale.engine.fingerprints import ingest_path
-from sktdpc_scale.engine.plan import Plan, block_rows_of, check_disk, make_plan, plan_job
+from sktdpc_scale.engine.plan import Plan, block_rows_of, make_plan, plan_job
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.errors import DamagedStoreError, InputError
 from sktdpc_scale.io.sources.base import Source, listed, quoted

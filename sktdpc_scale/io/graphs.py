@@ -45,10 +45,8 @@ class GivenGraph:
                 copies.append(_to_lowest(Links(*(field[links.values == 0] for field in links))))
         if not lengths.any() and self.n_rows > 1:
             raise InputError(f"In {self.name}, no row has a neighbour.")
-        self.digest, self.copies = (
-            state.hexdigest(),
-            np.concatenate([*copies, np.empty((0, 2), int)]),
-        )
+        self.digest = state.hexdigest()
+        self.copies = np.concatenate([*copies, np.empty((0, 2), int)])
         self.usual_length = max(
             1, int(np.searchsorted(lengths.cumsum(), lengths.sum() / 2, "right"))
         )

@@ -41,12 +41,13 @@ def measure(
         wanted = k - (copies - 1)
         total = plain = radius = logs = 0.0
         mass, product, inverse = copies, 1.0, 1 / last
-        if ones and width < 32:
+        is_plain = ones and width < 32
+        if is_plain:
             for j in range(U(width)):
                 plain += distances[U(i), j]
                 product *= max(distances[U(i), j] * inverse, 1e-6)
             total, radius, mass = plain, last, width + 1
-        for j in range(0 if ones and width < 32 else width):
+        for j in range(0 if is_plain else width):
             distance, count = distances[i, j], theirs[np.uint32(found.targets[i, j])]
             if wanted > 0:
                 total += distance

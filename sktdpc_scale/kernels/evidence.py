@@ -63,10 +63,8 @@ def _describe(context: Context, table: Table, tested: Longs, out: Floats2D) -> N
         if is_smaller(groups, large, small):
             small, large, sent = large, small, borders[e, t.FROM_B]
         links, weight = borders[e, t.FROM_A] + borders[e, t.FROM_B], borders[e, t.WEIGHT]
-        level, smooth = (
-            borders[e, t.WEIGHTED_LEVEL] / weight,
-            borders[e, t.WEIGHTED_SMOOTH] / weight,
-        )
+        level = borders[e, t.WEIGHTED_LEVEL] / weight
+        smooth = borders[e, t.WEIGHTED_SMOOTH] / weight
         width, at = math.log(weight / whole), _OF_DATA
         out[row, at] = width
         out[row, at + 1] = weight / links / k

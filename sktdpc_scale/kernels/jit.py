@@ -9,6 +9,8 @@ import functools
 import importlib
 import os
 import pkgutil
+import subprocess
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from typing import Annotated, Any, TypeVar, cast, get_type_hints
@@ -106,16 +108,35 @@ def inline(function: Function) -> Function:
     return cast(Function, numba.njit(**options)(function))
 
 
-def compile_missing(announce: Callable[[], None]) -> None:
+def _load_all(step: int) -> None:
+    for module in pkgutil.iter_modules([os.path.dirname(__file__)]):
+        importlib.import_module(f"{__package__}.{module.name}")
+    for each in sorted(_KERNELS, key=lambda each: each.function.__module__)[::step]:
+        each.load()
+
+
+@contextlib.contextmanager
+def _second_process() -> Iterator[None]:
+    """Fills the cache from the other end of the list. What it fails to do is left to this one."""
+    program = f"import sys; sys.path[:] = sys.argv[1:]; import {__name__} as jit; jit._load_all(-1)"
+    command = [sys.executable, "-c", program, *map(str, sys.path)]
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+        try:
+            yield
+        finally:
+            process.kill()
+
+
+def compile_missing(announce: Callable[[], None], in_two_processes: bool = False) -> None:
     """Compile every kernel that the cache lacks, so that no later run has to wait for one."""
+    # Inside a GIS or a frozen program, the executable is that program.
+    in_two_processes &= os.path.basename(sys.executable or "").lower().startswith("python")
     with _LOCK:
         if _COMPILED.is_set():
             return
         if not cache.is_complete():
             announce()
-            for module in pkgutil.iter_modules([os.path.dirname(__file__)]):
-                importlib.import_module(f"{__package__}.{module.name}")
-            for each in _KERNELS:
-                each.load()
+            with _second_process() if in_two_processes else contextlib.nullcontext():
+                _load_all(1)
             cache.mark_complete()
         _COMPILED.set()

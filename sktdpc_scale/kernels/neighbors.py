@@ -68,10 +68,8 @@ def merge(
             if place == k:
                 break
             for to in range(k - 1, place, -1):
-                best.distances[q, to], best.ids[q, to] = (
-                    best.distances[q, to - 1],
-                    best.ids[q, to - 1],
-                )
+                best.distances[q, to] = best.distances[q, to - 1]
+                best.ids[q, to] = best.ids[q, to - 1]
                 best.rows[q, to], best.counts[q, to] = best.rows[q, to - 1], best.counts[q, to - 1]
             best.distances[q, place], best.ids[q, place] = distance, ids[target]
             best.rows[q, place], best.counts[q, place] = rows[target], counts[target]

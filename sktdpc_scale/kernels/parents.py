@@ -37,10 +37,6 @@ class Nearest(NamedTuple):
     ids: Longs
 
 
-def no_nearest(n: int) -> Nearest:
-    return Nearest(np.full(n, np.inf), np.full(n, -1), np.full(n, -1))
-
-
 @inline
 def is_denser(rho: float, row: int, than_rho: float, than_row: int) -> bool:
     return rho > than_rho or (rho == than_rho and row < than_row)

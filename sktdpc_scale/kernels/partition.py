@@ -24,9 +24,6 @@ class Entries(NamedTuple):
     rows: Longs  # The lowest row.
     counts: Longs
 
-    def at(self, positions: Ints | Longs) -> "Entries":
-        return Entries(*(field.take(positions, axis=0) for field in self))
-
 
 class Splits(NamedTuple):
     """A tree of cuts. A child is a node, or ~segment. With no nodes there is one segment."""

@@ -91,10 +91,8 @@ class _Globe:
 
     def flat(self, vectors: Floats2D) -> Floats2D:
         x, y, z = self.axes @ vectors.T
-        angle, length = (
-            np.arctan2(y, x),
-            2 * EARTH_RADIUS * np.sin(np.arctan2(np.hypot(x, y), z) / 2),
-        )
+        angle = np.arctan2(y, x)
+        length = 2 * EARTH_RADIUS * np.sin(np.arctan2(np.hypot(x, y), z) / 2)
         return np.column_stack([length * np.cos(angle), length * np.sin(angle)])
 
     def degrees(self, xy: Floats2D) -> Floats2D:

@@ -30,10 +30,8 @@ def fill_block(builder: Any, block: Any, given: Any) -> Any:
     floats, ints = ir.VectorType(ir.FloatType(), WIDTH), ir.VectorType(_INT32, WIDTH)
     queries = builder.inttoptr(queries, floats.as_pointer())
     candidates = builder.inttoptr(candidates, ir.FloatType().as_pointer())
-    block, totals = (
-        builder.bitcast(block, ints.as_pointer()),
-        cgutils.alloca_once(builder, floats, 2),
-    )
+    block = builder.bitcast(block, ints.as_pointer())
+    totals = cgutils.alloca_once(builder, floats, 2)
     with cgutils.for_range_slice(builder, _INT64(0), _INT64(KEPT), _INT64(2)) as (start, _):
         pair = [(builder.add(start, _INT64(i)), builder.gep(totals, [_INT64(i)])) for i in (0, 1)]
         for _, total in pair:

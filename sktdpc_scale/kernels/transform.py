@@ -62,12 +62,10 @@ def _normalize(points: Floats2D) -> None:
         last = min(first + 3, len(points) - 1)
         for i in range(first, last + 1):
             _level(points[i])
-        a, b, c, d = (
-            points[first],
-            points[min(first + 1, last)],
-            points[min(first + 2, last)],
-            points[last],
-        )
+        a = points[first]
+        b = points[min(first + 1, last)]
+        c = points[min(first + 2, last)]
+        d = points[last]
         one = two = three = four = 0.0
         for column in range(len(a)):
             one, two = one + a[column] * a[column], two + b[column] * b[column]
@@ -122,8 +120,7 @@ def apply(transform: Transform, values: Floats2D) -> Floats2D:
         projected = np.zeros((len(points), transform.components.shape[1]))
         _project(points, transform.mean, transform.components, projected)
         points = projected
-    if transform.metric == "haversine" or len(transform.shift) + len(transform.factor) + len(
-        transform.mean
-    ):
+    is_computed = any(map(len, (transform.shift, transform.factor, transform.mean)))
+    if is_computed or transform.metric == "haversine":
         points += 0.0
     return points

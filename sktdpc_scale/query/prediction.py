@@ -8,16 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sktdpc_scale.engine import runner
+from sktdpc_scale.engine.budget import jobs_within, reading_room
 from sktdpc_scale.engine.executor import Executor
 from sktdpc_scale.engine.lazy import as_delayed, hidden_from_workers
-from sktdpc_scale.engine.plan import (
-    block_rows_for,
-    block_rows_of,
-    jobs_within,
-    point_bytes,
-    reading_room,
-    search_bytes,
-)
+from sktdpc_scale.engine.plan import block_rows_for, block_rows_of, point_bytes, search_bytes
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.outputs import Rows
 from sktdpc_scale.io.sources import open_source
@@ -176,10 +170,8 @@ def _answer_by_tile(job: Job, question: Question, spool: Job, executor: Executor
     backend = spool["ingest"].backend
     if job.transform.metric == "haversine":
         check_globe(spool)
-    new, sizing = (
-        spool.adding("transform", job["transform"]),
-        Settings(tile_size=_new_tile_size(job)),
-    )
+    new = spool.adding("transform", job["transform"])
+    sizing = Settings(tile_size=_new_tile_size(job))
     if "cells" in job.folders:
         new, sizing = new.adding("cells", job["cells"]), dataclasses.replace(sizing, probes=1)
     new = runner.finish(new, "tile", Folder(backend, "new/tile"), sizing, executor)

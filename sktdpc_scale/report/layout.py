@@ -117,10 +117,8 @@ def _laid_out(job: Job, ids: Longs, fitted: int) -> Floats2D:
     pca = PCA(min(_COMPONENTS, *points.shape), random_state=0).fit((points - origin) / unit)
     reduced = pca.transform((points - origin) / unit)
     tsne = TSNE(perplexity=min(20, len(chosen) / 4), max_iter=500, angle=0.7, random_state=0)
-    xy, index = (
-        tsne.fit_transform(reduced).astype(float),
-        NearestNeighbors(n_neighbors=2).fit(reduced),
-    )
+    xy = tsne.fit_transform(reduced).astype(float)
+    index = NearestNeighbors(n_neighbors=2).fit(reduced)
 
     def placed(some: Longs) -> Floats2D:
         gaps, near = index.kneighbors(pca.transform((job.points_at(some) - origin) / unit))

@@ -82,10 +82,8 @@ class Plots:
         xy, axes, equal_axes, on_globe = found.places
         labels = self._job.at("labels", "point_labels", found.ids)
         palette = np.array(COLORS)[colors_of(found.centers, self._clusters["size"])]
-        order, size = (
-            np.argsort(labels >= 0, kind="stable"),
-            float(np.clip(30_000 / len(xy), 1, 14)),
-        )
+        order = np.argsort(labels >= 0, kind="stable")
+        size = float(np.clip(30_000 / len(xy), 1, 14))
         colors = np.append(palette, _FAINT)[labels[order]]
         ax.scatter(*xy[order].T, s=size, c=colors, linewidths=0, rasterized=True)
         ring, width = (36, 0.7) if len(palette) <= _MOST_NUMBERED else (3, 0.12)
@@ -117,10 +115,8 @@ class Plots:
     def tree(self, ax: Any = None) -> Any:
         """Each cluster rises to its prominence, and joins the one that it would merge into."""
         ax, clusters = _axes(ax), self._clusters
-        shown, into = (
-            _largest_with_ancestors(clusters["size"], clusters["merges_into"]),
-            clusters["merges_into"],
-        )
+        shown = _largest_with_ancestors(clusters["size"], clusters["merges_into"])
+        into = clusters["merges_into"]
         finite = clusters["prominence"][np.isfinite(clusters["prominence"])]
         floor, apart = max(1e-3, min(1.0, finite.min(initial=1))) / 1.5, finite.max(initial=1) * 2
         heights = np.where(into < 0, apart * 1.3, clusters["prominence"].clip(floor, apart))

@@ -43,9 +43,8 @@ def _floors(job: Job) -> None:
     cells = plateaus.pooled(np.concatenate(shares))
     roots, numbers = np.unique(cells[:, CLUSTER], return_inverse=True)
     floors = np.full(len(roots), _NONE)
-    if (
-        len(cells) and job.tiling.sizes.sum() > graph["width"] + 1
-    ):  # Or else no level differs by much.
+    levels_differ = job.tiling.sizes.sum() > graph["width"] + 1
+    if len(cells) and levels_differ:
         floors = plateaus.floors(
             cells, plateaus.Shape(graph["width"], graph["dimension"]), network.load("noise")
         )

@@ -114,10 +114,8 @@ def _summarise(job: Job, tile: int, forest: Forest, voting: bool) -> int:
         votes.enter(job, tile, basins[own], far[own])
     else:
         folder.write("basin", tile, basins[own], layout)
-    roles, members = (
-        far[own] * np.int8(FOLLOWER),
-        folder.scratch.get(f"members/{tile}")["positions"],
-    )
+    roles = far[own] * np.int8(FOLLOWER)
+    members = folder.scratch.get(f"members/{tile}")["positions"]
     roles[members] = far[own[members]] * MEMBER
     folder.write("apart", tile, roles, layout)
     points = Terrain(

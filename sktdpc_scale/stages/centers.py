@@ -68,9 +68,8 @@ def _leaders(job: Job, tile: int, count: int) -> None:
 
 def _cut(job: Job, tile: int, forest: Forest, centers: Longs) -> int:
     pointers, first = job["parents"].read("parent", tile), job.tiling.first_id(tile)
-    centers = np.union1d(
-        centers, first + np.flatnonzero(pointers < 0)
-    )  # The densest is always one.
+    densest = first + np.flatnonzero(pointers < 0)  # It is always a center.
+    centers = np.union1d(centers, densest)
     pointers[centers - first] = ~centers
     return forest.plant(tile, pointers)
 

@@ -20,11 +20,8 @@ from sktdpc_scale.io import kept as kept_columns
 from sktdpc_scale.io.sources.base import (
     Batch,
     BlockTooLargeError,
-    Part,
     Source,
-    UnevenError,
     check_finite,
-    in_blocks,
     quoted,
 )
 from sktdpc_scale.kernels.jit import Floats2D, Longs
@@ -42,10 +39,10 @@ from sktdpc_scale.tiles.blocks import (
     unskipped,
 )
 from sktdpc_scale.tiles.job import Job, Stage, Task, layout_for
+from sktdpc_scale.tiles.reading import each_block
 
 KEPT_BYTES = 16 << 20  # In one block.
 FEWEST_ROWS = 32
-_FIRST_WAVE = 256
 
 
 class _Checks(NamedTuple):
@@ -75,7 +72,7 @@ def run(
         work = functools.partial(_store_block, stage.folder, layout, checks)
         most_kept = math.inf if fixed or block_rows <= FEWEST_ROWS else KEPT_BYTES
         try:
-            blocks = _each_block(stage.execute, source, block_rows, most_kept, work)
+            blocks = each_block(stage.execute, source, block_rows, most_kept, work)
             break
         except BlockTooLargeError as error:
             block_rows = min(block_rows // 2, rows_for_kept(KEPT_BYTES / max(1, error.rows)))
@@ -130,7 +127,7 @@ def run(
 def restore(job: Job, execute: Any, source: Source, settings: Settings) -> None:
     """Bring the passing values of a finished stage back."""
     work = functools.partial(_restore_block, job, _checks(source, settings, True))
-    _each_block(execute, source, job.row_layout.slot, None, work)
+    each_block(execute, source, job.row_layout.slot, None, work)
 
 
 def _restore_block(job: Job, checks: _Checks, number: int, batch: Batch) -> None:
@@ -165,58 +162,7 @@ def rows_for_kept(row_bytes: float) -> int:
 
 def digest(execute: Any, source: Source, block_rows: int, most_kept: float | None) -> str:
     """The fingerprint of a source's content, with nothing written. With None, of its numbers."""
-    return _combine(_each_block(execute, source, block_rows, most_kept, _digest_block))
-
-
-def _each_block(
-    execute: Any, source: Source, size: int, most_kept: float | None, work: Any
-) -> list[Any]:
-    """`work(number, batch)` for every block."""
-    read = functools.partial(_part, work, size, most_kept)
-    with contextlib.suppress(UnevenError):
-        if source.divide:
-            parts = source.divide(lambda calls: execute([Task(call) for call in calls]), size)
-            return _blocks_of(_in_waves(execute, read, parts))
-    parts = source.parts(size)
-    tasks = [Task(functools.partial(read, p._replace(inputs=())), p.inputs) for p in parts]
-    return _blocks_of(execute(tasks))
-
-
-def _blocks_of(parts: list[Any]) -> list[Any]:
-    if fitting := [part for part in parts if isinstance(part, int)]:
-        raise BlockTooLargeError(min(fitting))
-    return [block for blocks in parts for block in blocks]
-
-
-def _in_waves(execute: Any, read: Any, parts: list[Part]) -> list[Any]:
-    """A part's fault counts only if all before it have none. The waves grow, to find one soon."""
-    done: list[Any] = []
-    while wave := parts[len(done) :][: _FIRST_WAVE + 3 * len(done)]:
-        for outcome in execute([Task(functools.partial(_outcome, read, part)) for part in wave]):
-            if isinstance(outcome, Exception):
-                raise outcome
-            if isinstance(outcome, int):
-                return [outcome]
-            done.append(outcome)
-    return done
-
-
-def _outcome(read: Any, part: Part) -> Any:
-    try:
-        return read(part)
-    except (InputError, UnevenError) as error:
-        return error.with_traceback(None)
-
-
-def _part(
-    work: Any, size: int, most_kept: float | None, part: Part, *inputs: Any
-) -> list[Any] | int:
-    try:
-        batches = (Batch(b.values) if most_kept is None else b for b in part.read(*inputs))
-        blocks = in_blocks(batches, size, most_kept or math.inf)
-        return [work(*block) for block in enumerate(blocks, part.start // size)]
-    except BlockTooLargeError as error:
-        return error.rows  # Raising would leave the other tasks to write into the next attempt.
+    return _combine(each_block(execute, source, block_rows, most_kept, _digest_block))
 
 
 def _combine(digests: list[str]) -> str:

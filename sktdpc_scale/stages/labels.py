@@ -20,10 +20,8 @@ def run(stage: Stage, settings: Settings) -> Labelled:
     job, least = stage.job, settings.min_cluster_size or 1
     if settings.max_gap is not None:  # The pieces have no noise left, and none is too small.
         found = clusters.count(stage, job["pieces"], clusters.Noise())
-        (into, prominence, _), owners = (
-            clusters.parent_links(job, found),
-            np.arange(len(found.roots)),
-        )
+        (into, prominence, _) = clusters.parent_links(job, found)
+        owners = np.arange(len(found.roots))
     else:
         found = clusters.count(stage, job["centers"], clusters.noise_under(job, settings))
         links = clusters.tree_links if settings.cuts_tree else clusters.parent_links

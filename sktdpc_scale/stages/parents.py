@@ -148,8 +148,7 @@ def _with_summits(job: Job, tile: int) -> Record:
 def _search_outside(job: Job, home: int, queries: Points, best: Nearest) -> None:
     """In growing rings, since the ball of the tile's densest point holds every tile at first."""
     peaks, done, at = job.summary("graph")["peaks"], {home}, np.arange(len(queries.ids))
-    finite = best.delta[np.isfinite(best.delta)]
-    ring = finite.max() if len(finite) else np.inf
+    ring = best.delta[np.isfinite(best.delta)].max(initial=0) or np.inf
     while len(at):
         open_ones, found = queries.at(at), Nearest(*(field[at] for field in best))
         tree, lowest = build_tree(open_ones.coordinates), open_ones.rho.min()

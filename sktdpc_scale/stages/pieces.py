@@ -102,11 +102,9 @@ def _join(job: Job) -> None:
 
 def _roots(job: Job, tile: int, least: int) -> None:
     scratch, first = job["pieces"].scratch, job.tiling.first_id(tile)
-    piece, sizes, joined = (
-        scratch.read("piece", tile),
-        scratch.read("size", tile),
-        scratch.get("joined", tile),
-    )
+    piece = scratch.read("piece", tile)
+    sizes = scratch.read("size", tile)
+    joined = scratch.get("joined", tile)
     roots = job.tiling.ids(tile)
     roots[joined["ids"] - first], sizes[joined["ids"] - first] = joined["root"], joined["size"]
     roots[sizes < least] = -1

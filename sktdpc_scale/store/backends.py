@@ -24,9 +24,8 @@ from sktdpc_scale.store.workspace import Workspace
 Blob = bytes | memoryview
 PARTIAL = "private/partial"  # Holds the token, and local files until they get their names.
 _READ = os.O_RDONLY | getattr(os, "O_BINARY", 0)
-WRITE_BYTES = (
-    1 << 18
-)  # For larger writes Linux finds huge pages, which can take three times as long.
+# For larger writes Linux finds huge pages, which can take three times as long.
+WRITE_BYTES = 1 << 18
 _REQUESTS = 8
 _Read = TypeVar("_Read")
 
@@ -248,11 +247,13 @@ class RemoteBackend(Backend):
         self.name, self.fs, self.root = name, fs, root.rstrip("/")
 
     def read(self, key: str, start: int = 0, stop: int | None = None) -> Blob:
-        try:
-            data: bytes = self.fs.cat_file(f"{self.root}/{key}", start=start or None, end=stop)
+        try:  # Always as a range: without one, s3fs first asks for the size.
+            data: bytes = self.fs.cat_file(f"{self.root}/{key}", start=start, end=stop)
+        except FileNotFoundError:
+            raise
         except OSError:
             # S3 refuses a range past the end of a file that was cut short.
-            if stop is None or self.fs.size(f"{self.root}/{key}") > start:
+            if self.fs.size(f"{self.root}/{key}") > start:
                 raise
             return b""
         return data

@@ -103,10 +103,8 @@ class Folder:
             data = _decoded(pack, needed.nonzero()[0].tolist())
             return where, data.take((needed.cumsum() - 1)[number] * size + within, axis=0)
 
-        out, each = (
-            None,
-            self.backend.each if ndim == 1 else itertools.starmap,
-        )  # Vectors are large.
+        each = self.backend.each if ndim == 1 else itertools.starmap  # Vectors are large.
+        out = None
         for where, found in each(from_part, group_by(ids // layout.slot)):
             if len(where) == len(ids):
                 return found

@@ -124,10 +124,8 @@ def _holding_parent(job: Job, found: Tally, points: Longs) -> Longs:
 def parent_links(job: Job, found: Tally) -> Links:
     """Each cluster leads to that of its center's parent, which comes later in the order."""
     centers = found.whole
-    delta, spread = (
-        derived.delta_at(job, centers.ids),
-        derived.spread(job, derived.at(job, centers.ids)),
-    )
+    delta = derived.delta_at(job, centers.ids)
+    spread = derived.spread(job, derived.at(job, centers.ids))
     return Links(
         _holding_parent(job, found, centers.ids),
         delta / spread,

@@ -217,10 +217,8 @@ def _finish(
     job: Job, now: _Round, pending: list[Address], gone: Longs, n_parts: int, threads: int
 ) -> int:
     """The remaining rounds, in memory. Returns a bound on the specks that they leave."""
-    scratch, found = (
-        job["basins"].scratch,
-        [Merges(np.empty(0, int), np.empty(0, int), np.empty(0))],
-    )
+    scratch = job["basins"].scratch
+    found = [Merges(np.empty(0, int), np.empty(0, int), np.empty(0))]
     table = _gather(scratch, pending, copies=False)
     small = table.groups[table.groups[:, ROWS] < rounds.FEWEST_ROWS][:, ID]
     with ThreadPoolExecutor(threads) as pool:

@@ -31,10 +31,8 @@ def _highest(values: Floats, count: int) -> tuple[Array, float]:
 
 
 def _leaders(rho: Floats, delta: Floats, rows: Longs, count: int) -> Record:
-    (by_gamma, gamma_floor), (by_delta, delta_floor) = (
-        _highest(rho * delta, count),
-        _highest(delta, count),
-    )
+    (by_gamma, gamma_floor) = _highest(rho * delta, count)
+    (by_delta, delta_floor) = _highest(delta, count)
     chosen = np.union1d(by_gamma, by_delta)
     arrays = {"rho": rho[chosen], "delta": delta[chosen], "rows": rows[chosen]}
     return {**arrays, "gamma_floor": gamma_floor, "delta_floor": delta_floor}

@@ -14,7 +14,7 @@ import pytest
 import scipy.sparse
 
 from sktdpc_scale import SKTDPC, InputError, cluster
-from sktdpc_scale.engine.plan import workers_for
+from sktdpc_scale.engine.budget import workers_for
 from tests.helpers import assert_identical, blobs
 from tests.io.reading import kept, read, saved
 

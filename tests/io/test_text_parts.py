@@ -9,7 +9,6 @@ import pytest
 
 from sktdpc_scale import InputError, cluster
 from sktdpc_scale.io.sources import text, text_parts
-from sktdpc_scale.stages import ingest
 from tests.helpers import assert_identical, blobs
 from tests.io.reading import saved
 
@@ -23,7 +22,7 @@ def from_start(monkeypatch):
     """Makes small files large. Has an entry for each time that one task read everything."""
     for name, value in ("FEWEST", 0), ("PART", 0), ("SPAN", 4000), ("STEP", 500):
         monkeypatch.setattr(text_parts, f"{name}_BYTES", value)
-    monkeypatch.setattr(ingest, "_FIRST_WAVE", 2)
+    monkeypatch.setattr("sktdpc_scale.tiles.reading._FIRST_WAVE", 2)
     calls, read = [], text._read
     monkeypatch.setattr(text, "_read", lambda *arguments: calls.append(1) or read(*arguments))
     return calls

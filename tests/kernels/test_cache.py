@@ -61,6 +61,18 @@ def test_a_process_that_outlives_an_upgrade_leaves_no_old_code_behind(kernels):
     assert run() == ["notice", "2"]
 
 
+@pytest.mark.parametrize("there", ["pass", "os._exit(1)"])
+def test_a_second_process_shares_the_compiling_and_may_fail(kernels, there):
+    wait = "while not os.path.exists('began'): time.sleep(0.05)"
+    (kernels / "meeting.py").write_text(
+        f"import os, sys, time\nif sys.argv[1:]: open('began', 'w').close(); {there}\n{wait}\n"
+    )
+    helped = (
+        "from sktdpc_scale.kernels import jit\njit.compile_missing(lambda: print('two'), True)\n"
+    )
+    assert (run(helped), run()) == (["two", "1"], ["1"])
+
+
 def test_numba_may_rename_its_private_names(kernels):
     rename = (
         "from numba.core import cpu\n"

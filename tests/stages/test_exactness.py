@@ -56,10 +56,8 @@ def test_automatic_labels_do_not_depend_on_tiles_or_workers(seed):
         "sensitivity": [1, 3][seed % 3 == 0],
         "min_cluster_size": seed % 4 * 5 + 1,
     }
-    tiled, whole = (
-        cluster(X, **options, **cut),
-        cluster(X, n_neighbors=options["n_neighbors"], **cut),
-    )
+    tiled = cluster(X, **options, **cut)
+    whole = cluster(X, n_neighbors=options["n_neighbors"], **cut)
     assert_identical(tiled, whole)
     assert tiled.clusters.equals(whole.clusters)
 
@@ -121,10 +119,8 @@ def test_a_weight_acts_as_copies(seed):
     rng, X, options = draw(seed)
     weights = rng.integers(0, 7, len(X))
     weights[0] = 2
-    weighted, repeated = (
-        cluster(X, weights=weights, **options),
-        cluster(X.repeat(weights, axis=0), **options),
-    )
+    weighted = cluster(X, weights=weights, **options)
+    repeated = cluster(X.repeat(weights, axis=0), **options)
     used, origin = weights > 0, np.arange(len(X)).repeat(weights)
     firsts, mine, theirs = (np.cumsum(weights) - weights)[used], arrays(weighted), arrays(repeated)
     theirs["parent"] = np.where(theirs["parent"] < 0, -1, origin[theirs["parent"]])

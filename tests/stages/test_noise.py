@@ -106,10 +106,8 @@ def test_max_gap_gives_the_connected_pieces_for_every_tiling(seed):
     )
     max_gap, least = rng.choice([0, 0.2, 0.5, 3]), int(rng.choice([1, 4, 30]))
     options = first | {"max_gap": max_gap, "min_cluster_size": least}
-    result, expected = (
-        cluster(X, tile_size=60, **options),
-        pieces(X, cluster(X, **first), max_gap, least),
-    )
+    result = cluster(X, tile_size=60, **options)
+    expected = pieces(X, cluster(X, **first), max_gap, least)
     found = arrays(result)
     np.testing.assert_array_equal(found["labels"] < 0, expected < 0)
     assert same_partition(found["labels"], expected)

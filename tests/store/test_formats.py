@@ -117,10 +117,8 @@ def test_version_1_of_every_stage_has_the_path_of_format_1(stored, monkeypatch, 
     for stage, step in STAGES.items():
         monkeypatch.setitem(STAGES, stage, step._replace(version=1))
     if "noise" in options:  # Format 1 had no stage for it, so its labels have a new path.
-        job, settings = (
-            open_result("store")._job.only(["ingest"]),
-            load(options | {"tile_size": 400}),
-        )
+        job = open_result("store")._job.only(["ingest"])
+        settings = load(options | {"tile_size": 400})
         found = missing_paths(job, "labels", open_result("store")._run, settings)
         assert {n for n, path in found.items() if path != pinned.get(n)} == {"background", "labels"}
         return

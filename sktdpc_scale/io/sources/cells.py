@@ -55,9 +55,8 @@ def split(text: str, separator: str, line: int, name: str, whole: bool = True) -
                 and each.lstrip().startswith(COMMENTS)
                 and not is_closed(each)
             ):
-                each = each.replace(
-                    '"', ""
-                )  # A quote in a comment must not swallow the next lines.
+                # A quote in a comment must not swallow the next lines.
+                each = each.replace('"', "")
             if separator == " " or (not held and not each.strip(" \r\n")):
                 each = each.replace("\t", " ").strip() + "\n"
             elif separator == TABS:

@@ -42,10 +42,8 @@ def _parquet_head(file: File) -> tuple[Any, dict[str, float]]:
     """The first rows, with long text left unread, and the bytes in a row of that text."""
     with reaching(file.name), file.open() as handle:
         parquet = pq.ParquetFile(handle)
-        schema, groups = (
-            parquet.schema_arrow,
-            map(parquet.metadata.row_group, range(parquet.num_row_groups)),
-        )
+        schema = parquet.schema_arrow
+        groups = map(parquet.metadata.row_group, range(parquet.num_row_groups))
         sizes = _row_bytes(next(group for group in groups if group.num_rows))
     long = {
         f.name: sizes[f.name]

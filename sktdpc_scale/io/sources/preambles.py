@@ -50,7 +50,7 @@ def read_preamble(text: str, name: str) -> tuple[int, list[str]] | None:
             names = [
                 next(filter(None, each.groups())) for each in re.finditer(kind.names, preamble)
             ]
-            return preamble.count("\n") + 1, names[
-                0
-            ].split() if kind.name == "PCD" and names else names
+            if kind.name == "PCD" and names:
+                names = names[0].split()
+            return preamble.count("\n") + 1, names
     return None

@@ -73,10 +73,8 @@ def _encoding_of(data: bytes) -> tuple[str | None, int]:
 def first_bytes(file: File, encoding: str | None) -> tuple[bool, bytes, bytes]:
     """Whether a file is compressed, and its start: unpacked, and as text in UTF-8."""
     with reaching(file.name), _unpacked(file) as (stream, _):
-        unpacked, is_packed = (
-            stream.read(_FIRST_BYTES),
-            not isinstance(getattr(stream, "raw", None), _Prefix),
-        )
+        unpacked = stream.read(_FIRST_BYTES)
+        is_packed = not isinstance(getattr(stream, "raw", None), _Prefix)
     text = unpacked.decode(encoding or _encoding_of(unpacked[:4096])[0] or "utf-8", "replace")
     return is_packed, unpacked, text.removeprefix("\ufeff").encode()
 
