@@ -102,7 +102,8 @@ class Parser:
 
     def _is_plain(self, data: bytes) -> bool:
         separator = self.dialect.separator
-        if any(mark in data for mark in (b"#", b"%", b"//", b"`")):
+        # Python finds one byte many times as fast as two.
+        if any(mark[:1] in data and mark in data for mark in (b"#", b"%", b"//", b"`")):
             # Under a first column of text, Arrow refuses the comments, which hold no numbers.
             could_be_rows = self.dialect.fields[0].kind == "text" and not self.skip
             if any(not could_be_rows or b'"' in each for each in _COMMENT.findall(data)):
