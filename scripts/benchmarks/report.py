@@ -84,6 +84,7 @@ def measure(page: Any, report: Path) -> float:
 
 if __name__ == "__main__":
     sets = {each.__name__: each for each in (places, town, blobs, banking77)}
+    Path(sys.argv[1]).mkdir(parents=True, exist_ok=True)
     for name in sys.argv[2:] or sets:
         report, errors = Path(sys.argv[1], f"{name}.html").resolve(), []
         with tempfile.TemporaryDirectory() as temporary:

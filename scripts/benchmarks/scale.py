@@ -74,6 +74,7 @@ def budget(folder: Path) -> None:
     run("skewed 10M x 2", write_zarr(source, [datasets.skewed(10**7)[0]]), folder)
     X = datasets.blobs(10**7)[0]
     run("sorted 10M x 2", write_zarr(source, [X[X[:, 0].argsort()]]), folder)
+    run("2M x 32", blobs_in(folder, 2 * 10**6, 32), folder)
     rng = np.random.default_rng(0)
     for values in (1, 20, 10**6):
         X = rng.normal(size=(values, 2))[np.arange(10**6) % values]

@@ -1,6 +1,6 @@
 """How the time follows the cores, the workers, the tiles, the rows and a store's delay.
 
-python -m scripts.benchmarks.scaling cores workers tiles s3 huge
+python -m scripts.benchmarks.scaling cores workers tiles s3 requests huge
 """
 
 import collections
@@ -12,6 +12,7 @@ import threading
 import time
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import dask.array
 import numpy as np
@@ -25,6 +26,7 @@ from sktdpc_scale.engine.executor import Executor
 from sktdpc_scale.kernels.index import Index
 from sktdpc_scale.kernels.metric import Metric
 from sktdpc_scale.kernels.ordering import kd_order
+from sktdpc_scale.store.backends import LocalBackend
 
 _TURNS = 3
 _CHUNK_ROWS = 1 << 18
@@ -116,6 +118,26 @@ def s3(_: Path) -> None:
                 )
 
 
+def requests(folder: Path) -> None:
+    """The store's reads and writes at full size, and in a billion rows that are scaled down."""
+    counts = collections.Counter[str]()
+
+    def counted(name: str) -> Any:
+        real = getattr(LocalBackend, name)
+        return lambda *given, **options: counts.update([name]) or real(*given, **options)
+
+    for n, block_rows, tile_size in (10**7, _CHUNK_ROWS, None), (10**9 // 128, 2048, 3100):
+        X = np.random.default_rng(0).random((n, 2))
+        counts.clear()
+        with (
+            mock.patch.multiple(LocalBackend, read=counted("read"), write=counted("write")),
+            mock.patch("sktdpc_scale.engine.session.block_rows_of", return_value=block_rows),
+        ):
+            n_tiles = cluster(X, fresh(folder), tile_size=tile_size).summary["n_tiles"]
+        each = {name: round(count / n_tiles) for name, count in counts.items()}
+        print(f"{n_tiles} tiles, and for each {each}", flush=True)
+
+
 def _chunk(centers: np.ndarray, block_info: Any) -> np.ndarray:
     (start, stop), _ = block_info[None]["array-location"]
     rng = np.random.default_rng(start)
@@ -158,7 +180,7 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["generated"]:
         _fit_generated(int(sys.argv[2]), sys.argv[3])
         sys.exit()
-    parts = {part.__name__: part for part in (cores, workers, tiles, s3, huge)}
+    parts = {part.__name__: part for part in (cores, workers, tiles, s3, requests, huge)}
     for name in sys.argv[1:] or parts:
         with tempfile.TemporaryDirectory() as temporary:
             parts[name](Path(temporary))
