@@ -15,7 +15,7 @@ os.environ["MPLBACKEND"] = "Agg"
 
 
 def pytest_sessionstart(session):
-    compile_missing(lambda: None, True)  # Once, before the test processes start.
+    compile_missing(lambda: None, lambda: True)  # Once, before the test processes start.
 
 
 @pytest.fixture(autouse=True)

@@ -101,8 +101,10 @@ def finish(
 
 def prepare_kernels(executor: Executor, settings: Settings) -> None:
     notice = "Compiling the kernels for this machine. This happens once."
-    has_room = executor.n_jobs > 1 and memory_budget(settings) >= 2 * BASE_BYTES
-    compile_missing(lambda: executor.progress.announce(notice), in_two_processes=has_room)
+    compile_missing(
+        announce=lambda: executor.progress.announce(notice),
+        has_room=lambda: executor.n_jobs > 1 and memory_budget(settings) >= 2 * BASE_BYTES,
+    )
 
 
 def faults(executor: Executor, folder: Folder) -> list[str]:

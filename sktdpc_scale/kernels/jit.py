@@ -127,16 +127,19 @@ def _second_process() -> Iterator[None]:
             process.kill()
 
 
-def compile_missing(announce: Callable[[], None], in_two_processes: bool = False) -> None:
-    """Compile every kernel that the cache lacks, so that no later run has to wait for one."""
-    # Inside a GIS or a frozen program, the executable is that program.
-    in_two_processes &= os.path.basename(sys.executable or "").lower().startswith("python")
+def compile_missing(announce: Callable[[], None], has_room: Callable[[], bool]) -> None:
+    """Compile every kernel that the cache lacks, so that no later run has to wait for one.
+
+    `has_room` says whether a second process may help. It is asked only if there is work.
+    """
     with _LOCK:
         if _COMPILED.is_set():
             return
         if not cache.is_complete():
             announce()
-            with _second_process() if in_two_processes else contextlib.nullcontext():
+            # Inside a GIS or a frozen program, the executable is that program.
+            is_python = os.path.basename(sys.executable or "").lower().startswith("python")
+            with _second_process() if is_python and has_room() else contextlib.nullcontext():
                 _load_all(1)
             cache.mark_complete()
         _COMPILED.set()

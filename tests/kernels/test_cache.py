@@ -21,7 +21,7 @@ def outer(x: int) -> int:
 """
 PROGRAM = """
 from sktdpc_scale.kernels import jit, outer
-jit.compile_missing(lambda: print("notice"))
+jit.compile_missing(lambda: print("notice"), lambda: False)
 print(outer.outer(0))
 """
 
@@ -68,9 +68,10 @@ def test_a_second_process_shares_the_compiling_and_may_fail(kernels, there):
         f"import os, sys, time\nif sys.argv[1:]: open('began', 'w').close(); {there}\n{wait}\n"
     )
     helped = (
-        "from sktdpc_scale.kernels import jit\njit.compile_missing(lambda: print('two'), True)\n"
+        "from sktdpc_scale.kernels import jit\n"
+        "jit.compile_missing(lambda: None, lambda: print('asked') or True)\n"
     )
-    assert (run(helped), run()) == (["two", "1"], ["1"])
+    assert (run(helped), run(helped)) == (["asked", "1"], ["1"])
 
 
 def test_numba_may_rename_its_private_names(kernels):
