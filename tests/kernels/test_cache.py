@@ -69,9 +69,9 @@ def test_a_second_process_shares_the_compiling_and_may_fail(kernels, there):
     )
     helped = (
         "from sktdpc_scale.kernels import jit\n"
-        "jit.compile_missing(lambda: None, lambda: print('asked') or True)\n"
+        "jit.compile_missing(lambda: print('two'), lambda: print('asked') or True)\n"
     )
-    assert (run(helped), run(helped)) == (["asked", "1"], ["1"])
+    assert (run(helped), run(helped)) == (["two", "asked", "1"], ["1"])
 
 
 def test_numba_may_rename_its_private_names(kernels):
