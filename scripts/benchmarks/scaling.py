@@ -23,6 +23,7 @@ from scripts.benchmarks.scale import blobs_in, fresh, timed
 from scripts.benchmarks.spot_check import spot_check
 from sktdpc_scale import cluster, open_result
 from sktdpc_scale.engine.executor import Executor
+from sktdpc_scale.engine.plan import block_rows_for
 from sktdpc_scale.kernels.index import Index
 from sktdpc_scale.kernels.metric import Metric
 from sktdpc_scale.kernels.ordering import kd_order
@@ -87,12 +88,17 @@ def workers(folder: Path) -> None:
 
 def tiles(folder: Path) -> None:
     execute, waves = Executor.__call__, []
-    Executor.__call__ = lambda self, tasks: waves.append(len(tasks)) or execute(self, tasks)
+
+    def counted(executor: Executor, tasks: Any) -> Any:
+        waves.append(len(tasks))
+        return execute(executor, tasks)
+
     warm_up()
     for columns, size, count in (2, 10_000, 100), (2, 10_000, 1000), (32, 500, 5), (32, 500, 50):
         X = np.random.default_rng(0).random((int(count * size * 0.85), columns))
         waves.clear()
-        seconds = timed(cluster, X, fresh(folder), tile_size=size)
+        with mock.patch.object(Executor, "__call__", counted):
+            seconds = timed(cluster, X, fresh(folder), tile_size=size)
         files = sum(file.is_file() for file in (folder / "store").rglob("*"))
         print(
             f"{columns} columns, {open_result(folder / 'store').summary['n_tiles']} tiles: "
@@ -100,7 +106,6 @@ def tiles(folder: Path) -> None:
             f"{seconds:.1f} s",
             flush=True,
         )
-    Executor.__call__ = execute
 
 
 def s3(_: Path) -> None:
@@ -126,7 +131,8 @@ def requests(folder: Path) -> None:
         real = getattr(LocalBackend, name)
         return lambda *given, **options: counts.update([name]) or real(*given, **options)
 
-    for n, block_rows, tile_size in (10**7, _CHUNK_ROWS, None), (10**9 // 128, 2048, 3100):
+    full = block_rows_for(2, None)
+    for n, block_rows, tile_size in (10**7, full, None), (10**9 // 128, full // 128, 3100):
         X = np.random.default_rng(0).random((n, 2))
         counts.clear()
         with (
