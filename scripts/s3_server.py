@@ -1,6 +1,8 @@
 """A real S3 server on loopback, from SeaweedFS's `weed`. Run it alone to try the S3 support."""
 
 import contextlib
+import http.client
+import http.server
 import json
 import os
 import re
@@ -11,13 +13,15 @@ import subprocess
 import tempfile
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 HOST, BUCKET = "127.0.0.1", "bucket"
 KEY, SECRET = "dummy-key", "dummy-secret-value"
 _SERVICES = ("master", "volume", "filer", "s3")
+_CODES = {409: "ConditionalRequestConflict", 500: "InternalError", 503: "ServiceUnavailable"}
+Fault = Callable[[str, str, Any], tuple[int, bool] | None]
 
 
 def _free_ports(count: int) -> list[int]:
@@ -105,6 +109,46 @@ def delayed(options: dict[str, Any], seconds: float) -> Iterator[tuple[dict[str,
         threading.Thread(target=proxy.serve_forever, daemon=True).start()
         try:
             yield options | {"endpoint_url": f"http://{HOST}:{proxy.server_address[1]}"}, verbs
+        finally:
+            proxy.shutdown()
+
+
+@contextlib.contextmanager
+def faulty(options: dict[str, Any], fault: Fault) -> Iterator[dict[str, Any]]:
+    """Yields options under which `fault(verb, path, headers)` can fail each request.
+
+    It returns None, or a status and whether the server applies the request all the same.
+    """
+    port = int(options["endpoint_url"].rpartition(":")[2])
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        protocol_version = "HTTP/1.1"
+
+        def relay(self) -> None:
+            body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            status, applied = fault(self.command, self.path, self.headers) or (None, True)
+            if applied:
+                with contextlib.closing(http.client.HTTPConnection(HOST, port)) as server:
+                    server.request(self.command, self.path, body, dict(self.headers))
+                    answer = server.getresponse()
+                    body, headers = answer.read(), dict(answer.getheaders())
+            if status:
+                body = f"<Error><Code>{_CODES[status]}</Code></Error>".encode()
+                body, headers = body * (self.command != "HEAD"), {}
+            headers.pop("Transfer-Encoding", None)
+            self.send_response_only(status or answer.status)
+            for name, value in ({"Content-Length": len(body)} | headers).items():
+                self.send_header(name, value)
+            self.end_headers()
+            self.wfile.write(body)
+
+        do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = relay
+        disable_nagle_algorithm = True
+
+    with http.server.ThreadingHTTPServer((HOST, 0), Handler) as proxy:
+        threading.Thread(target=proxy.serve_forever, args=[0.05], daemon=True).start()
+        try:
+            yield options | {"endpoint_url": f"http://{HOST}:{proxy.server_address[1]}"}
         finally:
             proxy.shutdown()
 

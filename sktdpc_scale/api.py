@@ -6,15 +6,16 @@ import os
 import warnings
 from typing import Any, Literal, Unpack, overload
 
-from sktdpc_scale.engine import cuts, following, given, identity, session
+from sktdpc_scale.engine import cuts, given, identity, session
 from sktdpc_scale.engine.budget import check_disk
 from sktdpc_scale.engine.executor import executing
+from sktdpc_scale.engine.plan import first_plan
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.io.targets import check_apart
 from sktdpc_scale.keywords import ClusterKeywords
 from sktdpc_scale.query.delivery import check_outputs, wants_map
 from sktdpc_scale.query.maps import check_mappable
-from sktdpc_scale.result import Result, deliver, from_entry
+from sktdpc_scale.result import Result, from_entry, publish
 from sktdpc_scale.settings import is_given, load
 from sktdpc_scale.signatures import showing
 from sktdpc_scale.store import workspace
@@ -72,14 +73,14 @@ def cluster(
     X, settings = given.open_graph(X, settings, is_given("n_neighbors", options))
     source = identity.source_for(X, identity.selection_of(settings), settings)
     given.check_rows(settings, source.name, source.n_rows)
-    following.check_summaries(settings, source.keep)
+    cuts.check_summaries(settings, source.keep)
     if settings.factors:  # By the names that the source has.
         factors = dict(zip(source.scaled, settings.factors.values(), strict=True))
         settings = dataclasses.replace(settings, scale=factors)
     if wants_map(settings):
         check_mappable(source.columns * has_vectors, source.times, settings.metric, settings.pca)
     if has_vectors:
-        session.describe(source, progress)
+        progress.note(str(source))
     else:
         source.name = settings.graph.name
     if source.in_degrees and not is_given("metric", options):
@@ -92,7 +93,8 @@ def cluster(
         if backend is None and executor.client is not None:
             backend = TemporaryBackend()
             executor.reach(backend)  # Before the plan, which depends on where the run takes place.
-        plan = session.first_plan(source, settings, executor)
+        plan = first_plan(source, settings, executor.resources)
+        executor.n_jobs = plan.n_jobs
         if not settings.dry_run:
             workspace.sweep()
         if isinstance(backend, LocalBackend) and not manifest:
@@ -102,8 +104,8 @@ def cluster(
             return plan.as_dict()
         size = plan.disk + round(plan.n_rows * source.kept_bytes)
         backend = backend or cuts.unsaved_backend(size, executor)
-        run, entry = session.run_on_store(X, source, plan, settings, backend, executor)
-    return deliver(from_entry(backend, run, entry), settings)
+        with session.drafting(X, source, plan, settings, backend, executor) as draft:
+            return publish(draft, settings)
 
 
 def open_result(

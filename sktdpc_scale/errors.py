@@ -3,11 +3,20 @@
 import importlib
 from types import ModuleType
 
+from sktdpc_scale.redaction import text_without_secrets
+
 
 class SktdpcError(Exception):
     """A failure that the command reports without a traceback."""
 
     exit_code = 1
+
+    def __init__(self, *parts: object) -> None:
+        super().__init__(*(text_without_secrets(str(part)) for part in parts))
+
+
+class OutputError(SktdpcError, OSError):
+    """An output cannot be written."""
 
 
 class InputError(SktdpcError, ValueError):

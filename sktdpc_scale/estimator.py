@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from sktdpc_scale.api import cluster
 from sktdpc_scale.engine.budget import workers_for
 from sktdpc_scale.errors import import_extra
+from sktdpc_scale.redaction import guarded_options, guarded_urls
 
 import_extra("sklearn", "sklearn", "The SKTDPC estimator")
 
@@ -86,9 +87,15 @@ class SKTDPC(ClusterMixin, BaseEstimator):
         self.memory_limit = memory_limit
         self.tile_size = tile_size
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        """scikit-learn prints the parameters themselves, so it is they that hide their secrets."""
+        guard = {"storage_options": guarded_options, "store": guarded_urls, "graph": guarded_urls}
+        super().__setattr__(name, guard[name](value) if name in guard else value)
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle of an earlier release lacks the later parameters and attributes."""
         super().__setstate__(vars(SKTDPC()) | state)
+        self.set_params(**self.get_params(deep=False))
         if "result_" in state and "probabilities_" not in state:
             self.probabilities_ = self.result_.strength.compute(scheduler="synchronous")
 

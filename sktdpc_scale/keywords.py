@@ -59,7 +59,8 @@ class ClusterKeywords(TypedDict, total=False):
     max_gap: float | None
     """Split clusters into the pieces that hang together by steps of at most this."""
     follow: Any
-    """Carry the ids of clusters over from the result there, which may be this run's store."""
+    """Carry the ids of clusters over from the result there. A store that has ids follows itself
+    by default; none ends them all."""
     summarize: str | Iterable[str] | Mapping[str, str | Iterable[str]] | None
     """Add the sum, mean, min or max of kept columns to the table of clusters."""
     output: str | os.PathLike[str] | None
@@ -82,6 +83,9 @@ class ClusterKeywords(TypedDict, total=False):
     """Neighbour search. It never changes the result."""
     overwrite: bool | None
     """If the store holds other input, build beside it and swap on success."""
+    max_turnover: float | None
+    """Refuse new input that ends more than this share of the ids, or has under a tenth of the
+    rows. 1 accepts any."""
     json: bool | None
     """Print the summary as one JSON object."""
     quiet: bool | None
@@ -112,7 +116,8 @@ class RecutKeywords(TypedDict, total=False):
     max_gap: float | None
     """Split clusters into the pieces that hang together by steps of at most this."""
     follow: Any
-    """Carry the ids of clusters over from the result there, which may be this run's store."""
+    """Carry the ids of clusters over from the result there. A store that has ids follows itself
+    by default; none ends them all."""
     summarize: str | Iterable[str] | Mapping[str, str | Iterable[str]] | None
     """Add the sum, mean, min or max of kept columns to the table of clusters."""
     output: str | os.PathLike[str] | None

@@ -41,6 +41,13 @@ def real(zero: bool) -> Parser:
     return parse
 
 
+def share(value: Any) -> float:
+    with contextlib.suppress(ValueError):
+        if (number := float(real(True)(value))) <= 1:
+            return number
+    raise ValueError("a share from 0 to 1")
+
+
 def choice(*choices: str) -> Parser:
     def parse(value: Any) -> str:
         if not isinstance(value, str) or value not in choices:
@@ -110,7 +117,7 @@ def scale(value: Any) -> str | dict[str, float]:
 
 
 def follow(value: Any) -> Any:
-    """A store, or a result."""
+    """A store, a result, or "none"."""
     return value if hasattr(value, "_job") else path(value)
 
 

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from sktdpc_scale.engine import cuts, pickles, runner
 from sktdpc_scale.engine.budget import jobs_within
+from sktdpc_scale.engine.draft import Draft
 from sktdpc_scale.engine.executor import Executor, executing
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.errors import InputError, MissingExtraError
@@ -181,6 +182,7 @@ class Result:
     ) -> "Result":
         """Copy this result to a new store, and return the copy."""
         backend = open_backend(path, storage_options)
+        targets.check_apart(os.fspath(path), self._own_paths()[:-1], storage_options)
         copy_result(self._run, self._entry, self._job.folders, backend)
         return from_entry(backend, self._run, self._entry)
 
@@ -197,8 +199,8 @@ class Result:
         check_outputs(settings, *self._own_paths())
         if wants_map(settings):
             maps.check(self._job)
-        job, entry = cuts.recut(self._job, self._run, self._entry, settings, name)
-        return deliver(Result(job, self._run, entry), settings)
+        with cuts.recutting(self._job, self._run, self._entry, settings, name) as draft:
+            return publish(draft, settings)
 
     @showing
     def predict(
@@ -236,9 +238,12 @@ class Result:
         return _restore, (pickles.pack(self._job, self._run, self._entry),)
 
     def _own_paths(self) -> list[str | None]:
-        """The input and the store, which no output may replace."""
-        home = self._job["graph"].backend
-        return [self._entry.source["path"], home.name if home.lasting else None]
+        """The input, the given graph and the store, which no output may replace."""
+        home, source = self._job["graph"].backend, self._entry.source
+        return [source["path"], *source.get("graph_paths", ()), home.address]
+
+    def __deepcopy__(self, _: Any) -> "Result":
+        return self  # It never changes, and a copy through a pickle would lose its credentials.
 
     def __repr__(self) -> str:
         return f"<Result: {headline(self.summary)}>"
@@ -284,20 +289,29 @@ def headline(summary: dict[str, Any]) -> str:
     )
 
 
-def deliver(result: Result, settings: Settings) -> Result:
-    """Write and print what the settings ask for."""
+def publish(draft: Draft, settings: Settings) -> Result:
+    """Nothing is replaced, in the store or outside it, until every output is whole."""
+    result = Result(draft.job, draft.run, draft.entry)
+    with targets.Outbox(settings.storage_options) as outbox:
+        _write_outputs(result, settings, outbox)
+        draft.switch()
+        outbox.put_in_place()
+    draft.settle(wrote_changes=settings.changes is not None)
+    if settings.json:
+        print(json.dumps(result.summary))
+    return result
+
+
+def _write_outputs(result: Result, settings: Settings, outbox: targets.Outbox) -> None:
     job, crs = result._job, maps.crs_of(result._job, result._entry.source)
     if settings.output is not None:
         rows, values = views.all_rows(job, targets.suffix(settings.output)), None
         if delivery.wants_points(settings):
             with result._reading(settings) as executor, executor.progress.stage("output"):
                 values = delivery.values_in_order(job, executor)
-        delivery.write_rows(job, values, rows, crs, settings)
+        delivery.write_rows(job, values, rows, crs, settings, outbox)
+    if settings.outlines is not None:
+        delivery.write_outlines(result._outlines(settings), crs, settings, outbox)
     for name in ("clusters", "changes"):
         if (path := getattr(settings, name)) is not None:
-            outputs.write_frame(path, getattr(result, name), settings.storage_options)
-    if settings.outlines is not None:
-        delivery.write_outlines(result._outlines(settings), crs, settings)
-    if settings.json:
-        print(json.dumps(result.summary))
-    return result
+            outputs.write_frame(path, getattr(result, name), outbox)

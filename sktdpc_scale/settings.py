@@ -10,6 +10,7 @@ from typing import Any
 from sktdpc_scale import parsers as p
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.parsers import Column, Parser
+from sktdpc_scale.redaction import text_without_secrets
 
 MAX_NEIGHBORS = 1024
 MAX_COLUMNS = 16_384
@@ -89,8 +90,9 @@ class Settings:
     max_gap: float | None = _setting("cut", None, p.real(True), "D",
         "Split clusters into the pieces that hang together by steps of at most this.")
 
-    follow: Any = _setting("describe", None, p.follow, "STORE",
-        "Carry the ids of clusters over from the result there, which may be this run's store.")
+    follow: Any = _setting("describe", None, p.follow, "STORE|none",
+        "Carry the ids of clusters over from the result there. A store that has ids follows "
+        "itself by default; none ends them all.")
     summarize: tuple[str, ...] | None = _setting("describe", None, p.summaries, "A:sum,A:mean",
         "Add the sum, mean, min or max of kept columns to the table of clusters.")
 
@@ -115,6 +117,9 @@ class Settings:
         "Neighbour search. It never changes the result.")
     overwrite: bool = _setting("run", False, p.flag, None,
         "If the store holds other input, build beside it and swap on success.")
+    max_turnover: float = _setting("run", 0.5, p.share, "SHARE",
+        "Refuse new input that ends more than this share of the ids, or has under a tenth of the "
+        "rows. 1 accepts any.")
     dry_run: bool = _setting("run", False, p.flag, None, "Print the plan and write nothing.")
     json: bool = _setting("print", False, p.flag, None, "Print the summary as one JSON object.")
     quiet: bool = _setting("print", False, p.flag, None, "Show no progress.")
@@ -194,7 +199,8 @@ def load(given: Mapping[str, Any], only: Iterable[str] | None = None) -> Setting
         try:
             values[name] = known[name](value)
         except ValueError as error:
-            shown = "" if name == "storage_options" else f", not {value!r:.80}"
+            text = text_without_secrets(repr(value))
+            shown = "" if name == "storage_options" else f", not {text:.80}"
             raise InputError(f"{name} must be {error}{shown}.") from None
     settings = Settings(**values)
     _refuse_conflicts(settings)
@@ -235,8 +241,7 @@ def _refuse_unknown(names: Iterable[str], known: list[str], place: str) -> None:
 
 def _refuse_conflicts(s: Settings) -> None:
     thresholds = s.rho_min is not None or s.delta_min is not None
-    wraps, paths = any(s.period or ()), list(filter(None, s.of("output").values()))
-    rescales = s.scale in ("minmax", "standard")
+    wraps, rescales = any(s.period or ()), s.scale in ("minmax", "standard")
     conflicts = {
         "Choose one of n_clusters, rho_min with delta_min, and center_rule=paper.": (
             (s.n_clusters is not None) + thresholds + (s.center_rule == "paper") > 1
@@ -263,7 +268,6 @@ def _refuse_conflicts(s: Settings) -> None:
         "An approximate graph cannot wrap columns. With period, leave graph out.": (
             wraps and s.search == "approximate"
         ),
-        "Two outputs name the same file.": len(set(paths)) < len(paths),
     }
     for message, applies in conflicts.items():
         if applies:

@@ -58,7 +58,7 @@ def client(workers):
         yield client
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def s3():
     require(shutil.which("weed"), "SeaweedFS (weed) is not installed")
     with s3_server.serving() as options:

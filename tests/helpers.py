@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pandas
 import pytest
 from click.testing import CliRunner
 
@@ -53,6 +54,14 @@ def vectors(n, centers=6, columns=24, seed=0):
     return (means + rng.normal(size=(n, columns))).astype(np.float32)
 
 
+def fixes(seed, places=range(30), rows=10_000):
+    """A night's fixes at some places on a grid, with the columns of configs/nightly.toml."""
+    rng = np.random.default_rng(seed)
+    place = rng.choice(list(places), rows)
+    lat, lon = [40 + place // 6, 10 + place % 6] + rng.normal(size=(2, rows)) * 0.03
+    return pandas.DataFrame({"name": place, "population": place * 10, "lat": lat, "lon": lon})
+
+
 def arrays(result):
     return {name: getattr(result, name).compute(scheduler="synchronous") for name in NAMES}
 
@@ -77,9 +86,10 @@ def same_partition(a, b):
     return len(set(zip(a, b, strict=True))) == len(set(a)) == len(set(b))
 
 
-def sktdpc(*arguments, code=0, **options):
+def sktdpc(*arguments, code=0, program=None, **options):
+    command = [sys.executable, "-c", program] if program else COMMAND
     done = subprocess.run(
-        [*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=240, **options
+        [*command, *map(str, arguments)], capture_output=True, text=True, timeout=240, **options
     )
     assert done.returncode == code, done.stderr
     assert "Traceback" not in done.stderr

@@ -137,7 +137,7 @@ def requests(folder: Path) -> None:
         counts.clear()
         with (
             mock.patch.multiple(LocalBackend, read=counted("read"), write=counted("write")),
-            mock.patch("sktdpc_scale.engine.session.block_rows_of", return_value=block_rows),
+            mock.patch("sktdpc_scale.engine.plan.block_rows_of", return_value=block_rows),
         ):
             n_tiles = cluster(X, fresh(folder), tile_size=tile_size).summary["n_tiles"]
         each = {name: round(count / n_tiles) for name, count in counts.items()}

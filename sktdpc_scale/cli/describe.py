@@ -1,7 +1,9 @@
 """Telling a person what a store holds, and whether it is sound."""
 
 import collections
+import os
 import re
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,16 +15,16 @@ from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.engine.prune import Pruned
 from sktdpc_scale.engine.runner import faults
 from sktdpc_scale.errors import import_extra
-from sktdpc_scale.io import targets
+from sktdpc_scale.io import outputs, targets
 from sktdpc_scale.io.sources.base import listed
 from sktdpc_scale.kernels.matching import EVENTS
 from sktdpc_scale.query.clusters import center_values
+from sktdpc_scale.redaction import without_secrets
 from sktdpc_scale.result import Result, headline
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.backends import open_backend
 from sktdpc_scale.store.folder import Folder
 from sktdpc_scale.store.manifest import Manifest, find_entry, read_manifest
-from sktdpc_scale.store.urls import shown
 from sktdpc_scale.tiles.lasting import changes_of
 
 _LARGEST_SHOWN = 10
@@ -122,7 +124,8 @@ def describe_pruned(pruned: Pruned, cut: str | None, dry_run: bool) -> str:
 def write_report(result: Result, store_path: str, path: str, xy: Any, settings: Settings) -> None:
     from sktdpc_scale.report import content, page, picture, stops
 
-    targets.check_target(path, (".html", ".htm"), settings.storage_options, [store_path])
+    spared = [*result._own_paths(), xy]
+    targets.check_target(path, (".html", ".htm"), settings.storage_options, spared)
     import_extra("plotly", "plot", "The report")
     jobs_within(settings, 1, _REPORT_BYTES)
     job, summary = result._job, result.summary
@@ -131,7 +134,10 @@ def write_report(result: Result, store_path: str, path: str, xy: Any, settings: 
         cuts = stops.work_out(job, result._run, result._entry, settings)
         data = content.gather(job, cuts, xy, executor)
     text = page.render(
-        data, settings_of(result._entry), headline(summary), summary, shown(store_path)
+        data, settings_of(result._entry), headline(summary), summary, without_secrets(store_path)
     )
-    with targets.whole(path, settings.storage_options) as partial, open(partial, "wb") as file:
-        file.write(text.encode(errors="replace"))
+    with targets.Outbox(settings.storage_options) as outbox:
+        with outbox.writing(path) as partial:
+            size = Path(partial).write_bytes(text.encode(errors="replace"))
+            outputs.verify(os.path.getsize(partial), size, "bytes")
+        outbox.put_in_place()

@@ -1,6 +1,7 @@
 """The command as a process: its messages, signals and exit codes."""
 
 import errno
+import io
 import logging
 import os
 import signal
@@ -8,6 +9,7 @@ import socket
 import sys
 import threading
 import time
+import traceback
 import warnings
 from typing import NoReturn
 
@@ -16,6 +18,7 @@ import click
 from sktdpc_scale.cli.commands import sktdpc
 from sktdpc_scale.engine.progress import LOG
 from sktdpc_scale.errors import SktdpcError
+from sktdpc_scale.redaction import text_without_secrets
 
 _SECONDS_TO_STOP = 3.0
 
@@ -28,7 +31,12 @@ def _set_up_messages() -> None:
     LOG.addHandler(handler)
     LOG.setLevel(logging.WARNING if terminal else logging.INFO)
     LOG.propagate = False
-    warnings.showwarning = lambda message, *_, **__: LOG.warning("Warning: %s", message)
+    warnings.showwarning = lambda message, *_, **__: LOG.warning(
+        "Warning: %s", text_without_secrets(str(message))
+    )
+    sys.excepthook = lambda _, error, __: click.echo(
+        text_without_secrets("".join(traceback.format_exception(error))), err=True
+    )
 
 
 def _set_up_signals() -> None:
@@ -60,7 +68,7 @@ def _stop() -> NoReturn:
 
 
 def _fail(message: object, code: int) -> NoReturn:
-    click.echo(f"Error: {message}", err=True)
+    click.echo(f"Error: {text_without_secrets(str(message))}", err=True)
     sys.exit(code)
 
 
@@ -73,7 +81,8 @@ def main() -> None:
     except click.exceptions.Exit as done:
         sys.exit(done.exit_code)
     except click.ClickException as error:
-        error.show()
+        error.show(text := io.StringIO())
+        click.echo(text_without_secrets(text.getvalue()), err=True, nl=False)
         sys.exit(error.exit_code)
     except KeyboardInterrupt:
         _stop()

@@ -9,9 +9,12 @@ import json
 from typing import Any
 
 from sktdpc_scale.engine.table import STAGES
+from sktdpc_scale.errors import DamagedStoreError
 from sktdpc_scale.io.sources.base import Source
 from sktdpc_scale.settings import NARROW, Settings
-from sktdpc_scale.store.folder import Record
+from sktdpc_scale.stages.transform import factors
+from sktdpc_scale.store import ledger
+from sktdpc_scale.store.folder import Folder, Record
 from sktdpc_scale.store.manifest import Run
 from sktdpc_scale.tiles.job import Job
 
@@ -83,7 +86,23 @@ def path_at(version: int, run: Run, name: str, job: Job, settings: Settings) -> 
         newer["ingest"] = blocks
     if name == "summaries":
         newer["kept"] = paths["ingest"]
+    if name == "transform" and settings.factors:
+        # Up to format 3, the key gave the factors by name alone, and names can trade places.
+        earlier = _path(run, name, version, settings, paths | facts, newer)
+        newer["factors"] = factors(job, settings)
+        if (
+            run.format < 4
+            and _factors_in(Folder(job["ingest"].backend, earlier)) == newer["factors"]
+        ):
+            return earlier
     return _path(run, name, version, settings, paths | facts, newer)
+
+
+def _factors_in(folder: Folder) -> list[float] | None:
+    try:
+        return list(ledger.read_summary(folder)["factor"])
+    except DamagedStoreError:
+        return None
 
 
 def _is_newer(path: str) -> bool:

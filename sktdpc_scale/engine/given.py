@@ -20,7 +20,11 @@ def open_graph(data: Any, settings: Settings, k_is_given: bool) -> tuple[Any, Se
             raise InputError("There is nothing to cluster. Give the rows, or a graph of them.")
         return data, settings
     if data is None:
-        if used := [n for n in _OF_VECTORS if getattr(settings, n) != getattr(Settings(), n)]:
+        if used := [
+            n
+            for n in _OF_VECTORS
+            if getattr(settings, n) != getattr(Settings(), n) and getattr(settings, n) != "none"
+        ]:
             raise InputError(f"{used[0]} needs the vectors, and only a graph was given.")
         settings = dataclasses.replace(cuts.without_delta(settings), metric="euclidean")
     request = Request(storage_options=settings.storage_options, room=budget.reading_room(settings))

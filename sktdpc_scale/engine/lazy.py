@@ -63,9 +63,9 @@ def as_delayed(tasks: list[Task], name: str, folders: Iterable[Folder] = ()) -> 
 
 
 def active_client() -> Any:
-    if "distributed" in sys.modules:
-        with contextlib.suppress(ValueError):
-            return sys.modules["distributed"].default_client()
+    # While another thread is importing the package, it lacks this function, and has no client.
+    with contextlib.suppress(KeyError, AttributeError, ValueError):
+        return sys.modules["distributed"].default_client()
     return None
 
 

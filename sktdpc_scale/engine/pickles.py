@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 from sktdpc_scale.errors import InputError
+from sktdpc_scale.redaction import public_options, without_secrets
 from sktdpc_scale.store.backends import Backend, LocalBackend, MemoryBackend, RemoteBackend
 from sktdpc_scale.store.folder import Folder
 from sktdpc_scale.store.manifest import FORMAT, Entry, Run, from_dict
@@ -43,12 +44,26 @@ def unpack(content: dict[str, Any]) -> tuple[Job, Run, Entry]:
 
 
 def _address(backend: Backend) -> dict[str, Any]:
-    return {name: getattr(backend, name, None) for name in ("name", "root", "fs")}
+    """Where the store is. Whoever loads the pickle brings the credentials."""
+    if not isinstance(backend, RemoteBackend):
+        return {"name": backend.name, "root": getattr(backend, "root", None)}
+    protocol, options = backend.fs.protocol, public_options(backend.fs.storage_options)
+    return {
+        "name": backend.name,
+        "root": without_secrets(backend.root),
+        "protocol": protocol if isinstance(protocol, str) else protocol[0],
+        "options": options,
+    }
 
 
-def _backend(name: str, root: str, fs: Any) -> Backend:
-    if fs is not None:
-        return RemoteBackend(name, fs, root)
+def _backend(
+    name: str, root: str, protocol: str | None = None, options: Any = None, fs: Any = None
+) -> Backend:
+    """Up to format 3, a pickle held the file system `fs` itself."""
+    import fsspec
+
+    if protocol is not None or fs is not None:
+        return RemoteBackend(name, fs or fsspec.filesystem(protocol, **options), root)
     backend = LocalBackend(root)
     backend.name = name
     return backend

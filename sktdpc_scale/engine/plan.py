@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -35,6 +36,7 @@ _CENTROID_COPIES = 2
 _MASS_BYTES = 48
 _LINK_BYTES = 200  # Of a given graph.
 _NARROWEST = 3
+_LONG_SEARCH_SECONDS = 180
 _TREE_COLUMNS = 12  # Up to here, a given graph's other searches are exact.
 
 
@@ -206,6 +208,29 @@ def make_plan(
         disk_bytes(n_rows, columns, width, k, itemsize),
         n_rows**2 * (2 * width + 30) / (_FLOPS_PER_CORE * workers) if searches_all else None,
     )
+
+
+def first_plan(source: Source, settings: Settings, resources: Resources) -> Plan:
+    columns = len(source.columns)
+    block_rows = block_rows_of(source, settings.tile_size)
+    plan = make_plan(
+        max(1, source.estimated_rows),
+        columns,
+        settings,
+        resources,
+        block_rows,
+        None,
+        source.kept_bytes,
+        source.itemsize,
+    )
+    if (seconds := plan.most_seconds or 0) > _LONG_SEARCH_SECONDS:
+        time = f"{seconds / 60:.0f} minutes" if seconds < 5400 else f"{seconds / 3600:,.1f} hours"
+        warnings.warn(
+            f"With this many columns a tree may rule out few points, and the exact search can take "
+            f'up to {time}. --graph approximate (graph="approximate") takes far less.',
+            stacklevel=2,
+        )
+    return plan
 
 
 def plan_job(job: Job, run: Run, settings: Settings, resources: Resources) -> tuple[Plan, Settings]:

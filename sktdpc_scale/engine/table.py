@@ -79,7 +79,7 @@ STAGES = {
                        "noise max_distance max_gap min_cluster_size"),
     "labels":     Step(3, labels.run,     _labels_read, " ".join(names_in("cut")), (2,)),
     "summaries":  Step(1, summaries.run,  "ingest labels", "summarize"),
-    "ids":        Step(1, ids.run,        _with_cells("ingest transform tile graph labels"),
+    "ids":        Step(2, ids.run,        _with_cells("ingest transform tile graph labels"),
                        "follow"),
 }
 # fmt: on

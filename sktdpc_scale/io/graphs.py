@@ -11,7 +11,9 @@ from numpy.typing import NDArray
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.sources.base import Request
 from sktdpc_scale.io.sources.graph_files import Pair, Sparse, open_graph
+from sktdpc_scale.redaction import without_secrets
 from sktdpc_scale.settings import MAX_NEIGHBORS
+from sktdpc_scale.store.urls import reaching, recorded
 
 _Array = NDArray[Any]
 _PART_LINKS = 1 << 20
@@ -31,8 +33,11 @@ class GivenGraph:
     def __init__(self, given: Any, is_alone: bool, request: Request) -> None:
         self.name = "the graph"
         if isinstance(given, str | os.PathLike):
-            self.name += f" {os.path.basename(os.fspath(given).split('?')[0])}"
-        self.lists, self.is_alone = open_graph(given, self.name, request), is_alone
+            self.name += f" {os.path.basename(without_secrets(os.fspath(given)))}"
+        with reaching(self.name):
+            self.lists, self.is_alone = open_graph(given, self.name, request), is_alone
+        parts = given if isinstance(given, tuple) else [given]
+        self.paths = [recorded(os.fspath(p)) for p in parts if isinstance(p, str | os.PathLike)]
         self.n_rows, self.longest = self.lists.n_rows, 0.0
         if is_alone and self.lists.distances is None:
             raise InputError(f"Without the vectors, {self.name} needs its distances.")
@@ -95,7 +100,8 @@ class GivenGraph:
 
     def _read(self, start: int, stop: int) -> Links:
         lists: Pair | Sparse = self.lists
-        counts, others, values = lists.read(start, stop)
+        with reaching(self.name):
+            counts, others, values = lists.read(start, stop)
         values = np.zeros(len(others)) if values is None else values.astype(np.float64)
         others = others.astype(np.int64) if others.dtype.kind in "iu" else others
         return Links(np.arange(start, stop).repeat(counts), others, values)

@@ -3,13 +3,14 @@
 import contextlib
 import csv
 import io
+import os
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from sktdpc_scale.io.kept import as_text
-from sktdpc_scale.io.targets import MARK, suffix, whole
+from sktdpc_scale.io.targets import MARK, Outbox, suffix
 from sktdpc_scale.store.backends import WRITE_BYTES
 from sktdpc_scale.store.folder import Array
 
@@ -28,8 +29,8 @@ class Rows(NamedTuple):
     kept: Any = None
 
 
-def write_labels(path: str, blocks: Iterable[Rows], options: dict[str, Any] | None) -> None:
-    with whole(path, options) as partial:
+def write_labels(path: str, blocks: Iterable[Rows], outbox: Outbox) -> None:
+    with outbox.writing(path) as partial:
         if suffix(path) in TABLES:
             _write_tables(partial, suffix(path), map(label_table, blocks))
         else:
@@ -37,11 +38,16 @@ def write_labels(path: str, blocks: Iterable[Rows], options: dict[str, Any] | No
             write(partial, (block.columns["label"] for block in blocks))
 
 
-def write_frame(path: str, frame: Any, options: dict[str, Any] | None) -> None:
+def write_frame(path: str, frame: Any, outbox: Outbox) -> None:
     import pyarrow as pa
 
-    with whole(path, options) as partial:
+    with outbox.writing(path) as partial:
         _write_tables(partial, suffix(path), [pa.Table.from_pandas(frame, preserve_index=False)])
+
+
+def verify(found: int, written: int, what: str) -> None:
+    if found != written:
+        raise OSError(f"it holds {found:,} of {written:,} {what}. The disk may be full")
 
 
 def distinct_names(names: Iterable[str], taken: Iterable[str]) -> list[str]:
@@ -81,6 +87,7 @@ def _write_npy(path: str, arrays: Iterable[Array]) -> None:
             length += len(array)
         file.seek(0)
         header(length)
+    verify(len(np.load(path, mmap_mode="r")), length, "rows")
 
 
 def _write_zarr(path: str, arrays: Iterable[Array]) -> None:
@@ -101,21 +108,32 @@ def _write_zarr(path: str, arrays: Iterable[Array]) -> None:
                 attributes={MARK: True},
             )
         target.append(array)
+    written = zarr.open_array(path, mode="r")
+    verify(written.nchunks_initialized, written.nchunks, "chunks")
 
 
 def _write_tables(path: str, kind: str, tables: Iterable[Any]) -> None:
-    import pyarrow.csv
+    (write_parquet if kind == ".parquet" else _write_csv)(path, tables)
+
+
+def write_parquet(path: str, tables: Iterable[Any], metadata: Any = None) -> None:
     import pyarrow.parquet
 
     with contextlib.ExitStack() as stack:
-        file, writer = stack.enter_context(open(path, "wb")), None
+        file, writer, rows = stack.enter_context(open(path, "wb")), None, 0
         for table in tables:
-            if kind == ".parquet":
-                writer = writer or stack.enter_context(
-                    pyarrow.parquet.ParquetWriter(file, table.schema)
-                )
-                writer.write_table(table)
-                continue
+            schema = table.schema.with_metadata(metadata) if metadata else table.schema
+            writer = writer or stack.enter_context(pyarrow.parquet.ParquetWriter(file, schema))
+            writer.write_table(table)
+            rows += len(table)
+    verify(pyarrow.parquet.read_metadata(path).num_rows, rows, "rows")
+
+
+def _write_csv(path: str, tables: Iterable[Any]) -> None:
+    import pyarrow.csv
+
+    with open(path, "wb") as file:
+        for table in tables:
             if not file.tell():
                 line = io.StringIO()
                 names = _inert(pyarrow.array(table.column_names)).to_pylist()
@@ -125,6 +143,8 @@ def _write_tables(path: str, kind: str, tables: Iterable[Any]) -> None:
                 [_inert(c) for c in table.columns], table.column_names
             )
             pyarrow.csv.write_csv(inert, file, pyarrow.csv.WriteOptions(include_header=False))
+        size = file.tell()
+    verify(os.path.getsize(path), size, "bytes")
 
 
 def _inert(column: Any) -> Any:

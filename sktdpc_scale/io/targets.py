@@ -1,17 +1,22 @@
-"""Where outputs go. Each appears whole or not at all, and touches no other file."""
+"""Where outputs go: checked before the work, written whole beside it, and then put in place."""
 
 import contextlib
-import glob
+import json
 import os
+import posixpath
+import shutil
+import uuid
 from collections.abc import Iterable, Iterator
-from pathlib import PurePath, PurePosixPath
 from typing import Any
 
-from sktdpc_scale.errors import InputError
-from sktdpc_scale.store.urls import filesystem, is_url, remove_tree, shown
+from sktdpc_scale.errors import InputError, OutputError, SktdpcError
+from sktdpc_scale.redaction import cause_of, without_secrets
+from sktdpc_scale.store.places import would_change
+from sktdpc_scale.store.urls import filesystem, is_url, local_path, reaching, remove_tree
 from sktdpc_scale.store.workspace import Workspace
 
 MARK = "sktdpc_labels"  # An attribute of a Zarr array that we wrote, and so may replace.
+_METADATA = "zarr.json"
 
 
 def suffix(path: str) -> str:
@@ -22,79 +27,200 @@ def check_target(
     path: str, formats: tuple[str, ...], options: dict[str, Any] | None, spared: Iterable[Any] = ()
 ) -> None:
     """Refuse, before the work is done, a path that cannot be written or must not be."""
+    name = without_secrets(path)
     if suffix(path) not in formats:
-        raise InputError(
-            f"Cannot tell the format of {shown(path)}. End it in {', '.join(formats)}."
-        )
+        raise InputError(f"Cannot tell the format of {name}. End it in {', '.join(formats)}.")
     fs, inner = filesystem(path, options)
     check_apart(path, spared, options)
-    if not is_url(path) and not os.access(os.path.dirname(inner), os.W_OK):
-        raise InputError(f"Cannot write {path}: its folder does not exist or is read-only.")
-    if suffix(path) != ".zarr":
-        if fs.isdir(inner):
-            raise InputError(f"Cannot write {shown(path)}: it is a folder.")
-    elif fs.exists(inner) and fs.ls(inner):
-        metadata = f"{inner}/zarr.json"
-        if not fs.isfile(metadata) or MARK.encode() not in fs.cat_file(metadata):
+    if not is_url(path) and not os.access(os.path.dirname(os.path.realpath(inner)), os.W_OK):
+        raise InputError(f"Cannot write {name}: its folder does not exist or is read-only.")
+    with reaching(path):
+        if suffix(path) != ".zarr":
+            if fs.isdir(inner):
+                raise InputError(f"Cannot write {name}: it is a folder.")
+        elif fs.exists(inner) and fs.ls(inner) and not _holds_our_labels(fs, inner):
             raise InputError(
-                f"{shown(path)} exists and is not an array of our labels. It was left as it is."
+                f"{name} exists and is not an array of our labels. It was left as it is."
             )
+
+
+def _holds_our_labels(fs: Any, folder: str) -> bool:
+    if fs.isfile(metadata := f"{folder}/{_METADATA}"):
+        return MARK.encode() in fs.cat_file(metadata)
+    return bool(fs.exists(_Upload.folder_for(metadata)))  # Its first upload was cut off.
 
 
 def check_apart(path: str, spared: Iterable[Any], options: dict[str, Any] | None) -> None:
-    for other in (os.fsdecode(each) for each in spared if isinstance(each, str | os.PathLike)):
-        if _overlap(path, os.path.expanduser(other), options):
+    """`spared` has paths, and other things that may have one, such as a memory map."""
+    for other in (getattr(each, "filename", each) for each in spared):
+        if isinstance(other, str | os.PathLike) and would_change(path, os.fsdecode(other), options):
             raise InputError(
-                f"Writing {shown(path)} would change {shown(other)}. Choose another path."
+                f"Writing {without_secrets(path)} would change "
+                f"{without_secrets(os.fsdecode(other))}. Choose another path."
             )
 
 
-def _place(path: str, options: dict[str, Any] | None) -> PurePath:
-    if is_url(path):
-        return PurePosixPath(path)
-    return PurePath(os.path.realpath(filesystem(path, options)[1]))
+class Outbox(contextlib.ExitStack):
+    """The outputs of one command. None replaces anything until all of them are whole."""
 
+    def __init__(self, options: dict[str, Any] | None) -> None:
+        super().__init__()
+        self.options = options
+        self._waiting: list[tuple[str, _Move | _Upload]] = []
 
-def is_same_place(path: str, other: str, options: dict[str, Any] | None) -> bool:
-    return _place(path, options) == _place(other, options)
+    @contextlib.contextmanager
+    def writing(self, path: str) -> Iterator[str]:
+        """A local path, at which to write and verify the file or Zarr array for `path`."""
+        with _failing_as(path, "It was left as it was."):
+            if is_url(path):
+                workspace = Workspace()
+            else:  # A link stays, and what it points to is replaced.
+                target = os.path.realpath(local_path(path))
+                folder, name = os.path.split(target)
+                workspace = Workspace(folder, f".{name[:100]}.", ".partial")
+            self.callback(lambda: workspace.delete())  # It lasts as long as this holds it.
+            yield (written := os.path.join(workspace.path, "new"))
+            ready = (
+                _Upload(written, *filesystem(path, self.options))
+                if is_url(path)
+                else _Move(written, target)
+            )
+            self.callback(ready.tidy)
+            ready.prepare()
+        self._waiting.append((path, ready))
 
-
-def _overlap(target: str, other: str, options: dict[str, Any] | None) -> bool:
-    """Whether a target is another path, holds it, or would be read as a part of it."""
-    a, b = _place(target, options), _place(other, options)
-    is_pattern = glob.has_magic(str(b)) and not os.path.exists(b)
-    return a.is_relative_to(b) or b.is_relative_to(a) or (is_pattern and a.match(str(b)))
+    def put_in_place(self) -> None:
+        for path, ready in self._waiting:
+            with _failing_as(path, "Run the same command again to deliver it."):
+                ready.replace()
 
 
 @contextlib.contextmanager
-def whole(path: str, options: dict[str, Any] | None = None) -> Iterator[str]:
-    """A local path to write a file or folder at. It takes the place of `path` on success."""
-    fs, inner = filesystem(path, options)
-    beside = os.path.dirname(inner), f".{os.path.basename(inner)[:100]}.", ".partial"
-    workspace = Workspace() if is_url(path) else Workspace(*beside)
-    partial = os.path.join(workspace.path, "new")
+def _failing_as(path: str, advice: str) -> Iterator[None]:
     try:
-        yield partial
-        if is_url(path):
-            _upload(fs, partial, inner)
-        else:
-            if os.path.isdir(inner):
-                os.rename(inner, os.path.join(workspace.path, "old"))
-            elif os.path.isfile(partial):
-                with open(partial, "rb+") as file:
-                    os.fsync(file.fileno())
-            os.replace(partial, inner)
-    finally:
-        workspace.delete()
+        yield
+    except (SktdpcError, MemoryError):
+        raise
+    except Exception as error:
+        cause = cause_of(error).rstrip(".")
+        raise OutputError(f"Cannot write {without_secrets(path)}: {cause}. {advice}") from None
 
 
-def _upload(fs: Any, local: str, remote: str) -> None:
-    if os.path.isfile(local):
-        fs.put_file(local, remote)
-        return
-    # Without its zarr.json an array cannot be opened, so that goes first and comes back last.
-    remove_tree(fs, f"{remote}/zarr.json")
-    remove_tree(fs, remote)
-    for name in os.listdir(f"{local}/c"):
-        fs.put_file(f"{local}/c/{name}", f"{remote}/c/{name}")
-    fs.put_file(f"{local}/zarr.json", f"{remote}/zarr.json")
+# A Zarr array is many files, which no one step can replace. But its chunks can be named c/0 or c.0.
+# The new ones take the spelling that is free, and replacing zarr.json then switches to them.
+
+
+def _separator(fs: Any, array: str) -> str | None:
+    try:
+        metadata = json.loads(fs.cat_file(f"{array}/{_METADATA}"))
+    except FileNotFoundError:
+        return None
+    return str(metadata["chunk_key_encoding"]["configuration"]["separator"])
+
+
+def _chunks_beside(fs: Any, written: str, array: str) -> dict[str, str]:
+    """Where each written chunk goes, so that it replaces none that `array` uses."""
+    separator = "." if _separator(fs, array) == "/" else "/"
+    with open(f"{written}/{_METADATA}", "r+") as file:
+        metadata = json.load(file)
+        metadata["chunk_key_encoding"]["configuration"]["separator"] = separator
+        file.seek(0)
+        json.dump(metadata, file)
+        file.truncate()
+    names = os.listdir(f"{written}/c")
+    return {f"{written}/c/{name}": f"{array}/c{separator}{name}" for name in names}
+
+
+def _remove_unused_chunks(fs: Any, array: str) -> None:
+    used = _separator(fs, array)
+    for path in fs.ls(array, detail=False):
+        name = posixpath.basename(path.rstrip("/"))
+        if (name == "c" and used != "/") or (name.startswith("c.") and used != "."):
+            remove_tree(fs, f"{array}/{name}")
+
+
+class _Move:
+    """To a target on a disk."""
+
+    def __init__(self, written: str, target: str) -> None:
+        self._fs, self._moves = filesystem(target, None)[0], {written: target}
+        self._array = target if os.path.isfile(f"{target}/{_METADATA}") else None
+
+    def prepare(self) -> None:
+        ((written, target),) = self._moves.items()
+        if self._array:
+            self._moves = _chunks_beside(self._fs, written, target)
+            self._moves[f"{written}/{_METADATA}"] = target = f"{target}/{_METADATA}"
+        inner = (os.path.join(at, name) for at, _, names in os.walk(written) for name in names)
+        for path in inner if os.path.isdir(written) else [written]:
+            with open(path, "rb+") as file:
+                os.fsync(file.fileno())
+            if os.path.isfile(target):
+                _copy_access(target, path)
+        if os.path.isdir(written) and os.path.isdir(target):
+            _copy_access(target, written)
+
+    def replace(self) -> None:
+        for written, target in self._moves.items():
+            os.makedirs(os.path.dirname(target), exist_ok=True)
+            os.replace(written, target)
+
+    def tidy(self) -> None:
+        if self._array:
+            with contextlib.suppress(OSError):
+                _remove_unused_chunks(self._fs, self._array)
+
+
+def _copy_access(old: str, new: str) -> None:
+    """The owner, group, mode and access lists, as far as this user may set them."""
+    status = os.stat(old)
+    for owners in (-1, status.st_gid), (status.st_uid, -1):
+        with contextlib.suppress(OSError, AttributeError):
+            os.chown(new, *owners)
+    with contextlib.suppress(PermissionError):  # Some mounts have no modes.
+        shutil.copystat(old, new)
+        os.utime(new)
+
+
+class _Upload:
+    """To a target behind fsspec."""
+
+    def __init__(self, written: str, fs: Any, target: str) -> None:
+        self._fs, self._written, self._target = fs, written, target.rstrip("/")
+        self._array = self._target if os.path.isdir(written) else None
+        if self._array:
+            self._target += f"/{_METADATA}"
+        self._beside = f"{self.folder_for(self._target)}/{uuid.uuid4().hex}"
+
+    @staticmethod
+    def folder_for(target: str) -> str:
+        folder, name = posixpath.split(target)
+        return f"{folder}/.{name}.partial"
+
+    def prepare(self) -> None:
+        uploads = {self._written: self._beside}
+        if self._array:
+            chunks = _chunks_beside(self._fs, self._written, self._array)
+            uploads = {f"{self._written}/{_METADATA}": self._beside, **chunks}
+        for written, target in uploads.items():
+            if not self._fs.async_impl:  # Object stores have no folders.
+                self._fs.makedirs(posixpath.dirname(target), exist_ok=True)
+            self._fs.put_file(written, target)
+            self._check(written, target)
+
+    def replace(self) -> None:
+        try:
+            self._fs.cp_file(self._beside, self._target)
+        except NotImplementedError:
+            self._fs.mv(self._beside, self._target)
+
+    def _check(self, written: str, target: str) -> None:
+        if (size := self._fs.size(target)) != os.path.getsize(written):
+            raise OSError(f"{size:,} of {os.path.getsize(written):,} bytes arrived")
+
+    def tidy(self) -> None:
+        """What this leaves behind, the next upload to the same target removes."""
+        with contextlib.suppress(Exception):
+            if self._array:
+                _remove_unused_chunks(self._fs, self._array)
+            remove_tree(self._fs, self.folder_for(self._target))

@@ -1,19 +1,23 @@
 """Writing the files that the settings ask for."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from sktdpc_scale.engine.executor import Executor
+from sktdpc_scale.errors import InputError
 from sktdpc_scale.io import outputs, targets
 from sktdpc_scale.io.outputs import Rows
+from sktdpc_scale.io.targets import Outbox
 from sktdpc_scale.kernels.jit import Floats2D
 from sktdpc_scale.query import maps
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.backends import TemporaryBackend
 from sktdpc_scale.store.folder import Folder
+from sktdpc_scale.store.places import would_change
 from sktdpc_scale.tiles import unshuffle
 from sktdpc_scale.tiles.blocks import is_passing, read_values
 from sktdpc_scale.tiles.job import Job, Stage
@@ -27,12 +31,15 @@ _FORMATS = {
 
 
 def check_outputs(settings: Settings, *spared: Any) -> None:
-    for name, path in settings.of("output").items():
-        if path is not None:
-            followed = [settings.follow] * isinstance(settings.follow, str)
-            targets.check_target(
-                path, _FORMATS[name], settings.storage_options, [*spared, *followed]
-            )
+    """Refuse an output that would replace another, what is followed, or one of `spared`."""
+    follow, options = settings.follow, settings.storage_options
+    followed = follow._own_paths() if hasattr(follow, "_job") else [follow] * (follow != "none")
+    paths = {name: path for name, path in settings.of("output").items() if path is not None}
+    for (a, path), (b, other) in itertools.combinations(paths.items(), 2):
+        if would_change(path, other, options):
+            raise InputError(f"Two outputs name the same file: {a} and {b}. Choose another path.")
+    for name, path in paths.items():
+        targets.check_target(path, _FORMATS[name], options, [*spared, *followed])
 
 
 def wants_map(settings: Settings) -> bool:
@@ -69,11 +76,12 @@ def write_rows(
     blocks: Iterable[Rows],
     crs: str | None,
     settings: Settings,
+    outbox: Outbox,
 ) -> None:
     """Write `settings.output`. A map needs the `values` of each block."""
     assert settings.output is not None
     if values is None or not wants_points(settings):
-        outputs.write_labels(settings.output, blocks, settings.storage_options)
+        outputs.write_labels(settings.output, blocks, outbox)
         return
     from sktdpc_scale.io import map_files
 
@@ -81,10 +89,10 @@ def write_rows(
         map_files.with_points(outputs.label_table(rows), maps.coordinates(job, values(i)))
         for i, rows in enumerate(blocks)
     )
-    map_files.write(settings.output, tables, "Point", crs, settings.storage_options)
+    map_files.write(settings.output, tables, "Point", crs, outbox)
 
 
-def write_outlines(frame: Any, crs: str | None, settings: Settings) -> None:
+def write_outlines(frame: Any, crs: str | None, settings: Settings, outbox: Outbox) -> None:
     import pyarrow as pa
     import shapely
 
@@ -98,4 +106,4 @@ def write_outlines(frame: Any, crs: str | None, settings: Settings) -> None:
     ]
     table = pa.Table.from_pandas(frame.drop(columns="geometry"), preserve_index=False)
     table = map_files.with_geometry(table, pa.array([shape.wkb for shape in shapes], pa.binary()))
-    map_files.write(settings.outlines, [table], "MultiPolygon", crs, settings.storage_options)
+    map_files.write(settings.outlines, [table], "MultiPolygon", crs, outbox)

@@ -24,7 +24,7 @@ from sktdpc_scale.io.sources.base import (
     listed,
 )
 from sktdpc_scale.io.sources.selection import named_coordinates
-from sktdpc_scale.io.targets import suffix
+from sktdpc_scale.io.targets import Outbox, suffix
 from sktdpc_scale.query import delivery, views
 from sktdpc_scale.query.nearest import Question, of_points, predict
 from sktdpc_scale.settings import NARROW, Settings
@@ -252,5 +252,8 @@ def to_file(
         )
 
     blocks = map(rows, range(len(views.block_lengths(spool))))
-    delivery.write_rows(job, functools.partial(read_values, spool), blocks, crs, settings)
+    values = functools.partial(read_values, spool)
+    with Outbox(settings.storage_options) as outbox:
+        delivery.write_rows(job, values, blocks, crs, settings, outbox)
+        outbox.put_in_place()
     return answer

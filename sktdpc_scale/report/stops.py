@@ -33,7 +33,8 @@ def work_out(job: Job, run: Run, entry: Entry, given: Settings) -> Stops | None:
 
     def cut(job: Job, sensitivity: float) -> Job:
         settings = Settings(sensitivity=sensitivity, memory_limit=given.memory_limit, quiet=True)
-        return cuts.recut(job, run, entry, settings, None)[0]
+        with cuts.recutting(job, run, entry, settings, None) as draft:
+            return draft.job
 
     own = cuts.settings_of(entry)
     wanted = sorted({*_SENSITIVITIES, own.sensitivity})

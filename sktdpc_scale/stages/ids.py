@@ -1,49 +1,91 @@
 """Ids: carry the ids of an earlier result's clusters over to those that lie where they lay.
 
 Reads a sample of each cluster in both results, and finds its nearest points in the other. Writes
-the records `ids`, with one for each label, and `changes`.
+the record `ids`: one for each label, the changes, and the homes of merged clusters.
 """
 
 import numpy as np
 
 from sktdpc_scale.kernels import matching
-from sktdpc_scale.kernels.jit import Floats, Longs, Longs2D
-from sktdpc_scale.kernels.matching import Overlaps
+from sktdpc_scale.kernels.jit import Floats, Floats2D, Longs, Longs2D
+from sktdpc_scale.kernels.matching import Changes, Overlaps
 from sktdpc_scale.kernels.transform import apply
 from sktdpc_scale.settings import Settings
+from sktdpc_scale.store.folder import Record
 from sktdpc_scale.store.schema import Identified
 from sktdpc_scale.tiles import derived, samples
+from sktdpc_scale.tiles.blocks import lots
 from sktdpc_scale.tiles.job import Job, Stage
-from sktdpc_scale.tiles.lasting import Followed, ids_of
+from sktdpc_scale.tiles.lasting import Followed, Homes, changes_of, has_time, homes_of, ids_of
 from sktdpc_scale.tiles.nearest import nearest_points
 from sktdpc_scale.tiles.points import LARGEST_VALUE
 
 _NEAR = 1.5  # Mean neighbour distances, as both points have them.
 _PARTS = 256  # Of a row, so that sums are whole numbers.
+_HOME_POINTS = 16
 _BATCH_VALUES = 1 << 21
 
 
 def run(stage: Stage, settings: Settings) -> Identified:
     followed: Followed = settings.follow
-    job, old, sizes = stage.job, followed.job, stage.job["labels"].get("clusters")["size"]
+    old, sizes = followed.job, stage.job["labels"].get("clusters")["size"]
+    homes: Record = {}
     if old is None:
         ids, changes = matching.unmatched(sizes, followed.next_id)
-    else:
+    elif followed.ends:
         before = old["labels"].get("clusters")["size"]
-        stage.each_tile("new", _from_new, old)
-        stage.map("old", _from_old, [(tile, old) for tile in old.tiling.tiles])
-        overlaps = _overlaps(job, old)
-        ids, changes = matching.match(overlaps, ids_of(old), followed.next_id, before, sizes)
-    stage.folder.put("ids", {"ids": ids}, changes._asdict())
-    return {"next_id": max(followed.next_id, int(ids.max(initial=-1)) + 1)}
+        ids, changes = matching.unmatched(sizes, followed.next_id, ids_of(old), before)
+    else:
+        ids, changes, homes = _matched(stage, old, followed.next_id, sizes)
+    n_ended = int((changes.event == matching.ENDED).sum())
+    if old and followed.is_owed:
+        changes = matching.in_one_step(changes_of(old), changes)
+    stage.folder.put("ids", {"ids": ids}, changes._asdict(), homes)
+    next_id = max(followed.next_id, int(ids.max(initial=-1)) + 1)
+    return {"next_id": next_id, "n_ended": n_ended, "n_homes": len(homes.get("labels", ()))}
+
+
+def _matched(stage: Stage, old: Job, next_id: int, sizes: Longs) -> tuple[Longs, Changes, Record]:
+    job, table, homes = stage.job, old["labels"].get("clusters"), homes_of(old)
+    stage.each_tile("new", _from_new, old)
+    stage.map("old", _from_old, [(tile, old) for tile in old.tiling.tiles])
+    overlaps, before = _overlaps(job, old), table["size"]
+    parts, now = np.ones(len(before)), _labels_at(job, homes.values)
+    parts[homes.labels] = homes.parts
+    at_home, shares = matching.where_homes_are(homes.labels, now, len(before))
+    heirs = matching.pair_up(overlaps, before, sizes, parts, at_home)
+    ids, changes = matching.match(overlaps, heirs, ids_of(old), next_id, before, sizes)
+    if has_time(job):  # Every place passes.
+        return ids, changes, {}
+    after = matching.parts_after(overlaps, heirs, parts * shares, before, sizes)
+    merged = np.flatnonzero(after < 1)
+    drawn = old.left_by_tiles(stage.folder.scratch, "old")
+    pairs, *_, points = _first_few(np.concatenate([each["points"] for each in drawn])).T
+    first_time = merged[parts[heirs[merged]] == 1]
+    new = np.isin(pairs, heirs[first_time] << 32 | first_time)
+    stay = np.isin(homes.labels << 32 | now, heirs[merged] << 32 | merged)
+    labels = np.concatenate([now[stay], pairs[new] & 0xFFFFFFFF])
+    values = np.concatenate([homes.values[stay], old.values_at(points[new])])
+    return ids, changes, Homes(labels, values, after[labels])._asdict()
+
+
+def _labels_at(job: Job, values: Floats2D) -> Longs:
+    """-1 where no point is near."""
+    points, labels = apply(job.transform, values), np.full(len(values), -1)
+    if len(usable := np.flatnonzero((abs(points) <= LARGEST_VALUE).all(axis=1))):
+        nearest, distances = nearest_points(job, points[usable])
+        near = distances <= _NEAR * derived.spread(job, derived.at(job, nearest))
+        labels[usable[near]] = job.at("labels", "point_labels", nearest[near])
+    return labels
 
 
 def _from_new(job: Job, tile: int, old: Job) -> None:
-    job["ids"].scratch.put(f"new/{tile}", {"shared": _shared(job, tile, old)[:, [1, 0, 2]]})
+    job["ids"].scratch.put(f"new/{tile}", {"shared": _shared(job, tile, old)[0][:, [1, 0, 2]]})
 
 
 def _from_old(job: Job, tile: int, old: Job) -> None:
-    job["ids"].scratch.put(f"old/{tile}", {"shared": _shared(old, tile, job)})
+    shared, points = _shared(old, tile, job)
+    job["ids"].scratch.put(f"old/{tile}", {"shared": shared, "points": points})
 
 
 def _surroundings(job: Job, ids: Longs, dimension: float) -> tuple[Floats, Floats]:
@@ -52,13 +94,17 @@ def _surroundings(job: Job, ids: Longs, dimension: float) -> tuple[Floats, Float
     return spread, derived.heights(job, read, spread, dimension)
 
 
-def _shared(job: Job, tile: int, other: Job) -> Longs2D:
-    """A tile's label, the other's label, and the rows that both results have where those meet."""
+def _shared(job: Job, tile: int, other: Job) -> tuple[Longs2D, Longs2D]:
+    """A tile's label, the other's label, and the rows that both results have where those meet.
+
+    Also some points of each such meeting, as `_first_few` gives them.
+    """
     sample, found = samples.draw(job, tile), [np.empty((0, 3), np.int64)]
+    drawn = [np.empty((0, 4), np.int64)]
     dimension = min(each.summary("graph")["dimension"] for each in (job, other))
     step = max(1, _BATCH_VALUES // len(job.transform.origin))
     for start in range(0, len(sample.ids), step):
-        ids, _, labels, weights = (field[start : start + step] for field in sample)
+        ids, numbers, labels, weights = (field[start : start + step] for field in sample)
         points = apply(other.transform, job.values_at(ids))
         usable = (abs(points) <= LARGEST_VALUE).all(axis=1)
         nearest, distances = nearest_points(other, points[usable])
@@ -68,7 +114,15 @@ def _shared(job: Job, tile: int, other: Job) -> Longs2D:
         near = (theirs >= 0) & (distances <= _NEAR * np.minimum(spread, their_spread))
         rows = np.rint(weights[usable] * _PARTS * np.exp((their_level - level).clip(max=0)))
         found.append(np.column_stack([labels[usable], theirs, rows.astype(np.int64)])[near])
-    return _pooled(np.concatenate(found))
+        pairs, lot = labels[usable] << 32 | theirs, lots(numbers[usable], draw=4).view(np.int64)
+        drawn.append(np.column_stack([pairs, lot, numbers[usable], ids[usable]])[near])
+    return _pooled(np.concatenate(found)), _first_few(np.concatenate(drawn))
+
+
+def _first_few(drawn: Longs2D) -> Longs2D:
+    """Of each pair of labels, the first lines by lot and row. The last column is their points."""
+    drawn = drawn[np.lexsort(drawn.T[::-1])]
+    return drawn[np.arange(len(drawn)) - np.searchsorted(drawn[:, 0], drawn[:, 0]) < _HOME_POINTS]
 
 
 def _pooled(shared: Longs2D) -> Longs2D:

@@ -40,11 +40,7 @@ def run(stage: Stage, settings: Settings) -> Transformed:
     lo, hi = np.where(wrapped, 0, lo), np.where(wrapped, period, hi)
     transform = Transform(lo, period, nothing, nothing, "euclidean", nothing, np.empty((0, 0)))
     if settings.factors:
-        names = job.summary("ingest")["columns"]  # The items of a list have its name, and [i].
-        factors = (
-            settings.factors.get(n, settings.factors.get(n.rpartition("[")[0], 1)) for n in names
-        )
-        transform = transform._replace(factor=np.fromiter(factors, float))
+        transform = transform._replace(factor=np.array(factors(job, settings)))
         period = period * transform.factor
     elif settings.scale != "none":
         transform = _fit_scale(stage, transform, hi, settings.scale)
@@ -55,6 +51,12 @@ def run(stage: Stage, settings: Settings) -> Transformed:
     if settings.metric == "haversine" or settings.pca is not None:
         period = np.full(settings.pca or len(lo) + 1, np.inf)
     return cast(Transformed, {**transform._asdict(), "scaled_period": period})
+
+
+def factors(job: Job, settings: Settings) -> list[float]:
+    """For each column. The items of a list have its name, and [i]."""
+    given, names = settings.factors, job.summary("ingest")["columns"]
+    return [given.get(name, given.get(name.rpartition("[")[0], 1.0)) for name in names]
 
 
 def warn_of_units(job: Job, settings: Settings) -> None:

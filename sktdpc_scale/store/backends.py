@@ -17,8 +17,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Self, TypeVar
 
 from sktdpc_scale.errors import StoreInUseError
+from sktdpc_scale.redaction import cause_of, without_secrets
 from sktdpc_scale.store import activity
-from sktdpc_scale.store.urls import filesystem, is_url, remove_tree, shown
+from sktdpc_scale.store.urls import filesystem, is_url, local_path, remove_tree
 from sktdpc_scale.store.workspace import Workspace
 
 Blob = bytes | memoryview
@@ -32,6 +33,7 @@ _Read = TypeVar("_Read")
 
 class Backend(ABC):
     name: str
+    address: str | None = None  # Where it is, from any working folder.
     lasting = True  # Whether it outlives this process.
     checks_token_atomically = True
     token: str | None = None
@@ -103,7 +105,7 @@ class LocalBackend(Backend):
 
     def __init__(self, path: str, token: str | None = None) -> None:
         self.name, self.token = path, token
-        self.root = os.path.abspath(path.removeprefix("file://"))
+        self.root = self.address = local_path(path)
 
     def read(self, key: str, start: int = 0, stop: int | None = None) -> Blob:
         # Each system call hands over the GIL, so there are as few as can be.
@@ -244,39 +246,55 @@ class RemoteBackend(Backend):
     checks_token_atomically = False
 
     def __init__(self, name: str, fs: Any, root: str) -> None:
-        self.name, self.fs, self.root = name, fs, root.rstrip("/")
+        self.name, self.fs, self.root = without_secrets(name), fs, root.rstrip("/")
+        self.address = self.name
 
     def read(self, key: str, start: int = 0, stop: int | None = None) -> Blob:
-        try:  # Always as a range: without one, s3fs first asks for the size.
-            data: bytes = self.fs.cat_file(f"{self.root}/{key}", start=start, end=stop)
-        except FileNotFoundError:
-            raise
-        except OSError:
-            # S3 refuses a range past the end of a file that was cut short.
-            if self.fs.size(f"{self.root}/{key}") > start:
+        with self.asking():
+            try:  # Always as a range: without one, s3fs first asks for the size.
+                data: bytes = self.fs.cat_file(f"{self.root}/{key}", start=start, end=stop)
+            except FileNotFoundError:
                 raise
-            return b""
+            except OSError:
+                # S3 refuses a range past the end of a file that was cut short.
+                if self.fs.size(f"{self.root}/{key}") > start:
+                    raise
+                return b""
         return data
 
     def write(self, key: str, blobs: Sequence[Blob], durable: bool = False) -> None:
         data = b"".join(blobs)
         self._check_token()
-        self.fs.pipe_file(f"{self.root}/{key}", data)
+        with self.asking():
+            self.fs.pipe_file(f"{self.root}/{key}", data)
 
     def remove(self, prefix: str) -> None:
         self._check_token()
-        remove_tree(self.fs, f"{self.root}/{prefix}")
+        with self.asking():
+            remove_tree(self.fs, f"{self.root}/{prefix}")
 
     def children(self, prefix: str = "") -> list[str]:
         try:
-            paths = self.fs.ls(f"{self.root}/{prefix}".rstrip("/"), detail=False)
+            with self.asking():
+                paths = self.fs.ls(f"{self.root}/{prefix}".rstrip("/"), detail=False)
         except FileNotFoundError:
             return []
         return [path.rstrip("/").rsplit("/", 1)[-1] for path in paths]
 
     def size(self, prefix: str) -> int:
-        found = self.fs.find(f"{self.root}/{prefix}", detail=True)
+        with self.asking():
+            found = self.fs.find(f"{self.root}/{prefix}", detail=True)
         return sum(details["size"] for details in found.values())
+
+    @contextlib.contextmanager
+    def asking(self) -> Iterator[None]:
+        """Whatever error the file system's library has becomes an OSError that names the store."""
+        try:
+            yield
+        except Exception as error:
+            known = FileNotFoundError, FileExistsError, PermissionError
+            kind = next((each for each in known if isinstance(error, each)), ConnectionError)
+            raise kind(f"A request to {self.name} failed: {cause_of(error)}") from None
 
     def each(self, read: Callable[..., _Read], items: Iterable[Sequence[Any]]) -> Iterator[_Read]:
         """Several at once, since a request is mostly waiting."""
@@ -301,5 +319,5 @@ class RemoteBackend(Backend):
 def open_backend(path: str | os.PathLike[str], options: dict[str, Any] | None) -> Backend:
     path = os.path.expanduser(os.fspath(path))
     if is_url(path):
-        return RemoteBackend(shown(path), *filesystem(path, options))
+        return RemoteBackend(path, *filesystem(path, options))
     return LocalBackend(path)

@@ -19,6 +19,7 @@ from sktdpc_scale.store.backends import Backend, LocalBackend, RemoteBackend
 KEY = "private/lock"
 HEARTBEAT_SECONDS = 2.0
 LEASE_SECONDS = 30.0
+_ATTEMPTS = 5
 
 
 def _in_use(backend: Backend) -> StoreInUseError:
@@ -64,19 +65,34 @@ class _Lease:
         self._heart = threading.Thread(target=self._beat, daemon=True)
 
     def __enter__(self) -> "_Lease":
-        if (held := self._read()) is None:
-            try:
-                path = f"{self._backend.root}/{KEY}"
-                self._backend.fs.pipe_file(path, self._content(), mode="create")
-            except FileExistsError:
-                raise _in_use(self._backend) from None
-        else:
+        held = self._create()
+        if held.get("token") != self._holder["token"]:
             self._wait_for_death(held)
             self._backend.write(KEY, [self._content()])
             time.sleep(HEARTBEAT_SECONDS / 2)  # Of two that take over at once, the later one wins.
         self.check()
         self._heart.start()
         return self
+
+    def _create(self) -> dict[str, Any]:
+        """Write the lock unless there is one, and return the one that is there.
+
+        Only reading tells: a write that fails may have been applied, or have lost to nobody.
+        """
+        backend, failure = self._backend, None
+        for attempt in range(_ATTEMPTS + 1):
+            if (held := self._read()) is not None:
+                return held
+            if attempt < _ATTEMPTS:
+                time.sleep(HEARTBEAT_SECONDS / 8 * attempt)
+                try:
+                    with backend.asking():
+                        backend.fs.pipe_file(
+                            f"{backend.root}/{KEY}", self._content(), mode="create"
+                        )
+                except (FileExistsError, ConnectionError) as error:
+                    failure = error
+        raise failure or _in_use(backend)
 
     def __exit__(self, *_: object) -> None:
         self._released.set()

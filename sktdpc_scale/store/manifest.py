@@ -11,13 +11,14 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import Any, TypeVar
 
 from sktdpc_scale.errors import InputError, ReplacedError
+from sktdpc_scale.redaction import without_secrets
 from sktdpc_scale.store.backends import Backend
 from sktdpc_scale.store.schema import ROW_ARRAYS
 from sktdpc_scale.store.urls import reaching
 
-FORMAT = 3
+FORMAT = 4
 RUN_NAME = re.compile(r"run-[0-9a-f]{12}")
-_Record = TypeVar("_Record", "Run", "Entry")
+_Record = TypeVar("_Record", "Run", "Entry", "Chain")
 
 
 @dataclass
@@ -36,12 +37,23 @@ class Run:
     blocks: dict[str, int] = field(default_factory=dict)
     one_copy: bool = False  # Whether wide rows are kept in the tiles alone. Format 1 has two.
     lean: bool = False  # Whether it was begun in format 3 or later.
+    format: int = 3  # The one that it was begun in, where that is later than 3.
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(vars(from_dict(Run, state)))  # Pickles of format 1 hold this class.
 
     def block_rows_of(self, ingest_path: str) -> int:
         return self.blocks.get(ingest_path, self.block_rows)
+
+
+@dataclass(frozen=True)
+class Chain:
+    """Where a result stands in a chain of ids."""
+
+    name: str | None = None  # The same all along the chain.
+    origin: str | None = None  # What it followed, unless that was the result that it replaced.
+    is_owed: bool = False  # Whether its changes have yet to be delivered.
+    goes_to_file: bool = False  # Once changes were written to a file, only that delivers them.
 
 
 @dataclass
@@ -53,6 +65,17 @@ class Entry:
     seconds: dict[str, float]
     source: dict[str, Any]
     next_id: int = 0  # Under `follow`, the lowest id never used. Damage to a stage cannot lose it.
+    chain: Chain = Chain()
+
+    def __post_init__(self) -> None:
+        if isinstance(self.chain, dict):
+            self.chain = from_dict(Chain, self.chain)
+        for key in {"name", "path", "files"} & self.source.keys():  # Format 3 kept some secrets.
+            if names := self.source[key]:
+                is_one = isinstance(names, str)
+                self.source[key] = (
+                    without_secrets(names) if is_one else [*map(without_secrets, names)]
+                )
 
 
 @dataclass
@@ -62,12 +85,23 @@ class Manifest:
     cuts: dict[str, Entry] = field(default_factory=dict)
     pending: Run | None = None  # Input whose first result is still being built.
     format: int = FORMAT  # As it was read. It is always written in the newest.
+    next_id: int = 0  # The lowest id that nothing in the store has ever used.
+
+    def __post_init__(self) -> None:
+        self.next_id = max([self.next_id, *(entry.next_id for entry in self.entries)])
+
+    @property
+    def entries(self) -> list[Entry]:
+        return list(filter(None, (self.result, *self.cuts.values())))
+
+    @property
+    def has_ids(self) -> bool:
+        return self.next_id > 0 or any("ids" in entry.stages for entry in self.entries)
 
     @property
     def used(self) -> set[str]:
         """The folders of the result and of the named cuts."""
-        entries = filter(None, (self.result, *self.cuts.values()))
-        return {path for entry in entries for path in entry.stages.values()}
+        return {path for entry in self.entries for path in entry.stages.values()}
 
     def content(self) -> dict[str, Any]:
         content = {**asdict(self), "format": FORMAT}
@@ -84,7 +118,8 @@ def from_dict(kind: type[_Record], content: dict[str, Any]) -> _Record:
 
 def new_run(block_rows: int, selection: dict[str, Any]) -> Run:
     # The path is never reused, so a Result of replaced input cannot read the new input's data.
-    return Run(f"run-{uuid.uuid4().hex[:12]}", block_rows, selection, one_copy=True, lean=True)
+    path = f"run-{uuid.uuid4().hex[:12]}"
+    return Run(path, block_rows, selection, one_copy=True, lean=True, format=FORMAT)
 
 
 def read_manifest(backend: Backend) -> Manifest | None:
@@ -111,7 +146,7 @@ def read_manifest(backend: Backend) -> Manifest | None:
         run, pending = (content[key] and from_dict(Run, content[key]) for key in ("run", "pending"))
         cuts = {name: from_dict(Entry, entry) for name, entry in content["cuts"].items()}
         result = content["result"] and from_dict(Entry, content["result"])
-        return Manifest(run, result, cuts, pending, version)
+        return Manifest(run, result, cuts, pending, version, content.get("next_id", 0))
     except (AttributeError, KeyError, TypeError):
         raise _foreign(backend) from None
 

@@ -98,6 +98,8 @@ class Labelled(TypedDict):
 
 class Identified(TypedDict):
     next_id: int  # The lowest that has never been used.
+    n_ended: NotRequired[int]  # In this step, without the changes that were still owed.
+    n_homes: NotRequired[int]
 
 
 class Column(NamedTuple):

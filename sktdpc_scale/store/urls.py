@@ -9,7 +9,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from sktdpc_scale.errors import InputError, import_extra
+from sktdpc_scale.redaction import cause_of, note_secrets, without_secrets
 
+_LOCAL = re.compile(r"^(file|local)://")
 _S3_OPTIONS = {
     *("key", "secret", "token", "anon", "profile", "endpoint_url", "region_name", "use_ssl"),
     *("config_kwargs", "s3_additional_kwargs", "requester_pays", "version_aware"),
@@ -17,14 +19,17 @@ _S3_OPTIONS = {
 
 
 def is_url(path: str) -> bool:
-    return "://" in path and not path.startswith("file://")
+    return "://" in path and not _LOCAL.match(path)
 
 
-def shown(path: str) -> str:
-    """A path without the credentials and signatures that a URL can carry."""
-    if not is_url(path):
-        return path
-    return re.sub(r"\?[^/]*=.*", "", re.sub(r"(?<=://)[^/:]*:[^@]*@", "", path))
+def local_path(path: str) -> str:
+    """From the root, for a path that is no URL of another file system."""
+    return os.path.abspath(os.path.expanduser(_LOCAL.sub("", path)))
+
+
+def recorded(path: str) -> str:
+    """As a store keeps it: from the root, and with no secret."""
+    return without_secrets(path) if is_url(path) else local_path(path)
 
 
 def filesystem(path: str, options: dict[str, Any] | None) -> tuple[Any, str]:
@@ -32,13 +37,14 @@ def filesystem(path: str, options: dict[str, Any] | None) -> tuple[Any, str]:
     import fsspec
 
     if not is_url(path):
-        return fsspec.filesystem("file"), os.path.abspath(path.removeprefix("file://"))
+        return fsspec.filesystem("file"), local_path(path)
+    note_secrets(path, options or {})
     if re.search(r"(^|::)s3a?://", path):
         import_extra("s3fs", "s3", "S3")
     try:
         found: tuple[Any, str] = fsspec.url_to_fs(path, **options_for(path, options))
-    except (ImportError, TypeError, ValueError) as error:
-        raise InputError(f"Cannot open {shown(path)}: {error}") from None
+    except Exception as error:  # Some file systems connect at once.
+        raise InputError(f"Cannot open {without_secrets(path)}: {cause_of(error)}") from None
     return found
 
 
@@ -53,8 +59,9 @@ def options_for(url: str, options: dict[str, Any] | None) -> dict[str, Any]:
         for name in fsspec.available_protocols()
         if isinstance(options.get(name), dict)
     }
-    kind = fsspec.get_filesystem_class(protocol)
-    if protocol not in ("s3", "s3a"):
+    is_s3 = protocol in ("s3", "s3a")
+    kind = None if is_s3 else fsspec.get_filesystem_class(protocol)
+    if kind:
         own = inspect.signature(kind.__init__).parameters
         for_s3 = _S3_OPTIONS.intersection(options.get("client_kwargs", ()))
         options = {
@@ -64,7 +71,7 @@ def options_for(url: str, options: dict[str, Any] | None) -> dict[str, Any]:
         }
     # A run must see what other processes have written. Object stores are the ones that cache.
     options = (
-        ({"use_listings_cache": False} if kind.async_impl else {})
+        ({"use_listings_cache": False} if not kind or kind.async_impl else {})
         | options
         | tables.get(protocol, {})
     )
@@ -83,8 +90,7 @@ def reaching(path: str) -> Iterator[None]:
     except Exception as error:
         if type(error).__module__.startswith("sktdpc_scale"):
             raise
-        cause = str(error).replace(path, shown(path)) or type(error).__name__
-        raise InputError(f"Cannot read {shown(path)}: {cause}") from None
+        raise InputError(f"Cannot read {without_secrets(path)}: {cause_of(error)}") from None
 
 
 def remove_tree(fs: Any, path: str) -> None:

@@ -24,7 +24,7 @@ class Workspace:
         sweep(parent, prefix, suffix)
         name = f"{prefix}{uuid.uuid4().hex[:12]}{suffix}"
         self.path = os.path.abspath(os.path.join(parent or tempfile.gettempdir(), name))
-        os.mkdir(self.path, 0o777 if parent else 0o700)
+        os.mkdir(self.path, 0o700)
         lock = _lock(self.path)
         self.delete = weakref.finalize(self, _delete, self.path, lock, os.getpid())
         _OPEN.add(self)

@@ -21,10 +21,19 @@ class Writer:
         self._check_lock = check_lock
 
     def save(self) -> None:
-        """Write the manifest, then delete the runs that it no longer names."""
+        self.switch(self.manifest)
+        self.tidy()
+
+    def switch(self, manifest: Manifest) -> None:
+        """Write a manifest, which is the one step that changes what readers see."""
         self._check_lock()
-        root = {**ledger.GROUP, "attributes": {"sktdpc": self.manifest.content()}}
+        manifest.next_id = max(manifest.next_id, self.manifest.next_id)
+        root = {**ledger.GROUP, "attributes": {"sktdpc": manifest.content()}}
         self.backend.write("zarr.json", [json.dumps(root, indent=1).encode()], durable=True)
+        self.manifest = manifest
+
+    def tidy(self) -> None:
+        """Delete the runs that the manifest no longer names."""
         private = ledger.group_metadata("")
         del private["zarr.json"]
         ledger.write_metadata(self.backend, private)
@@ -32,11 +41,6 @@ class Writer:
         for name in self.backend.children():
             if RUN_NAME.fullmatch(name) and name not in named:
                 self.backend.remove(name)
-
-    def publish(self, run: Run, entry: Entry) -> None:
-        cuts = self.manifest.cuts if run is self.manifest.run else {}
-        self.manifest = Manifest(run, entry, cuts)
-        self.save()
 
 
 @contextlib.contextmanager
@@ -48,7 +52,7 @@ def holding(backend: Backend, token: bool = False) -> Iterator[Writer]:
             check_lock = stack.enter_context(lock.locked(backend))
             backend = stack.enter_context(backend.with_token()) if token else backend
         except OSError as error:
-            cause = error.strerror or error
+            cause = error.strerror or str(error).rstrip(".")
             raise InputError(f"Cannot write to the store {backend.name}: {cause}.") from None
         yield Writer(backend, check_lock)
 
@@ -67,7 +71,8 @@ def copy_result(run: Run, entry: Entry, folders: dict[str, Folder], target: Back
         writer.save()
         for folder in folders.values():
             copy_stage(folder, writer.backend)
-        writer.publish(run, entry)
+        home = read_manifest(folders["graph"].backend) if "ids" in folders else None
+        writer.switch(Manifest(run, entry, next_id=home.next_id if home else 0))
 
 
 def copy_stage(folder: Folder, target: Backend) -> None:

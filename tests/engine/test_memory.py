@@ -12,7 +12,7 @@ import pytest
 
 from scripts.benchmarks.measure import capped
 from sktdpc_scale import InputError, cluster, open_result
-from sktdpc_scale.engine import plan, session
+from sktdpc_scale.engine import plan
 from sktdpc_scale.stages import ingest
 from tests.helpers import assert_identical, blobs, stages_of, unpack, vectors
 
@@ -110,7 +110,8 @@ def test_unbounded_blocks_of_format_1_are_refused_and_cost_no_cut(monkeypatch):
     monkeypatch.setattr(ingest, "KEPT_BYTES", 1000)
     monkeypatch.setattr(plan, "KEPT_COPIES", 10**9)
     run = {"store": "store", "keep": "name", "overwrite": True}
-    monkeypatch.setattr(session, "make_plan", lambda *given: plan.make_plan(*given[:5]))
+    make_plan = plan.make_plan
+    monkeypatch.setattr(plan, "make_plan", lambda *given: make_plan(*given[:5]))
     with pytest.raises(InputError, match="do not fit the memory limit"):
         cluster("points.csv", **run)
     assert open_result("store", "two").n_clusters == 2

@@ -177,8 +177,7 @@ def test_other_content_is_refused_and_overwrite_swaps_only_on_success(expected):
     assert open_result("s", "two").n_clusters == 2
     assert_identical(cluster("x.npy", **OPTIONS, overwrite=True), cluster(other, scale="standard"))
     assert len(list(Path("s").glob("run-*"))) == 1
-    with pytest.raises(InputError, match="no cut named"):
-        open_result("s", "two")
+    assert_identical(open_result("s", "two"), cluster(other, scale="standard", n_clusters=2))
 
 
 def test_input_that_was_refused_can_be_fixed_without_overwrite(expected):
@@ -214,10 +213,10 @@ def test_a_folder_that_is_not_our_store_is_left_alone(name):
 def test_a_store_of_a_newer_format_says_so():
     cluster("x.npy", **OPTIONS)
     root = json.loads(Path("s/zarr.json").read_text())
-    root["attributes"]["sktdpc"]["format"] = 4
+    root["attributes"]["sktdpc"]["format"] = 5
     Path("s/zarr.json").write_text(json.dumps(root))
     for attempt in (lambda: open_result("s"), lambda: cluster(X, store="s", overwrite=True)):
-        with pytest.raises(InputError, match=r"format 4.*newer"):
+        with pytest.raises(InputError, match=r"format 5.*newer"):
             attempt()
 
 
@@ -243,6 +242,14 @@ def test_a_change_in_columns_that_only_a_later_run_chose_is_noticed(choice):
         cluster(wide, store="s", **choice)
     result = cluster(wide, store="s", overwrite=True, **choice)
     assert result.to_dataframe().compute().equals(cluster(wide, **choice).to_dataframe().compute())
+
+
+@pytest.mark.parametrize("overwrite", [False, True])
+def test_columns_that_trade_names_take_their_factors_along(overwrite):
+    options = {"scale": {"t": 0.001}, "overwrite": overwrite}
+    for names in ("x,t", "t,x", "x,t"):
+        np.savetxt("in.csv", X[:900] * [1, 1000], delimiter=",", header=names, comments="")
+        assert_identical(cluster("in.csv", "s", **options), cluster("in.csv", **options))
 
 
 def test_other_weights_are_other_input():

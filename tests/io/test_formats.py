@@ -7,6 +7,7 @@ import http.server
 import json
 import os
 import pickle
+import re
 import sqlite3
 import sys
 import threading
@@ -419,3 +420,23 @@ def test_the_numbers_of_a_sheet_are_never_guessed_and_a_hidden_sheet_is_passed_o
     book.save("a.xlsx")
     assert read("a.xlsx", columns=["x", "y"])[0].tolist() == [1.125, 2.375]
     assert read("a.xlsx", decimal=",")[0].tolist() == [1.125, 2.375, 1.2]
+
+
+@pytest.mark.parametrize("dimension", ["", '<dimension ref="A1:B9"/>'])
+def test_a_sheet_is_measured_by_its_cells_and_not_by_what_it_claims(dimension):
+    import openpyxl
+
+    book = openpyxl.Workbook()
+    for row in [["x", "y"], *([i / 2, i % 3] for i in range(30))]:
+        book.active.append(row)
+    book.active["ZZ70000"].font = openpyxl.styles.Font(bold=True)  # Empty, so it takes no room.
+    book.create_sheet("unread")["ZZ60000"] = 1
+    for name in ("near", "far"):
+        book.save("whole.xlsx")
+        with zipfile.ZipFile("whole.xlsx") as whole, zipfile.ZipFile(f"{name}.xlsx", "w") as out:
+            for part in whole.namelist():
+                out.writestr(part, re.sub("<dimension[^>]*>", dimension, whole.read(part).decode()))
+        book.active["ZZ60000"] = 1
+    assert cluster("near.xlsx", memory_limit="500MB").summary["n_rows"] == 30
+    with pytest.raises(InputError, match=r"a sheet is read whole, which needs about 3,3\d\d MB"):
+        cluster("far.xlsx", memory_limit="500MB")

@@ -11,6 +11,7 @@ import zarr
 
 from sktdpc_scale import DamagedStoreError, InputError, cluster
 from sktdpc_scale.io import outputs
+from sktdpc_scale.io.targets import Outbox
 from tests.helpers import blobs
 
 X = blobs(1000)
@@ -31,8 +32,8 @@ def test_a_file_of_labels_is_replaced_whole_or_not_at_all(kind):
         yield outputs.Rows(0, {"label": np.zeros(256, np.int64)})
         raise DamagedStoreError
 
-    with pytest.raises(DamagedStoreError):
-        outputs.write_labels(path, failing(), None)
+    with pytest.raises(DamagedStoreError), Outbox(None) as outbox:
+        outputs.write_labels(path, failing(), outbox)
     np.testing.assert_array_equal(READERS[kind](path), result.labels)
     assert os.listdir() == [path]
 

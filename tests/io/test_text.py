@@ -298,3 +298,10 @@ def test_only_columns_of_numbers_decide_the_decimal_mark():
 def test_lists_that_would_be_torn_are_refused(content, message):
     with pytest.raises(InputError, match=message):
         read(saved(content))
+
+
+def test_whole_numbers_under_a_line_that_counts_up_are_refused_as_ambiguous():
+    name = saved("0,1\n" + "4,7\n" * 9)
+    with pytest.raises(InputError, match="--header 1 or --header none"):
+        read(name)
+    assert [len(read(name, header=header)) for header in (1, "none")] == [9, 10]

@@ -1,6 +1,7 @@
 """Stores and pickles of every release open.
 
-Commit 5451389 wrote the fixtures of format 1, and d5d895a that of format 2.
+Commit 5451389 wrote the fixtures of format 1, d5d895a that of format 2, and 2b6dbe7 that of
+format 3.
 """
 
 import json
@@ -101,7 +102,7 @@ def test_a_stored_cut_keeps_its_exact_labels_whatever_is_run_on_the_store(stored
     check()
     open_result("store").recut(sensitivity=2, noise=True, name="new")
     check()
-    assert manifest()["format"] == 3
+    assert manifest()["format"] == 4
     if name is not None:
         cluster("points.csv", **RUN, n_neighbors=9)
         invoke("prune", "store")
@@ -216,6 +217,63 @@ def test_a_damaged_stage_of_format_2_is_built_anew_with_the_same_values(second, 
 def test_a_run_that_was_killed_in_format_2_resumes(second, writes):
     np.testing.assert_array_equal(cluster("points.npy", "killed").labels, second[0]["result"])
     assert stages_of(writes) == {"labels"}
+
+
+NIGHTLY_3 = {"store": "store", "overwrite": True, "metric": "haversine", "keep": "place"}
+NIGHTLY_3 |= {"follow": "store", "summarize": "place:max"}
+CUTS_3 = {"result": 8, "clean": 8, "three": 3, "fine": 12}
+
+
+@pytest.fixture
+def third():
+    unpack("format-3")
+    return np.load("labels.npz")
+
+
+def cut_3(name):
+    return open_result("store", None if name == "result" else name)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_store_of_format_3_opens_whole_and_reruns_with_no_work(third, writes):
+    invoke("info", "store", "--verify")
+    for _ in range(2):
+        for name in CUTS_3:
+            np.testing.assert_array_equal(cut_3(name).labels, third[name])
+            np.testing.assert_array_equal(cut_3(name).ids, third[f"{name}_ids"])
+        changes = cluster("fixes.csv", **NIGHTLY_3).changes
+    assert changes["event"].value_counts().to_dict() == {"continued": 7, "ended": 1, "born": 1}
+    scaled = cluster("scaled.csv", "scaled", scale={"t": 0.001})
+    np.testing.assert_array_equal(scaled.labels, third["scaled"])
+    assert writes == []
+    loaded = pickle.loads(Path("on-disk.pickle").read_bytes())
+    np.testing.assert_array_equal(loaded.ids, third["result_ids"])
+    np.testing.assert_array_equal(loaded.recut(noise=True).labels, third["clean"])
+    model = pickle.loads(Path("estimator.pickle").read_bytes())
+    rows = pandas.read_csv("fixes.csv").to_numpy()[::3, :2]
+    np.testing.assert_array_equal(model.predict(rows), third["estimator"])
+    assert stages_of(writes) <= {"background", "labels"}
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_store_of_format_3_goes_on_with_its_chain(third):
+    frame = pandas.read_csv("fixes.csv")
+    used = max(third[f"{name}_ids"].max() for name in CUTS_3)
+    newcomers = frame[frame["place"] == 1].assign(lat=lambda rows: rows["lat"] + 5, place=9)
+    changes = cluster(pandas.concat([frame, newcomers]), **NIGHTLY_3).changes
+    assert changes["event"].tolist() == ["continued"] * 8 + ["born"]
+    assert changes["cluster_id"].max() > used
+    assert "place_min" in cut_3("fine").clusters
+    for name, share in ("result", 1), ("clean", 0.99), ("fine", 0.9):
+        ids = cut_3(name).ids.compute()[: len(frame)]
+        assert (ids == third[f"{name}_ids"]).mean() >= share
+    assert cut_3("three").n_clusters == 3
+
+
+def test_factors_whose_names_trade_places_in_a_store_of_format_3(third):
+    Path("scaled.csv").write_text(Path("scaled.csv").read_text().replace("x,t", "t,x"))
+    options = {"scale": {"t": 0.001}}
+    assert_identical(cluster("scaled.csv", "scaled", **options), cluster("scaled.csv", **options))
 
 
 def test_a_row_of_two_columns_takes_at_most_80_bytes():

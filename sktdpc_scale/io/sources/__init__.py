@@ -13,7 +13,7 @@ from sktdpc_scale.io.sources.base import Batch, Part, Request, Source
 from sktdpc_scale.io.sources.formats import from_path
 from sktdpc_scale.io.sources.objects import from_object
 from sktdpc_scale.settings import Column
-from sktdpc_scale.store.urls import filesystem, is_url, reaching, shown
+from sktdpc_scale.store.urls import reaching, recorded
 
 
 def open_source(data: Any, request: Request) -> Source:
@@ -21,7 +21,7 @@ def open_source(data: Any, request: Request) -> Source:
         path = os.path.expanduser(os.fsdecode(data))
         with reaching(path):
             source = from_path(path, request)
-        source.path = shown(path) if is_url(path) else filesystem(path, None)[1]
+        source.path = recorded(path)
     else:
         source = from_object(data, request)
     if source.n_rows == 0:

@@ -89,6 +89,13 @@ class Source:
     # As `parts`, but more of them, from a first look by tasks. They may raise UnevenError.
     divide: Callable[[Each, int], list[Part]] | None = None
 
+    def __str__(self) -> str:
+        text = f"Using columns {listed(self.columns)} of {self.name}."
+        if self.left_out:
+            reasons = [f"{quoted(name)} ({reason})" for name, reason in self.left_out.items()]
+            text += f" Left out: {', '.join(reasons[:30])}{', ...' * (len(reasons) > 30)}."
+        return text
+
 
 class SeveralArraysError(InputError):
     """A file can be read only once some of its arrays are named."""

@@ -200,13 +200,11 @@ def _counts_up(numbers: list[str], rows: list[Row], name: str) -> bool:
         return False
     if numbers != [str(first + i) for i in range(len(numbers))]:
         return False
-    header = len(rows) > 1 and not any(row.cells[-1].lstrip("-").isdecimal() for row in rows[1:50])
-    warn(
-        f"{name}, line {rows[0].line} could be names or data, and is taken as "
-        f"{'names' if header else 'data'}. If that is wrong, pass "
-        f"--header {'none' if header else rows[0].line}."
-    )
-    return header
+    doubt = f"{name}, line {rows[0].line} could be names or data"
+    if len(rows) > 1 and not any(row.cells[-1].lstrip("-").isdecimal() for row in rows[1:50]):
+        warn(f"{doubt}, and is taken as names. If that is wrong, pass --header none.")
+        return True
+    raise InputError(f"{doubt}. Say which with --header {rows[0].line} or --header none.")
 
 
 def _names(above: list[Row], kinds: list[str], name: str) -> list[str] | None:

@@ -12,7 +12,8 @@ from typing import IO, Any, NamedTuple
 from fsspec.implementations.local import LocalFileSystem
 
 from sktdpc_scale.errors import InputError
-from sktdpc_scale.store.urls import filesystem, is_url, shown
+from sktdpc_scale.redaction import without_secrets
+from sktdpc_scale.store.urls import filesystem, is_url
 
 _WITHIN = re.compile(r"(?i)(.*?\.(?:h5|h5ad|hdf5?|he5|nc4?|loom|mat|npz|gpkg))/(.+)")
 
@@ -55,8 +56,10 @@ def list_files(path: str, options: dict[str, Any] | None) -> tuple[list[File], s
         outer, member = (inner, "") if fs.isdir(match[1]) else match.groups()
     if fs.isfile(outer):
         if (size := fs.size(outer)) is None:
-            raise InputError(f"The server does not give the size of {shown(path)}. Download it.")
-        return [File(fs, outer, size, shown(path).removesuffix(f"/{member}"))], member
+            raise InputError(
+                f"The server does not give the size of {without_secrets(path)}. Download it."
+            )
+        return [File(fs, outer, size, without_secrets(path).removesuffix(f"/{member}"))], member
     if fs.isdir(outer):
         # Writers leave files such as _SUCCESS and .crc beside the data.
         start = len(outer.rstrip("/"))
@@ -67,12 +70,13 @@ def list_files(path: str, options: dict[str, Any] | None) -> tuple[list[File], s
     elif not is_url(path) and os.path.exists(outer):
         raise InputError(f"{path} is a pipe or a device. Save it to a file first.")
     else:
-        raise InputError(f"{shown(path)} does not exist.")
-    if not (found := found and _current(fs, found, shown(path))):
-        raise InputError(f"{shown(path)} holds or matches no files.")
-    common = len(posixpath.commonpath([posixpath.dirname(p) for p in found]))
-    ordered = sorted(found, key=natural_order)
-    return [File(fs, p, fs.size(p), p[common:].lstrip("/")) for p in ordered], member
+        raise InputError(f"{without_secrets(path)} does not exist.")
+    if not (found := found and _current(fs, found, without_secrets(path))):
+        raise InputError(f"{without_secrets(path)} holds or matches no files.")
+    names = {p: without_secrets(p) for p in sorted(found, key=natural_order)}
+    common = len(posixpath.commonpath([posixpath.dirname(name) for name in names.values()]))
+    common += "://" in found[0]  # `commonpath` takes one slash off a URL.
+    return [File(fs, p, fs.size(p), n[common:].lstrip("/")) for p, n in names.items()], member
 
 
 def _current(fs: Any, found: list[str], name: str) -> list[str]:

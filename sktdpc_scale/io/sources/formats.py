@@ -10,7 +10,8 @@ from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.sources.base import Request, Source
 from sktdpc_scale.io.sources.files import File, is_web, list_files
 from sktdpc_scale.io.sources.text_stream import first_bytes
-from sktdpc_scale.store.urls import filesystem, shown
+from sktdpc_scale.redaction import without_secrets
+from sktdpc_scale.store.urls import filesystem
 
 
 class Format(NamedTuple):
@@ -79,12 +80,12 @@ _CONTROLS = re.compile(rb"[\0-\x08\x0e-\x19]")
 
 def is_zarr(path: str, request: Request) -> bool:
     fs, inner = filesystem(path, request.storage_options)
-    marks = () if is_web(fs) and "?" in inner else ("zarr.json", ".zarray", ".zgroup")
+    marks = () if is_web(fs) and re.search("[?#]", inner) else ("zarr.json", ".zarray", ".zgroup")
     return any(fs.isfile(f"{inner}/{mark}") for mark in marks)
 
 
 def from_path(path: str, request: Request) -> Source:
-    name = shown(path)
+    name = without_secrets(path)
     if is_zarr(path, request):
         from sktdpc_scale.io.sources.groups import from_zarr_path
 

@@ -11,7 +11,8 @@ from sktdpc_scale.io.sources.arrays import NpyFile
 from sktdpc_scale.io.sources.base import Request, listed
 from sktdpc_scale.io.sources.files import list_files
 from sktdpc_scale.io.sources.formats import format_of, is_zarr
-from sktdpc_scale.store.urls import reaching, shown
+from sktdpc_scale.redaction import without_secrets
+from sktdpc_scale.store.urls import reaching
 
 _Array = NDArray[Any]
 _HEAD_ROWS = 200
@@ -74,7 +75,7 @@ def _array(given: Any, name: str, request: Request) -> Any:
     if isinstance(given, str) or hasattr(given, "__fspath__"):
         members = _at_path(str(given), request)
         if hasattr(members, "tocsr") or len(members) != 1:
-            raise InputError(f"{shown(str(given))} must hold one array of {name}.")
+            raise InputError(f"{without_secrets(str(given))} must hold one array of {name}.")
         return next(iter(members.values()))
     if given is None or isinstance(getattr(given, "dtype", None), np.dtype):
         return given
@@ -146,7 +147,9 @@ def _at_path(path: str, request: Request) -> Any:
         if kind == "HDF5":
             return groups.hdf5_arrays(file, member)
         if kind != ".npz":
-            raise InputError(f"{shown(path)}: a graph is read from .npz, .npy, Zarr or HDF5.")
+            raise InputError(
+                f"{without_secrets(path)}: a graph is read from .npz, .npy, Zarr or HDF5."
+            )
         with file.open() as handle, np.load(handle) as archive:
             size = sum(each.file_size for each in archive.zip.infolist())
             request.check_room(file, "a .npz file", 2 * size)

@@ -13,7 +13,8 @@ from sktdpc_scale.errors import InputError, import_extra
 from sktdpc_scale.io.sources.arrays import chunk_rows, from_arrays
 from sktdpc_scale.io.sources.base import Request, SeveralArraysError, Source, listed, quoted
 from sktdpc_scale.io.sources.files import File, natural_order
-from sktdpc_scale.store.urls import filesystem, is_url, options_for, reaching, shown
+from sktdpc_scale.redaction import without_secrets
+from sktdpc_scale.store.urls import filesystem, is_url, options_for, reaching
 
 Members = dict[str, Any]  # Arrays by their path.
 _NETCDF_FILL = 9.969209968386869e36  # Where nothing was written.
@@ -163,7 +164,9 @@ def zarr_arrays(path: str, request: Request) -> Group:
 
 def from_zarr_path(path: str, request: Request) -> Source:
     node = _open_zarr(path, request)
-    return _from_members(shown(path), [_zarr_members(node, shown(path))], request, tabular=True)
+    return _from_members(
+        without_secrets(path), [_zarr_members(node, without_secrets(path))], request, tabular=True
+    )
 
 
 @contextlib.contextmanager

@@ -15,6 +15,7 @@ from sktdpc_scale.io.sources.base import Batch, Part, Request, Source, overlaps,
 from sktdpc_scale.io.sources.files import File
 from sktdpc_scale.io.sources.geometry import check_same_crs, geometry_in
 from sktdpc_scale.io.sources.tables import BATCH_VALUES, HEAD_ROWS, Reader, is_list, source_of
+from sktdpc_scale.redaction import without_secrets
 from sktdpc_scale.store.urls import reaching
 
 _LONG_TEXT_BYTES = 1000
@@ -24,7 +25,8 @@ _MOST_ROWS_PER_PART = 1 << 24
 
 def _keys(file: File) -> dict[str, str | None]:
     """The columns that the key=value folders above a file stand for."""
-    folders = [part.split("=", 1) for part in file.path.split("/")[:-1] if "=" in part]
+    above = without_secrets(file.path).split("/")[:-1]
+    folders = [part.split("=", 1) for part in above if "=" in part]
     return {
         key: None if value == _NULL_KEY else urllib.parse.unquote(value) for key, value in folders
     }

@@ -195,6 +195,10 @@ def _role(name: str, words: set[str]) -> bool:
     )
 
 
+def names_a_time(name: str) -> bool:
+    return name.lower() in ("t", "ts", "epoch") or _role(name, _TIME)
+
+
 def named_coordinates(source: str, names: list[str]) -> list[int] | None:
     for north, east in (_LATITUDE, _LONGITUDE), _SKY:
         latitudes = [i for i, name in enumerate(names) if _role(name, north)]
