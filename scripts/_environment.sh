@@ -12,5 +12,12 @@ install() {
   fi
   export PATH="$PWD/.venv/bin:$PATH"
   echo "Installing into .venv" >&2
-  python -m pip install --quiet --no-compile --disable-pip-version-check --editable ".[$1]"
+  add --editable ".[$1]"
+}
+
+# uv installs in seconds. It does not read pip's configuration, so pip takes over if it fails.
+add() {
+  pip=(python -m pip install --quiet --no-compile --disable-pip-version-check)
+  { [ -x .venv/bin/uv ] || "${pip[@]}" uv; } && uv pip install --quiet --python .venv/bin/python "$@" ||
+    "${pip[@]}" "$@"
 }

@@ -1,4 +1,4 @@
-"""Writes sktdpc_scale/keywords.py from the settings class: python -m scripts.keywords
+"""Writes sktdpc_scale/settings/keywords.py from the settings class: python -m scripts.keywords
 
 Editors and type checkers read source, so they need the keywords spelled out.
 """
@@ -7,10 +7,9 @@ import dataclasses
 import textwrap
 from pathlib import Path
 
-from sktdpc_scale import parsers
-from sktdpc_scale.settings import CONFIG_HELP, PREDICT_SETTINGS, RECUT_SETTINGS, Settings
+from sktdpc_scale.settings import CONFIG_HELP, PREDICT_SETTINGS, RECUT_SETTINGS, Settings, parsers
 
-TARGET = Path(__file__).resolve().parents[1] / "sktdpc_scale" / "keywords.py"
+TARGET = Path(__file__).resolve().parents[1] / "sktdpc_scale" / "settings" / "keywords.py"
 _PATH = "str | os.PathLike[str] | None"
 # What a parser takes, where that is more than the type that it gives.
 _ACCEPTED = {
@@ -49,17 +48,19 @@ def _kind(field: dataclasses.Field) -> str:
 
 def source() -> str:
     fields = {field.name: field for field in dataclasses.fields(Settings)}
-    cluster = [name for name in fields if name not in ("store", "dry_run")]
+    common = [name for name in RECUT_SETTINGS if name in PREDICT_SETTINGS]
+    alone = [name for name in fields if name not in (*RECUT_SETTINGS, *PREDICT_SETTINGS)]
     text = _TOP
-    for title, names in (
-        ("Cluster", cluster),
-        ("Recut", RECUT_SETTINGS),
-        ("Predict", PREDICT_SETTINGS),
+    for title, bases, names in (
+        ("_Common", "TypedDict", common),
+        ("Recut", "_CommonKeywords", [n for n in RECUT_SETTINGS if n not in common]),
+        ("Predict", "_CommonKeywords", [n for n in PREDICT_SETTINGS if n not in common]),
+        ("Cluster", "RecutKeywords, PredictKeywords", alone),
     ):
-        text += f"\n\nclass {title}Keywords(TypedDict, total=False):\n"
-        for name in names:
+        text += f"\n\nclass {title}Keywords({bases}, total=False):\n"
+        for name in (name for name in names if name not in ("store", "dry_run")):
             text += _keyword(name, _kind(fields[name]), fields[name].metadata["help"])
-        text += _keyword("config", _PATH, CONFIG_HELP)
+        text += _keyword("config", _PATH, CONFIG_HELP) * (names is common)
     return text
 
 

@@ -3,8 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from sktdpc_scale import moved
 from sktdpc_scale.errors import DamagedStoreError, InputError, SktdpcError, StoreInUseError
+from sktdpc_scale.store import earlier_formats
 
 if TYPE_CHECKING:
     from sktdpc_scale.api import cluster, open_result
@@ -25,7 +25,7 @@ __all__ = [
 
 # Imported on first use, so that `sktdpc --help` loads none of Dask, Zarr or Numba.
 _HOMES = {"cluster": "api", "open_result": "api", "Result": "result", "SKTDPC": "estimator"}
-moved.register()
+earlier_formats.register()
 
 
 def __getattr__(name: str) -> Any:

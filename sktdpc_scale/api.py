@@ -1,26 +1,27 @@
 """The two functions that users call."""
 
-import dataclasses
 import json
 import os
 import warnings
 from typing import Any, Literal, Unpack, overload
 
-from sktdpc_scale.engine import cuts, given, identity, session
+from sktdpc_scale.engine import cuts, session
 from sktdpc_scale.engine.budget import check_disk
 from sktdpc_scale.engine.executor import executing
+from sktdpc_scale.engine.inputs import open_input
 from sktdpc_scale.engine.plan import first_plan
 from sktdpc_scale.engine.progress import Progress
-from sktdpc_scale.io.targets import check_apart
-from sktdpc_scale.keywords import ClusterKeywords
+from sktdpc_scale.io.outputs.targets import check_apart
 from sktdpc_scale.query.delivery import check_outputs, wants_map
 from sktdpc_scale.query.maps import check_mappable
 from sktdpc_scale.result import Result, from_entry, publish
 from sktdpc_scale.settings import is_given, load
-from sktdpc_scale.signatures import showing
+from sktdpc_scale.settings.keywords import ClusterKeywords
+from sktdpc_scale.settings.signatures import showing
 from sktdpc_scale.store import workspace
 from sktdpc_scale.store.backends import LocalBackend, TemporaryBackend, open_backend
 from sktdpc_scale.store.manifest import find_entry, read_manifest
+from sktdpc_scale.tracking.chains import check_follow
 
 Path = str | os.PathLike[str]
 
@@ -51,38 +52,37 @@ def cluster(
 ) -> Result | dict[str, Any]:
     """Cluster the rows of an array, a Dask or Zarr array, a data frame, or files at a path.
 
-    `X` can be None if `graph` gives the neighbours and their distances.
+    Parameters
+    ----------
+    X
+        The rows. None if `graph` gives the neighbours and their distances.
+    store
+        A folder or URL that keeps the result. The same call resumes an unfinished run. Without
+        one, the result lives in memory or in a temporary folder until `Result.save`.
+    dry_run
+        Print the plan and return it as a dict, and write nothing.
 
-    `store` is a folder or URL that keeps the result; the same call resumes an unfinished run.
-    Without one, the result lives in memory or in a temporary folder until `Result.save`.
-
-    With `dry_run=True`, the plan is printed and returned as a dict, and nothing is written.
-
-    Raises `InputError`, a `ValueError`, for input or settings that cannot be used.
+    Raises
+    ------
+    InputError
+        A `ValueError`, for input or settings that cannot be used.
     """
     settings = load({"store": store, "dry_run": dry_run, **options})
-    graph = settings.graph if isinstance(settings.graph, tuple) else [settings.graph]
-    inputs = [X, *graph] if settings.is_graph_given else [X]
-    check_outputs(settings, *inputs, settings.store)
+    spared = [X, *settings.graph_parts]
+    check_outputs(settings, *spared, settings.store)
+    check_follow(settings)
     progress, backend, manifest = Progress(settings.quiet), None, None
     if settings.store is not None:
         backend = open_backend(settings.store, settings.storage_options)
         manifest = read_manifest(backend)
-        check_apart(settings.store, inputs, settings.storage_options)
-    has_vectors = X is not None
-    X, settings = given.open_graph(X, settings, is_given("n_neighbors", options))
-    source = identity.source_for(X, identity.selection_of(settings), settings)
-    given.check_rows(settings, source.name, source.n_rows)
+        check_apart(settings.store, spared, settings.storage_options)
+    given = open_input(X, settings, is_given("n_neighbors", options))
+    source, settings = given.source, given.settings
     cuts.check_summaries(settings, source.keep)
-    if settings.factors:  # By the names that the source has.
-        factors = dict(zip(source.scaled, settings.factors.values(), strict=True))
-        settings = dataclasses.replace(settings, scale=factors)
     if wants_map(settings):
-        check_mappable(source.columns * has_vectors, source.times, settings.metric, settings.pca)
-    if has_vectors:
+        check_mappable(given.columns, source.times, settings.metric, settings.pca)
+    if given.columns:
         progress.note(str(source))
-    else:
-        source.name = settings.graph.name
     if source.in_degrees and not is_given("metric", options):
         warnings.warn(
             f"{source.name} is in degrees, which are no unit of distance. Pass --metric haversine "
@@ -93,7 +93,7 @@ def cluster(
         if backend is None and executor.client is not None:
             backend = TemporaryBackend()
             executor.reach(backend)  # Before the plan, which depends on where the run takes place.
-        plan = first_plan(source, settings, executor.resources)
+        plan = first_plan(given, executor.resources)
         executor.n_jobs = plan.n_jobs
         if not settings.dry_run:
             workspace.sweep()
@@ -104,13 +104,23 @@ def cluster(
             return plan.as_dict()
         size = plan.disk + round(plan.n_rows * source.kept_bytes)
         backend = backend or cuts.unsaved_backend(size, executor)
-        with session.drafting(X, source, plan, settings, backend, executor) as draft:
+        with session.drafting(given, plan, backend, executor) as draft:
             return publish(draft, settings)
 
 
 def open_result(
     store: Path, cut: str | None = None, *, storage_options: dict[str, Any] | None = None
 ) -> Result:
-    """Open a store's own result, or the cut that `recut` kept under a name."""
+    """Open a result that a store holds.
+
+    Parameters
+    ----------
+    store
+        Its folder or URL.
+    cut
+        The name under which `Result.recut` kept a cut. Default: the store's own result.
+    storage_options
+        Options for fsspec, such as an S3 endpoint and keys.
+    """
     backend = open_backend(store, storage_options)
     return from_entry(backend, *find_entry(backend, cut))

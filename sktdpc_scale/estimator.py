@@ -10,6 +10,8 @@ from sktdpc_scale.api import cluster
 from sktdpc_scale.engine.budget import workers_for
 from sktdpc_scale.errors import import_extra
 from sktdpc_scale.redaction import guarded_options, guarded_urls
+from sktdpc_scale.settings.signatures import describing
+from sktdpc_scale.store import earlier_formats
 
 import_extra("sklearn", "sklearn", "The SKTDPC estimator")
 
@@ -17,11 +19,16 @@ from sklearn.base import BaseEstimator, ClusterMixin  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
 
+@describing
 class SKTDPC(ClusterMixin, BaseEstimator):
     """Density peaks clustering of data in memory.
 
     Each parameter is the keyword of the same name in `cluster`, which also takes data that does
     not fit in memory.
+
+    Parameters
+    ----------
+    {parameters}
 
     Attributes
     ----------
@@ -93,16 +100,20 @@ class SKTDPC(ClusterMixin, BaseEstimator):
         super().__setattr__(name, guard[name](value) if name in guard else value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle of an earlier release lacks the later parameters and attributes."""
-        super().__setstate__(vars(SKTDPC()) | state)
-        self.set_params(**self.get_params(deep=False))
-        if "result_" in state and "probabilities_" not in state:
-            self.probabilities_ = self.result_.strength.compute(scheduler="synchronous")
+        super().__setstate__(earlier_formats.estimator_state(state, SKTDPC().get_params()))
+        self.set_params(**self.get_params(deep=False))  # So that they hide their secrets.
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None, mass: Any = None) -> "SKTDPC":
-        """Cluster X. A row of whole weight w counts as w copies, and `mass` takes real weights.
+        """Cluster the rows of X.
 
-        `y` is ignored.
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+        y : ignored
+        sample_weight : array-like of shape (n_samples,)
+            Whole numbers. A row of weight w counts as w copies.
+        mass : array-like of shape (n_samples,)
+            Real weights, which weigh the density.
         """
         X = validate_data(self, X)
         if sample_weight is not None:
@@ -125,10 +136,11 @@ class SKTDPC(ClusterMixin, BaseEstimator):
     def fit_predict(
         self, X: Any, y: Any = None, sample_weight: Any = None, mass: Any = None
     ) -> NDArray[np.int64]:
+        """Fit, with the parameters of `fit`, and return `labels_`."""
         return np.asarray(self.fit(X, sample_weight=sample_weight, mass=mass).labels_)
 
     def predict(self, X: Any) -> NDArray[np.int64]:
-        """The label of the nearest fitted point; -1 past `max_distance`."""
+        """For each row of X, the label of the nearest fitted point; -1 past `max_distance`."""
         check_is_fitted(self)
         X = validate_data(self, X, reset=False)
         by_name = self.result_._job.summary("ingest")["named"]

@@ -13,30 +13,30 @@ _PUBLIC_OPTIONS = {
     *("version_aware", "addressing_style", "signature_version", "use_listings_cache"),
     *("host", "port", "account_name", "project", "target_protocol", "fo"),
 }
+_MARKS = r"[:@/?#]"
 _SHORTEST_SECRET = 4
 _SEEN: set[str] = set()
 
 
 def without_secrets(name: str) -> str:
     """A path or URL without the user, the password and the query that a URL can carry."""
-    return "::".join(_split(link)[0] for link in re.split(r"::(?=[\w+.-]+://)", name))
+    return "::".join(_public(link) for link in re.split(r"::(?=[\w+.-]+://)", name))
 
 
-def _split(url: str) -> tuple[str, str]:
-    """The public part of a URL, and what stood before its host."""
+def _public(url: str) -> str:
     scheme, mark, rest = url.partition("://")
     protocol, user = scheme.rpartition("::")[2].lower(), ""
     if not mark:
-        return url, ""
+        return url
     # People paste passwords as they are, so one may hold any of @ / ? and #.
-    if re.match(r"[^/:@?\[]*:(?!\d+([/?#]|$))[^@]*@", rest):
-        user = re.findall(r"^[^@]*@(?:(?!\?[\w.-]+=).)*", rest)[0].rpartition("@")[0]
+    if re.match(r"[^/:?\[]*:(?!\d{1,5}([/?#]|$))[^@]*@", rest):
+        user = re.findall(r"^[^:]*:[^@]*@(?:(?!\?[\w.-]+=).)*", rest)[0].rpartition("@")[0]
     elif protocol not in _NAMING_A_CONTAINER:
         user = re.split(r"[/?#]", rest)[0].rpartition("@")[0]
     rest = rest.removeprefix(f"{user}@")
     # Elsewhere than on the web, a question mark can be part of a pattern, as in part?.csv.
     query = r"[?#].*" if protocol in _WEB else r"\?([^/]*=.*|(?!.*\.\w{1,10}/?$)[^/]{6,}$)"
-    return scheme + mark + re.sub(query, "", rest, flags=re.S), user
+    return scheme + mark + re.sub(query, "", rest, flags=re.S)
 
 
 def text_without_secrets(text: str) -> str:
@@ -56,7 +56,8 @@ def public_options(options: Mapping[str, Any]) -> dict[str, Any]:
 
 def note_secrets(url: str, options: Mapping[str, Any]) -> None:
     """Remember what a library is about to be given, since its errors may quote any part."""
-    _SEEN.update(re.split(r"[:@/?#]", _split(url.rpartition("::")[2])[1]))
+    public = re.split(_MARKS, without_secrets(url))
+    _SEEN.update(part for part in re.split(_MARKS, url) if part not in public)
     for name, value in options.items():
         if isinstance(value, Mapping):
             note_secrets("", value)

@@ -12,25 +12,25 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 from numpy.typing import NDArray
 
+from sktdpc_scale.cutting import samples
 from sktdpc_scale.engine import cuts, pickles, runner
 from sktdpc_scale.engine.budget import jobs_within
-from sktdpc_scale.engine.draft import Draft
+from sktdpc_scale.engine.cuts import Draft
 from sktdpc_scale.engine.executor import Executor, executing
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.errors import InputError, MissingExtraError
-from sktdpc_scale.io import outputs, targets
-from sktdpc_scale.keywords import PredictKeywords, RecutKeywords
-from sktdpc_scale.query import clusters, delivery, maps, prediction, views
+from sktdpc_scale.io.outputs import tabular, targets
+from sktdpc_scale.query import delivery, maps, prediction, tables, views
 from sktdpc_scale.query.delivery import check_outputs, wants_map
 from sktdpc_scale.query.exemplars import exemplars
-from sktdpc_scale.query.nearest import Question
+from sktdpc_scale.query.prediction import Question
 from sktdpc_scale.settings import PREDICT_SETTINGS, RECUT_SETTINGS, Settings, load
-from sktdpc_scale.signatures import showing
+from sktdpc_scale.settings.keywords import PredictKeywords, RecutKeywords
+from sktdpc_scale.settings.signatures import showing
 from sktdpc_scale.store.backends import Backend, open_backend
 from sktdpc_scale.store.manifest import Entry, Run
 from sktdpc_scale.store.writer import copy_result
-from sktdpc_scale.tiles import samples
-from sktdpc_scale.tiles.job import Job, job_of
+from sktdpc_scale.tiling.job import Job, job_of
 
 if TYPE_CHECKING:
     import dask.array
@@ -73,7 +73,7 @@ class Result:
     @property
     def changes(self) -> "pandas.DataFrame":
         """What became of each id: cluster_id, event, other_id, size_before and size."""
-        return clusters.changes_table(self._job)
+        return tables.changes_table(self._job)
 
     @property
     def rho(self) -> "dask.array.Array":
@@ -104,7 +104,7 @@ class Result:
         """For each cluster: label, center_row, the center's values, size, rho, delta, prominence
         and merges_into. Under `follow` also cluster_id, and under `summarize` the statistics and
         the center's kept values."""
-        return clusters.cluster_table(self._job)
+        return tables.cluster_table(self._job)
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -122,7 +122,7 @@ class Result:
             "n_neighbors": job.summary("graph")["k"],
             "graph": {"alone": "given"}.get(kind, kind),
             "recall": job.summary("graph").get("recall", 1.0 if kind == "exact" else None),
-            "columns": clusters.column_names(job),
+            "columns": job.columns,
             "source": self._entry.source,
             "settings": self._entry.settings,
             "seconds": self._entry.seconds,
@@ -140,6 +140,11 @@ class Result:
         """Up to n typical rows of each cluster, its center first: label, row and the kept columns.
 
         They are spread over the cluster's denser half, and so are no near-copies of each other.
+
+        Parameters
+        ----------
+        n
+            The most rows for a cluster.
         """
         if isinstance(n, bool) or not isinstance(n, numbers.Integral) or n < 1:
             raise InputError(f"n must be a whole number of at least 1, not {n!r}.")
@@ -180,7 +185,15 @@ class Result:
     def save(
         self, path: str | os.PathLike[str], storage_options: dict[str, Any] | None = None
     ) -> "Result":
-        """Copy this result to a new store, and return the copy."""
+        """Copy this result to a new store, and return the copy.
+
+        Parameters
+        ----------
+        path
+            A new or empty folder, or a URL.
+        storage_options
+            Options for fsspec, such as an S3 endpoint and keys.
+        """
         backend = open_backend(path, storage_options)
         targets.check_apart(os.fspath(path), self._own_paths()[:-1], storage_options)
         copy_result(self._run, self._entry, self._job.folders, backend)
@@ -190,8 +203,13 @@ class Result:
     def recut(self, *, name: str | None = None, **options: Unpack[RecutKeywords]) -> "Result":
         """Choose centers again, with no neighbour search, as a fresh run with these options would.
 
-        With a `name` the cut is kept in the store, for `open_result(store, cut=name)`. Without
-        one, or a `scheduler`, the store is not written to. Its own result stays as it is.
+        The store's own result stays as it is.
+
+        Parameters
+        ----------
+        name
+            Keep the cut in the store, for `open_result(store, cut=name)`. Without a name or a
+            `scheduler`, the store is not written to.
         """
         settings = load(options, RECUT_SETTINGS)
         if name is not None and (not isinstance(name, str) or not name.isprintable() or not name):
@@ -208,8 +226,15 @@ class Result:
     ) -> Any:
         """Lazy labels for new rows: each takes the label of its nearest fitted point.
 
-        Past `max_distance`, which defaults to the cut's, the label is -1. With `return_distance`,
-        gives (labels, distances). With `output`, labels every row now and writes them there.
+        Past `max_distance`, which defaults to the cut's, the label is -1. With `output`, every row
+        is labelled now and written there.
+
+        Parameters
+        ----------
+        X
+            The new rows, in any form that `cluster` takes.
+        return_distance
+            Give (labels, distances), with each row's distance to that point.
         """
         settings = load(options, PREDICT_SETTINGS)
         if not self._job.has_vectors:
@@ -314,4 +339,4 @@ def _write_outputs(result: Result, settings: Settings, outbox: targets.Outbox) -
         delivery.write_outlines(result._outlines(settings), crs, settings, outbox)
     for name in ("clusters", "changes"):
         if (path := getattr(settings, name)) is not None:
-            outputs.write_frame(path, getattr(result, name), outbox)
+            tabular.write_frame(path, getattr(result, name), outbox)

@@ -1,3 +1,5 @@
+import contextlib
+import json
 import os
 import shutil
 
@@ -5,17 +7,39 @@ import distributed
 import pytest
 
 from scripts import datasets, s3_server
-from sktdpc_scale.kernels.jit import compile_missing
+from sktdpc_scale.jit.compile import compile_missing
 from sktdpc_scale.store.backends import LocalBackend
 from tests.helpers import require
 
 # No client in these tests, or in the processes that they start, may look for real credentials.
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 os.environ["MPLBACKEND"] = "Agg"
+S3 = "SKTDPC_TEST_S3"
+
+
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the tests that are marked slow")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--slow"):
+        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("slow")])
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
 
 
 def pytest_sessionstart(session):
     compile_missing(lambda: None, lambda: True)  # Once, before the test processes start.
+
+
+def pytest_configure(config):
+    """The S3 server takes no write for 15 seconds, so a whole run starts one early, for all."""
+    if (
+        config.args_source == config.ArgsSource.TESTPATHS
+        and shutil.which("weed")
+        and S3 not in os.environ
+    ):
+        config.add_cleanup((stack := contextlib.ExitStack()).close)
+        os.environ[S3] = json.dumps(stack.enter_context(s3_server.serving()))
 
 
 @pytest.fixture(autouse=True)
@@ -61,8 +85,8 @@ def client(workers):
 @pytest.fixture(scope="session")
 def s3():
     require(shutil.which("weed"), "SeaweedFS (weed) is not installed")
-    with s3_server.serving() as options:
-        yield options
+    with contextlib.ExitStack() as stack:
+        yield json.loads(os.environ.get(S3, "{}")) or stack.enter_context(s3_server.serving())
 
 
 @pytest.fixture

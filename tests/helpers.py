@@ -1,6 +1,5 @@
 import os
 import shutil
-import subprocess
 import sys
 from pathlib import Path
 
@@ -11,6 +10,7 @@ from click.testing import CliRunner
 
 from sktdpc_scale import cluster
 from sktdpc_scale.cli import commands
+from tests import process
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT.parent / "shared" / "data"
@@ -86,19 +86,15 @@ def same_partition(a, b):
     return len(set(zip(a, b, strict=True))) == len(set(a)) == len(set(b))
 
 
-def sktdpc(*arguments, code=0, program=None, **options):
-    command = [sys.executable, "-c", program] if program else COMMAND
-    done = subprocess.run(
-        [*command, *map(str, arguments)], capture_output=True, text=True, timeout=240, **options
-    )
+def sktdpc(*arguments, code=0, program=process.COMMAND, file_size=None):
+    done = process.run(program, arguments, file_size)
     assert done.returncode == code, done.stderr
     assert "Traceback" not in done.stderr
     return done
 
 
 def signalled_run(path, count, number, *flags):
-    command = [sys.executable, "-c", SIGNALLED, path, str(count), str(int(number)), "run", *flags]
-    return subprocess.run(command, capture_output=True, text=True, timeout=120)
+    return process.run(SIGNALLED, [path, count, int(number), "run", *flags])
 
 
 def files(path):

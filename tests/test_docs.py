@@ -27,6 +27,7 @@ def test_the_code_in_the_docs_runs(page, made):
     assert made <= set(os.listdir())
 
 
+@pytest.mark.slow
 def test_the_way_from_vectors_to_topics(shared):
     require(importlib.util.find_spec("bertopic"), "BERTopic is not installed")
     folder = datasets.SHARED / "embeddings"

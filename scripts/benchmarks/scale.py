@@ -24,10 +24,10 @@ from scripts.benchmarks.spot_check import spot_check
 from sktdpc_scale import cluster, open_result
 from sktdpc_scale.engine.executor import executing
 from sktdpc_scale.engine.progress import Progress
-from sktdpc_scale.io.sources import open_source
-from sktdpc_scale.io.sources.base import Request, in_blocks
+from sktdpc_scale.io.opening import open_source
+from sktdpc_scale.io.source import Request, in_blocks
 from sktdpc_scale.settings import load
-from sktdpc_scale.tiles.job import Task
+from sktdpc_scale.tiling.job import Task
 
 BUDGET = ("--memory-limit", "1GB")
 

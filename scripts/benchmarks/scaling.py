@@ -24,9 +24,9 @@ from scripts.benchmarks.spot_check import spot_check
 from sktdpc_scale import cluster, open_result
 from sktdpc_scale.engine.executor import Executor
 from sktdpc_scale.engine.plan import block_rows_for
-from sktdpc_scale.kernels.index import Index
-from sktdpc_scale.kernels.metric import Metric
-from sktdpc_scale.kernels.ordering import kd_order
+from sktdpc_scale.geometry.kd_order import kd_order
+from sktdpc_scale.geometry.metric import Metric
+from sktdpc_scale.search.exact.index import Index
 from sktdpc_scale.store.backends import LocalBackend
 
 _TURNS = 3

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sktdpc_scale import open_result
-from sktdpc_scale.tiles.neighbors import read_neighbors
+from sktdpc_scale.search.stored_lists import read_neighbors
 
 _STEP = 1 << 18
 

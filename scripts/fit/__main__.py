@@ -17,8 +17,9 @@ import numpy as np
 from sklearn.metrics import adjusted_rand_score
 from threadpoolctl import threadpool_limits
 
-from scripts.fit import learning, merges, noise, scenes, terrain
-from sktdpc_scale.kernels.network import WEIGHTS, Network
+from scripts.fit import learning, merges, noise, scenes
+from sktdpc_scale.autorule import in_memory
+from sktdpc_scale.autorule.network import WEIGHTS, Network
 
 _PASSES = 4  # Each runs the rounds with the network of the pass before.
 _CAUTION = 0.4  # Off every margin. Real clusters are lumpier than ours, and would be cut up.
@@ -27,7 +28,7 @@ _HELD_OUT = 10**6  # The first seed of the scenes that the fit does not see.
 
 class Case(NamedTuple):
     kind: str
-    surveyed: terrain.Survey
+    surveyed: in_memory.Survey
     classes: np.ndarray
 
 
@@ -43,7 +44,10 @@ def in_parallel(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
 
 def case(seed: tuple[int, bool]) -> Case:
     kind, X, classes, k = scenes.scene(*seed)
-    return Case(kind, terrain.survey(X, k), classes.astype(np.int8))
+    surveyed = in_memory.survey(X, k)
+    # The networks are fitted without the votes, and the lists of all scenes would not fit memory.
+    context, no_lists = surveyed.context._replace(by_links=False), surveyed.neighbors[:0].copy()
+    return Case(kind, surveyed._replace(context=context, neighbors=no_lists), classes.astype("i1"))
 
 
 def _examples(
@@ -77,10 +81,8 @@ def fit_noise(merge: Network, epochs: int) -> Network:
 
 def _score(net: Network, seed: int) -> tuple[str, float]:
     kind, surveyed, classes = case((seed, False))
-    cluster = terrain.clusters(terrain.merge_tree(surveyed, merges.judged_by(net)))
-    return kind, adjusted_rand_score(
-        classes[classes > 0], cluster[surveyed.basin[surveyed.point]][classes > 0]
-    )
+    labels = in_memory.labels_of(surveyed, merges.judged_by(net))[surveyed.point]
+    return kind, adjusted_rand_score(classes[classes > 0], labels[classes > 0])
 
 
 def save(path: Any, **nets: Network) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.neural_network import MLPClassifier
 
-from sktdpc_scale.kernels.network import Network
+from sktdpc_scale.autorule.network import Network
 
 
 class Examples(NamedTuple):

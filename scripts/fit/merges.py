@@ -5,13 +5,13 @@ import functools
 import numpy as np
 
 from scripts.fit.learning import Examples, joined
-from scripts.fit.terrain import Survey
-from sktdpc_scale.kernels import basins, rounds
-from sktdpc_scale.kernels.basins import Table
-from sktdpc_scale.kernels.clusters import tops
-from sktdpc_scale.kernels.density import UNIT
-from sktdpc_scale.kernels.evidence import INPUTS, Context, describe
-from sktdpc_scale.kernels.network import Network, log_odds
+from sktdpc_scale.autorule import border_table, rounds
+from sktdpc_scale.autorule.border_table import Table
+from sktdpc_scale.autorule.features import INPUTS, Context, describe
+from sktdpc_scale.autorule.in_memory import Survey
+from sktdpc_scale.autorule.network import Network, log_odds
+from sktdpc_scale.cutting.tallies import tops
+from sktdpc_scale.search.density import UNIT
 
 _LAST_PROMINENCE = 3.0  # Pairs are recorded some way past the default cut.
 
@@ -51,7 +51,7 @@ class _Recorder:
             margins = (
                 8 * apart
                 - 4
-                - table.borders[tested, basins.NEAR] ** 0.2
+                - table.borders[tested, border_table.NEAR] ** 0.2
                 + self.rng.normal(size=len(apart))
             )
         else:

@@ -15,17 +15,17 @@ from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.engine.prune import Pruned
 from sktdpc_scale.engine.runner import faults
 from sktdpc_scale.errors import import_extra
-from sktdpc_scale.io import outputs, targets
-from sktdpc_scale.io.sources.base import listed
-from sktdpc_scale.kernels.matching import EVENTS
-from sktdpc_scale.query.clusters import center_values
+from sktdpc_scale.io.outputs import tabular, targets
+from sktdpc_scale.io.source import listed
+from sktdpc_scale.query.tables import center_values
 from sktdpc_scale.redaction import without_secrets
 from sktdpc_scale.result import Result, headline
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.backends import open_backend
 from sktdpc_scale.store.folder import Folder
 from sktdpc_scale.store.manifest import Manifest, find_entry, read_manifest
-from sktdpc_scale.tiles.lasting import changes_of
+from sktdpc_scale.tracking.matching import EVENTS
+from sktdpc_scale.tracking.stored_ids import changes_of
 
 _LARGEST_SHOWN = 10
 _COLUMNS_SHOWN = 4
@@ -139,5 +139,5 @@ def write_report(result: Result, store_path: str, path: str, xy: Any, settings: 
     with targets.Outbox(settings.storage_options) as outbox:
         with outbox.writing(path) as partial:
             size = Path(partial).write_bytes(text.encode(errors="replace"))
-            outputs.verify(os.path.getsize(partial), size, "bytes")
+            tabular.verify(os.path.getsize(partial), size, "bytes")
         outbox.put_in_place()

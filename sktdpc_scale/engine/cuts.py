@@ -2,24 +2,26 @@
 
 import contextlib
 import dataclasses
+import functools
 import warnings
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
-from sktdpc_scale.engine import following, runner
+from sktdpc_scale.engine import runner
 from sktdpc_scale.engine.budget import jobs_within
-from sktdpc_scale.engine.draft import Draft
 from sktdpc_scale.engine.executor import Executor, executing
-from sktdpc_scale.engine.fingerprints import version_of
-from sktdpc_scale.engine.following import Earlier
+from sktdpc_scale.engine.inputs import without_delta
 from sktdpc_scale.engine.plan import KEPT_COPIES, point_bytes, search_bytes
 from sktdpc_scale.engine.progress import Progress
-from sktdpc_scale.engine.table import FITTED, SHARED, STAGES
+from sktdpc_scale.engine.runner import Builder
+from sktdpc_scale.engine.stage_table import FITTED, SHARED, STAGES
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.settings import Settings, load, names_in
 from sktdpc_scale.stages.summaries import wanted
 from sktdpc_scale.store import ledger
 from sktdpc_scale.store.backends import Backend, MemoryBackend, TemporaryBackend
+from sktdpc_scale.store.earlier_formats import version_of
 from sktdpc_scale.store.folder import Folder
 from sktdpc_scale.store.manifest import (
     Chain,
@@ -29,11 +31,36 @@ from sktdpc_scale.store.manifest import (
     raise_if_replaced,
     read_manifest,
 )
-from sktdpc_scale.store.writer import writing
-from sktdpc_scale.tiles.job import Job, job_of
+from sktdpc_scale.store.writer import Writer, writing
+from sktdpc_scale.tiling.job import Job, job_of
+from sktdpc_scale.tracking import chains
+from sktdpc_scale.tracking.chains import Earlier
 
 _IN_MEMORY_BYTES = 32_000_000
 _CUT_MEMORY_BYTES, _CUT_DISK_BYTES = 150, 24  # For each point.
+
+
+@dataclass
+class Draft:
+    """Publishing has one order: write every output, `switch`, put them in place, `settle`."""
+
+    job: Job
+    run: Run
+    entry: Entry
+    writer: Writer | None = None  # None if no store is to keep it.
+    manifest: Manifest = field(default_factory=Manifest)  # The store's, once it has switched.
+
+    def switch(self) -> None:
+        if self.writer:
+            self.writer.switch(self.manifest)
+
+    def settle(self, wrote_changes: bool) -> None:
+        """Note that the changes have been delivered, and delete the input that was replaced."""
+        chain = self.entry.chain
+        if delivered := chain.is_owed and (wrote_changes or not chain.goes_to_file):
+            self.entry.chain = dataclasses.replace(chain, is_owed=False)
+        if self.writer:
+            (self.writer.save if delivered else self.writer.tidy)()
 
 
 def unsaved_backend(size: int, executor: Executor) -> Backend:
@@ -50,32 +77,33 @@ def check_summaries(settings: Settings, kept: list[str]) -> None:
 
 
 def cut(
+    builder: Builder,
     job: Job,
-    run: Run,
-    settings: Settings,
+    fitted: Entry,
     earlier: Earlier | None,
-    backend: Backend,
-    executor: Executor,
     ready: dict[str, Folder | None] | None = None,
-) -> tuple[Job, Chain]:
-    """The job with its labels, and with the summaries and the ids that are asked for."""
-    job = runner.build(job, "labels", run, settings, backend, executor, ready)
+) -> tuple[Job, Entry]:
+    """A fitted job with its labels, and with the summaries and the ids that are asked for."""
+    settings, chain, next_id, follow = builder.settings, Chain(), 0, None
+    check_summaries(settings, job.summary("ingest")["keep"])
+    job = builder.build(job, "labels", ready)
     _warn_of_outcome(job, settings)
     if settings.summarize:
-        job = runner.build(job, "summaries", run, settings, backend, executor)
-    if earlier is None:
-        return job, Chain()
-    return following.with_ids(job, run, settings, earlier, backend, executor)
-
-
-def recorded(settings: Settings, earlier: Earlier | None) -> dict[str, Any]:
-    """The settings of a cut. What it followed is not named, since a URL may hold a password."""
-    follow = None if earlier is None else "none" if earlier.ends else True
-    return settings.of("cut", "describe") | {"follow": follow}
-
-
-def next_id(job: Job) -> int:
-    return job.summary("ids")["next_id"] if "ids" in job.folders else 0
+        job = builder.build(job, "summaries")
+    if earlier:
+        job, chain = chains.with_ids(
+            job,
+            earlier,
+            settings,
+            lambda followed: builder._replace(outside={"ids": followed}).build(job, "ids"),
+            functools.partial(runner.faults, builder.executor),
+        )
+        # What it followed is not named, since a URL may hold a password.
+        next_id, follow = job.summary("ids")["next_id"], "none" if earlier.ends else True
+    chosen = fitted.settings | settings.of("cut", "describe") | {"follow": follow}
+    seconds = {n: s for n, s in fitted.seconds.items() if n in job.folders or n not in STAGES}
+    seconds |= builder.executor.progress.seconds
+    return job, Entry(job.paths, chosen, seconds, fitted.source, next_id, chain)
 
 
 @contextlib.contextmanager
@@ -84,11 +112,8 @@ def recutting(
 ) -> Iterator[Draft]:
     """A new cut of a fitted job: in the store if it has a name, and otherwise beside it."""
     home, progress = job["graph"].backend, Progress(settings.quiet)
-    fitted = job.only(name for name in FITTED if name in job.folders)
+    fitted = job.only(FITTED)
     settings = settings if job.has_vectors else without_delta(settings)
-    check_summaries(settings, job.summary("ingest")["keep"])
-    columns = job.summary("ingest")["columns"] * job.has_vectors
-    about = entry.settings | {"crs": entry.source.get("crs")}
     # Workers cannot see this process's memory, nor be trusted to see its temporary folder.
     local = (name is None and settings.scheduler is None) or isinstance(home, MemoryBackend)
     with contextlib.ExitStack() as stack:
@@ -98,8 +123,8 @@ def recutting(
                 ledger.read_summary(folder)
             if not writer.manifest.run or writer.manifest.run.path != run.path:
                 raise_if_replaced(home, run.path)
-        earlier = following.find(settings, writer if name else None, name)
-        following.check_alike(earlier, columns, about)
+        earlier = chains.find(settings, writer if name else None, name)
+        chains.check_alike(earlier, job.columns, entry.source | entry.settings)
         executor = stack.enter_context(executing(settings, progress, local))
         size = job.summary("ingest")["n_rows"] * _CUT_DISK_BYTES
         backend = writer.backend if writer else unsaved_backend(size, executor)
@@ -111,40 +136,21 @@ def recutting(
             if job.paths.get(stage) == path:
                 return job[stage]
             used = path in (read_manifest(home) or Manifest()).used  # Or else prune may take it.
-            return (
-                Folder(home, path)
-                if used and not runner.faults(executor, Folder(home, path))
-                else None
-            )
+            folder = Folder(home, path)
+            return folder if used and not runner.faults(executor, folder) else None
 
-        missing = runner.missing_paths(fitted, "labels", run, settings)
+        builder = Builder(run, settings, backend, executor)
+        missing = builder.missing(fitted, "labels")
         found = {name: ready(name, path) for name, path in missing.items()}
         reads_graph = any(name in missing and not found[name] for name in ("basins", "pieces"))
         task = _task_bytes(job, settings, reads_graph, earlier is not None)
         executor.n_jobs = jobs_within(settings, executor.n_jobs, task)
-        made, chain = cut(fitted, run, settings, earlier, backend, executor, found)
-        seconds = {n: s for n, s in entry.seconds.items() if n in made.folders or n not in STAGES}
-        chosen = entry.settings | recorded(settings, earlier)
-        entry = Entry(
-            made.paths, chosen, seconds | progress.seconds, entry.source, next_id(made), chain
-        )
+        made, entry = cut(builder, fitted, entry, earlier, found)
         draft = Draft(job_of(home, entry.stages) if writer else made, run, entry)
         if writer and name is not None:
             named = writer.manifest.cuts | {name: entry}
             draft.writer, draft.manifest = writer, dataclasses.replace(writer.manifest, cuts=named)
         yield draft
-
-
-def without_delta(settings: Settings) -> Settings:
-    """For a graph with no vectors, whose local peaks have no delta to be ranked by."""
-    if settings.rule in ("paper", "thresholds"):
-        raise InputError(
-            "Without the vectors, local peaks have no delta, and this center rule needs it. Use "
-            "sensitivity or n_clusters, or give the vectors too."
-        )
-    return (
-        dataclasses.replace(settings, center_rule="tree") if settings.rule == "count" else settings
-    )
 
 
 def _task_bytes(job: Job, settings: Settings, reads_graph: bool, follows: bool) -> int:

@@ -12,9 +12,9 @@ from typing import Any
 
 import dask
 import dask.local
+import numpy as np
 
 import sktdpc_scale
-from sktdpc_scale.engine import allocator
 from sktdpc_scale.engine.budget import Resources, available_memory, workers_for
 from sktdpc_scale.engine.lazy import Opaque, active_client, as_delayed, blind_workers, call
 from sktdpc_scale.engine.progress import Progress
@@ -22,10 +22,11 @@ from sktdpc_scale.errors import InputError, SktdpcError
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store import activity
 from sktdpc_scale.store.backends import Backend
-from sktdpc_scale.tiles.job import Task
+from sktdpc_scale.tiling.job import Task
 
 _CONNECT_SECONDS = 15
 _LARGEST_BATCH = 8
+_FREED_BYTES = 31 << 20
 _WORKER_BASE_BYTES = 250_000_000
 
 
@@ -57,7 +58,9 @@ class Executor:
 
     def _on_threads(self, tasks: list[Task]) -> list[Any]:
         if self.n_jobs not in self._pools:
-            allocator.keep_freed_memory()
+            # glibc keeps freed memory up to twice the largest block that it has seen freed. Fresh
+            # pages cost more than the work on them, so it is shown one, which is never touched.
+            np.empty(_FREED_BYTES, np.uint8)
             self._pools[self.n_jobs] = ThreadPoolExecutor(
                 self.n_jobs, "sktdpc", activity.stop_on, (self._stop,)
             )
@@ -191,7 +194,6 @@ def _in_batches(works: list[Any], threads: int) -> Iterator[list[Any]]:
 
 
 def _on_worker(works: list[Callable[..., Any]], *inputs: Any) -> tuple[list[Any], list[str]]:
-    allocator.keep_freed_memory()
     with activity.holding_warnings() as texts:
         return [work(*inputs) for work in works], texts
 
@@ -207,8 +209,6 @@ def executing(settings: Settings, progress: Progress, local: bool = False) -> It
         if settings.scheduler is not None:
             client = stack.enter_context(_connect(settings.scheduler))
         yield stack.enter_context(contextlib.closing(Executor(settings, progress, client)))
-        if client is not None:
-            client.run(allocator.return_freed_memory, on_error="ignore")
 
 
 def _connect(scheduler: str) -> Any:

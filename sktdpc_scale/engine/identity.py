@@ -1,55 +1,31 @@
 """The input of a run: telling by content whether a store was built from it, and reading it in."""
 
 import math
-from collections.abc import Callable
-from typing import Any
 
 from sktdpc_scale.engine import budget, plan, runner
 from sktdpc_scale.engine.executor import Executor
 from sktdpc_scale.engine.fingerprints import ingest_path, values_pass
+from sktdpc_scale.engine.inputs import Input
+from sktdpc_scale.engine.runner import Builder
 from sktdpc_scale.errors import InputError
-from sktdpc_scale.io.sources import open_source
-from sktdpc_scale.io.sources.base import BlockTooLargeError, Request, Source
+from sktdpc_scale.io.source import BlockTooLargeError, Source
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.stages import ingest
-from sktdpc_scale.store import ledger
+from sktdpc_scale.store import earlier_formats, ledger
 from sktdpc_scale.store.folder import Folder
 from sktdpc_scale.store.manifest import Run, new_run
 from sktdpc_scale.store.writer import Writer
-from sktdpc_scale.tiles.blocks import is_passing
-from sktdpc_scale.tiles.job import Job
+from sktdpc_scale.tiling.blocks import is_passing
+from sktdpc_scale.tiling.job import Job
 
 
-def selection_of(settings: Settings) -> dict[str, Any]:
-    """The settings that decide what is read, as the manifest holds them."""
-    selection = {**settings.of("input"), "haversine": settings.metric == "haversine"}
-    selection |= {"scaled": list(settings.factors)} if settings.factors else {}
-    return {
-        name: list(each) if isinstance(each, tuple) else each for name, each in selection.items()
-    }
-
-
-def source_for(data: Any, selection: dict[str, Any], settings: Settings) -> Source:
-    arrays = {n: getattr(settings, n) for n in ("weights", "mass") if selection.get(n) is True}
-    request = Request(
-        **selection, storage_options=settings.storage_options, room=budget.reading_room(settings)
-    )
-    return open_source(data, request._replace(**arrays))
-
-
-def find_run(
-    writer: Writer,
-    data: Any,
-    source: Source,
-    block_rows: int,
-    settings: Settings,
-    executor: Executor,
-) -> Run:
+def find_run(writer: Writer, given: Input, block_rows: int, executor: Executor) -> Run:
     """The store's run on this input, or a new one where that is allowed."""
+    source, settings = given.source, given.settings
     manifest = writer.manifest
     current, pending = manifest.run, manifest.pending
     for run in (current, pending if settings.overwrite or not current else None):
-        if run and run.digests and _is_same_input(writer, run, data, source, settings, executor):
+        if run and run.digests and _is_same_input(writer, run, given, executor):
             return run
     if not settings.overwrite and (
         current or (pending and pending.digests and not pending.refused)
@@ -60,7 +36,7 @@ def find_run(
         )
     # Blocks of an input that was never read to its end are compared one by one, and kept if equal.
     # Not so where an upload of the earlier run may still be on its way, with other content.
-    chosen = block_rows, selection_of(settings)
+    chosen = block_rows, given.selection
     if (
         not pending
         or pending.digests
@@ -71,30 +47,34 @@ def find_run(
     return pending
 
 
-def _is_same_input(
-    writer: Writer, run: Run, data: Any, source: Source, settings: Settings, executor: Executor
-) -> bool:
+def _is_same_input(writer: Writer, run: Run, given: Input, executor: Executor) -> bool:
+    source, settings = given.source, given.settings
     if source.n_rows not in (None, run.n_rows):
         return False
     if (path := ingest_path(run, source, settings)) in run.digests:
-        return has_content(writer, run, path, source, settings, executor)
+        return _has_content(writer, run, path, source, settings, executor)
     try:  # These columns are new to the store, so the ones that it first had are read again.
-        first = source_for(data, run.selection, settings)
-        return has_content(writer, run, next(iter(run.digests)), first, settings, executor)
+        first = given.source_for(run.selection)
+        return _has_content(writer, run, next(iter(run.digests)), first, settings, executor)
     except budget.OverBudgetError:
         raise
     except InputError:
         return False
 
 
-def has_content(
+def check_content(writer: Writer, run: Run, path: str, given: Input, executor: Executor) -> None:
+    if not _has_content(writer, run, path, given.source, given.settings, executor):
+        raise InputError(f"{given.source.name} lacks the values that it was made from.")
+
+
+def _has_content(
     writer: Writer, run: Run, path: str, source: Source, settings: Settings, executor: Executor
 ) -> bool:
     """Whether a source is what was read into an ingest folder."""
     block_rows, n_jobs = run.block_rows_of(path), executor.n_jobs
     task = plan.block_bytes(min(block_rows, run.n_rows or block_rows), len(source.columns))
     most_kept = math.inf if block_rows <= ingest.FEWEST_ROWS else 1.5 * ingest.KEPT_BYTES
-    unbounded = bool(source.keep) and path not in run.blocks  # As format 1 wrote kept columns.
+    unbounded = bool(source.keep) and earlier_formats.has_unbounded_blocks(run, path)
     if executor.client is None:
         executor.n_jobs = budget.jobs_within(settings, 1 if unbounded else n_jobs, task)
     if unbounded:
@@ -119,22 +99,21 @@ def has_content(
         executor.n_jobs = n_jobs
 
 
-def read_input(
-    writer: Writer, run: Run, source: Source, settings: Settings, executor: Executor
-) -> Job:
+def read_input(builder: Builder, source: Source) -> Job:
     """A job with its ingest stage."""
-    folder = Folder(writer.backend, ingest_path(run, source, settings))
+    run, settings, backend, executor, _ = builder
+    folder = Folder(backend, ingest_path(run, source, settings))
     if known := folder.path in run.digests:
         block_rows = run.block_rows_of(folder.path)
     else:  # A kill may have come between its seal and the manifest.
         block_rows = min(run.block_rows, plan.block_rows_of(source, None))
-        writer.backend.remove(folder.record_key("seal"))
+        backend.remove(folder.record_key("seal"))
     job = Job({}, settings.index)
     reading = source, block_rows, known, values_pass(run, source, settings)
     job = runner.finish(job, "ingest", folder, settings, executor, *reading)
     content = job.summary("ingest")
     if run.digests.setdefault(folder.path, content["digest"]) != content["digest"]:
-        writer.backend.remove(folder.record_key("seal"))
+        backend.remove(folder.record_key("seal"))
         raise InputError(f"{source.name} changed while it was being read. Run the command again.")
     if not known:
         run.blocks[folder.path] = job.row_layout.slot
@@ -142,16 +121,14 @@ def read_input(
     return job
 
 
-def restore_values(
-    job: Job, run: Run, source: Callable[[], Source], settings: Settings, executor: Executor
-) -> dict[str, Folder]:
+def restore_values(builder: Builder, job: Job, given: Input) -> dict[str, Folder]:
     """Read passing values again, unless the stages that need them are whole. Then gives those."""
     if not is_passing(job):
         return {}
-    paths = runner.missing_paths(job, "tile", run, settings)
+    paths, executor = builder.missing(job, "tile"), builder.executor
     folders = {name: Folder(job["ingest"].backend, path) for name, path in paths.items()}
     with executor.progress.stage("ingest"):
         if not any(runner.faults(executor, folder) for folder in folders.values()):
             return folders
-        ingest.restore(job, executor, source(), settings)
+        ingest.restore(job, executor, given.source, builder.settings)
     return {}

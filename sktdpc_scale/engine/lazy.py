@@ -12,7 +12,7 @@ import dask
 
 from sktdpc_scale.store.backends import PARTIAL, Backend, TemporaryBackend
 from sktdpc_scale.store.folder import Folder
-from sktdpc_scale.tiles.job import Task
+from sktdpc_scale.tiling.job import Task
 
 _HIDDEN: "weakref.WeakKeyDictionary[Backend, dict[str, bool]]" = weakref.WeakKeyDictionary()
 

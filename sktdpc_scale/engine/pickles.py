@@ -5,11 +5,12 @@ from typing import Any
 
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.redaction import public_options, without_secrets
+from sktdpc_scale.store import earlier_formats
 from sktdpc_scale.store.backends import Backend, LocalBackend, MemoryBackend, RemoteBackend
 from sktdpc_scale.store.folder import Folder
 from sktdpc_scale.store.manifest import FORMAT, Entry, Run, from_dict
 from sktdpc_scale.store.writer import copy_result, copy_stage
-from sktdpc_scale.tiles.job import Job
+from sktdpc_scale.tiling.job import Job
 
 
 def pack(job: Job, run: Run, entry: Entry) -> dict[str, Any]:
@@ -35,7 +36,7 @@ def unpack(content: dict[str, Any]) -> tuple[Job, Run, Entry]:
     if content["format"] > FORMAT:
         raise InputError("This result was pickled by a newer release. Upgrade sktdpc-scale.")
     memory, entry = MemoryBackend(content["files"]), from_dict(Entry, content["entry"])
-    home = _backend(**content["store"]) if content["store"] else memory
+    home = _backend(content["store"]) if content["store"] else memory
     folders = {
         name: Folder(memory if name in content["carried"] else home, path)
         for name, path in entry.stages.items()
@@ -56,14 +57,13 @@ def _address(backend: Backend) -> dict[str, Any]:
     }
 
 
-def _backend(
-    name: str, root: str, protocol: str | None = None, options: Any = None, fs: Any = None
-) -> Backend:
-    """Up to format 3, a pickle held the file system `fs` itself."""
+def _backend(address: dict[str, Any]) -> Backend:
     import fsspec
 
-    if protocol is not None or fs is not None:
-        return RemoteBackend(name, fs or fsspec.filesystem(protocol, **options), root)
-    backend = LocalBackend(root)
-    backend.name = name
-    return backend
+    if "protocol" in address:
+        fs = fsspec.filesystem(address["protocol"], **address["options"])
+    elif not (fs := earlier_formats.pickled_file_system(address)):
+        backend = LocalBackend(address["root"])
+        backend.name = address["name"]
+        return backend
+    return RemoteBackend(address["name"], fs, address["root"])

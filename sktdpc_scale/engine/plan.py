@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 
 from sktdpc_scale.engine.budget import BASE_BYTES, OverBudgetError, Resources, memory_budget, size
+from sktdpc_scale.engine.inputs import Input
 from sktdpc_scale.errors import InputError
-from sktdpc_scale.io.sources.base import Source
-from sktdpc_scale.kernels import pykdtree_search
-from sktdpc_scale.kernels.cells import cell_count
+from sktdpc_scale.io.source import Source
+from sktdpc_scale.search.approximate.cells import cell_count
+from sktdpc_scale.search.exact import index
 from sktdpc_scale.settings import NARROW, PROBES, Settings
 from sktdpc_scale.stages.ingest import KEPT_BYTES, rows_for_kept
 from sktdpc_scale.stages.tile import FILL
 from sktdpc_scale.store.manifest import Run
-from sktdpc_scale.tiles.job import Job
+from sktdpc_scale.tiling.job import Job
 
 _DRIVER_BYTES_PER_BLOCK = 45_000  # Its share of the routes of the shuffle, and of the markers.
 _TASK_BYTES = 40_000_000  # Buffers of a task that do not grow with its tile.
@@ -141,22 +142,24 @@ def make_plan(
     recorded_tile_size: int | None = None,
     kept_bytes: float = 0,
     itemsize: int = 8,
+    links: float | None = None,
 ) -> Plan:
-    """Fit a run in its budget, or refuse it with the figure that it needs."""
+    """Fit a run in its budget, or refuse it with the figure that it needs.
+
+    `links` is the mean length of the lists of a given graph.
+    """
     width, k = _width(columns, settings), min(settings.n_neighbors, n_rows)
     probes = probes_for(columns, settings)
-    if settings.index == "pykdtree" and not probes and width > pykdtree_search.MAX_COLUMNS:
-        raise InputError(
-            f"pykdtree takes up to {pykdtree_search.MAX_COLUMNS} columns, not {width}."
-        )
+    if settings.index == "pykdtree" and not probes and width > index.MAX_COLUMNS:
+        raise InputError(f"pykdtree takes up to {index.MAX_COLUMNS} columns, not {width}.")
     n_cells = cell_count(n_rows, width) if probes else 0
     each = point_bytes(width, k, min(probes or 0, n_cells), itemsize if columns == width else 8)
     each += _MASS_BYTES * (settings.mass is not None)
     each += 3 * itemsize * columns * (columns > max(NARROW, width))  # The values, beside the PCA.
-    if settings.is_graph_given:
-        each += round(_LINK_BYTES * max(k, getattr(settings.graph, "mean_length", 0)))
+    if links is not None:
+        each += round(_LINK_BYTES * max(k, links))
     fixed = _TASK_BYTES + (32 * columns**2 if settings.pca else 0)
-    if probes or settings.is_graph_given:
+    if probes or links is not None:
         fixed += probing_bytes(width, n_cells)
     block = block_bytes(min(block_rows, n_rows), columns)
     reading = fixed + block + KEPT_COPIES * KEPT_BYTES * bool(settings.keep)  # At worst.
@@ -210,19 +213,11 @@ def make_plan(
     )
 
 
-def first_plan(source: Source, settings: Settings, resources: Resources) -> Plan:
-    columns = len(source.columns)
-    block_rows = block_rows_of(source, settings.tile_size)
-    plan = make_plan(
-        max(1, source.estimated_rows),
-        columns,
-        settings,
-        resources,
-        block_rows,
-        None,
-        source.kept_bytes,
-        source.itemsize,
-    )
+def first_plan(given: Input, resources: Resources) -> Plan:
+    source, settings = given.source, given.settings
+    rows, columns = max(1, source.estimated_rows), len(source.columns)
+    sizes = block_rows_of(source, settings.tile_size), None, source.kept_bytes, source.itemsize
+    plan = make_plan(rows, columns, settings, resources, *sizes, given.links)
     if (seconds := plan.most_seconds or 0) > _LONG_SEARCH_SECONDS:
         time = f"{seconds / 60:.0f} minutes" if seconds < 5400 else f"{seconds / 3600:,.1f} hours"
         warnings.warn(
@@ -233,14 +228,17 @@ def first_plan(source: Source, settings: Settings, resources: Resources) -> Plan
     return plan
 
 
-def plan_job(job: Job, run: Run, settings: Settings, resources: Resources) -> tuple[Plan, Settings]:
+def plan_job(
+    job: Job, run: Run, settings: Settings, resources: Resources, links: float | None
+) -> tuple[Plan, Settings]:
     """The plan for rows that have been read, and the settings with k, tiles and probes set."""
     content = job.summary("ingest")
-    shape = content["n_used"], len(content["columns"])
+    rows, columns = content["n_used"], len(content["columns"])
     itemsize = np.dtype(content.get("passing", "float64")).itemsize
-    plan = make_plan(*shape, settings, resources, job.row_layout.slot, run.tile_size, 0, itemsize)
+    sizes = job.row_layout.slot, run.tile_size, 0, itemsize
+    plan = make_plan(rows, columns, settings, resources, *sizes, links)
     k = min(settings.n_neighbors, int(content["weight"]) - 1)
-    probes = probes_for(shape[1], settings)
+    probes = probes_for(columns, settings)
     return plan, dataclasses.replace(
         settings, n_neighbors=k, tile_size=plan.tile_size, probes=probes
     )

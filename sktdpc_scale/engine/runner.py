@@ -2,74 +2,79 @@
 
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from sktdpc_scale.engine.budget import BASE_BYTES, memory_budget
 from sktdpc_scale.engine.executor import Executor
-from sktdpc_scale.engine.fingerprints import path_at, stage_path, version_of
-from sktdpc_scale.engine.table import STAGES
+from sktdpc_scale.engine.fingerprints import stage_path
+from sktdpc_scale.engine.stage_table import STAGES
 from sktdpc_scale.errors import DamagedStoreError
-from sktdpc_scale.kernels.jit import compile_missing
+from sktdpc_scale.jit.compile import compile_missing
 from sktdpc_scale.settings import Settings
-from sktdpc_scale.store import activity, ledger
+from sktdpc_scale.store import activity, earlier_formats, ledger
 from sktdpc_scale.store.backends import Backend
 from sktdpc_scale.store.folder import Folder
 from sktdpc_scale.store.manifest import Run
-from sktdpc_scale.tiles.job import Job, Stage, Task
+from sktdpc_scale.tiling.job import Job, Stage, Task
 
 _FILES_PER_CHECK = 32
 
 
-def build(
-    job: Job,
-    name: str,
-    run: Run,
-    settings: Settings,
-    backend: Backend,
-    executor: Executor,
-    ready: Mapping[str, Folder | None] | None = None,
-) -> Job:
-    """The job with a stage, and with those that the stage needs. What it has is taken as it is.
+class Builder(NamedTuple):
+    """Builds the stages of one run under one set of settings."""
 
-    `ready` may have finished folders for some of them. The rest is built in `backend`.
-    """
-    for each in missing_paths(job, name, run, settings):
-        folder = (ready or {}).get(each) or _earlier(job, each, run, settings, backend, executor)
-        if folder:
-            job = job.adding(each, folder)
-        else:
-            path = path_at(STAGES[each].version, run, each, job, settings)
-            job = finish(job, each, Folder(backend, path), settings, executor)
-    return job
+    run: Run
+    settings: Settings
+    backend: Backend
+    executor: Executor
+    outside: Mapping[str, Any] = {}  # By stage: a given graph, or the result that is followed.
 
+    def build(self, job: Job, name: str, ready: Mapping[str, Folder | None] | None = None) -> Job:
+        """The job with a stage and those that it needs. What the job has is taken as it is.
 
-def _earlier(
-    job: Job, name: str, run: Run, settings: Settings, backend: Backend, executor: Executor
-) -> Folder | None:
-    """The stage as an earlier version wrote it, if that has the same values and is whole."""
-    if run.lean:
-        return None
-    folder = Folder(backend, stage_path(run, name, job, settings))
-    if version_of(folder.path) == STAGES[name].version:
-        return None
-    with executor.progress.stage(name):
-        return None if faults(executor, folder) else folder
+        `ready` may have finished folders for some of them.
+        """
+        for each in self.missing(job, name):
+            if folder := (ready or {}).get(each) or self._in_older_layout(job, each):
+                job = job.adding(each, folder)
+                continue
+            folder = Folder(self.backend, self._path(job, each, STAGES[each].version))
+            outside = [self.outside[each]] if each in self.outside else []
+            job = finish(job, each, folder, self.settings, self.executor, *outside)
+        return job
 
+    def missing(self, job: Job, name: str) -> dict[str, str]:
+        """The folders that a job lacks up to a stage, in an order in which they can be built."""
+        paths: dict[str, str] = {}
 
-def missing_paths(job: Job, name: str, run: Run, settings: Settings) -> dict[str, str]:
-    """The stages that a job lacks up to this one, in an order in which they can be built."""
-    paths: dict[str, str] = {}
+        def visit(stage: str) -> None:
+            nonlocal job
+            if stage not in job.folders:
+                for each in STAGES[stage].reads(self.settings, job):
+                    visit(each)
+                paths[stage] = self._sealed_path(job, stage)
+                job = job.adding(stage, Folder(job["ingest"].backend, paths[stage]))
 
-    def visit(stage: str) -> None:
-        nonlocal job
-        if stage not in job.folders:
-            for each in STAGES[stage].reads(settings):
-                visit(each)
-            paths[stage] = stage_path(run, stage, job, settings)
-            job = job.adding(stage, Folder(job["ingest"].backend, paths[stage]))
+        visit(name)
+        return paths
 
-    visit(name)
-    return paths
+    def _path(self, job: Job, name: str, version: int) -> str:
+        return stage_path(self.run, name, version, job, self.settings, self.outside.get(name))
+
+    def _sealed_path(self, job: Job, name: str) -> str:
+        """That of the current version, unless only one with the same values is finished."""
+        step, home = STAGES[name], job["ingest"].backend
+        older = step.same_values if earlier_formats.may_have_older_layouts(self.run) else ()
+        paths = [self._path(job, name, version) for version in (step.version, *older)]
+        sealed = (path for path in paths if older and "seal" in home.children(f"{path}/private"))
+        return next(sealed, paths[0])
+
+    def _in_older_layout(self, job: Job, name: str) -> Folder | None:
+        folder = Folder(self.backend, self._sealed_path(job, name))
+        if earlier_formats.version_of(folder.path) == STAGES[name].version:
+            return None
+        with self.executor.progress.stage(name):
+            return None if faults(self.executor, folder) else folder
 
 
 def finish(
@@ -89,7 +94,7 @@ def finish(
             return job.adding(name, folder)
         if seal:
             progress.note(f"Repairing {len(found)} damaged files of {folder.path}.")
-        visible = job.only(step.reads(settings)).adding(name, folder)
+        visible = job.only(step.reads(settings, job)).adding(name, folder)
         threads = executor.n_jobs if executor.client is None else 1
         stage = Stage(visible, name, executor, seal.tasks if seal else {}, threads)
         with activity.journal() as files:

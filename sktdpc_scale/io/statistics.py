@@ -11,10 +11,10 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from sktdpc_scale.errors import InputError
-from sktdpc_scale.io.sources import times
-from sktdpc_scale.io.sources.base import quoted
-from sktdpc_scale.io.sources.cells import is_number, is_word, number
-from sktdpc_scale.io.sources.tables import copy_floats
+from sktdpc_scale.io import times
+from sktdpc_scale.io.formats.arrow_tables import copy_floats
+from sktdpc_scale.io.source import quoted
+from sktdpc_scale.io.text.splitting import is_number, is_word, number
 
 _Array = NDArray[Any]
 _BITS = 30  # Of a limb. Those of a block's rows add up exactly in a float64.
@@ -25,7 +25,7 @@ class Reading(NamedTuple):
 
     name: str
     decimal: str | None = None  # If it is text that holds numbers.
-    spelling: times.Spelling = ()  # If it is text that holds times.
+    spelling: times.Spelling = ""  # If it is text that holds times.
     is_added: bool = False
 
 

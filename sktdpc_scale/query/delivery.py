@@ -9,24 +9,24 @@ import numpy as np
 
 from sktdpc_scale.engine.executor import Executor
 from sktdpc_scale.errors import InputError
-from sktdpc_scale.io import outputs, targets
-from sktdpc_scale.io.outputs import Rows
-from sktdpc_scale.io.targets import Outbox
-from sktdpc_scale.kernels.jit import Floats2D
+from sktdpc_scale.io.outputs import tabular, targets
+from sktdpc_scale.io.outputs.tabular import Rows
+from sktdpc_scale.io.outputs.targets import Outbox
+from sktdpc_scale.jit.compile import Floats2D
 from sktdpc_scale.query import maps
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.backends import TemporaryBackend
 from sktdpc_scale.store.folder import Folder
 from sktdpc_scale.store.places import would_change
-from sktdpc_scale.tiles import unshuffle
-from sktdpc_scale.tiles.blocks import is_passing, read_values
-from sktdpc_scale.tiles.job import Job, Stage
+from sktdpc_scale.tiling import unshuffle
+from sktdpc_scale.tiling.blocks import is_passing, read_values
+from sktdpc_scale.tiling.job import Job, Stage
 
 _FORMATS = {
-    "output": outputs.ALL_FORMATS,
-    "clusters": outputs.TABLES,
-    "outlines": (*outputs.MAPS, ".parquet"),
-    "changes": outputs.TABLES,
+    "output": tabular.ALL_FORMATS,
+    "clusters": tabular.TABLES,
+    "outlines": (*tabular.MAPS, ".parquet"),
+    "changes": tabular.TABLES,
 }
 
 
@@ -47,7 +47,7 @@ def wants_map(settings: Settings) -> bool:
 
 
 def wants_points(settings: Settings) -> bool:
-    return targets.suffix(settings.output or "") in outputs.MAPS
+    return targets.suffix(settings.output or "") in tabular.MAPS
 
 
 def values_in_order(job: Job, executor: Executor) -> Callable[[int], Floats2D]:
@@ -81,12 +81,12 @@ def write_rows(
     """Write `settings.output`. A map needs the `values` of each block."""
     assert settings.output is not None
     if values is None or not wants_points(settings):
-        outputs.write_labels(settings.output, blocks, outbox)
+        tabular.write_labels(settings.output, blocks, outbox)
         return
-    from sktdpc_scale.io import map_files
+    from sktdpc_scale.io.outputs import map_files
 
     tables = (
-        map_files.with_points(outputs.label_table(rows), maps.coordinates(job, values(i)))
+        map_files.with_points(tabular.label_table(rows), maps.coordinates(job, values(i)))
         for i, rows in enumerate(blocks)
     )
     map_files.write(settings.output, tables, "Point", crs, outbox)
@@ -96,7 +96,7 @@ def write_outlines(frame: Any, crs: str | None, settings: Settings, outbox: Outb
     import pyarrow as pa
     import shapely
 
-    from sktdpc_scale.io import map_files
+    from sktdpc_scale.io.outputs import map_files
 
     assert settings.outlines is not None
     # One type for all, with the shells counterclockwise as GeoJSON wants them.

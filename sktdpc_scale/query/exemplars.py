@@ -9,15 +9,16 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from sktdpc_scale.cutting import samples
 from sktdpc_scale.engine.executor import Executor
-from sktdpc_scale.io import outputs
-from sktdpc_scale.kernels.jit import Flags, Floats, Longs
+from sktdpc_scale.io.outputs import tabular
+from sktdpc_scale.jit.compile import Flags, Floats, Longs
 from sktdpc_scale.query.views import as_frame
+from sktdpc_scale.search import derived
 from sktdpc_scale.store.folder import group_by
-from sktdpc_scale.tiles import derived, samples
-from sktdpc_scale.tiles.blocks import kept_at
-from sktdpc_scale.tiles.job import Job, Task
-from sktdpc_scale.tiles.lasting import ids_of
+from sktdpc_scale.tiling.blocks import kept_at
+from sktdpc_scale.tiling.job import Job, Task
+from sktdpc_scale.tracking.stored_ids import ids_of
 
 if TYPE_CHECKING:
     import pandas
@@ -71,6 +72,6 @@ def exemplars(job: Job, count: int, executor: Executor) -> "pandas.DataFrame":
     last = {"cluster_id": ids_of(job)[labels]} if "ids" in job.folders else {}
     if job.summary("ingest")["keep"]:
         kept = kept_at(job, rows)
-        names = outputs.distinct_names(kept.column_names, [*columns, *last])
+        names = tabular.distinct_names(kept.column_names, [*columns, *last])
         columns |= dict(zip(names, kept.columns, strict=True))
     return as_frame(pa.table(columns | last))

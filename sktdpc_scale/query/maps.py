@@ -5,16 +5,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sktdpc_scale.cutting import samples
 from sktdpc_scale.engine.executor import Executor
 from sktdpc_scale.errors import InputError, import_extra
-from sktdpc_scale.io import outputs
-from sktdpc_scale.io.sources.base import listed
-from sktdpc_scale.kernels import shapes
-from sktdpc_scale.kernels.jit import Floats2D
-from sktdpc_scale.query.clusters import cluster_table, column_names
+from sktdpc_scale.geometry import polygons
+from sktdpc_scale.io.outputs import tabular
+from sktdpc_scale.io.source import listed
+from sktdpc_scale.jit.compile import Floats2D
+from sktdpc_scale.query.tables import cluster_table
+from sktdpc_scale.search import derived
 from sktdpc_scale.store.folder import Array, group_by
-from sktdpc_scale.tiles import derived, samples
-from sktdpc_scale.tiles.job import Job, Task
+from sktdpc_scale.tiling.job import Job, Task
 
 if TYPE_CHECKING:
     import geopandas
@@ -37,7 +38,7 @@ def check_mappable(columns: list[str], times: list[str], metric: str, pca: int |
 
 def check(job: Job) -> None:
     times = job.summary("ingest").get("times", [])
-    check_mappable(column_names(job), times, job.transform.metric, len(job.transform.mean))
+    check_mappable(job.columns, times, job.transform.metric, len(job.transform.mean))
 
 
 def crs_of(job: Job, source: dict[str, Any]) -> str | None:
@@ -64,14 +65,14 @@ def _outline(job: Job, values: Floats2D, weights: Array, spread: float) -> tuple
 
     transform = job.transform
     if transform.metric == "haversine":
-        return shapes.outline_on_globe(values, weights, min(1000, max(0.01, _DOT * spread)))
+        return polygons.outline_on_globe(values, weights, min(1000, max(0.01, _DOT * spread)))
     # A shape follows the distances that made its cluster.
     factor = (
         1 / transform.divisor if len(transform.divisor) else np.append(transform.factor, [1, 1])
     )
     dot = max(_DOT * spread, 1e-11 * abs(values * factor[:2]).max())
-    shape = shapes.outline(values * factor[:2], weights, dot)[0]
-    shape = shapes.valid(shapely.transform(shape, lambda xy: xy / factor[:2]))
+    shape = polygons.outline(values * factor[:2], weights, dot)[0]
+    shape = polygons.valid(shapely.transform(shape, lambda xy: xy / factor[:2]))
     return shape, shape.area
 
 
@@ -102,7 +103,7 @@ def outlines(job: Job, source: dict[str, Any], executor: Executor) -> "geopandas
 
     table = cluster_table(job)
     found = shapes_of(job, np.arange(len(table)), executor)
-    table.columns = outputs.distinct_names(table.columns, ["area", "geometry"])
+    table.columns = tabular.distinct_names(table.columns, ["area", "geometry"])
     table["area"] = np.array([area for _, area in found], float)
     geometry = geopandas.GeoSeries([shape for shape, _ in found], crs=crs_of(job, source))
     return geopandas.GeoDataFrame(table, geometry=geometry)

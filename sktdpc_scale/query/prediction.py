@@ -1,6 +1,5 @@
 """Labelling new rows: reading them as the fitted ones were read, a block at a time."""
 
-import dataclasses
 import functools
 import warnings
 from typing import Any, NamedTuple
@@ -13,30 +12,61 @@ from sktdpc_scale.engine.executor import Executor
 from sktdpc_scale.engine.lazy import as_delayed, hidden_from_workers
 from sktdpc_scale.engine.plan import block_rows_for, block_rows_of, point_bytes, search_bytes
 from sktdpc_scale.errors import InputError
-from sktdpc_scale.io.outputs import Rows
-from sktdpc_scale.io.sources import open_source
-from sktdpc_scale.io.sources.base import (
+from sktdpc_scale.io.columns import named_coordinates
+from sktdpc_scale.io.opening import open_source
+from sktdpc_scale.io.outputs.tabular import Rows
+from sktdpc_scale.io.outputs.targets import Outbox, suffix
+from sktdpc_scale.io.source import (
     Part,
     Request,
     SeveralArraysError,
     Source,
+    check_finite,
     in_blocks,
     listed,
 )
-from sktdpc_scale.io.sources.selection import named_coordinates
-from sktdpc_scale.io.targets import Outbox, suffix
+from sktdpc_scale.jit.compile import Floats, Floats2D, Longs
 from sktdpc_scale.query import delivery, views
-from sktdpc_scale.query.nearest import Question, of_points, predict
+from sktdpc_scale.search.new_points import nearest_points
 from sktdpc_scale.settings import NARROW, Settings
 from sktdpc_scale.store.backends import TemporaryBackend
 from sktdpc_scale.store.folder import Array, Folder, Record
-from sktdpc_scale.tiles import unshuffle
-from sktdpc_scale.tiles.blocks import check_globe, read_kept, read_values
-from sktdpc_scale.tiles.job import Job, Stage, Task
+from sktdpc_scale.tiling import unshuffle
+from sktdpc_scale.tiling.blocks import check_degrees, check_globe, read_kept, read_values, to_points
+from sktdpc_scale.tiling.job import Job, Stage, Task
 
 _SKIPPED = {"label": np.array([-1]), "distance": np.array([np.nan])}
 _FEWEST_POINTS = 1024  # In a tile of new rows.
 _MOST_LAZY_VALUES = 1 << 23
+
+
+class Question(NamedTuple):
+    source: str
+    columns: list[str]
+    skip: bool
+    max_distance: float | None
+
+
+def predict(job: Job, question: Question, values: Floats2D, start: int) -> tuple[Longs, Floats]:
+    """Labels and distances for the rows from `start`. A skipped row gets -1 and NaN."""
+    if not question.skip:
+        check_finite(values, start, question.source, question.columns)
+    used = np.flatnonzero(np.isfinite(values).all(axis=1))
+    if job.transform.metric == "haversine":
+        check_degrees(values[used], start + used, question.columns)
+    points = to_points(job.transform, values.take(used, axis=0), start + used)
+    labels, distances = np.full(len(values), -1), np.full(len(values), np.nan)
+    if len(used):
+        labels[used], distances[used] = of_points(job, question, points)
+    return labels, distances
+
+
+def of_points(job: Job, question: Question, points: Floats2D) -> tuple[Longs, Floats]:
+    ids, distances = nearest_points(job, points)
+    labels = job.at("labels", "point_labels", ids).astype(np.int64)
+    if question.max_distance is not None:
+        labels[distances > question.max_distance] = -1
+    return labels, distances
 
 
 class Prediction(NamedTuple):
@@ -88,7 +118,7 @@ def open_new_rows(job: Job, fitted: dict[str, Any], data: Any, settings: Setting
                 stacklevel=3,
             )
     if source.crs and fitted.get("crs"):
-        from sktdpc_scale.io.sources.geometry import check_same_crs
+        from sktdpc_scale.io.formats.point_geometry import check_same_crs
 
         check_same_crs(source.name, source.crs, "the fitted points", fitted["crs"])
     if len(source.columns) != len(content["columns"]):
@@ -173,7 +203,7 @@ def _answer_by_tile(job: Job, question: Question, spool: Job, executor: Executor
     new = spool.adding("transform", job["transform"])
     sizing = Settings(tile_size=_new_tile_size(job))
     if "cells" in job.folders:
-        new, sizing = new.adding("cells", job["cells"]), dataclasses.replace(sizing, probes=1)
+        new = new.adding("cells", job["cells"])
     new = runner.finish(new, "tile", Folder(backend, "new/tile"), sizing, executor)
     stage = Stage(new.adding("answers", Folder(backend, "new/answers")), "answers", executor, {})
     with executor.progress.stage("predict"):

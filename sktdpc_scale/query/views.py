@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sktdpc_scale.engine.lazy import Opaque, call
-from sktdpc_scale.io import outputs
-from sktdpc_scale.io.outputs import Rows
+from sktdpc_scale.io.outputs import tabular
+from sktdpc_scale.io.outputs.tabular import Rows
+from sktdpc_scale.search.stored_lists import Lengths, read_neighbors
 from sktdpc_scale.store.folder import Array, Folder
 from sktdpc_scale.store.schema import ROW_ARRAYS, SCHEMAS
-from sktdpc_scale.tiles.blocks import read_kept
-from sktdpc_scale.tiles.job import Job
-from sktdpc_scale.tiles.lasting import ids_of
-from sktdpc_scale.tiles.neighbors import Lengths, read_neighbors
+from sktdpc_scale.tiling.blocks import read_kept
+from sktdpc_scale.tiling.job import Job
+from sktdpc_scale.tracking.stored_ids import ids_of
 
 if TYPE_CHECKING:
     import dask.array
@@ -68,7 +68,7 @@ def rows_of(job: Job, block: int, kind: str, extra: tuple[str, ...] = ()) -> Row
     """A block of labels, with the kept columns as a file of this kind wants them."""
     columns = {"label": job["labels"].read("labels", block)}
     columns |= {name: job["export"].read(name, block) for name in extra}
-    is_table = kind in outputs.TABLES + outputs.MAPS
+    is_table = kind in tabular.TABLES + tabular.MAPS
     kept = read_kept(job, block, typed=kind != ".csv") if is_table else None
     return Rows(block * job.row_layout.slot, with_ids(job, columns), kept)
 
@@ -111,7 +111,7 @@ def as_frame(table: Any) -> "pandas.DataFrame":
 
 def _frame(job: Job, block: int) -> "pandas.DataFrame":
     rows = rows_of(job, block, ".parquet", ("rho", "delta", "parent"))
-    frame = as_frame(outputs.label_table(rows))
+    frame = as_frame(tabular.label_table(rows))
     frame.index += rows.start
     return frame
 

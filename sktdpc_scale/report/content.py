@@ -11,14 +11,14 @@ from sktdpc_scale.engine.executor import Executor
 from sktdpc_scale.errors import InputError, MissingExtraError
 from sktdpc_scale.io.kept import as_text
 from sktdpc_scale.query import maps
-from sktdpc_scale.query.clusters import cluster_table, column_names
 from sktdpc_scale.query.exemplars import exemplar_rows
-from sktdpc_scale.report import borders
+from sktdpc_scale.query.tables import cluster_table
+from sktdpc_scale.report import coastlines
 from sktdpc_scale.report.picture import COLORS, read_decision, read_map
 from sktdpc_scale.report.stops import Stops
 from sktdpc_scale.store.folder import Array, Record, group_by
-from sktdpc_scale.tiles.blocks import kept_at
-from sktdpc_scale.tiles.job import Job
+from sktdpc_scale.tiling.blocks import kept_at
+from sktdpc_scale.tiling.job import Job
 
 _MAP_POINTS, _LAID_OUT, _GRAPH_POINTS = 200_000, 5000, 2000
 _MOST_LISTED = 4000
@@ -69,7 +69,7 @@ def _peaks(table: Record, at: Array | slice, xy: Array) -> Record:
 
 def _facts(job: Job, listed: Array) -> list[Record]:
     """Columns of the table: the id and the summaries, and a center's few coordinates."""
-    table, n = cluster_table(job).iloc[listed], len(column_names(job))
+    table, n = cluster_table(job).iloc[listed], len(job.columns)
     more = [name for name in table.columns[7 + n :] if name not in job.summary("ingest")["keep"]]
     names = [*more[:_CELLS], *table.columns[2 : 2 + n * (n <= _COORDINATES)]]
     return [{"name": name, "values": list(map(_plain, table[name]))} for name in names]
@@ -124,7 +124,9 @@ def gather(job: Job, stops: Stops | None, xy: Any, executor: Executor) -> Record
             "xy": _packed((found.places.xy - origin) / unit, "<f4"),
             "origin": origin.tolist(),
             "unit": unit,
-            "borders": _packed(borders.whole_numbers(), "<i2") if found.places.on_globe else None,
+            "borders": _packed(coastlines.whole_numbers(), "<i2")
+            if found.places.on_globe
+            else None,
         },
         "own": {
             **_peaks(table, listed, found.centers[: len(listed)]),

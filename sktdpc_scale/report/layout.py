@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sktdpc_scale.errors import InputError, import_extra
-from sktdpc_scale.io.sources.selection import find
-from sktdpc_scale.kernels.jit import Floats2D, Longs
+from sktdpc_scale.io.columns import find
+from sktdpc_scale.jit.compile import Floats2D, Longs
 from sktdpc_scale.query.maps import coordinates
-from sktdpc_scale.tiles.blocks import kept_at
-from sktdpc_scale.tiles.job import Job
+from sktdpc_scale.tiling.blocks import kept_at
+from sktdpc_scale.tiling.job import Job
 
 _PLAIN_COLUMNS = 3  # With more, two of them rarely show the clusters.
 _READ_VALUES = 1 << 21

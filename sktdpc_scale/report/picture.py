@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sktdpc_scale.errors import InputError
-from sktdpc_scale.kernels.jit import Longs
+from sktdpc_scale.jit.compile import Longs
 from sktdpc_scale.report import layout
 from sktdpc_scale.report.layout import Places
 from sktdpc_scale.store.folder import Array, Record
-from sktdpc_scale.tiles.job import Job
+from sktdpc_scale.tiling.job import Job
 
 # The first six are Okabe and Ito's, which stay apart under the common kinds of colour blindness.
 COLORS = (

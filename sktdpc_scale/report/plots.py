@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sktdpc_scale.errors import import_extra
-from sktdpc_scale.report import borders
+from sktdpc_scale.report import coastlines
 from sktdpc_scale.report.picture import (
     COLORS,
     GREY,
@@ -17,7 +17,7 @@ from sktdpc_scale.report.picture import (
     read_map,
 )
 from sktdpc_scale.store.folder import Array
-from sktdpc_scale.tiles.job import Job
+from sktdpc_scale.tiling.job import Job
 
 _MOST_NUMBERED = 40
 _MOST_IN_TREE = 60
@@ -104,7 +104,7 @@ class Plots:
             ax.set(xticks=[], yticks=[])
         if on_globe:
             limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
-            ax.plot(*borders.lines().T, color=GREY, linewidth=0.4, zorder=0)
+            ax.plot(*coastlines.lines().T, color=GREY, linewidth=0.4, zorder=0)
             ax.set(**limits)
             middle = np.radians(np.clip(np.mean(limits["ylim"]), -80, 80))
             ax.set_aspect(1 / np.cos(middle), "box")

@@ -5,15 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sktdpc_scale.cutting import tallies
+from sktdpc_scale.cutting.tallies import Peaks, absorb_small, tops
 from sktdpc_scale.engine import cuts
-from sktdpc_scale.engine.fingerprints import version_of
-from sktdpc_scale.engine.table import STAGES
-from sktdpc_scale.kernels.clusters import Peaks, absorb_small, tally, tops
-from sktdpc_scale.kernels.jit import Longs
+from sktdpc_scale.engine.stage_table import STAGES
+from sktdpc_scale.jit.compile import Longs
 from sktdpc_scale.settings import Settings
+from sktdpc_scale.store.earlier_formats import version_of
 from sktdpc_scale.store.folder import Array, Record
 from sktdpc_scale.store.manifest import Entry, Run
-from sktdpc_scale.tiles.job import Job
+from sktdpc_scale.tiling.job import Job
 
 MOST_LEAVES = 4000
 _SENSITIVITIES = (0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 1.0, 1.5, 2.0, 3.0, 5.0, 10.0)
@@ -57,13 +58,15 @@ def work_out(job: Job, run: Run, entry: Entry, given: Settings) -> Stops | None:
 
 
 def _owners(leaves: Record, sensitivity: float, sizes: list[int]) -> list[Longs]:
-    """As the stages `centers` and `labels` would find them."""
     into, prominence, n = leaves["merges_into"], leaves["prominence"], len(leaves["size"])
     peaks = Peaks(leaves["size"], leaves["rho"], leaves["center_row"], np.arange(n))
-    merged = prominence < 1 / sensitivity
-    heads, ends = (tops(np.where(links, into, -1)) for links in (merged, np.isfinite(prominence)))
-    clusters = tally(heads, n, peaks)
-    gaps = np.where(np.isinf(prominence), leaves["delta"][tally(ends, n, peaks).ids], 0)
-    order = np.lexsort((clusters.rows, gaps, prominence))
-    links = np.where(merged | (into < 0), -1, heads[into])
-    return [absorb_small(order, links, clusters.sizes, least)[heads] for least in sizes]
+    tree = np.where(np.isfinite(prominence), into, -1)
+    codes, clusters, links = tallies.cut(
+        tree,
+        prominence,
+        peaks,
+        1 / sensitivity,
+        lambda at: (into[tops(tree)[at]], leaves["delta"][at]),
+    )
+    owners = (absorb_small(links.order, links.into, clusters.sizes, least) for least in sizes)
+    return [clusters.ids[each[codes]] for each in owners]

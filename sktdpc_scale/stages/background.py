@@ -1,26 +1,27 @@
 """Background: which points `noise=True` leaves out. It is the same for every cut.
 
 Reads the levels and the merge tree. Each cluster of the default cut gets a floor from
-`kernels.plateaus`. Writes `noise`, which is 1 under that floor and for points far from all else.
+`noise_floor`. Writes `noise`, which is 1 under that floor and for points far from all else.
 """
 
 import numpy as np
 
-from sktdpc_scale.kernels import network, plateaus
-from sktdpc_scale.kernels.apart import FOLLOWER, MEMBER
-from sktdpc_scale.kernels.plateaus import CLUSTER
-from sktdpc_scale.kernels.rounds import FEWEST_ROWS
+from sktdpc_scale.autorule import network, noise_floor
+from sktdpc_scale.autorule.noise_floor import CLUSTER
+from sktdpc_scale.autorule.parameters import FEWEST_ROWS
+from sktdpc_scale.autorule.small_groups import FOLLOWER, MEMBER
+from sktdpc_scale.cutting import cluster_roots
+from sktdpc_scale.search import derived
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.schema import Empty
-from sktdpc_scale.tiles import clusters, derived
-from sktdpc_scale.tiles.job import Job, Stage
+from sktdpc_scale.tiling.job import Job, Stage
 
-_ROWS = plateaus.POINTS + 1
+_ROWS = noise_floor.POINTS + 1
 _ALL, _NONE = 2**62, -(2**62)  # Floors.
 
 
 def run(stage: Stage, _: Settings) -> Empty:
-    clusters.cut_tree(stage, 1.0, stage.folder.scratch)
+    cluster_roots.cut_tree(stage, 1.0, stage.folder.scratch)
     stage.each_tile("cells", _cells)
     stage.map("floors", _floors, [()])
     stage.each_tile("mark", _mark)
@@ -29,24 +30,25 @@ def run(stage: Stage, _: Settings) -> Empty:
 
 def _cells(job: Job, tile: int) -> None:
     scratch, counts = job["background"].scratch, job.counts(tile)
-    bins = plateaus.bins(derived.level(job, tile), job.summary("graph")["dimension"])
+    bins = noise_floor.bins(derived.level(job, tile), job.summary("graph")["dimension"])
     cells = np.column_stack([scratch.read("root", tile), bins, np.ones_like(counts), counts])
     # The levels in the basin of a far group say nothing of its density.
     scratch.put(
-        f"cells/{tile}", {"cells": plateaus.pooled(cells[job["basins"].read("apart", tile) == 0])}
+        f"cells/{tile}",
+        {"cells": noise_floor.pooled(cells[job["basins"].read("apart", tile) == 0])},
     )
 
 
 def _floors(job: Job) -> None:
     scratch, graph = job["background"].scratch, job.summary("graph")
     shares = [share["cells"] for share in job.left_by_tiles(scratch, "cells")]
-    cells = plateaus.pooled(np.concatenate(shares))
+    cells = noise_floor.pooled(np.concatenate(shares))
     roots, numbers = np.unique(cells[:, CLUSTER], return_inverse=True)
     floors = np.full(len(roots), _NONE)
     levels_differ = job.tiling.sizes.sum() > graph["width"] + 1
     if len(cells) and levels_differ:
-        floors = plateaus.floors(
-            cells, plateaus.Shape(graph["width"], graph["dimension"]), network.load("noise")
+        floors = noise_floor.floors(
+            cells, noise_floor.Shape(graph["width"], graph["dimension"]), network.load("noise")
         )
     if job.summary("basins")["n_basins"] > 1 and job.summary("ingest")["weight"] > FEWEST_ROWS:
         floors[np.bincount(numbers, cells[:, _ROWS], len(roots)) < FEWEST_ROWS] = _ALL
@@ -64,7 +66,9 @@ def _mark(job: Job, tile: int) -> None:
     ]
     level, smooth = derived.level(job, tile), basins.read("smooth", tile)
     dimension = job.summary("graph")["dimension"]
-    noise = (plateaus.bins(level, dimension) < floors) | plateaus.is_stray(level, smooth, dimension)
+    noise = (noise_floor.bins(level, dimension) < floors) | noise_floor.is_stray(
+        level, smooth, dimension
+    )
     folder.write(
         "noise",
         tile,

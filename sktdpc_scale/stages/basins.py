@@ -6,27 +6,21 @@ each tile its share of the table of basins and borders, from which `merging` bui
 
 import numpy as np
 
-from sktdpc_scale.kernels.apart import FOLLOWER, MEMBER
-from sktdpc_scale.kernels.basins import BASINS, ID, A, B, Table, Terrain, summarise
-from sktdpc_scale.kernels.evidence import Context
-from sktdpc_scale.kernels.levels import (
-    MANY_DIMENSIONS,
-    SQUARE_UNIT,
-    are_peaks,
-    follows_parents,
-    near_neighbors,
-    quantise,
-    smoothed,
-)
-from sktdpc_scale.kernels.parents import first_higher
-from sktdpc_scale.kernels.partition import distinct
-from sktdpc_scale.settings import NARROW, Settings
+from sktdpc_scale.autorule import levels, merging, small_group_tasks, votes
+from sktdpc_scale.autorule.border_table import Terrain, summarise
+from sktdpc_scale.autorule.features import context_of
+from sktdpc_scale.autorule.parameters import LINK_COLUMNS, MANY_DIMENSIONS
+from sktdpc_scale.autorule.small_groups import FOLLOWER, MEMBER
+from sktdpc_scale.cutting import cluster_roots
+from sktdpc_scale.search import derived
+from sktdpc_scale.search.density import quantise
+from sktdpc_scale.search.stored_lists import read_graph
+from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.folder import Layout
 from sktdpc_scale.store.schema import Merged
-from sktdpc_scale.tiles import apart, clusters, derived, merging, votes
-from sktdpc_scale.tiles.forest import Forest
-from sktdpc_scale.tiles.job import Job, Stage, layout_for
-from sktdpc_scale.tiles.neighbors import read_graph
+from sktdpc_scale.tiling.forest import Forest
+from sktdpc_scale.tiling.job import Job, Stage, layout_for
+from sktdpc_scale.tiling.partition import distinct
 
 
 def run(stage: Stage, _: Settings) -> Merged:
@@ -34,24 +28,19 @@ def run(stage: Stage, _: Settings) -> Merged:
     top, n_points = derived.at(job, np.array([graph["densest"]])), int(job.tiling.sizes.sum())
     origin = float(derived.loaded_heights(job, top, derived.spread(job, top))[0])
     sums = stage.each_tile("survey", _survey, origin)
-    level, roughness, squared = map(sum, zip(*sums, strict=True))
     forest = Forest(stage.folder.scratch, "uphill", job.tiling.layout)
     peaks, exits = zip(
-        *stage.each_tile("climb", _climb, forest, apart.only_piles(job)), strict=True
+        *stage.each_tile("climb", _climb, forest, small_group_tasks.only_piles(job)), strict=True
     )
     firsts = np.cumsum([0, *peaks])
     stage.folder.scratch.write("firsts", 0, firsts, _firsts_layout(job), np.int64)
     forest, by_links = forest.resolve(stage, list(exits)), _is_wide(job)
     rows = stage.each_tile("summarise", _summarise, forest, by_links)
-    k, n_basins = max(1, graph["width"]), int(firsts[-1])
-    context = Context(
-        k, n_points, n_basins, graph["dimension"], level / n_points, roughness / n_points
-    )
-    variance = squared * SQUARE_UNIT / n_points - context.mean_level**2
-    context = context._replace(level_spread=max(0.0, variance) ** 0.5, by_links=by_links)
+    n_basins, totals = int(firsts[-1]), map(sum, zip(*sums, strict=True))
+    context = context_of(graph["width"], n_points, n_basins, graph["dimension"], totals, by_links)
     layout, specks = merging.build_tree(stage, context, rows)
     if by_links:
-        votes.hold(stage, clusters.cut_basins(stage, 1.0, n_basins, layout))
+        votes.hold(stage, cluster_roots.cut_basins(stage, 1.0, n_basins, layout))
     summary: Merged = {"n_basins": n_basins, "specks": specks, "layout": layout}
     return summary | {"derived": ["level"], "origin": origin}
 
@@ -63,7 +52,7 @@ def _firsts_layout(job: Job) -> Layout:
 
 def _is_wide(job: Job) -> bool:
     if job.has_vectors:
-        return len(job.metric.period) > NARROW
+        return len(job.metric.period) > LINK_COLUMNS
     return job.summary("graph")["dimension"] >= MANY_DIMENSIONS
 
 
@@ -74,25 +63,22 @@ def _survey(job: Job, tile: int, origin: float) -> tuple[int, int, int]:
     spread = derived.spread(job, read)
     height = derived.loaded_heights(job, read, spread)
     level = quantise(height, origin)
-    smooth, sums = smoothed(neighbors, level)
+    smooth, sums = levels.smoothed(neighbors, level)
     folder.write("smooth", tile, smooth, job.tiling.layout.coarse)
-    if follows_parents(n_points, dimension):
+    if levels.follows_parents(n_points, dimension):
         uphill, (ends, delta) = job["parents"].read("parent", tile), derived.fallback(job, tile)
-        ends = ends[are_peaks(delta, spread[ends], n_points)]
+        ends = ends[levels.are_peaks(delta, spread[ends], n_points)]
     else:
-        higher = first_higher(neighbors, height, read("rho"), graph.rows(job, tile))
+        higher, ends = levels.near_steps(neighbors, height, read("rho"), graph.rows(job, tile))
         uphill = np.append(graph.ids(job, tile), -1)[higher]
-        ends = np.flatnonzero(
-            (neighbors[:, : near_neighbors(neighbors.shape[1])] != higher[:, None]).all(axis=1)
-        )
-    in_group = apart.note_jumps(job, tile, neighbors, graph.halo, uphill)
+    in_group = small_group_tasks.note_jumps(job, tile, graph, uphill)
     uphill[ends[~np.isin(ends, in_group)]] = -1  # A small group has one peak.
     folder.scratch.put(f"surveyed/{tile}", {"uphill": uphill}, {"level": level})
     return sums
 
 
 def _climb(job: Job, tile: int, forest: Forest, piles_only: bool) -> tuple[int, int]:
-    scratch, far = job["basins"].scratch, apart.find(job, tile, piles_only)
+    scratch, far = job["basins"].scratch, small_group_tasks.find(job, tile, piles_only)
     scratch.put(f"members/{tile}", {"positions": far.members})
     pointers = scratch.get(f"surveyed/{tile}")["uphill"]
     pointers[far.tops] = -1
@@ -125,9 +111,5 @@ def _summarise(job: Job, tile: int, forest: Forest, voting: bool) -> int:
         job.counts(tile),
         job["graph"].read("flatness", tile),
     )
-    groups, borders = summarise(neighbors, basins, codes, points)
-    if far.any():  # A far group touches nothing.
-        borders = borders[~np.isin(borders[:, [A, B]], basins[far > 0]).any(axis=1)]
-    # A basin is counted by the tile that holds its peak.
-    groups[:, BASINS] = (groups[:, ID] >= firsts[-2]) & (groups[:, ID] < firsts[-1])
-    return merging.leave_share(job, tile, Table(groups, borders))
+    table = summarise(neighbors, basins, codes, points, far, range(*firsts[-2:]))
+    return merging.leave_share(job, tile, table)

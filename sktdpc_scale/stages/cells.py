@@ -8,16 +8,15 @@ import math
 
 import numpy as np
 
-from sktdpc_scale.kernels import cells
-from sktdpc_scale.kernels.cells import Centroids
-from sktdpc_scale.kernels.jit import Floats2D
-from sktdpc_scale.kernels.offers import asking
+from sktdpc_scale.jit.compile import Floats2D
+from sktdpc_scale.search.approximate import cells
+from sktdpc_scale.search.approximate.candidates import asking
+from sktdpc_scale.search.approximate.cells import Centroids
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.folder import Record, group_by
 from sktdpc_scale.store.schema import Celled
-from sktdpc_scale.tiles.blocks import lots, read_block
-from sktdpc_scale.tiles.job import Job, Stage
-from sktdpc_scale.tiles.points import to_points
+from sktdpc_scale.tiling.blocks import lots, read_block, to_points
+from sktdpc_scale.tiling.job import Job, Stage
 
 _PER_CENTROID = 48  # Sampled points.
 _TASK_VALUES = 1 << 21  # Sampled by one task, and at most fitted by one.

@@ -8,18 +8,18 @@ import math
 
 import numpy as np
 
+from sktdpc_scale.autorule.parameters import FEWEST_ROWS
+from sktdpc_scale.cutting import center_rules, cluster_roots
+from sktdpc_scale.cutting.center_rules import Candidates
+from sktdpc_scale.cutting.tallies import tops, without_specks
 from sktdpc_scale.errors import InputError
-from sktdpc_scale.kernels import center_rules
-from sktdpc_scale.kernels.center_rules import Candidates
-from sktdpc_scale.kernels.clusters import absorb_small, tops
-from sktdpc_scale.kernels.jit import Longs
-from sktdpc_scale.kernels.rounds import FEWEST_ROWS
+from sktdpc_scale.jit.compile import Longs
+from sktdpc_scale.search import derived
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.folder import group_by
 from sktdpc_scale.store.schema import Centered
-from sktdpc_scale.tiles import clusters, derived
-from sktdpc_scale.tiles.forest import Forest
-from sktdpc_scale.tiles.job import Job, Stage
+from sktdpc_scale.tiling.forest import Forest
+from sktdpc_scale.tiling.job import Job, Stage
 
 
 def run(stage: Stage, settings: Settings) -> Centered:
@@ -89,13 +89,13 @@ def _cut_tree(stage: Stage, settings: Settings) -> None:
     job, count = stage.job, settings.n_clusters
     least = 1 / settings.sensitivity if count is None else _least_prominence(stage, count)
     if count is None and not job.summary("basins")["specks"]:
-        clusters.cut_tree(stage, least, stage.folder)
+        cluster_roots.cut_tree(stage, least, stage.folder)
         return
     # Beyond the ends of the tree, clusters are linked by their parents.
-    clusters.cut_tree(stage, least, stage.folder.scratch)
-    found = clusters.count(stage, stage.folder.scratch, clusters.Noise())
-    (into, prominence, order), sizes = clusters.tree_links(job, found), found.whole.sizes
-    owners = absorb_small(order[np.isinf(prominence[order])], into, sizes, FEWEST_ROWS)
+    cluster_roots.cut_tree(stage, least, stage.folder.scratch)
+    found = cluster_roots.count(stage, stage.folder.scratch, cluster_roots.Noise())
+    links, sizes = cluster_roots.tree_links(job, found), found.whole.sizes
+    (into, _, order), owners = links, without_specks(links, sizes, FEWEST_ROWS)
     if count is not None:
         if (most := len(np.unique(owners))) < count:
             raise InputError(
@@ -130,5 +130,5 @@ def _least_prominence(stage: Stage, count: int) -> float:
 
 
 def _join(job: Job, tile: int, of_root: Longs) -> None:
-    roots = clusters.spread_out(job["centers"].scratch, tile, of_root)
+    roots = cluster_roots.spread_out(job["centers"].scratch, tile, of_root)
     job["centers"].write("root", tile, roots, job.tiling.layout.coarse)

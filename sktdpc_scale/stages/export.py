@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from sktdpc_scale.search import derived
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.schema import Empty
-from sktdpc_scale.tiles import derived, unshuffle
-from sktdpc_scale.tiles.job import Job, Stage
+from sktdpc_scale.tiling import unshuffle
+from sktdpc_scale.tiling.job import Job, Stage
 
 _SKIPPED = {"rho": np.array([np.nan]), "delta": np.array([np.nan]), "parent": np.array([-1])}
 

@@ -8,21 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktdpc_scale.kernels.density import UNIT, loads
-from sktdpc_scale.kernels.jit import Floats2D
-from sktdpc_scale.kernels.neighbors import Merged
-from sktdpc_scale.kernels.offers import Offered, asking
-from sktdpc_scale.kernels.rounds import FEWEST_ROWS
+from sktdpc_scale.autorule.parameters import FEWEST_ROWS
+from sktdpc_scale.io.given_graph import GivenGraph
+from sktdpc_scale.jit.compile import Floats2D
+from sktdpc_scale.search import derived, user_graph
+from sktdpc_scale.search.approximate import probing, recall
+from sktdpc_scale.search.approximate.candidates import Offered, asking
+from sktdpc_scale.search.density import dimension_of, loads
+from sktdpc_scale.search.exact.across_tiles import TileSearch
+from sktdpc_scale.search.neighbors import Merged
+from sktdpc_scale.search.stored_lists import Lists, write_graph
+from sktdpc_scale.search.user_graph import Share
 from sktdpc_scale.settings import MAX_COLUMNS, NARROW, Settings
 from sktdpc_scale.store.folder import Record
 from sktdpc_scale.store.schema import Graphed
-from sktdpc_scale.tiles import derived, given_lists, probing, recall
-from sktdpc_scale.tiles.exact_lists import TileSearch
-from sktdpc_scale.tiles.given_lists import Share
-from sktdpc_scale.tiles.job import Job, Stage
-from sktdpc_scale.tiles.lists import Lists
-from sktdpc_scale.tiles.neighbors import write_graph
-from sktdpc_scale.tiles.points import size_of
+from sktdpc_scale.tiling.job import Job, Stage
 
 _CODED_COLUMNS, _CODED_WIDTH = 3, 24  # Beyond these, too many links are strays.
 
@@ -34,25 +34,24 @@ class _Wanted(NamedTuple):
     has_distances: bool
 
 
-def run(stage: Stage, settings: Settings) -> Graphed:
-    job, k, given = stage.job, settings.n_neighbors, settings.is_graph_given
+def run(stage: Stage, settings: Settings, given: GivenGraph | None = None) -> Graphed:
+    job, k = stage.job, settings.n_neighbors
     n_points, columns = int(job.tiling.sizes.sum()), len(job.metric.period)
-    width, is_alone = min(k, n_points - 1), given and settings.graph.is_alone
+    width, is_alone = min(k, n_points - 1), given and given.is_alone
     wide = columns > NARROW and "stored" in job.summary("tile")
     wanted = _Wanted(k, width, settings.probes, bool(width and (wide or given or settings.probes)))
-    shares = given_lists.deal(stage, settings.graph) if given else [None] * len(job.tiling.tiles)
+    shares = user_graph.deal(stage, given) if given else [None] * len(job.tiling.tiles)
     if wanted.probes and width:
         recall.draw(stage)
     tiles = stage.map("tile", _tile, [(tile, wanted, share) for tile, share in enumerate(shares)])
-    flatness = sum(tile["flatness"] for tile in tiles) / n_points / UNIT
+    flatness = sum(tile["flatness"] for tile in tiles)
     most = MAX_COLUMNS if is_alone else 2 * columns
     summary: Graphed = {
         "k": k,
         "width": width,
         "peaks": np.array([tile["rho"] for tile in tiles]),
         "densest": min(tiles, key=lambda tile: (-tile["rho"], tile["row"]))["id"],
-        # The maximum-likelihood estimate of the intrinsic dimension.
-        "dimension": float(np.clip(1 / max(flatness, 1e-9), 1, most)),
+        "dimension": dimension_of(flatness, n_points, most),
         "has_distances": wanted.has_distances,
         "kind": "alone" if is_alone else settings.search,
         "derived": ["spread"] + ["mass"] * job.is_single + ["radius"] * (not wanted.has_distances),
@@ -103,7 +102,7 @@ def _find(job: Job, lists: Lists, probes: int | None, share: Share | None) -> No
     """Take the given lists that are whole, and search for the others."""
     points, short = job.points(lists.tile), np.arange(lists.n)
     if share:
-        best = given_lists.read(job, lists.tile, share, points, lists.width)
+        best = user_graph.read(job, lists.tile, share, points, lists.width)
         if share.longest is not None:
             _set_as_given(job, lists, best, share.longest)
             return
@@ -121,7 +120,7 @@ def _find(job: Job, lists: Lists, probes: int | None, share: Share | None) -> No
 def _set_as_given(job: Job, lists: Lists, best: Merged, longest: float) -> None:
     lonely = (best.ids[:, 0] < 0) & (lists.counts < FEWEST_ROWS)
     own = np.full(lists.n, longest), job.tiling.ids(lists.tile), lists.rows, lists.counts
-    given_lists.fill(best, Merged(*own))
+    user_graph.fill(best, Merged(*own))
     lists.set(np.arange(lists.n), best)
     lists.density.radius[lonely] = np.inf
 
@@ -134,6 +133,6 @@ def _note_recall(job: Job, lists: Lists, points: Floats2D) -> None:
         lists.rows,
         lists.counts,
         np.zeros(lists.n),
-        size_of(job.transform, points),
+        probing.size_of(job.transform, points),
     )
     recall.note(job, lists.tile, own, lists.distances)

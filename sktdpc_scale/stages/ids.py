@@ -6,19 +6,19 @@ the record `ids`: one for each label, the changes, and the homes of merged clust
 
 import numpy as np
 
-from sktdpc_scale.kernels import matching
-from sktdpc_scale.kernels.jit import Floats, Floats2D, Longs, Longs2D
-from sktdpc_scale.kernels.matching import Changes, Overlaps
-from sktdpc_scale.kernels.transform import apply
+from sktdpc_scale.cutting import samples
+from sktdpc_scale.geometry.transform import apply
+from sktdpc_scale.jit.compile import Floats, Floats2D, Longs, Longs2D
+from sktdpc_scale.search import derived
+from sktdpc_scale.search.new_points import nearest_points
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.folder import Record
 from sktdpc_scale.store.schema import Identified
-from sktdpc_scale.tiles import derived, samples
-from sktdpc_scale.tiles.blocks import lots
-from sktdpc_scale.tiles.job import Job, Stage
-from sktdpc_scale.tiles.lasting import Followed, Homes, changes_of, has_time, homes_of, ids_of
-from sktdpc_scale.tiles.nearest import nearest_points
-from sktdpc_scale.tiles.points import LARGEST_VALUE
+from sktdpc_scale.tiling.blocks import LARGEST_VALUE, lots
+from sktdpc_scale.tiling.job import Job, Stage
+from sktdpc_scale.tracking import matching
+from sktdpc_scale.tracking.matching import Changes, Overlaps
+from sktdpc_scale.tracking.stored_ids import Followed, Homes, changes_of, has_time, homes_of, ids_of
 
 _NEAR = 1.5  # Mean neighbour distances, as both points have them.
 _PARTS = 256  # Of a row, so that sums are whole numbers.
@@ -26,8 +26,7 @@ _HOME_POINTS = 16
 _BATCH_VALUES = 1 << 21
 
 
-def run(stage: Stage, settings: Settings) -> Identified:
-    followed: Followed = settings.follow
+def run(stage: Stage, _: Settings, followed: Followed) -> Identified:
     old, sizes = followed.job, stage.job["labels"].get("clusters")["size"]
     homes: Record = {}
     if old is None:

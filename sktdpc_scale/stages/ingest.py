@@ -16,21 +16,15 @@ import numpy as np
 import xxhash
 
 from sktdpc_scale.errors import DamagedStoreError, InputError
+from sktdpc_scale.geometry.kd_tree import column_ranges
 from sktdpc_scale.io import kept as kept_columns
-from sktdpc_scale.io.sources.base import (
-    Batch,
-    BlockTooLargeError,
-    Source,
-    check_finite,
-    quoted,
-)
-from sktdpc_scale.kernels.jit import Floats2D, Longs
-from sktdpc_scale.kernels.tree import column_ranges
+from sktdpc_scale.io.source import Batch, BlockTooLargeError, Source, check_finite, quoted
+from sktdpc_scale.jit.compile import Floats2D, Longs
 from sktdpc_scale.settings import MAX_TOTAL_WEIGHT, NARROW, Settings
 from sktdpc_scale.store import ledger
 from sktdpc_scale.store.folder import Array, Folder, Layout, Record
 from sktdpc_scale.store.schema import Ingested
-from sktdpc_scale.tiles.blocks import (
+from sktdpc_scale.tiling.blocks import (
     SUMMARY,
     read_kept,
     sample_in,
@@ -38,8 +32,8 @@ from sktdpc_scale.tiles.blocks import (
     sampled_share,
     unskipped,
 )
-from sktdpc_scale.tiles.job import Job, Stage, Task, layout_for
-from sktdpc_scale.tiles.reading import each_block
+from sktdpc_scale.tiling.job import Job, Stage, Task, layout_for
+from sktdpc_scale.tiling.reading import each_block
 
 KEPT_BYTES = 16 << 20  # In one block.
 FEWEST_ROWS = 32

@@ -6,25 +6,27 @@ with the table of clusters.
 
 import numpy as np
 
-from sktdpc_scale.kernels.center_rules import gamma_order
-from sktdpc_scale.kernels.clusters import Peaks, absorb_small, tally
-from sktdpc_scale.kernels.jit import Floats, Longs
+from sktdpc_scale.cutting import cluster_roots
+from sktdpc_scale.cutting.center_rules import gamma_order
+from sktdpc_scale.cutting.tallies import Peaks, absorb_small, tally
+from sktdpc_scale.jit.compile import Floats, Longs
+from sktdpc_scale.search import derived
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.folder import Record
 from sktdpc_scale.store.schema import Labelled
-from sktdpc_scale.tiles import clusters, derived, unshuffle
-from sktdpc_scale.tiles.job import Job, Stage
+from sktdpc_scale.tiling import unshuffle
+from sktdpc_scale.tiling.job import Job, Stage
 
 
 def run(stage: Stage, settings: Settings) -> Labelled:
     job, least = stage.job, settings.min_cluster_size or 1
     if settings.max_gap is not None:  # The pieces have no noise left, and none is too small.
-        found = clusters.count(stage, job["pieces"], clusters.Noise())
-        (into, prominence, _) = clusters.parent_links(job, found)
+        found = cluster_roots.count(stage, job["pieces"], cluster_roots.Noise())
+        (into, prominence, _) = cluster_roots.parent_links(job, found)
         owners = np.arange(len(found.roots))
     else:
-        found = clusters.count(stage, job["centers"], clusters.noise_under(job, settings))
-        links = clusters.tree_links if settings.cuts_tree else clusters.parent_links
+        found = cluster_roots.count(stage, job["centers"], cluster_roots.noise_under(job, settings))
+        links = cluster_roots.tree_links if settings.cuts_tree else cluster_roots.parent_links
         into, prominence, order = links(job, found)
         owners = absorb_small(order, into, found.clean.sizes, least, not settings.cuts_tree)
     labels, table = _number(job, tally(owners, len(owners), found.clean), owners, into, prominence)
@@ -59,7 +61,7 @@ def _number(
 
 def _label(job: Job, tile: int, of_root: Longs) -> None:
     folder = job["labels"]
-    labels = clusters.spread_out(folder.scratch, tile, of_root.astype(np.int32))
+    labels = cluster_roots.spread_out(folder.scratch, tile, of_root.astype(np.int32))
     folder.write("point_labels", tile, labels, job.tiling.layout.coarse)
     unshuffle.send_back(job, folder.scratch, unshuffle.TILES, tile, {"labels": labels})
 

@@ -9,19 +9,21 @@ nothing denser there, look among each other.
 
 import numpy as np
 
-from sktdpc_scale.kernels.jit import Floats, Longs
-from sktdpc_scale.kernels.metric import distances
-from sktdpc_scale.kernels.neighbors import Merged, no_merged
-from sktdpc_scale.kernels.offers import Offered, asking, largest, offer
-from sktdpc_scale.kernels.parents import Nearest, Points, first_higher, nearest_denser, to_parents
-from sktdpc_scale.kernels.threads import one_blas_thread
-from sktdpc_scale.kernels.tree import Tree, build_tree
+from sktdpc_scale.geometry.kd_tree import Tree, build_tree
+from sktdpc_scale.geometry.metric import distances
+from sktdpc_scale.jit.compile import Floats, Longs
+from sktdpc_scale.jit.threads import one_blas_thread
+from sktdpc_scale.search import decision_graph
+from sktdpc_scale.search.approximate import probing
+from sktdpc_scale.search.approximate.candidates import Offered, asking, largest, offer
+from sktdpc_scale.search.exact import across_tiles
+from sktdpc_scale.search.neighbors import Merged, no_merged
+from sktdpc_scale.search.parents import Nearest, Points, first_higher, nearest_denser, to_parents
+from sktdpc_scale.search.stored_lists import Lengths, measure_to, read_graph
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.folder import Record
 from sktdpc_scale.store.schema import Parented
-from sktdpc_scale.tiles import overview, probing, search
-from sktdpc_scale.tiles.job import Job, Stage
-from sktdpc_scale.tiles.neighbors import Lengths, measure_to, read_graph
+from sktdpc_scale.tiling.job import Job, Stage
 
 _RING_GROWTH = 4
 
@@ -33,7 +35,7 @@ def run(stage: Stage, _: Settings) -> Parented:
         tiles = stage.each_tile("tile", _with_summits)
     else:
         tiles = stage.each_tile("tile", _tile)
-    overview.merge_points(stage.job, stage.folder)
+    decision_graph.merge_points(stage.job, stage.folder)
     summary: Parented = {"n_fallback": sum(tile["fallback"] for tile in tiles)}
     if not stage.job.summary("graph").get("has_distances"):
         summary["derived"] = ["delta", "parent_row"]
@@ -76,7 +78,7 @@ def _write(job: Job, tile: int, own: Points, best: Nearest, fallback: Longs) -> 
         {"positions": leaving, "delta": best.delta[leaving], "rows": best.rows[leaving]},
         squeeze=True,
     )
-    overview.note_points(job, folder, tile, own, best.delta)
+    decision_graph.note_points(job, folder, tile, own, best.delta)
     farthest = best.delta[leaving[best.ids[leaving] < 0]].max(initial=0)
     return {"fallback": len(fallback), "farthest": float(farthest)}
 
@@ -152,7 +154,7 @@ def _search_outside(job: Job, home: int, queries: Points, best: Nearest) -> None
     while len(at):
         open_ones, found = queries.at(at), Nearest(*(field[at] for field in best))
         tree, lowest = build_tree(open_ones.coordinates), open_ones.rho.min()
-        for tile in search.tiles_in_reach(job, home, tree, found.delta.clip(max=ring)):
+        for tile in across_tiles.tiles_in_reach(job, home, tree, found.delta.clip(max=ring)):
             if tile not in done and peaks[tile] >= lowest:
                 done.add(tile)
                 _search_tile(job, tile, tree, open_ones, found)
@@ -162,7 +164,7 @@ def _search_outside(job: Job, home: int, queries: Points, best: Nearest) -> None
 
 def _search_tile(job: Job, tile: int, tree: Tree, queries: Points, best: Nearest) -> None:
     radii = np.where(queries.rho <= job.summary("graph")["peaks"][tile], best.delta, -1.0)
-    asked, chunks = search.chunks_in_reach(job, tile, tree, radii)
+    asked, chunks = across_tiles.chunks_in_reach(job, tile, tree, radii)
     if len(asked):
         rho, rows = job["graph"].read("rho", tile, chunks), job["tile"].read("rows", tile, chunks)
         targets = Points(job.points(tile, chunks), rho, rows, job.tiling.ids(tile, chunks))

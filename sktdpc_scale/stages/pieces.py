@@ -9,15 +9,15 @@ tile, which are all that it holds in memory.
 
 import numpy as np
 
-from sktdpc_scale.kernels.forest import flatten, unite
-from sktdpc_scale.kernels.jit import Longs
-from sktdpc_scale.kernels.partition import number_distinct
+from sktdpc_scale.cutting.cluster_roots import Noise, noise_under
+from sktdpc_scale.jit.compile import Longs
+from sktdpc_scale.search import derived
+from sktdpc_scale.search.stored_lists import Lengths, read_neighbors
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.schema import Empty
-from sktdpc_scale.tiles import derived
-from sktdpc_scale.tiles.clusters import Noise, noise_under
-from sktdpc_scale.tiles.job import Job, Stage
-from sktdpc_scale.tiles.neighbors import Lengths, read_neighbors
+from sktdpc_scale.tiling.job import Job, Stage
+from sktdpc_scale.tiling.partition import number_distinct
+from sktdpc_scale.tiling.pointers import flatten, unite
 
 _BATCH_LINKS = 1 << 19
 

@@ -7,12 +7,12 @@ from collections.abc import Iterator
 from typing import Any
 
 from sktdpc_scale.io import kept
-from sktdpc_scale.io.sources.cells import BLANKS
-from sktdpc_scale.io.sources.selection import find
+from sktdpc_scale.io.columns import find
+from sktdpc_scale.io.text.splitting import BLANKS
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.schema import Empty
-from sktdpc_scale.tiles.blocks import kept_at, read_kept
-from sktdpc_scale.tiles.job import Job, Stage
+from sktdpc_scale.tiling.blocks import kept_at, read_kept
+from sktdpc_scale.tiling.job import Job, Stage
 
 _HEAD_ROWS = 1000
 

@@ -14,10 +14,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktdpc_scale.kernels import cells
-from sktdpc_scale.kernels.jit import Floats2D, Longs
-from sktdpc_scale.kernels.ordering import kd_order
-from sktdpc_scale.kernels.partition import (
+from sktdpc_scale.geometry.kd_order import kd_order
+from sktdpc_scale.geometry.kd_tree import build_tree, run_boxes
+from sktdpc_scale.geometry.transform import apply
+from sktdpc_scale.jit.compile import Floats2D, Longs
+from sktdpc_scale.search.approximate import cells, probing
+from sktdpc_scale.settings import Settings
+from sktdpc_scale.store.folder import Array, Layout, Record
+from sktdpc_scale.store.schema import Tiled
+from sktdpc_scale.tiling.blocks import (
+    is_wide,
+    mass_parts,
+    read_block,
+    read_masses,
+    read_sample,
+    sample_positions,
+    sampled_share,
+    to_points,
+)
+from sktdpc_scale.tiling.job import Job, Stage, layout_for, padded
+from sktdpc_scale.tiling.partition import (
     Entries,
     as_splits,
     choose_splits,
@@ -26,24 +42,7 @@ from sktdpc_scale.kernels.partition import (
     places_by,
     segments_of,
 )
-from sktdpc_scale.kernels.transform import apply
-from sktdpc_scale.kernels.tree import build_tree, run_boxes
-from sktdpc_scale.settings import Settings
-from sktdpc_scale.store.folder import Array, Layout, Record
-from sktdpc_scale.store.schema import Tiled
-from sktdpc_scale.tiles import probing
-from sktdpc_scale.tiles.blocks import (
-    is_wide,
-    mass_parts,
-    read_block,
-    read_masses,
-    read_sample,
-    sample_positions,
-    sampled_share,
-)
-from sktdpc_scale.tiles.job import Job, Stage, layout_for, padded
-from sktdpc_scale.tiles.points import to_points
-from sktdpc_scale.tiles.unshuffle import TILES, node_name
+from sktdpc_scale.tiling.unshuffle import TILES, node_name
 
 FILL = 0.85  # Of a tile, which leaves room for the error of a sample.
 _MOST_CHILDREN = 64

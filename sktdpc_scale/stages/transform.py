@@ -11,16 +11,15 @@ from typing import Any, cast
 import numpy as np
 
 from sktdpc_scale.errors import InputError
-from sktdpc_scale.io.sources.base import Batch, in_blocks, quoted
-from sktdpc_scale.kernels.jit import Floats
-from sktdpc_scale.kernels.threads import one_blas_thread
-from sktdpc_scale.kernels.transform import Transform
+from sktdpc_scale.geometry.transform import Transform
+from sktdpc_scale.io.source import Batch, in_blocks, quoted
+from sktdpc_scale.jit.compile import Floats
+from sktdpc_scale.jit.threads import one_blas_thread
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.folder import Array
 from sktdpc_scale.store.schema import Transformed
-from sktdpc_scale.tiles.blocks import check_globe, read_block, read_sample
-from sktdpc_scale.tiles.job import Job, Stage
-from sktdpc_scale.tiles.points import to_points
+from sktdpc_scale.tiling.blocks import check_globe, read_block, read_sample, to_points
+from sktdpc_scale.tiling.job import Job, Stage
 
 _SUM_TASKS = 16
 _RANGE_VALUES = 1 << 19

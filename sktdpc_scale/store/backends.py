@@ -33,13 +33,17 @@ _Read = TypeVar("_Read")
 
 class Backend(ABC):
     name: str
-    address: str | None = None  # Where it is, from any working folder.
     lasting = True  # Whether it outlives this process.
     checks_token_atomically = True
     token: str | None = None
 
     def __repr__(self) -> str:
         return f"<{self.name}>"
+
+    @property
+    def address(self) -> str | None:
+        """Where it is, from any working folder."""
+        return self.root if isinstance(self, LocalBackend) else self.name if self.lasting else None
 
     @abstractmethod
     def read(self, key: str, start: int = 0, stop: int | None = None) -> Blob:
@@ -105,7 +109,7 @@ class LocalBackend(Backend):
 
     def __init__(self, path: str, token: str | None = None) -> None:
         self.name, self.token = path, token
-        self.root = self.address = local_path(path)
+        self.root = local_path(path)
 
     def read(self, key: str, start: int = 0, stop: int | None = None) -> Blob:
         # Each system call hands over the GIL, so there are as few as can be.
@@ -247,7 +251,6 @@ class RemoteBackend(Backend):
 
     def __init__(self, name: str, fs: Any, root: str) -> None:
         self.name, self.fs, self.root = without_secrets(name), fs, root.rstrip("/")
-        self.address = self.name
 
     def read(self, key: str, start: int = 0, stop: int | None = None) -> Blob:
         with self.asking():

@@ -7,11 +7,12 @@ or the new one, and never a mixture.
 import json
 import re
 import uuid
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any, TypeVar
 
 from sktdpc_scale.errors import InputError, ReplacedError
-from sktdpc_scale.redaction import without_secrets
+from sktdpc_scale.store import earlier_formats
 from sktdpc_scale.store.backends import Backend
 from sktdpc_scale.store.schema import ROW_ARRAYS
 from sktdpc_scale.store.urls import reaching
@@ -33,14 +34,9 @@ class Run:
     digests: dict[str, str] = field(default_factory=dict)
     n_rows: int | None = None
     refused: bool = False  # It ended on bad input, so nothing is lost by replacing it.
-    # The rows in a block of each ingest folder. Format 1 had `block_rows` for all.
+    # The rows in a block of each ingest folder, where that is not `block_rows`.
     blocks: dict[str, int] = field(default_factory=dict)
-    one_copy: bool = False  # Whether wide rows are kept in the tiles alone. Format 1 has two.
-    lean: bool = False  # Whether it was begun in format 3 or later.
-    format: int = 3  # The one that it was begun in, where that is later than 3.
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(vars(from_dict(Run, state)))  # Pickles of format 1 hold this class.
+    format: int = FORMAT  # The one that it was begun in.
 
     def block_rows_of(self, ingest_path: str) -> int:
         return self.blocks.get(ingest_path, self.block_rows)
@@ -50,7 +46,8 @@ class Run:
 class Chain:
     """Where a result stands in a chain of ids."""
 
-    name: str | None = None  # The same all along the chain.
+    # For each result along the chain that gave out new ids: the first of them, and its mark.
+    births: Sequence[tuple[int, str]] = ()
     origin: str | None = None  # What it followed, unless that was the result that it replaced.
     is_owed: bool = False  # Whether its changes have yet to be delivered.
     goes_to_file: bool = False  # Once changes were written to a file, only that delivers them.
@@ -66,16 +63,6 @@ class Entry:
     source: dict[str, Any]
     next_id: int = 0  # Under `follow`, the lowest id never used. Damage to a stage cannot lose it.
     chain: Chain = Chain()
-
-    def __post_init__(self) -> None:
-        if isinstance(self.chain, dict):
-            self.chain = from_dict(Chain, self.chain)
-        for key in {"name", "path", "files"} & self.source.keys():  # Format 3 kept some secrets.
-            if names := self.source[key]:
-                is_one = isinstance(names, str)
-                self.source[key] = (
-                    without_secrets(names) if is_one else [*map(without_secrets, names)]
-                )
 
 
 @dataclass
@@ -113,13 +100,16 @@ class Manifest:
 
 def from_dict(kind: type[_Record], content: dict[str, Any]) -> _Record:
     """A key that is absent takes its default, and one that we do not know is passed over."""
+    content = earlier_formats.upgraded(kind.__name__, content)
+    content = content | (
+        {"chain": from_dict(Chain, content["chain"])} if "chain" in content else {}
+    )
     return kind(**{each.name: content[each.name] for each in fields(kind) if each.name in content})
 
 
 def new_run(block_rows: int, selection: dict[str, Any]) -> Run:
     # The path is never reused, so a Result of replaced input cannot read the new input's data.
-    path = f"run-{uuid.uuid4().hex[:12]}"
-    return Run(path, block_rows, selection, one_copy=True, lean=True, format=FORMAT)
+    return Run(f"run-{uuid.uuid4().hex[:12]}", block_rows, selection)
 
 
 def read_manifest(backend: Backend) -> Manifest | None:

@@ -1,5 +1,6 @@
 """Whether two paths or URLs name the same place, however each is spelled."""
 
+import contextlib
 import glob
 import os
 import posixpath
@@ -60,8 +61,9 @@ def would_change(target: str, other: str, options: dict[str, Any] | None) -> boo
     if a.system != b.system:
         return False
     is_pattern = glob.has_magic(str(b.path)) and _identity(b) is b
-    if is_pattern and re.match(glob_translate(str(b.path)), str(a.path)):
-        return True
+    with contextlib.suppress(ValueError):  # Reading will refuse a pattern that is none.
+        if is_pattern and re.match(glob_translate(str(b.path)), str(a.path)):
+            return True
     if (wanted := _identity(a)) is a or os.path.exists(b.path / "zarr.json"):
         return False
     # A folder or a pattern can reach the target through a link.

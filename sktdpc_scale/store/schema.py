@@ -66,7 +66,7 @@ class Graphed(TypedDict):
     probes: NotRequired[int]
     recall: NotRequired[float]
     has_distances: NotRequired[bool]
-    derived: NotRequired[list[str]]  # The arrays that `tiles.derived` computes. Default: none.
+    derived: NotRequired[list[str]]  # The arrays that `search.derived` computes. Default: none.
 
 
 class Parented(TypedDict):

@@ -146,9 +146,9 @@ def test_a_later_run_compiles_nothing_whatever_it_does():
         "--min-cluster-size",
         9,
     ]
-    done = sktdpc(
-        "run", "in.csv", "-o", "a.npy", *flags, env=os.environ | {"NUMBA_DEBUG_CACHE": "1"}
-    )
+    command = [*COMMAND, "run", "in.csv", "-o", "a.npy", *map(str, flags)]
+    environment = os.environ | {"NUMBA_DEBUG_CACHE": "1"}
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
     assert "data loaded" in done.stdout
     assert "data saved" not in done.stdout
     assert "Compiling" not in done.stderr

@@ -232,10 +232,10 @@ def test_a_warning_from_a_worker_reaches_the_user(client):
 
 def test_a_name_with_brackets_on_s3_touches_no_other(s3):
     fs = open_backend("s3://bucket", s3).fs
-    for name in ("1", "[1]", "[1]"):
+    for shift, name in enumerate(("1", "[1]", "[1]")):
         paths = {"store": f"s3://bucket/run{name}", "output": f"s3://bucket/labels{name}.zarr"}
-        cluster(X[:500] + len(fs.find("bucket")), **paths, overwrite=True, storage_options=s3)
+        cluster(X[:500] + shift, **paths, overwrite=True, storage_options=s3)
         if name == "1":
             others = fs.find("bucket/run1") + fs.find("bucket/labels1.zarr")
-    assert set(others) <= set(fs.find("bucket"))
+    assert set(others) == set(fs.find("bucket/run1") + fs.find("bucket/labels1.zarr"))
     assert len(fs.find("bucket/run[1]")) == len(fs.find("bucket/run1"))

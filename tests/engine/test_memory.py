@@ -38,6 +38,7 @@ def test_narrow_rows(within):
     assert open_result("s").n_clusters == 3
 
 
+@pytest.mark.slow
 def test_an_approximate_graph_and_its_predictions(within, tmp_path):
     np.save("x.npy", vectors(50_000, 60, 384))
     within(550, "x.npy", "--graph", "approximate", "--probes", "2")
@@ -51,12 +52,14 @@ def save_wide(n):
     wide.flush()
 
 
+@pytest.mark.slow
 def test_two_of_many_columns(within):
     save_wide(150_000)
     within(500, "x.npy", "--columns", "0,1")
     os.remove("x.npy")
 
 
+@pytest.mark.slow
 def test_wide_rows_on_a_store_that_first_had_two_of_their_columns(within):
     save_wide(36_000)
     within(500, "x.npy", "--columns", "0,1")
@@ -65,6 +68,7 @@ def test_wide_rows_on_a_store_that_first_had_two_of_their_columns(within):
 
 
 @pytest.mark.parametrize(("kind", "short_rows"), [("csv", 0), ("parquet", 3000)])
+@pytest.mark.slow
 def test_long_kept_text(within, tmp_path, kind, short_rows):
     X, rng = blobs(200_000), np.random.default_rng(0)
     text = pa.array(rng.bytes(1000 if i >= short_rows else 2).hex() for i in range(len(X)))
@@ -89,6 +93,7 @@ def test_text_that_grows_down_the_file_changes_no_result(monkeypatch, writes):
     assert writes == []
 
 
+@pytest.mark.slow
 def test_very_long_text_that_is_not_kept_is_not_read(within):
     X, rng = blobs(1000), np.random.default_rng(0)
     text = [rng.bytes(75_000).hex() for _ in X]

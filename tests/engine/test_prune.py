@@ -3,11 +3,8 @@
 import collections
 import json
 import os
-import resource
 import shutil
 import signal
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -18,6 +15,7 @@ from sktdpc_scale import InputError, cluster, open_result
 from sktdpc_scale.engine import cuts
 from sktdpc_scale.store.backends import LocalBackend
 from sktdpc_scale.store.writer import writing
+from tests import process
 from tests.helpers import assert_identical, blobs, files, invoke, sktdpc
 
 X = blobs(3000)
@@ -79,7 +77,7 @@ def test_a_rerun_clears_what_a_killed_run_left_and_spares_a_live_one(monkeypatch
     monkeypatch.setattr(tempfile, "tempdir", None)
     monkeypatch.setattr(cuts, "_IN_MEMORY_BYTES", 0)
     live = cluster(X)
-    assert subprocess.run([sys.executable, "-c", KILLED]).returncode == -signal.SIGKILL
+    assert process.run(KILLED).returncode == -signal.SIGKILL
     assert (len(list(Path().glob(".labels.csv.*.partial"))), len(os.listdir("tmp"))) == (1, 2)
     sktdpc("run", "x.npy", "-o", "labels.csv")
     assert (sorted(os.listdir()), len(os.listdir("tmp"))) == (["labels.csv", "tmp", "x.npy"], 1)
@@ -120,12 +118,9 @@ def test_a_result_whose_files_have_gone_says_that_it_was_replaced(how):
 
 
 def test_prune_needs_no_free_disk():
-    def full():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))
-
     for k in (7, 8):
         cluster(X, "s", n_neighbors=k)
-    assert "1 graph" in sktdpc("prune", "s", preexec_fn=full).stdout
+    assert "1 graph" in sktdpc("prune", "s", file_size=0).stdout
 
 
 def test_a_recut_does_not_lean_on_a_tree_that_prune_may_take():

@@ -2,7 +2,6 @@
 
 import json
 import os
-import resource
 import signal
 from pathlib import Path
 
@@ -76,10 +75,7 @@ def test_a_signal_stops_a_run_whose_task_is_stuck(number, expected):
 
 
 def test_a_full_disk_is_reported_and_the_run_resumes(expected):
-    def limit():  # Writes past this size fail, as they do on a full disk.
-        resource.setrlimit(resource.RLIMIT_FSIZE, (60_000, 60_000))
-
-    assert "Free some disk space" in sktdpc("run", *FLAGS, code=1, preexec_fn=limit).stderr
+    assert "Free some disk space" in sktdpc("run", *FLAGS, code=1, file_size=60_000).stderr
     assert not os.listdir("s/private/partial")
     assert_identical(cluster("x.npy", **OPTIONS), expected)
 

@@ -4,8 +4,8 @@ import dask
 import numpy as np
 
 from sktdpc_scale import cluster
-from sktdpc_scale.io.sources import open_source
-from sktdpc_scale.io.sources.base import Request
+from sktdpc_scale.io.opening import open_source
+from sktdpc_scale.io.source import Request
 
 
 def rows_of(source):

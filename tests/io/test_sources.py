@@ -16,8 +16,9 @@ import zarr
 
 from scripts import datasets
 from sktdpc_scale import InputError, cluster, open_result
-from sktdpc_scale.io.sources import open_source, text
-from sktdpc_scale.io.sources.base import Request
+from sktdpc_scale.io.opening import open_source
+from sktdpc_scale.io.source import Request
+from sktdpc_scale.io.text import reader
 from tests.helpers import blobs, require
 from tests.io.reading import read, rows_of, saved
 
@@ -92,7 +93,7 @@ SAVED_AS = {
 @pytest.mark.parametrize("piece", [1000, 1 << 20])
 @pytest.mark.parametrize("form", SAVED_AS)
 def test_text_as_people_save_it_gives_the_clean_values(form, piece, monkeypatch):
-    monkeypatch.setattr(text, "PIECE_BYTES", piece)
+    monkeypatch.setattr(reader, "PIECE_BYTES", piece)
     np.testing.assert_array_equal(read(saved(SAVED_AS[form])), X)
 
 

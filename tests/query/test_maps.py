@@ -9,7 +9,7 @@ import pytest
 import shapely
 
 from sktdpc_scale import InputError, cluster
-from sktdpc_scale.tiles import samples
+from sktdpc_scale.cutting import samples
 from tests.helpers import blobs, invoke
 
 GLOBE = pyproj.Geod(a=6_371_008.8, f=0)

@@ -182,6 +182,7 @@ def dots(ax):
     return np.asarray(ax.collections[0].get_offsets())
 
 
+@pytest.mark.slow
 def test_wide_rows_get_a_layout_in_which_clusters_lie_apart(report):
     X = np.hstack([np.random.default_rng(0).normal(size=(500, 2)), blobs(500, columns=20)])
     result = cluster(X, "s")

@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from sktdpc_scale import cluster
+from sktdpc_scale.autorule import merging
 from sktdpc_scale.stages import tile
-from sktdpc_scale.tiles import forest, merging
+from sktdpc_scale.tiling import forest
 from tests import reference
 from tests.helpers import arrays, assert_exact, assert_identical, blobs
 from tests.reference import brute_force

@@ -8,7 +8,7 @@ import pytest
 from sktdpc_scale import InputError, cluster
 from sktdpc_scale.store.backends import MemoryBackend
 from sktdpc_scale.store.folder import Folder
-from sktdpc_scale.tiles.job import Tiling, layout_for
+from sktdpc_scale.tiling.job import Tiling, layout_for
 from tests.helpers import arrays, assert_exact, assert_identical, blobs, same_partition
 from tests.reference import brute_force, euclidean
 

@@ -11,6 +11,7 @@ from scripts import datasets
 from sktdpc_scale import cluster, open_result
 from sktdpc_scale.engine import identity
 from sktdpc_scale.store import manifest
+from tests.autorule.reference import Rule
 from tests.helpers import (
     assert_exact,
     assert_identical,
@@ -22,7 +23,6 @@ from tests.helpers import (
     vectors,
 )
 from tests.reference import brute_force, unit_vectors
-from tests.reference_automatic import Rule
 
 X = vectors(1500)
 
@@ -64,7 +64,7 @@ def test_other_tiles_read_the_values_again_and_a_rerun_does_not(writes):
 def test_a_run_of_format_1_keeps_its_two_copies(monkeypatch):
     def as_format_1(*arguments):
         run = manifest.new_run(*arguments)
-        run.one_copy = False
+        run.format = 1
         return run
 
     expected = [cluster(X, graph=graph) for graph in ("exact", "approximate")]
@@ -107,6 +107,7 @@ def test_links_cut_no_plain_gaussian(centers, columns):
     assert same_partition(labels_of(data), classes)
 
 
+@pytest.mark.slow
 def test_real_embeddings(shared):
     scores = []
     for path in (datasets.SHARED / "embeddings").glob("*.npz"):

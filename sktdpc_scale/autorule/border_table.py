@@ -1,0 +1,203 @@
+"""Tables of groups of points and of the borders between them.
+
+Entries are whole numbers that combine by sum or by maximum, so a table does not depend on the
+order in which its pieces were gathered.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sktdpc_scale.jit.compile import Ints, Ints2D, Longs, Longs2D, U, inline, kernel
+from sktdpc_scale.tiling.partition import number_distinct
+
+# Columns of a group: a key, sums from SIZE, maxima from PEAK. TAG is minus its lowest row.
+# Each round renews CORE, and what sums up the group's borders: OUTER, OUTER_LEVEL and PASS.
+ID, SIZE, ROWS, LEVEL_SUM, SQUARES, FLATNESS, ROUGHNESS, BASINS, OUTER, OUTER_LEVEL = range(10)
+PEAK, SMOOTH_PEAK, CORE, PASS, TAG, GROUP_COLUMNS = range(10, 16)
+# Columns of a border: two keys with A < B, sums from FROM_A, maxima from SADDLE.
+A, B, FROM_A, FROM_B, NEAR, WEIGHT, WEIGHTED_LEVEL, WEIGHTED_SMOOTH, WEIGHTED_FLATNESS = range(9)
+SADDLE, SMOOTH_SADDLE, HEAVIEST, TIE, BORDER_COLUMNS = range(9, 14)  # TIE is a hash of two rows.
+LOWEST = -(2**62)
+COARSE = 7  # Levels lose this many bits before they are squared.
+_STEP = 64  # Points whose links are sorted out at once.
+
+
+class Table(NamedTuple):
+    groups: Longs2D
+    borders: Longs2D
+
+
+class Terrain(NamedTuple):
+    """A tile's points. The first three go on to its halo."""
+
+    level: Ints
+    smooth: Ints
+    rows: Longs
+    counts: Longs
+    flatness: Longs
+
+
+def no_table() -> Table:
+    return Table(np.empty((0, GROUP_COLUMNS), np.int64), np.empty((0, BORDER_COLUMNS), np.int64))
+
+
+@inline
+def mix(a: int, b: int) -> int:
+    value = (np.uint64(a) * np.uint64(0x9E3779B97F4A7C15)) ^ np.uint64(b)
+    value = (value ^ (value >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
+    return np.int64(value >> np.uint64(2))  # type: ignore[return-value]
+
+
+@inline
+def coarse_square(level: Any) -> int:
+    coarse = (level + (1 << COARSE - 1)) >> COARSE
+    return coarse * coarse
+
+
+@kernel
+def _sum_groups(codes: Ints, points: Terrain, groups: Longs2D) -> None:
+    for i in range(len(points.counts)):
+        g, level = np.uint32(codes[i]), np.int64(points.level[i])
+        groups[g, SIZE] += 1
+        groups[g, ROWS] += points.counts[i]
+        groups[g, LEVEL_SUM] += level
+        groups[g, SQUARES] += coarse_square(level)
+        groups[g, FLATNESS] += points.flatness[i]
+        groups[g, ROUGHNESS] += abs(level - points.smooth[i])
+        groups[g, PEAK] = max(groups[g, PEAK], level)
+        groups[g, SMOOTH_PEAK] = max(groups[g, SMOOTH_PEAK], points.smooth[i])
+        groups[g, TAG] = max(groups[g, TAG], -points.rows[i])
+
+
+@inline
+def _crossing(graph: Ints2D, codes: Ints, start: int, stop: int, out: Ints2D) -> int:
+    """List the links between basins, as a point and a place. A branch for each would mispredict."""
+    found = U(0)
+    for i in range(U(start), U(stop)):
+        mine = codes[i]
+        for place in range(U(graph.shape[1])):
+            out[0, found], out[1, found] = i, place
+            found += U(codes[np.uint32(graph[i, place])] != mine)
+    return np.int64(found)  # type: ignore[return-value]
+
+
+@kernel
+def _sum_borders(
+    graph: Ints2D,
+    codes: Ints,
+    points: Terrain,
+    start: int,
+    links: Ints2D,
+    slots: Ints,
+    out: Longs2D,
+) -> tuple[int, int]:
+    """Go on from point `start` until `out` is full. Returns the next point and the rows filled."""
+    mask, filled, k = len(slots) - 1, 0, graph.shape[1]
+    for first in range(start, len(graph), _STEP):
+        if filled + _STEP * k > len(out):
+            return first, filled
+        for link in range(U(_crossing(graph, codes, first, min(first + _STEP, len(graph)), links))):
+            i, place = np.uint32(links[0, link]), np.int64(links[1, link])
+            j = np.uint32(graph[i, U(place)])
+            a, b = min(codes[i], codes[j]), max(codes[i], codes[j])
+            slot = (mix(a, b) >> 24) & mask
+            while slots[U(slot)] >= 0 and (
+                (out[U(slots[U(slot)]), A] != a) | (out[U(slots[U(slot)]), B] != b)
+            ):
+                slot = (slot + 1) & mask
+            if slots[U(slot)] < 0:
+                slots[slot] = filled
+                out[filled, A], out[filled, B] = a, b
+                out[filled, SADDLE] = out[filled, SMOOTH_SADDLE] = LOWEST
+                filled += 1
+            e, weight, from_a = np.uint32(slots[U(slot)]), k - place, codes[i] == a
+            low = min(points.level[i], points.level[j])
+            smooth_low = min(points.smooth[i], points.smooth[j])
+            out[e, FROM_A] += from_a
+            out[e, FROM_B] += 1 - from_a
+            out[e, NEAR] += 4 * place < k
+            out[e, WEIGHT] += weight
+            out[e, WEIGHTED_LEVEL] += weight * low
+            out[e, WEIGHTED_SMOOTH] += weight * smooth_low
+            out[e, WEIGHTED_FLATNESS] += weight * points.flatness[i]
+            out[e, SADDLE] = max(out[e, SADDLE], low)
+            out[e, SMOOTH_SADDLE] = max(out[e, SMOOTH_SADDLE], smooth_low)
+            out[e, HEAVIEST] = max(out[e, HEAVIEST], weight)
+            out[e, TIE] = max(out[e, TIE], mix(points.rows[i], points.rows[j]))
+    return len(graph), filled
+
+
+def summarise(
+    graph: Ints2D, ids: Longs, codes: Ints, points: Terrain, is_far: Longs, own: range
+) -> Table:
+    """One tile's share of the table. Point i is in the basin ids[codes[i]].
+
+    A link to the j-th of k neighbours weighs k - j. A basin that `is_far` touches nothing, and
+    the tile counts the basins in `own`, whose peaks it holds.
+    """
+    groups = np.zeros((len(ids), GROUP_COLUMNS), np.int64)
+    groups[:, ID], groups[:, PEAK:] = ids, LOWEST
+    _sum_groups(codes, points, groups)
+    links = np.empty((2, _STEP * graph.shape[1]), np.int32)
+    room, start, pieces = 1 << (4 * len(ids) + 2 * links.shape[1]).bit_length(), 0, []
+    while start < len(graph):
+        slots, out = np.full(4 * room, -1, np.int32), np.zeros((room, BORDER_COLUMNS), np.int64)
+        start, filled = _sum_borders(graph, codes, points, start, links, slots, out)
+        pieces.append(out[:filled])
+    borders = np.concatenate(pieces)
+    if is_far.any():
+        borders = borders[~is_far[borders[:, [A, B]]].any(axis=1)]
+    groups[:, BASINS] = (ids >= own.start) & (ids < own.stop)
+    return renamed(
+        Table(groups[groups[:, SIZE] > 0], borders), None, ids[borders[:, A]], ids[borders[:, B]]
+    )
+
+
+@kernel
+def _accumulate(
+    rows: Longs2D, numbers: Ints, firsts: Ints, keys: int, maxima: int, out: Longs2D
+) -> None:
+    for i in range(len(rows)):
+        to = numbers[i]
+        if firsts[to] != i:
+            for column in range(keys, maxima):
+                out[to, column] += rows[i, column]
+            for column in range(maxima, rows.shape[1]):
+                out[to, column] = max(out[to, column], rows[i, column])
+
+
+def _combined(rows: Longs2D, keys: int, maxima: int) -> Longs2D:
+    firsts, numbers = number_distinct(rows, keys)
+    out = rows.take(firsts, axis=0)
+    _accumulate(rows, numbers, firsts, keys, maxima, out)
+    return out
+
+
+def combine(table: Table) -> Table:
+    """Merge the rows that have equal keys."""
+    return Table(_combined(table.groups, 1, PEAK), _combined(table.borders, 2, SADDLE))
+
+
+@kernel
+def _rename(borders: Longs2D, a: Longs, b: Longs) -> int:
+    kept = 0
+    for e in range(len(borders)):
+        if a[e] != b[e]:
+            for column in range(BORDER_COLUMNS):
+                borders[kept, column] = borders[e, column]
+            borders[kept, A], borders[kept, B] = min(a[e], b[e]), max(a[e], b[e])
+            if a[e] > b[e]:
+                borders[kept, FROM_A], borders[kept, FROM_B] = (
+                    borders[kept, FROM_B],
+                    borders[kept, FROM_A],
+                )
+            kept += 1
+    return kept
+
+
+def renamed(table: Table, ids: Longs | None, a: Longs, b: Longs) -> Table:
+    """The table, which is used up, under new names and without the borders inside a group."""
+    if ids is not None:
+        table.groups[:, ID] = ids
+    return Table(table.groups, table.borders[: _rename(table.borders, a, b)])

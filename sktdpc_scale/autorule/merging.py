@@ -1,0 +1,246 @@
+"""The merge tree: the rounds of `rounds`, on a table that may not fit in memory.
+
+A round is defined on the whole table, so it gives the same result whether the table is in parts
+in the store or, once it has shrunk, in one task's memory.
+
+Writes, for each basin, the basin that it merged `into` (-1 if none) and at what `prominence`.
+"""
+
+import functools
+import math
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+
+from sktdpc_scale.autorule import rounds
+from sktdpc_scale.autorule.border_table import (
+    GROUP_COLUMNS,
+    ID,
+    ROWS,
+    A,
+    B,
+    Table,
+    combine,
+    no_table,
+    renamed,
+)
+from sktdpc_scale.autorule.features import Context
+from sktdpc_scale.autorule.parameters import FEWEST_ROWS, LADDER
+from sktdpc_scale.autorule.rounds import Merges
+from sktdpc_scale.jit.compile import Floats, Longs, Longs2D
+from sktdpc_scale.store import activity
+from sktdpc_scale.store.folder import Folder, Layout, Record, group_by
+from sktdpc_scale.tiling.forest import Forest, table_rows
+from sktdpc_scale.tiling.job import Job, Stage, layout_for
+
+Address = tuple[str, int]  # A file of the scratch folder, and a record in it.
+_FEWEST_SHARED = 512  # Borders that are worth another thread.
+
+
+class _Round(NamedTuple):
+    number: int
+    rung: int
+    layout: Layout  # Of basin ids.
+    context: Context
+
+    def name(self, kind: str, part: int) -> str:
+        return f"{kind}{self.number}/{part}"
+
+    def ids(self, part: int) -> Longs:
+        stop = min(self.context.n_basins, (part + 1) * self.layout.slot)
+        return np.arange(part * self.layout.slot, stop)
+
+    @property
+    def quick(self) -> bool:
+        return rounds.is_quick(self.context, self.number)
+
+    def following(self) -> "_Round":
+        return self._replace(number=self.number + 1)
+
+
+def leave_share(job: Job, tile: int, table: Table) -> int:
+    job["basins"].scratch.put(f"share/{tile}", table._asdict())
+    return sum(map(len, table))
+
+
+def build_tree(stage: Stage, context: Context, share_rows: list[int]) -> tuple[Layout, bool]:
+    """Merge the tiles' shares of the table.
+
+    Returns the layout of the tree's arrays, and whether an end may be too small for a cluster.
+    """
+    limit, rows, n_specks = table_rows(stage.job) // 2, sum(share_rows), 0  # Its rows are wide.
+    n_parts = 1 if rows <= limit else 2 * math.ceil(rows / limit)
+    now = _Round(0, 0, layout_for(math.ceil(context.n_basins / n_parts), 1), context)
+    parts = range(math.ceil(context.n_basins / now.layout.slot))
+    pending: list[Address] = [(f"share/{tile}", 0) for tile in range(len(share_rows))]
+    gone = np.zeros(len(LADDER) + 2, np.int64)  # The census of groups that touch nothing.
+    if rows > limit:
+        sent = stage.each_tile("deal", _deal, now)
+    while rows > limit:
+        inboxes: list[list[Address]] = [[] for _ in parts]
+        for sender, receivers in enumerate(sent):
+            for index, part in enumerate(receivers["parts"]):
+                inboxes[part].append((now.name("sent", sender), index))
+        specks, left = zip(
+            *stage.map(f"pool{now.number}", _pool, [(now, p, inboxes[p]) for p in parts]),
+            strict=True,
+        )
+        n_specks, gone = n_specks + sum(specks), gone + np.sum(left, axis=0)
+        counts = np.sum(
+            stage.map(f"choose{now.number}", _choose, [(now, p) for p in parts]), axis=0
+        )
+        if not counts[len(LADDER) - 1]:
+            pending = []
+            break
+        context, rung = rounds.after(now.context, now.rung, now.quick, counts + gone)
+        now = now._replace(context=context, rung=rung)
+        forest = Forest(stage.folder.scratch, f"merged{now.number}", now.layout)
+        exits = stage.map(f"link{now.number}", _link, [(now, p, forest) for p in parts])
+        forest = forest.resolve(stage, exits)
+        sent = stage.map(f"forward{now.number}", _forward, [(now, p, forest) for p in parts])
+        now, rows = now.following(), sum(each["rows"] for each in sent)
+        pending = [(now.name("sent", p), i) for p in parts for i in range(len(sent[p]["parts"]))]
+    n_specks += stage.map("finish", _finish, [(now, pending, gone, len(parts), stage.threads)])[0]
+    stage.map("tree", _write_tree, [(now, part) for part in parts])
+    return now.layout, n_specks > 0
+
+
+def _gather(scratch: Folder, addresses: list[Address], copies: bool) -> Table:
+    """Whole groups from their shares. With `copies`, also the borders that another part owns."""
+    groups, borders = ([rows] for rows in no_table())
+    for record in scratch.get_each(addresses):
+        groups.append(record["groups"])
+        borders += [record["borders"], record["copies"]] if copies else [record["borders"]]
+    table = Table(np.concatenate(groups), np.concatenate(borders))
+    del groups, borders
+    return combine(table)
+
+
+def _send(scratch: Folder, to: _Round, sender: int, table: Table) -> Record:
+    """A group goes to the part of its id. A border goes to A's part, and a copy to B's."""
+    a, b = (table.borders[:, side] // to.layout.slot for side in (A, B))
+    owners = {"groups": table.groups[:, ID] // to.layout.slot, "borders": a, "copies": b[a != b]}
+    sources = {"groups": table.groups, "borders": table.borders, "copies": table.borders[a != b]}
+    records: dict[int, Record] = {}
+    for name, rows in sources.items():
+        for part, where in group_by(owners[name]):
+            empty = {each: array[:0] for each, array in sources.items()}
+            records.setdefault(part, empty)[name] = rows.take(where, axis=0)
+    if records:
+        scratch.put(to.name("sent", sender), *records.values())
+    return {"parts": list(records), "rows": sum(map(len, table))}
+
+
+def _deal(job: Job, tile: int, first: _Round) -> Record:
+    scratch = job["basins"].scratch
+    return _send(scratch, first, tile, Table(**scratch.get(f"share/{tile}")))
+
+
+def _places(now: _Round, part: int, groups: Longs2D, ids: Longs) -> Longs:
+    """Where some ids are among a part's groups; -1 for those of other parts."""
+    first, places = part * now.layout.slot, np.full(now.layout.slot + 2, -1)
+    places[groups[:, ID] - first + 1] = np.arange(len(groups))
+    return places[(ids - first + 1).clip(0, now.layout.slot + 1)]
+
+
+def _pool(job: Job, now: _Round, part: int, inbox: list[Address]) -> tuple[int, list[int]]:
+    """Put a part's groups together, for other parts to look up.
+
+    Those that touch nothing leave the table. Returns how many of them are specks, and their census.
+    """
+    scratch = job["basins"].scratch
+    groups, borders = table = _gather(scratch, inbox, copies=True)
+    rounds.refresh(table, *(_places(now, part, groups, borders[:, side]) for side in (A, B)))
+    by_id = np.zeros((len(now.ids(part)), GROUP_COLUMNS), np.int64)
+    by_id[groups[:, ID] - part * now.layout.slot] = groups
+    scratch.write(f"groups{now.number}", part, by_id, now.layout)
+    touching = rounds.touching(groups)
+    scratch.put(now.name("table", part), Table(groups[touching], borders)._asdict())
+    left = groups[~touching]
+    return int((left[:, ROWS] < FEWEST_ROWS).sum()), rounds.census(rounds.no_wishes(left)).tolist()
+
+
+def _choose(job: Job, now: _Round, part: int) -> list[int]:
+    scratch, first = job["basins"].scratch, part * now.layout.slot
+    own, borders = Table(**scratch.get(now.name("table", part)))
+    places = _places(now, part, own, borders[:, :2])
+    others, numbers = np.unique(borders[:, :2][places < 0], return_inverse=True)
+    places[places < 0] = len(own) + numbers
+    borders[:, :2] = places
+    groups = np.concatenate([own, scratch.take(f"groups{now.number}", others, now.layout, ndim=2)])
+    wished = rounds.wishes(now.context, Table(groups, borders), len(own), now.quick)
+    by_id = rounds.no_wishes(np.zeros((len(now.ids(part)), GROUP_COLUMNS), np.int64))
+    by_id[own[:, ID] - first] = wished
+    scratch.write(f"wishes{now.number}", part, by_id, now.layout)
+    return list(map(int, rounds.census(wished)))
+
+
+def _link(job: Job, now: _Round, part: int, forest: Forest) -> int:
+    scratch, name, ids = job["basins"].scratch, f"wishes{now.number}", now.ids(part)
+    wished = scratch.read(name, part, ndim=2)
+    weak = rounds.under_threshold(wished, now.rung)
+    theirs = scratch.take(name, wished[weak, rounds.TARGET], now.layout, ndim=2)
+    weak = weak[rounds.joining(ids[weak], wished[weak], theirs, now.quick)]
+    merged = rounds.merges(ids[weak], wished[weak], now.rung)
+    scratch.put(now.name("merges", part), merged._asdict())
+    pointers = ~ids
+    pointers[weak] = merged.into
+    return forest.plant(part, pointers)
+
+
+def _forward(job: Job, now: _Round, part: int, forest: Forest) -> Record:
+    scratch, first = job["basins"].scratch, part * now.layout.slot
+    (groups, borders), ends = Table(**scratch.get(now.name("table", part))), forest.ends(part)
+    borders = borders[borders[:, A] >= first]
+    far = borders[:, B] - first
+    b = ends[far.clip(max=len(ends) - 1)]
+    b[far >= len(ends)] = forest.ends_at(first + far[far >= len(ends)])
+    table = renamed(
+        Table(groups, borders), ends[groups[:, ID] - first], ends[borders[:, A] - first], b
+    )
+    return _send(scratch, now.following(), part, combine(table))
+
+
+def _judge_together(
+    pool: ThreadPoolExecutor, threads: int, context: Context, table: Table, tested: Longs
+) -> Floats:
+    first, *rest = np.array_split(tested, min(threads, 1 + len(tested) // _FEWEST_SHARED))
+    others = [pool.submit(rounds.judge, context, table, some) for some in rest]
+    return np.concatenate(
+        [rounds.judge(context, table, first), *(each.result() for each in others)]
+    )
+
+
+def _finish(
+    job: Job, now: _Round, pending: list[Address], gone: Longs, n_parts: int, threads: int
+) -> int:
+    """The remaining rounds, in memory. Returns a bound on the specks that they leave."""
+    scratch = job["basins"].scratch
+    found = [Merges(np.empty(0, int), np.empty(0, int), np.empty(0))]
+    table = _gather(scratch, pending, copies=False)
+    small = table.groups[table.groups[:, ROWS] < FEWEST_ROWS][:, ID]
+    with ThreadPoolExecutor(threads) as pool:
+        judge = functools.partial(_judge_together, pool, threads)
+        for merged in rounds.remaining_rounds(
+            now.context, table, now.number, now.rung, gone, judge
+        ):
+            activity.raise_if_stopped()
+            found.append(merged)
+    joined = Merges(*map(np.concatenate, zip(*found, strict=True)))
+    by_part = dict(group_by(joined.ids // now.layout.slot))
+    for part in range(n_parts):
+        where = by_part.get(part, slice(0))
+        scratch.put(now.name("merges", part), Merges(*(field[where] for field in joined))._asdict())
+    return int(np.isin(small, joined.ids, invert=True).sum())
+
+
+def _write_tree(job: Job, last: _Round, part: int) -> None:
+    folder, ids = job["basins"], last.ids(part)
+    tree = {"into": np.full(len(ids), -1), "prominence": np.full(len(ids), np.inf)}
+    for number in range(last.number + 1):
+        merges = folder.scratch.get(last._replace(number=number).name("merges", part))
+        for name, array in tree.items():
+            array[merges["ids"] - ids[0]] = merges[name]
+    for name, array in tree.items():
+        folder.write(name, part, array, last.layout)

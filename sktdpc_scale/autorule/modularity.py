@@ -1,0 +1,46 @@
+"""What the links alone say of clusters. In many dimensions that is more than the density says."""
+
+import numpy as np
+
+from sktdpc_scale.autorule import border_table as t
+from sktdpc_scale.autorule import parameters as p
+from sktdpc_scale.autorule.border_table import Table
+from sktdpc_scale.autorule.features import Context
+from sktdpc_scale.jit.compile import Floats, Ints, Ints2D, Longs, kernel
+
+
+def margins(context: Context, table: Table, tested: Longs, by_density: Floats) -> Floats:
+    """Under 0 where more of the smaller group's links cross a border than modularity allows.
+
+    Where few cross, the density must be surer. Or else a large group swallows one after another.
+    """
+    borders = table.borders[tested]
+    sizes = table.groups[:, t.SIZE][borders[:, [t.A, t.B]]]
+    crossing = borders[:, t.WEIGHT] / (sizes.min(axis=1) * (context.k * (context.k + 1) / 2))
+    allowed = p.RESOLUTION * 2 * sizes.max(axis=1) / context.n_points + p.STRAY_LINKS
+    by_links = 2 * np.log(allowed / crossing)
+    return np.minimum(by_links, by_density + p.LINK_SAY * by_links.clip(max=p.SURE_LINKS))
+
+
+@kernel
+def _vote(graph: Ints2D, clusters: Ints, tally: Ints, out: Longs) -> None:
+    for i in range(len(graph)):
+        out[i] = i
+        if clusters[i] >= 0:
+            for j in graph[i]:
+                tally[clusters[j]] += 1
+            for j in graph[i]:
+                if clusters[j] >= 0 and tally[clusters[j]] > tally[clusters[out[i]]]:
+                    out[i] = j
+            for j in graph[i]:
+                tally[clusters[j]] = 0
+
+
+def vote(graph: Ints2D, clusters: Ints) -> Longs:
+    """For each point: itself, or its first neighbour in a cluster that has more of its neighbours.
+
+    `clusters` goes on to the halo. A point of the cluster -1 has no vote, and stays.
+    """
+    out = np.empty(len(graph), np.int64)
+    _vote(graph, clusters, np.zeros(clusters.max() + 2, np.int32), out)
+    return out

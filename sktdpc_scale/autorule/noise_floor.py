@@ -1,0 +1,113 @@
+"""Telling a background from a tail, by how many points there are at each level.
+
+A tail thins out smoothly. A background is a plateau: many points at one low level, and usually at
+that level around other clusters too. A network reads this off the histograms of the levels.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from sktdpc_scale.autorule import parameters as p
+from sktdpc_scale.autorule.network import Network, log_odds
+from sktdpc_scale.jit.compile import Flags, Floats2D, Ints, Longs, Longs2D
+from sktdpc_scale.search.density import UNIT
+from sktdpc_scale.tiling.partition import number_distinct
+
+CLUSTER, BIN, POINTS = range(3)  # The columns of a cell.
+_EDGES = (-24, -12, -6, -3, -1, 2, 4, 7, 11, 17, 25, 40)  # Of the windows around a bin.
+_BATCH = 1 << 13
+
+
+class Shape(NamedTuple):
+    """What is known of the whole input."""
+
+    k: int
+    dimension: float
+
+
+def bins(level: Ints, dimension: float) -> Longs:
+    return np.floor(level / (UNIT / 8 * max(1.0, dimension / 2))).astype(np.int64)
+
+
+def is_stray(level: Ints, smooth: Ints, dimension: float) -> Flags:
+    """Whether a point lies far from all but a very few others."""
+    return smooth - level > p.STRAY_POINT * dimension * UNIT
+
+
+def pooled(cells: Longs2D) -> Longs2D:
+    """One row for each cluster and bin, in that order, with the sums of the further columns."""
+    firsts, numbers = number_distinct(cells, 2)
+    out = cells[firsts]
+    for column in range(POINTS, cells.shape[1]):
+        out[:, column] = np.bincount(numbers, cells[:, column], len(firsts))
+    return out[np.lexsort((out[:, BIN], out[:, CLUSTER]))]
+
+
+def _starts(cells: Longs2D) -> tuple[Longs, Longs]:
+    """Where each cluster's cells start, with the end; and each cell's cluster, numbered from 0."""
+    first = np.diff(cells[:, CLUSTER], prepend=-1) > 0
+    return np.append(np.flatnonzero(first), len(cells)), first.cumsum() - 1
+
+
+def _quantile(cells: Longs2D, share: float) -> Longs:
+    """For each cluster, the cell that reaches this share of its points."""
+    starts, below = _starts(cells)[0], np.append(0, cells[:, POINTS].cumsum())
+    return np.searchsorted(below, below[starts[:-1]] + np.ceil(share * np.diff(below[starts]))) - 1
+
+
+def describe(cells: Longs2D, shape: Shape) -> Iterator[Floats2D]:
+    """The network's inputs for pooled cells, in batches."""
+    (starts, cluster), points = _starts(cells), cells[:, POINTS]
+    at = cells[:, BIN] - cells[:, BIN].min() - _EDGES[0]
+    room = int(at.max()) + _EDGES[-1] + 1
+    keys, below = cluster * room + at, np.append(0, points.cumsum())
+    sizes, total = np.diff(below[starts]), below[-1]
+
+    marks = [at[_quantile(cells, share)] for share in (0.05, 0.5, 0.9, 1.0)]
+    deep = at < marks[2][cluster] - p.DEEP_BINS
+    summits = np.bincount(marks[2], sizes, room)  # Each cluster's points, at its top.
+    everywhere = [
+        np.append(0, each.cumsum())
+        for each in (np.bincount(at, points, room), np.bincount(at, points * deep, room), summits)
+    ]
+    edges = np.array([-room, *_EDGES, room])
+    for start in range(0, len(cells), _BATCH):
+        c, here = cluster[start : start + _BATCH], at[start : start + _BATCH]
+        bounds = (here[:, None] + edges).clip(0, room)
+        own = np.diff(below[np.searchsorted(keys, c[:, None] * room + bounds)])
+        all_points, all_deep, all_summits = (np.diff(each[bounds]) for each in everywhere)
+        depths = np.column_stack([mark[c] - here for mark in marks]) / 8
+        near = all_points[:, 4:7].sum(axis=1, keepdims=True)
+        facts = np.log([total / shape.k, shape.k, shape.dimension, len(sizes)])
+        yield np.column_stack(
+            [
+                np.broadcast_to(facts, (len(c), len(facts))),
+                np.log(sizes[c] / shape.k),
+                np.sqrt(sizes[c] / total),
+                np.log(near / total),
+                np.sqrt(own[:, 4:7].sum(axis=1, keepdims=True) / near),
+                np.arcsinh(depths),
+                np.sqrt(own / sizes[c, None]),
+                np.log((all_points + 1) / (near + 1)) / 2,
+                np.sqrt(all_deep / total),
+                np.sqrt(all_summits / total),
+            ]
+        )
+
+
+def floors(cells: Longs2D, shape: Shape, net: Network) -> Longs:
+    """For each cluster, the bin under which to call its points background, for fewest errors."""
+    odds = np.concatenate([log_odds(net, inputs) for inputs in describe(cells, shape)])
+    # What calling a cell noise gains, in whole numbers so that no order of clusters matters.
+    gains = np.rint(cells[:, POINTS] * np.tanh(odds / 2) * 256).astype(np.int64)
+    starts, cluster = _starts(cells)
+    sums = np.append(0, gains.cumsum())
+    so_far = sums[1:] - sums[starts[cluster]]
+    best = np.lexsort((cells[:, BIN], -so_far, cluster))[starts[:-1]]
+    floor = np.where(so_far[best] > 0, cells[best, BIN] + 1, cells[starts[:-1], BIN])
+    # An even cluster has no tail. In a background, it ends where its density has about halved.
+    median, high = (cells[_quantile(cells, share), BIN] for share in (0.5, 0.9))
+    even = (so_far[best] > 0) & (high - median <= p.EVEN_BINS)
+    return np.where(even, np.maximum(floor, median - p.EDGE_BINS), floor)

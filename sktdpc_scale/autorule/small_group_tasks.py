@@ -1,0 +1,68 @@
+"""The search of `small_groups` across tiles: each point's view, and then their agreement."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from sktdpc_scale.autorule import parameters as p
+from sktdpc_scale.autorule import small_groups
+from sktdpc_scale.autorule.small_groups import Around, Found, Seen
+from sktdpc_scale.jit.compile import Longs, Longs2D
+from sktdpc_scale.search import derived
+from sktdpc_scale.search.stored_lists import Graph, Lengths, read_graph
+from sktdpc_scale.store.folder import group_by
+from sktdpc_scale.tiling.job import Job
+
+
+def only_piles(job: Job) -> bool:
+    if job.tiling.sizes.sum() > p.FEW_POINTS or not job.has_vectors:
+        return False
+    ids = np.concatenate([job.tiling.ids(tile) for tile in job.tiling.tiles])
+    return small_groups.are_piles(job.metric, job.points_at(ids), job.counts_at(ids))
+
+
+def _around(job: Job, lengths: Lengths, graph: Graph | None = None) -> Around:
+    read = functools.cache(lambda: graph or read_graph(job, lengths.tile))
+    first, ids = (
+        job.tiling.first_id(lengths.tile),
+        functools.cache(lambda: read().ids(job, lengths.tile)),
+    )
+
+    def neighbors(at: Longs) -> Longs2D:
+        return ids()[read().neighbors[at]]
+
+    def seen(wanted: Longs) -> Iterator[tuple[Seen, Longs, Longs]]:
+        for tile, where in group_by(wanted // job.tiling.layout.slot):
+            yield _seen(job, tile), wanted[where] - job.tiling.first_id(tile), where
+
+    def spread(wanted: Longs) -> Longs:
+        return derived.spread(job, derived.at(job, wanted))
+
+    return Around(first, neighbors, lengths.of, spread, job.counts_at, seen, job.tiling.sizes.sum())
+
+
+def _seen(job: Job, tile: int, lists: bool = False) -> Seen:
+    """Other tiles need not read the lists."""
+    scratch, name = job["basins"].scratch, f"jumps/{tile}"
+    return Seen(**scratch.get(name) | (scratch.get(name, 1) if lists else {}))
+
+
+def note_jumps(job: Job, tile: int, graph: Graph, uphill: Longs) -> Longs:
+    """Store the jumps of a tile's points. Returns those whose `uphill` id is in their own group."""
+    lengths, counts, lists = Lengths(job, tile), job.counts(tile, graph.halo), graph.neighbors
+    if lengths.are_stored:
+        asked = small_groups.with_a_jump(lengths.stored)
+    else:
+        flatness = job["graph"].read("flatness", tile)
+        asked = small_groups.suspects(job.metric, lengths.points, lists, counts, flatness)
+    near, dimension = _around(job, lengths, graph), job.summary("graph")["dimension"]
+    seen = small_groups.note_jumps(near, asked, lists, counts, uphill, dimension)
+    without_lists = seen._replace(lists=seen.lists[:0])._asdict()
+    job["basins"].scratch.put(f"jumps/{tile}", without_lists, {"lists": seen.lists})
+    return seen.positions[seen.lower]
+
+
+def find(job: Job, tile: int, piles_only: bool) -> Found:
+    """After `note_jumps` for every tile."""
+    return small_groups.find(_around(job, Lengths(job, tile)), _seen(job, tile, True), piles_only)

@@ -1,0 +1,226 @@
+"""Groups of k points or fewer that lie far from all else, which no density can show.
+
+The last neighbours of such a group's points are outsiders, so its level is the lowest there is.
+The evidence is in the lists themselves: a jump in the distances, after the same set of points.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from sktdpc_scale.autorule import parameters as p
+from sktdpc_scale.geometry.metric import Metric, distances, pair_square
+from sktdpc_scale.jit.compile import Flags, Floats, Floats2D, Ints2D, Longs, Longs2D, U, kernel
+from sktdpc_scale.search.density import UNIT
+
+_BATCH_LINKS = 1 << 18
+MEMBER, FOLLOWER = 1, 2  # Of a far group's basin.
+
+
+class Jumps(NamedTuple):
+    """What points see of their own group."""
+
+    size: Longs  # In points, with this one. It is 1 where there is no jump.
+    key: Longs  # Equal for equal sets.
+    extent: Floats  # The distance to the last member.
+    gap: Floats  # The distance to the first outsider.
+    surprise: Floats  # Minus the log of the chance of such a jump among even points.
+
+
+class Seen(NamedTuple):
+    """The points of a tile that see a jump, with the fields of `Jumps` last."""
+
+    piles: Longs  # Apart from the rest: the points that have rows enough for a cluster.
+    positions: Longs
+    lists: Longs2D
+    lower: Flags  # Whether the step uphill stays in the group.
+    size: Longs
+    key: Longs
+    extent: Floats
+    gap: Floats
+    surprise: Floats
+
+
+class Around(NamedTuple):
+    """How to look around a tile. Its own points go by position, and any point by id."""
+
+    first_id: int
+    neighbors: Callable[[Longs], Longs2D]  # The ids in the lists of some positions.
+    lengths: Callable[[Longs, Longs2D], Floats2D]  # From positions to their first neighbours.
+    spread: Callable[[Longs], Floats]
+    counts: Callable[[Longs], Longs]
+    # For each tile that has some of the ids: what it saw, their positions, and which they are.
+    seen: Callable[[Longs], Iterable[tuple[Seen, Longs, Longs]]]
+    n_points: int
+
+
+class Found(NamedTuple):
+    members: Longs  # Positions, of groups that all their points agree on, and of far piles.
+    tops: Longs  # The highest point of each far group.
+
+
+@kernel
+def _suspect(
+    metric: Metric,
+    points: Floats2D,
+    graph: Ints2D,
+    counts: Longs,
+    flatness: Longs,
+    ones: bool,
+    out: Flags,
+) -> None:
+    n, k = graph.shape
+    least = math.log(p.JUMP) * UNIT / max(1, k - 1)
+    jump = p.JUMP**2 / (2.5 if metric.radius else 1.01)  # An arc is up to pi / 2 times its chord.
+    for i in range(n):
+        place = p.FEWEST_ROWS - 2
+        if not ones:
+            place, rows = 0, counts[i] + counts[graph[i, 0]]
+            while rows < p.FEWEST_ROWS and place < k - 1:
+                place += 1
+                rows += counts[np.uint32(graph[i, place])]
+        if place < k - 1:
+            near, last = U(graph[U(i), U(place)]), U(graph[U(i), U(k - 1)])
+            if max(near, last) >= U(n):
+                out[i] = flatness[i] + 1 >= (place + 1) * least
+                continue
+            before = pair_square(metric, points, U(i), points, near)
+            if pair_square(metric, points, U(i), points, last) >= jump * before:
+                for j in graph[i, place + 1 :]:
+                    if j < n:
+                        square = pair_square(metric, points, i, points, j)
+                        out[i], before = out[i] or square >= jump * before, square
+
+
+def suspects(
+    metric: Metric, points: Floats2D, graph: Ints2D, counts: Longs, flatness: Longs
+) -> Longs:
+    """A few points of a tile, among which are all that have a jump. `counts` covers the halo."""
+    out = np.zeros(len(graph), bool)
+    if graph.shape[1]:
+        _suspect(metric, points, graph, counts, flatness, counts.max() == 1, out)
+    return np.flatnonzero(out)
+
+
+def with_a_jump(distances: Floats2D) -> Longs:
+    """As `suspects`, where the distances are at hand."""
+    return np.flatnonzero((distances[:, 1:] / distances[:, :-1] >= p.JUMP).any(axis=1))
+
+
+def _is_certain(surprise: Floats, n_points: int) -> Flags:
+    return surprise > p.UNLIKELY + math.log(n_points)
+
+
+def _jumps(
+    distances: Floats2D, counts: Longs2D, ids: Longs2D, dimension: float, n_points: int
+) -> Jumps:
+    """Each list's first certain jump, or else its most surprising one.
+
+    `counts` and `ids` have a column for the point itself, and then one for each neighbour.
+    """
+    ratios, each = distances[:, 1:] / distances[:, :-1], np.arange(len(distances))
+    possible = (ratios >= p.JUMP) & (counts.cumsum(axis=1)[:, 1:-1] >= p.FEWEST_ROWS)
+    surprise = np.where(possible, np.arange(1, distances.shape[1]) * dimension * np.log(ratios), 0)
+    certain = _is_certain(surprise, n_points)
+    last = np.where(certain.any(axis=1), certain.argmax(axis=1), surprise.argmax(axis=1))
+    mixed = (ids.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    keys = ((mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)).cumsum(axis=1)
+    return Jumps(
+        np.where(possible[each, last], last + 2, 1),
+        keys[each, last + 1].view(np.int64),
+        distances[each, last],
+        distances[each, last + 1],
+        surprise[each, last],
+    )
+
+
+def _is_clear(gap: Floats, spacing: Floats, surprise: Floats, outnumbers: Flags) -> Flags:
+    factor = np.where(
+        surprise > p.UNLIKELY, p.CLEAR, np.where(outnumbers, p.PILE_CLEAR, p.VERY_CLEAR)
+    )
+    return gap > factor * spacing
+
+
+def _batches(positions: Longs, width: int) -> list[Longs]:
+    step = max(1, _BATCH_LINKS // max(1, width))
+    return [positions[start : start + step] for start in range(0, len(positions), step)]
+
+
+def note_jumps(
+    near: Around, asked: Longs, graph: Ints2D, counts: Longs, uphill: Longs, dimension: float
+) -> Seen:
+    """Among the `asked` points of a tile. `counts` covers its halo, and `uphill` has ids."""
+    nothing = np.empty(0, np.int64), np.empty((0, graph.shape[1]), np.int64), np.empty(0, bool)
+    found = [(*nothing, *np.empty((2, 0), np.int64), *np.empty((3, 0)))]
+    for at in _batches(asked, graph.shape[1]):
+        ids = np.column_stack([near.first_id + at, lists := near.neighbors(at)])
+        rows = counts[np.column_stack([at, graph[at]])]
+        seen = _jumps(near.lengths(at, lists), rows, ids, dimension, near.n_points)
+        inside = np.arange(ids.shape[1]) < seen.size[:, None]
+        fields = at, lists, ((ids == uphill[at, None]) & inside).any(axis=1), *seen
+        found.append(tuple(field[seen.size > 1] for field in fields))
+    piles = np.flatnonzero(counts[: len(graph)] >= p.FEWEST_ROWS)
+    return Seen(piles, *map(np.concatenate, zip(*found, strict=True)))
+
+
+def find(near: Around, own: Seen, piles_only: bool) -> Found:
+    """Once every tile has noted its jumps."""
+    members, tops, width = [np.empty(0, np.int64)], [np.empty(0, np.int64)], own.lists.shape[1]
+    for some in _batches(np.arange(len(own.positions)), width):
+        at, (keys, spacing) = own.positions[some], _views(near, own.lists[some])
+        inside = np.arange(width) < own.size[some, None] - 1
+        closed = ((keys == own.key[some, None]) | ~inside).all(axis=1)
+        beyond = np.where(inside, np.inf, spacing).min(axis=1) * (not piles_only)
+        clear = _is_clear(own.gap[some], beyond, own.surprise[some], np.zeros(len(at), bool))
+        members.append(at[closed])
+        tops.append(at[closed & clear & ~own.lower[some]])
+    for at in _batches(np.setdiff1d(own.piles, np.concatenate(members)), width):
+        far = at if piles_only else at[_are_far_piles(near, at)]
+        members.append(far)
+        tops.append(far)
+    return Found(np.concatenate(members), np.concatenate(tops))
+
+
+def _are_far_piles(near: Around, at: Longs) -> Flags:
+    ids, neighbors = near.first_id + at, near.neighbors(at)
+    spacing = _views(near, neighbors)[1].min(axis=1)
+    far = near.spread(ids) > p.PILE_CLEAR * spacing  # The gap is no wider than the spread.
+    if far.any():
+        nearest = neighbors[far, :1]
+        gap = near.lengths(at[far], nearest)[:, 0]
+        outnumbers = near.counts(ids[far]) >= p.FEWEST_ROWS * near.counts(nearest[:, 0])
+        far[far] = _is_clear(gap, spacing[far], np.zeros(len(gap)), outnumbers)
+    return far
+
+
+def _views(near: Around, ids: Longs2D) -> tuple[Longs2D, Floats]:
+    """At each id: the key of its group, and the spacing there, which no outsider inflates."""
+    keys, spacing = np.zeros(ids.size, np.int64), near.spread(ids.ravel())
+    for seen, wanted, where in near.seen(ids.ravel()):
+        known = np.isin(wanted, seen.positions)
+        where, at = where[known], np.searchsorted(seen.positions, wanted[known])
+        keys[where], certain = seen.key[at], _is_certain(seen.surprise[at], near.n_points)
+        spacing[where[certain]] = seen.extent[at[certain]]
+    return keys.reshape(ids.shape), spacing.reshape(ids.shape)
+
+
+def are_piles(metric: Metric, points: Floats2D, counts: Longs) -> bool:
+    """Whether a few points are piles in their own right, and not a cluster that was rounded.
+
+    Rounding puts points midway between their nearest two.
+    """
+    if counts[counts >= p.FEWEST_ROWS].sum() < 0.9 * counts.sum():
+        return False
+    between = [
+        distances(metric, points, points, np.full_like(counts, i)) for i in range(len(counts))
+    ]
+    for i, row in enumerate(between):
+        step = np.delete(row, i).min(initial=np.inf)
+        beside = np.flatnonzero(np.isclose(row, step, atol=0))
+        opposite = np.isclose(np.array(between)[np.ix_(beside, beside)], 2 * step, atol=0)
+        summit = counts[i] > 1.5 * np.maximum.outer(counts[beside], counts[beside])
+        if (opposite & (summit | (len(counts) >= 9))).any():
+            return False
+    return True

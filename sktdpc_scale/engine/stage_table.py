@@ -1,0 +1,97 @@
+"""The stages: the version of each, and the stages and settings that it reads.
+
+A stage is given nothing else, so its fingerprint covers all that its output follows from. Raise a
+version whenever the output changes by a bit. docs/architecture.md says what that entails.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple, cast
+
+from sktdpc_scale.settings import Settings, names_in
+from sktdpc_scale.stages import (
+    background,
+    basins,
+    cells,
+    centers,
+    export,
+    graph,
+    ids,
+    ingest,
+    labels,
+    parents,
+    pieces,
+    summaries,
+    tile,
+    transform,
+)
+from sktdpc_scale.tiling.job import Job
+
+
+class If(NamedTuple):
+    """A stage that is read only in some runs."""
+
+    stage: str
+    holds: Callable[[Settings, Job], Any]
+
+
+class Step(NamedTuple):
+    version: int
+    run: Callable[..., Mapping[str, Any]]
+    stages: Sequence[str | If]
+    settings: Sequence[str] = ()
+    same_values: tuple[int, ...] = ()  # Earlier versions that differ only in their layout.
+
+    def reads(self, settings: Settings, job: Job) -> list[str]:
+        wanted = (s for s in self.stages if isinstance(s, str) or s.holds(settings, job))
+        return [each if isinstance(each, str) else each.stage for each in wanted]
+
+    def given(self, settings: Settings) -> Settings:
+        return cast(Settings, _Declared({name: getattr(settings, name) for name in self.settings}))
+
+
+class _Declared:
+    """Some settings, and the properties that follow from those alone. Any other raises."""
+
+    def __init__(self, values: dict[str, Any]) -> None:
+        vars(self).update(values)
+
+    def __getattr__(self, name: str) -> Any:
+        if isinstance(derived := getattr(Settings, name, None), property):
+            return derived.__get__(self)
+        raise AttributeError(f"The stage reads {name}, which its line of the table lacks.")
+
+
+_CELLS = If("cells", lambda s, job: s.probes or "cells" in job.folders)
+_TREE = If("basins", lambda s, _: s.cuts_tree)
+_NOISE = If("background", lambda s, _: s.noise and s.max_gap is None)  # The pieces have none.
+_PIECES = If("pieces", lambda s, _: s.max_gap is not None)
+_GRAPH = ["transform", "tile", "graph"]
+_FIT = ["ingest", *_GRAPH, "parents"]
+_RULE = ["center_rule", "sensitivity", "n_clusters", "rho_min", "delta_min"]
+# fmt: off
+STAGES = {
+    "ingest":     Step(1, ingest.run,     [], names_in("input")),
+    "transform":  Step(1, transform.run,  ["ingest"], ["metric", "period", "scale", "pca"]),
+    "cells":      Step(1, cells.run,      ["ingest", "transform"]),
+    "tile":       Step(2, tile.run,       ["ingest", "transform", _CELLS], ["tile_size"], (1,)),
+    "graph":      Step(2, graph.run,      [If("ingest", lambda s, _: s.is_graph_given),
+                                           "transform", "tile", _CELLS],
+                       ["n_neighbors", "graph", "probes"], (1,)),
+    "parents":    Step(2, parents.run,    [*_GRAPH, _CELLS], [], (1,)),
+    "export":     Step(2, export.run,     _FIT, [], (1,)),
+    "basins":     Step(3, basins.run,     _FIT, [], (2,)),
+    "centers":    Step(3, centers.run,    [*_FIT, _TREE], _RULE, (2,)),
+    "background": Step(1, background.run, ["ingest", "tile", "graph", "basins"]),
+    "pieces":     Step(1, pieces.run,     [*_GRAPH, "parents", "centers",
+                                           If("background", lambda s, _: s.noise)],
+                       ["noise", "max_distance", "max_gap", "min_cluster_size"]),
+    "labels":     Step(3, labels.run,     [*_FIT, _TREE, "centers", _NOISE, _PIECES],
+                       names_in("cut"), (2,)),
+    "summaries":  Step(1, summaries.run,  ["ingest", "labels"], ["summarize"]),
+    "ids":        Step(2, ids.run,        ["ingest", *_GRAPH, "labels", _CELLS]),
+}
+# fmt: on
+# A re-cut takes these as they are, in whatever version, and builds the others.
+FITTED = ("ingest", "transform", "cells", "tile", "graph", "parents", "export")
+# These do not depend on the cut, so a re-cut looks for them before it builds them.
+SHARED = ("basins", "background")

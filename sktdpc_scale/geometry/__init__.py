@@ -1,0 +1,1 @@
+"""Points in memory: transforms, distances, k-d trees and outlines."""

@@ -1,0 +1,1 @@
+"""Readers of typed files and Python objects."""

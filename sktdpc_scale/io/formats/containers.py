@@ -1,0 +1,307 @@
+"""Containers of named arrays: Zarr groups, HDF5 and .npz files, xarray Datasets, astropy tables."""
+
+import base64
+import contextlib
+import functools
+import re
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from sktdpc_scale.errors import InputError, import_extra
+from sktdpc_scale.io.files import File, natural_order
+from sktdpc_scale.io.formats.arrays import from_arrays
+from sktdpc_scale.io.source import Request, SeveralArraysError, Source, chunk_rows, listed, quoted
+from sktdpc_scale.redaction import without_secrets
+from sktdpc_scale.store.urls import filesystem, is_url, options_for, reaching
+
+Members = dict[str, Any]  # Arrays by their path.
+_NETCDF_FILL = 9.969209968386869e36  # Where nothing was written.
+
+
+class _Stored:
+    """An array in a file, with NetCDF's packing and fill values undone."""
+
+    def __init__(
+        self, array: Any, read: Callable[[slice], Any], attrs: Any, is_index: bool = False
+    ) -> None:
+        self.shape, self.dtype, self.chunks = array.shape, array.dtype, (chunk_rows(array),)
+        self.read, self.is_index = read, is_index
+        self.is_time = " since " in str(attrs.get("units", ""))
+        self.scale, self.offset = (_numbers(attrs, name) for name in ("scale_factor", "add_offset"))
+        self.unsigned = self.dtype.kind == "i" and "true" in str(attrs.get("_Unsigned")).lower()
+        fills = [*_numbers(attrs, "_FillValue"), *_numbers(attrs, "missing_value")]
+        self.fills = fills + [_NETCDF_FILL] * ("DIMENSION_LIST" in attrs and self.dtype.kind == "f")
+
+    def __getitem__(self, rows: slice) -> Any:
+        values = self.read(rows)
+        if self.dtype.kind not in "iuf":
+            return values
+        missing = (
+            np.isin(values, np.array(self.fills, self.dtype if self.dtype.kind == "f" else None))
+            if self.fills
+            else None
+        )
+        values = values.view(values.dtype.str.replace("i", "u")) if self.unsigned else values
+        values = values if missing is None else np.ma.array(values, mask=missing)
+        values = values * np.array(self.scale, np.float64) if self.scale else values
+        return values + np.array(self.offset, np.float64) if self.offset else values
+
+
+def _numbers(attrs: Any, name: str) -> list[Any]:
+    """The numbers in an attribute. Text holds none, but for a fill value as xarray codes it."""
+    value = attrs.get(name)
+    if name == "_FillValue" and isinstance(value, str) and re.fullmatch(r"[\w+/]{11}=", value):
+        value = np.frombuffer(base64.b64decode(value))
+    return np.ravel(value).tolist() if np.asarray(value).dtype.kind in "iuf" else []
+
+
+def _from_members(name: str, groups: list[Members], request: Request, tabular: bool) -> Source:
+    """The only array of each group, or else its arrays as columns.
+
+    That needs `columns`, unless the group is `tabular` and plainly a table.
+    """
+    members = {path: each for path, each in groups[0].items() if each.shape}
+    data = [path for path, each in members.items() if not getattr(each, "is_index", False)] or list(
+        members
+    )
+    for group in groups:
+        if absent := [path for path in data if path not in group]:
+            raise InputError(f"Not every file of {name} has the array {quoted(absent[0])}.")
+    if len(data) == 1 and not (
+        len(members[data[0]].shape) == 1 and data[0] in (request.columns or ())
+    ):
+        return from_arrays(name, [group[data[0]] for group in groups], request)
+    named = [
+        path
+        for path in members
+        if path.casefold() in {str(c).casefold() for c in request.columns or ()}
+    ]
+    dimensions = sorted(len(members[path].shape) for path in data)
+    plain = (
+        tabular
+        and len({members[path].shape[0] for path in data}) == 1
+        and sum(dimensions) <= len(data) + 1
+    )
+    if not named and not (plain and "/" not in "".join(data)):
+        shapes = [f"{path} {members[path].shape}" for path in sorted(data)]
+        raise SeveralArraysError(
+            f"{name} holds {len(data)} arrays ({', '.join(shapes[:40])}"
+            f"{', ...' * (len(data) > 40)}). "
+            "Add one's name to the path, or name those of one length in --columns."
+        )
+    length = members[(named or data)[0]].shape[0]
+    columns = [
+        path
+        for path in sorted(members, key=natural_order)
+        if members[path].shape[0] == length and len(members[path].shape) <= 2
+    ]
+    if uneven := set(named) - set(columns):
+        raise InputError(
+            f"{name}: {listed(sorted(uneven))} is no column of {length:,} rows, as "
+            f"{quoted(named[0])} is."
+        )
+    aside = {path: "the index" for path in columns if path not in data}
+    aside |= {path: "a time" for path in columns if getattr(members[path], "is_time", False)}
+    source = _from_columns(
+        name, [{path: group[path] for path in columns} for group in groups], request, aside
+    )
+    if times := [path for path in [*source.keep, *source.scaled] if aside.get(path) == "a time"]:
+        raise InputError(
+            f"{name}: {quoted(times[0])} holds coded times. To use them, pass the xarray Dataset."
+        )
+    return source
+
+
+def _from_columns(
+    name: str, tables: list[Members], request: Request, aside: dict[str, str]
+) -> Source:
+    from sktdpc_scale.io.formats.records import from_tables  # Arrow takes a while to import.
+
+    return from_tables(name, tables, request, aside)
+
+
+def _zarr_members(node: Any, name: str) -> Members:
+    if "sktdpc" in node.attrs:
+        raise InputError(f"{name} is a store of results, not an array of points.")
+    nodes = {"": node} if hasattr(node, "shape") else dict(node.members(max_depth=None))
+    members = {}
+    for path, array in nodes.items():
+        if hasattr(array, "shape"):
+            attrs = dict(array.attrs)
+            if "_ARRAY_DIMENSIONS" in attrs:  # In format 2, xarray's fill value is the array's.
+                attrs.setdefault("_FillValue", array.metadata.fill_value)
+            dimensions = attrs.get("_ARRAY_DIMENSIONS") or getattr(
+                array.metadata, "dimension_names", None
+            )
+            members[path] = _Stored(
+                array, array.__getitem__, attrs, list(dimensions or ()) == [path]
+            )
+    return members
+
+
+class Group(dict[str, Any]):
+    """The arrays that lie directly in a group, as they are stored, and its attributes."""
+
+    def __init__(self, arrays: Members, attrs: Any) -> None:
+        super().__init__(arrays)
+        self.attrs = dict(attrs)
+
+
+def _open_zarr(path: str, request: Request) -> Any:
+    import zarr
+
+    options = options_for(path, request.storage_options) if is_url(path) else None
+    where = path if is_url(path) else filesystem(path, None)[1]
+    return zarr.open(where, mode="r", storage_options=options or None)
+
+
+def zarr_arrays(path: str, request: Request) -> Group:
+    node = _open_zarr(path, request)
+    return Group({"": node} if hasattr(node, "shape") else dict(node.arrays()), node.attrs)
+
+
+def from_zarr_path(path: str, request: Request) -> Source:
+    node = _open_zarr(path, request)
+    return _from_members(
+        without_secrets(path), [_zarr_members(node, without_secrets(path))], request, tabular=True
+    )
+
+
+@contextlib.contextmanager
+def _hdf5(file: File) -> Iterator[Any]:
+    h5py = import_extra("h5py", "formats", "HDF5")
+    with (
+        reaching(file.name),
+        contextlib.nullcontext(file.path) if file.is_local else file.open() as handle,
+        h5py.File(handle, "r") as opened,
+    ):
+        yield opened
+
+
+def _hdf5_rows(file: File, path: str, rows: slice) -> Any:
+    with _hdf5(file) as opened:
+        return opened[path][rows]
+
+
+def _hdf5_members(
+    node: Any, name: str, reader: Callable[[str, Any], Callable[[slice], Any]]
+) -> Members:
+    if str(node.attrs.get("encoding-type")).endswith("_matrix"):
+        raise InputError(f"{name} is a sparse matrix. Give a dense array, such as obsm/X_pca.")
+    members: Members = {}
+
+    def note(path: str, each: Any) -> None:
+        # NetCDF keeps an empty dataset for each dimension.
+        if hasattr(each, "shape") and "not a netCDF variable" not in str(each.attrs.get("NAME")):
+            members[path] = _Stored(each, reader(path, each), each.attrs, each.is_scale)
+
+    if hasattr(node, "shape"):
+        note("", node)
+    else:
+        node.visititems(note)
+    return members
+
+
+def hdf5_arrays(file: File, member: str) -> Group:
+    with _hdf5(file) as opened:
+        if member and member not in opened:
+            raise InputError(f"{file} has no {quoted(member)}.")
+        node = opened[member or "/"]
+        arrays = {
+            name: _Stored(each, functools.partial(_hdf5_rows, file, f"{member}/{name}"), {})
+            for name, each in ({"": node} if hasattr(node, "shape") else node).items()
+            if hasattr(each, "shape")
+        }
+        return Group(arrays, node.attrs)
+
+
+def from_hdf5(name: str, files: list[File], request: Request) -> Source:
+    def members(file: File) -> Members:
+        with _hdf5(file) as opened:
+            if request.member not in opened and request.member:
+                there = listed(
+                    sorted(_hdf5_members(opened, name, lambda _, each: each.__getitem__)), 40
+                )
+                raise InputError(f"{file} has no array {quoted(request.member)}. It has: {there}.")
+            return _hdf5_members(
+                opened[request.member or "/"],
+                name,
+                # By the path that led to it: its own name may be that in another, linked file.
+                lambda path, _: functools.partial(_hdf5_rows, file, f"{request.member}/{path}"),
+            )
+
+    return _from_members(name, list(map(members, files)), request, tabular=False)
+
+
+def from_npz(name: str, files: list[File], request: Request) -> Source:
+    """A compressed array has no way to a row but through all before it, so it is read whole."""
+    groups, needed = [], 0
+    for file in files:
+        with reaching(file.name), file.open() as handle, np.load(handle) as archive:
+            if {"data", "shape", "format"} <= set(archive):
+                raise InputError(f"{file} is a sparse matrix. Save it as a dense array.")
+            if request.member and request.member not in archive:
+                raise InputError(
+                    f"{file} has no array {quoted(request.member)}. It has: "
+                    f"{listed(list(archive))}."
+                )
+            names = [request.member] if request.member else list(archive)
+            needed += sum(archive.zip.getinfo(f"{each}.npy").file_size for each in names)
+            request.check_room(name, "a .npz file", 2 * needed)
+            groups.append({each: archive[each] for each in names})
+    return _from_members(name, groups, request, tabular=False)
+
+
+def from_group_object(data: Any, kinds: set[str], request: Request) -> Source:
+    if "zarr.Group" in kinds:
+        return _from_members(
+            "the Zarr group", [_zarr_members(data, "the Zarr group")], request, True
+        )
+    if "h5py.HLObject" in kinds:
+        members = _hdf5_members(data, "the HDF5 group", lambda _, each: each.__getitem__)
+        return _from_members("the HDF5 group", [members], request, False)
+    if "numpy.NpzFile" in kinds:
+        return _from_members("the .npz file", [dict(data)], request, False)
+    if "astropy.Table" in kinds:
+        columns = {name: _astropy_values(data[name]) for name in data.colnames}
+        return _from_columns("the astropy table", [columns], request, {})
+    return _from_dataset(data, request)
+
+
+def _astropy_values(column: Any) -> Any:
+    """A Time or a SkyCoord is no array. It is carried as text, and so never clustered unasked."""
+    if isinstance(column, np.ndarray):
+        return column
+    return np.asarray(
+        column.to_string(precision=17) if hasattr(column, "frame") else column.value
+    ).astype(str)
+
+
+def _from_dataset(data: Any, request: Request) -> Source:
+    named = [data.variables[c] for c in request.columns or () if c in data.variables]
+    along = {
+        each.dims[0] for each in named or [data.variables[n] for n in data.data_vars] if each.dims
+    }
+    gridded = not named and any(
+        each.ndim > 1 and len(data.data_vars) > 1 and all(d in data.coords for d in each.dims)
+        for each in data.data_vars.values()
+    )
+    if len(along) != 1 or gridded:
+        raise InputError(
+            f"The xarray Dataset has the dimensions {listed(list(map(str, data.dims)))}. Stack "
+            "them into one, or name variables along one of them in columns."
+        )
+    columns = {
+        str(n): each
+        for n, each in data.variables.items()
+        if each.dims[:1] == tuple(along) and each.ndim <= 2
+    }
+    stacked = [level for dim in along if dim in data.indexes for level in data.indexes[dim].names]
+    return _from_columns(
+        "the xarray Dataset",
+        [columns],
+        request,
+        dict.fromkeys(map(str, [*along, *stacked]), "the index"),
+    )

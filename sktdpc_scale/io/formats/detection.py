@@ -1,0 +1,139 @@
+"""The table of file formats: how each is known, and what reads it or what to do instead."""
+
+import dataclasses
+import importlib
+import re
+import zipfile
+from typing import NamedTuple
+
+from sktdpc_scale.errors import InputError
+from sktdpc_scale.io.files import File, is_web, list_files
+from sktdpc_scale.io.source import Request, Source
+from sktdpc_scale.io.text.stream import first_bytes
+from sktdpc_scale.redaction import without_secrets
+from sktdpc_scale.store.urls import filesystem
+
+
+class Format(NamedTuple):
+    name: str
+    start: bytes  # A pattern for its first bytes.
+    reader: str = ""  # A function under `io`, from (name, files, request) to a source.
+    advice: str = "Save it as Parquet or CSV."  # If there is no reader.
+
+
+_NOTES = rb"(\s|(#|//|```)[^\n]*\n)*+"
+# fmt: off
+_BINARY = [
+    Format(".npy", rb"\x93NUMPY", "formats.arrays.from_npy"),
+    Format("Parquet", rb"PAR1", "formats.parquet.from_parquet"),
+    Format("Arrow", rb"ARROW1|\xff{4}", "formats.streams.from_arrow"),
+    Format("HDF5", rb"(.{512}|.{1024}|.{2048})?\x89HDF\r\n", "formats.containers.from_hdf5"),
+    Format("LAS", rb"LASF", "formats.geodata.from_las"),
+    Format("GeoPackage", rb"SQLite format 3\0.{52}GP", "formats.geodata.from_gdal"),
+    Format("shapefile", rb"\0\0\x27\x0a", "formats.geodata.from_gdal"),
+    Format("zip", rb"PK[\x03\x05]", advice="Unpack it."),
+    Format("SQLite", rb"SQLite format 3", advice="Export the table to Parquet or CSV."),
+    Format("DuckDB", rb".{8}DUCK", advice="Export the table to Parquet."),
+    Format("NetCDF 3", rb"CDF[\x01\x02\x05]",
+           advice="Pass xarray.open_dataset(path), or save as NetCDF 4."),
+    Format("HDF4", rb"\x0e\x03\x13\x01", advice="Convert it to HDF5."),
+    Format("Feather 1", rb"FEA1", advice="Save it again, as Feather 2."),
+    Format("Excel 97 or locked Office", rb"\xd0\xcf\x11\xe0",
+           advice="Save it as .xlsx with no password."),
+    Format("pickle", rb"\x80[\x02-\x05]", advice="Load it in Python, and pass the array or frame."),
+    Format("MATLAB", rb"MATLAB", advice="Save it with -v7.3, or pass the array."),
+    Format("tar", rb".{257}ustar", advice="Unpack it."),
+    Format("7z or RAR", rb"7z\xbc\xaf|Rar!", advice="Unpack it."),
+    Format("picture", rb"\x89PNG|\xff\xd8\xff|GIF8|II[*+]\0|MM\0[*+]",
+           advice="Pass its pixels as an array."),
+    Format("FlatGeobuf", rb"fgb\x03", advice="Save it as GeoParquet or GeoPackage."),
+    Format("PCD", rb"(#[^\n]*\n)*VERSION", advice="Save it as LAS or as text."),
+    Format("PLY", rb"ply\r?\n", advice="Save it as LAS or as text."),
+    Format("ORC", rb"ORC"),
+    Format("Avro", rb"Obj\x01"),
+    Format("R data", rb"RD[AX]\d|X\n\0\0"),
+    Format("Stata or SPSS", rb"<stata_dta>|\$FL[23]"),
+]
+_ZIPPED = [  # By the names in the archive, one on each line.
+    Format("Excel", rb".*^xl/workbook\.xml$", "text.sheets.from_xlsx"),
+    Format(".npz", rb"([^\n]*\.npy\n)+\Z", "formats.containers.from_npz"),
+    Format("OpenDocument or binary Excel", rb".*^(content\.xml|xl/workbook\.bin)$",
+           advice="Save it as .xlsx."),
+]
+_TEXT = [
+    Format("FITS", rb"SIMPLE  = ", advice="Pass astropy.table.Table.read(path)."),
+    Format("PDF", rb"%PDF-"),
+    Format("XML (such as GPX or KML) or HTML", rb"\s*<(\?xml|!DOCTYPE|html|gpx|kml)",
+           advice="Save its points as GeoJSON or CSV."),
+    Format("GeoJSON", rb'[\s\x1e]*\{.*("type"\s*:\s*"Feature(Collection)?"|"features":\s*\[\s*\{)',
+           "formats.geodata.from_gdal"),
+    Format("JSON Lines", _NOTES + rb'(\{\s*"[^\r\n]*\}|\[[-+\d.eE, ]+\]),? *[\r\n]\s*[{\[]',
+           "formats.streams.from_json_lines"),
+    Format("JSON", rb'\s*(\{\s*"[^"]*"\s*:|\[\s*(\{\s*"|\[\s*-?\d)|\[[-+\d.eE,\s]+\]?\s*\Z)',
+           advice="Save it as JSON Lines, with one record on each line."),
+]
+# fmt: on
+_DELIMITED = Format("text", b"", "text.reader.from_text")
+_UNKNOWN = "is not a text file, nor in a format that we know, or it is cut short"
+_CONTROLS = re.compile(rb"[\0-\x08\x0e-\x19]")
+
+
+def is_zarr(path: str, request: Request) -> bool:
+    fs, inner = filesystem(path, request.storage_options)
+    marks = () if is_web(fs) and re.search("[?#]", inner) else ("zarr.json", ".zarray", ".zgroup")
+    return any(fs.isfile(f"{inner}/{mark}") for mark in marks)
+
+
+def from_path(path: str, request: Request) -> Source:
+    name = without_secrets(path)
+    if is_zarr(path, request):
+        from sktdpc_scale.io.formats.containers import from_zarr_path
+
+        return from_zarr_path(path, request)
+    files, member = list_files(path, request.storage_options)
+    first = next((file for file in files if file.size), files[0])
+    found = format_of(first, request)
+    if not found.reader:
+        raise InputError(
+            f"{first} is in the {found.name} format, which we do not read. {found.advice}"
+        )
+    if member and found.name not in ("HDF5", ".npz", "GeoPackage"):
+        raise InputError(f"{name} does not exist: {first} is in the {found.name} format.")
+    module, function = found.reader.rsplit(".", 1)
+    read = getattr(importlib.import_module(f"sktdpc_scale.io.{module}"), function)
+    source: Source = read(name, files, request._replace(member=member))
+    return dataclasses.replace(source, files=[file.name for file in files])
+
+
+def format_of(file: File, request: Request) -> Format:
+    is_packed, unpacked, text = first_bytes(file, request.encoding)
+    if request.separator == "\x01":  # As Hive writes it.
+        text = text.replace(b"\x01", b",")
+    is_binary = len(_CONTROLS.findall(text[:512])) > max(1, len(text[:512]) // 50)
+    if _CONTROLS.search(unpacked[:2048]) and (found := _match(_BINARY, unpacked)):
+        if found.reader and is_packed:
+            return found._replace(name=f"compressed {found.name}", reader="", advice="Unpack it.")
+        if found.name == "zip":
+            return _match(_ZIPPED, _zipped_names(file)) or found
+        if _CONTROLS.search(unpacked[:128]) or is_binary or found.name == "HDF5":
+            return found
+    if found := _match(_TEXT, text):
+        return found
+    if is_binary or (file.path.endswith((".npy", ".parquet")) and b"\n" not in text):
+        raise InputError(f"{file} {_UNKNOWN}. Save it as Parquet or CSV.")
+    return _DELIMITED
+
+
+def _match(formats: list[Format], data: bytes) -> Format | None:
+    return next((each for each in formats if re.match(each.start, data, re.S | re.M)), None)
+
+
+def _zipped_names(file: File) -> bytes:
+    try:
+        with file.open() as handle:
+            return "".join(f"{name}\n" for name in zipfile.ZipFile(handle).namelist()).encode()
+    except zipfile.BadZipFile:
+        raise InputError(
+            f"{file} is not a text file but a zip archive, such as .xlsx or .npz, and it is cut "
+            "short or damaged."
+        ) from None

@@ -1,0 +1,122 @@
+"""Opening a path or a Python object as a source. No library is imported to tell its objects."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from sktdpc_scale.errors import InputError
+from sktdpc_scale.io.formats import arrays
+from sktdpc_scale.io.formats.detection import from_path
+from sktdpc_scale.io.source import Batch, Part, Request, Source
+from sktdpc_scale.settings import Column
+from sktdpc_scale.store.urls import reaching, recorded
+
+_ADVICE = {
+    "AnnData": 'Pass one of its arrays, such as adata.obsm["X_pca"].',
+    "LazyFrame": "Collect it, or sink it to Parquet and pass the path.",
+    "dict": "Pass pandas.DataFrame(it).",
+}
+_FRAMES = {"pandas.DataFrame", "polars.DataFrame", "pyarrow.Table", "pyarrow.RecordBatch"}
+
+
+def open_source(data: Any, request: Request) -> Source:
+    if isinstance(data, str | os.PathLike):
+        path = os.path.expanduser(os.fsdecode(data))
+        with reaching(path):
+            source = from_path(path, request)
+        source.path = recorded(path)
+    else:
+        source = _from_object(data, request)
+    if source.n_rows == 0:
+        raise InputError(f"{source.name} is empty: it has 0 rows.")
+    for name, given in ("mass", request.mass), ("weights", request.weights):
+        if not isinstance(given, Column | None):
+            source = _with_column(source, name, given)
+    return source
+
+
+def _joined(
+    read: Any, name: str, column: Any, place: int, last: bool, *inputs: Any
+) -> Iterator[Batch]:
+    at = 0
+    for values, kept in read(*inputs):
+        mine, at = column[at : at + len(values)], at + len(values)
+        if len(mine) < len(values):
+            raise InputError(f"There are fewer {name} than rows.")
+        yield Batch(np.insert(values, place, mine, axis=1), kept)
+    if last and at < len(column):
+        raise InputError(f"There are more {name} than rows.")
+
+
+def _with_column(source: Source, name: str, given: Any) -> Source:
+    """With weights or masses from an array."""
+    try:
+        column = np.asarray(given, np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be numbers: {error}") from None
+    if column.ndim != 1 or source.n_rows not in (None, len(column)):
+        raise InputError(f"{name} has the shape {column.shape}. Give one for each row.")
+    plural, place = name.replace("mass", "masses"), len(source.columns) + (source.mass is not None)
+
+    def parts(size: int) -> list[Part]:
+        plain = source.parts(size)
+        stops = [*(part.start for part in plain[1:]), None]
+        return [
+            part._replace(
+                read=functools.partial(
+                    _joined, part.read, plural, column[part.start : stop], place, not stop
+                )
+            )
+            for part, stop in zip(plain, stops, strict=True)
+        ]
+
+    if name == "mass":
+        return dataclasses.replace(source, parts=parts, divide=None, mass=name)
+    return dataclasses.replace(source, parts=parts, divide=None, weight=name)
+
+
+def _from_object(data: Any, request: Request) -> Source:
+    kinds = {f"{each.__module__.split('.')[0]}.{each.__name__}" for each in type(data).__mro__}
+    kind = type(data).__name__
+    if kinds & {"pandas.Series", "polars.Series"} or (
+        kind == "Series" and hasattr(data, "to_delayed")
+    ):
+        return _from_object(data.to_frame(), request)
+    if "xarray.DataArray" in kinds:
+        labels = data.coords.get(data.dims[1]) if data.ndim == 2 else None
+        if request.haversine and labels is not None and labels.dtype.kind in "UO":
+            return _from_object(data.to_dataset(data.dims[1]), request)  # To find the latitude.
+        return _from_object(data.data, request)
+    arrays.check_dense(getattr(data, "_meta", data))
+    if hasattr(data, "compute_chunk_sizes"):
+        return arrays.from_dask(data, request)
+    if kinds & {"zarr.Group", "h5py.HLObject", "numpy.NpzFile", "xarray.Dataset", "astropy.Table"}:
+        from sktdpc_scale.io.formats.containers import from_group_object
+
+        return from_group_object(data, kinds, request)
+    is_lazy_frame = hasattr(data, "to_delayed") and hasattr(data, "iloc")
+    if is_lazy_frame or kinds & _FRAMES or hasattr(type(data), "iloc"):
+        from sktdpc_scale.io.formats.frames import from_dask_frame, from_frame
+
+        return (from_dask_frame if is_lazy_frame else from_frame)(data, request)
+    dtype = getattr(data, "dtype", None) if hasattr(data, "shape") else None
+    if not isinstance(dtype, np.dtype) or dtype == np.dtype(object):
+        data = _as_array(data, kind)
+    return arrays.from_arrays("the array", [data], request)
+
+
+def _as_array(data: Any, kind: str) -> Any:
+    is_array = hasattr(type(data), "__array__") or hasattr(data, "__array_interface__")
+    if kind in _ADVICE or not (is_array or isinstance(data, Sequence)):
+        advice = _ADVICE.get(kind, "Pass an array, a data frame or a path.")
+        raise InputError(f"Cannot read an object of the type {kind}. {advice}")
+    try:
+        # An array of objects may hold a vector in each.
+        is_ragged = isinstance(data, np.ndarray) and data.ndim == 1
+        return np.asarray(list(data) if is_ragged else data, np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"Cannot read a {kind} as an array of numbers: {error}") from None

@@ -1,0 +1,1 @@
+"""Files of labels, clusters and outlines."""

@@ -1,0 +1,231 @@
+"""Where outputs go: checked before the work, written whole beside it, and then put in place."""
+
+import contextlib
+import json
+import os
+import posixpath
+import re
+import shutil
+import uuid
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from sktdpc_scale.errors import InputError, OutputError, SktdpcError
+from sktdpc_scale.redaction import cause_of, without_secrets
+from sktdpc_scale.store.places import would_change
+from sktdpc_scale.store.urls import filesystem, is_url, local_path, reaching, remove_tree
+from sktdpc_scale.store.workspace import Workspace
+
+MARK = "sktdpc_labels"  # An attribute of a Zarr array that we wrote, and so may replace.
+_METADATA = "zarr.json"
+
+
+def suffix(path: str) -> str:
+    return os.path.splitext(path.rstrip("/" + os.sep))[1].lower()
+
+
+def check_target(
+    path: str, formats: tuple[str, ...], options: dict[str, Any] | None, spared: Iterable[Any] = ()
+) -> None:
+    """Refuse, before the work is done, a path that cannot be written or must not be."""
+    name = without_secrets(path)
+    if suffix(path) not in formats:
+        raise InputError(f"Cannot tell the format of {name}. End it in {', '.join(formats)}.")
+    fs, inner = filesystem(path, options)
+    check_apart(path, spared, options)
+    if not is_url(path) and not os.access(os.path.dirname(os.path.realpath(inner)), os.W_OK):
+        raise InputError(f"Cannot write {name}: its folder does not exist or is read-only.")
+    with reaching(path):
+        if not fs.exists(inner):
+            return
+        if suffix(path) == ".zarr":
+            is_foreign = fs.ls(inner) and not _holds_our_labels(fs, inner)
+        elif not fs.isfile(inner):
+            raise InputError(f"Cannot write {name}: it is a folder, a pipe or a device.")
+        else:  # An array of several columns is somebody's rows or graph.
+            start = fs.cat_file(inner, 0, 256) if suffix(path) == ".npy" else b""
+            is_foreign = re.search(rb"'shape': \(\d+, \d", start)
+    if is_foreign:
+        raise InputError(f"{name} exists and is not an array of our labels. It was left as it is.")
+
+
+def _holds_our_labels(fs: Any, folder: str) -> bool:
+    if fs.isfile(metadata := f"{folder}/{_METADATA}"):
+        return MARK.encode() in fs.cat_file(metadata)
+    return bool(fs.exists(_Upload.folder_for(metadata)))  # Its first upload was cut off.
+
+
+def check_apart(path: str, spared: Iterable[Any], options: dict[str, Any] | None) -> None:
+    """`spared` has paths, and other things that may have one, such as a memory map."""
+    for other in (getattr(each, "filename", each) for each in spared):
+        if isinstance(other, str | os.PathLike) and would_change(path, os.fsdecode(other), options):
+            raise InputError(
+                f"Writing {without_secrets(path)} would change "
+                f"{without_secrets(os.fsdecode(other))}. Choose another path."
+            )
+
+
+class Outbox(contextlib.ExitStack):
+    """The outputs of one command. None replaces anything until all of them are whole."""
+
+    def __init__(self, options: dict[str, Any] | None) -> None:
+        super().__init__()
+        self.options = options
+        self._waiting: list[tuple[str, _Move | _Upload]] = []
+
+    @contextlib.contextmanager
+    def writing(self, path: str) -> Iterator[str]:
+        """A local path, at which to write and verify the file or Zarr array for `path`."""
+        with _failing_as(path, "It was left as it was."):
+            if is_url(path):
+                workspace = Workspace()
+            else:  # A link stays, and what it points to is replaced.
+                target = os.path.realpath(local_path(path))
+                folder, name = os.path.split(target)
+                workspace = Workspace(folder, f".{name[:100]}.", ".partial")
+            self.callback(lambda: workspace.delete())  # It lasts as long as this holds it.
+            yield (written := os.path.join(workspace.path, "new"))
+            ready = (
+                _Upload(written, *filesystem(path, self.options))
+                if is_url(path)
+                else _Move(written, target)
+            )
+            self.callback(ready.tidy)
+            ready.prepare()
+        self._waiting.append((path, ready))
+
+    def put_in_place(self) -> None:
+        for path, ready in self._waiting:
+            with _failing_as(path, "Run the same command again to deliver it."):
+                ready.replace()
+
+
+@contextlib.contextmanager
+def _failing_as(path: str, advice: str) -> Iterator[None]:
+    try:
+        yield
+    except (SktdpcError, MemoryError):
+        raise
+    except Exception as error:
+        cause = cause_of(error).rstrip(".")
+        raise OutputError(f"Cannot write {without_secrets(path)}: {cause}. {advice}") from None
+
+
+# A Zarr array is many files, which no one step can replace. But its chunks can be named c/0 or c.0.
+# The new ones take the spelling that is free, and replacing zarr.json then switches to them.
+
+
+def _separator(fs: Any, array: str) -> str | None:
+    try:
+        metadata = json.loads(fs.cat_file(f"{array}/{_METADATA}"))
+    except FileNotFoundError:
+        return None
+    return str(metadata["chunk_key_encoding"]["configuration"]["separator"])
+
+
+def _chunks_beside(fs: Any, written: str, array: str) -> dict[str, str]:
+    """Where each written chunk goes, so that it replaces none that `array` uses."""
+    separator = "." if _separator(fs, array) == "/" else "/"
+    with open(f"{written}/{_METADATA}", "r+") as file:
+        metadata = json.load(file)
+        metadata["chunk_key_encoding"]["configuration"]["separator"] = separator
+        file.seek(0)
+        json.dump(metadata, file)
+        file.truncate()
+    names = os.listdir(f"{written}/c")
+    return {f"{written}/c/{name}": f"{array}/c{separator}{name}" for name in names}
+
+
+def _remove_unused_chunks(fs: Any, array: str) -> None:
+    used = _separator(fs, array)
+    for path in fs.ls(array, detail=False):
+        name = posixpath.basename(path.rstrip("/"))
+        if (name == "c" and used != "/") or (name.startswith("c.") and used != "."):
+            remove_tree(fs, f"{array}/{name}")
+
+
+class _Move:
+    """To a target on a disk."""
+
+    def __init__(self, written: str, target: str) -> None:
+        self._fs, self._moves = filesystem(target, None)[0], {written: target}
+        self._array = target if os.path.isfile(f"{target}/{_METADATA}") else None
+
+    def prepare(self) -> None:
+        ((written, target),) = self._moves.items()
+        if self._array:
+            self._moves = _chunks_beside(self._fs, written, target)
+            self._moves[f"{written}/{_METADATA}"] = target = f"{target}/{_METADATA}"
+        inner = (os.path.join(at, name) for at, _, names in os.walk(written) for name in names)
+        for path in inner if os.path.isdir(written) else [written]:
+            with open(path, "rb+") as file:
+                os.fsync(file.fileno())
+            if os.path.isfile(target):
+                _copy_access(target, path)
+        if os.path.isdir(written) and os.path.isdir(target):
+            _copy_access(target, written)
+
+    def replace(self) -> None:
+        for written, target in self._moves.items():
+            os.makedirs(os.path.dirname(target), exist_ok=True)
+            os.replace(written, target)
+
+    def tidy(self) -> None:
+        if self._array:
+            with contextlib.suppress(OSError):
+                _remove_unused_chunks(self._fs, self._array)
+
+
+def _copy_access(old: str, new: str) -> None:
+    """The owner, group, mode and access lists, as far as this user may set them."""
+    status = os.stat(old)
+    for owners in (-1, status.st_gid), (status.st_uid, -1):
+        with contextlib.suppress(OSError, AttributeError):
+            os.chown(new, *owners)
+    with contextlib.suppress(PermissionError):  # Some mounts have no modes.
+        shutil.copystat(old, new)
+        os.utime(new)
+
+
+class _Upload:
+    """To a target behind fsspec."""
+
+    def __init__(self, written: str, fs: Any, target: str) -> None:
+        self._fs, self._written, self._target = fs, written, target.rstrip("/")
+        self._array = self._target if os.path.isdir(written) else None
+        if self._array:
+            self._target += f"/{_METADATA}"
+        self._beside = f"{self.folder_for(self._target)}/{uuid.uuid4().hex}"
+
+    @staticmethod
+    def folder_for(target: str) -> str:
+        folder, name = posixpath.split(target)
+        return f"{folder}/.{name}.partial"
+
+    def prepare(self) -> None:
+        uploads = {self._written: self._beside}
+        if self._array:
+            chunks = _chunks_beside(self._fs, self._written, self._array)
+            uploads = {f"{self._written}/{_METADATA}": self._beside, **chunks}
+        for written, target in uploads.items():
+            if not self._fs.async_impl:  # Object stores have no folders.
+                self._fs.makedirs(posixpath.dirname(target), exist_ok=True)
+            self._fs.put_file(written, target)
+            self._check(written, target)
+
+    def replace(self) -> None:
+        try:
+            self._fs.cp_file(self._beside, self._target)
+        except NotImplementedError:
+            self._fs.mv(self._beside, self._target)
+
+    def _check(self, written: str, target: str) -> None:
+        if (size := self._fs.size(target)) != os.path.getsize(written):
+            raise OSError(f"{size:,} of {os.path.getsize(written):,} bytes arrived")
+
+    def tidy(self) -> None:
+        """What this leaves behind, the next upload to the same target removes."""
+        with contextlib.suppress(Exception):
+            if self._array:
+                _remove_unused_chunks(self._fs, self._array)
+            remove_tree(self._fs, self.folder_for(self._target))

@@ -1,0 +1,184 @@
+"""What every source of rows looks like to the stages."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sktdpc_scale.errors import InputError
+from sktdpc_scale.io.kept import joined
+from sktdpc_scale.settings import Column
+
+SKIP_ADVICE = "Fix the value, or pass --missing skip to label such rows -1."
+OPTIONS_ADVICE = "If the file is misread, see --separator, --decimal, --header and --encoding."
+
+
+class Request(NamedTuple):
+    """Which columns the user asks for, and how to read them."""
+
+    columns: Sequence[Column] | None = None
+    weights: Any = None
+    mass: Any = None
+    keep: Sequence[Column] | None = None
+    scaled: Sequence[str] = ()  # Columns with a factor, which are used whatever else is.
+    day_first: bool | None = None  # For dates that do not show it.
+    missing: str = "error"
+    haversine: bool = False
+    separator: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    header: int | str | None = None
+    storage_options: dict[str, Any] | None = None
+    room: float = math.inf  # Bytes of memory, for what can only be read whole.
+    member: str = ""  # A path within the file.
+
+    def check_room(self, name: object, what: str, needed: float) -> None:
+        if needed > self.room:
+            raise InputError(
+                f"{name}: {what} is read whole, which needs about {needed / 1e6:,.0f} MB, and the "
+                f"memory limit leaves {self.room / 1e6:,.0f} MB. Raise it, or save as Parquet."
+            )
+
+
+class Batch(NamedTuple):
+    values: NDArray[np.float64]  # (rows, columns), then any mass, then any weight. NaN: missing.
+    kept: Any = None  # A pyarrow table.
+
+
+class Part(NamedTuple):
+    """Rows from `start` on, for one task: `read(*inputs)`, once Dask has computed the inputs."""
+
+    start: int
+    read: Callable[..., Iterable[Batch]]
+    inputs: tuple[Any, ...] = ()
+
+
+Each = Callable[[list[Callable[[], Any]]], list[Any]]  # Runs calls as tasks.
+
+
+@dataclass
+class Source:
+    name: str
+    columns: list[str]  # One name for each column of values, without the weight.
+    parts: Callable[[int], list[Part]]  # Each starts at a multiple of the argument.
+    n_rows: int | None  # None if only reading will tell.
+    estimated_rows: int
+    path: str | None = None  # From the root.
+    in_order: bool = True  # Whether the columns are taken in the order that the source has.
+    chosen: list[str] = field(default_factory=list)  # `columns`, with a list column as one.
+    weight: str | None = None
+    mass: str | None = None
+    scaled: list[str] = field(default_factory=list)  # The names of the request's.
+    times: list[str] = field(default_factory=list)  # Columns that count seconds.
+    dates: list[str] = field(default_factory=list)  # Those of them that count from 1970.
+    day_first: bool | None = None  # If dates in text have shown it.
+    decimal: str = "."  # Of kept text.
+    keep: list[str] = field(default_factory=list)
+    left_out: dict[str, str] = field(default_factory=dict)  # With the reason.
+    files: list[str] = field(default_factory=list)
+    named: bool = False  # Whether the columns have names of their own.
+    kept_is_text: bool = False  # Whether kept columns lost their types in a text file.
+    kept_bytes: float = 0  # For each of the first rows, where that is known.
+    itemsize: int = 8  # Of its numbers, where that is known.
+    geometry: bool = False  # Whether the columns are the axes of point geometry.
+    crs: str | None = None  # Their reference system.
+    in_degrees: bool = False
+    # As `parts`, but more of them, from a first look by tasks. They may raise UnevenError.
+    divide: Callable[[Each, int], list[Part]] | None = None
+
+    def __str__(self) -> str:
+        text = f"Using columns {listed(self.columns)} of {self.name}."
+        if self.left_out:
+            reasons = [f"{quoted(name)} ({reason})" for name, reason in self.left_out.items()]
+            text += f" Left out: {', '.join(reasons[:30])}{', ...' * (len(reasons) > 30)}."
+        return text
+
+
+class SeveralArraysError(InputError):
+    """A file can be read only once some of its arrays are named."""
+
+
+class UnevenError(Exception):
+    """A source cannot be read in the parts that `divide` makes."""
+
+
+class BlockTooLargeError(Exception):
+    """The kept columns of a block pass their bound after about this many `rows`."""
+
+    def __init__(self, rows: int) -> None:
+        super().__init__(rows)
+        self.rows = rows
+
+
+def in_blocks(batches: Iterable[Batch], size: int, most_kept: float = math.inf) -> Iterator[Batch]:
+    """The same rows, `size` at a time, with at most `most_kept` bytes of kept columns."""
+    held: list[Batch] = []
+    count = kept = 0
+    for batch in batches:
+        start = 0
+        while start < len(batch.values):
+            take = min(size - count, len(batch.values) - start)
+            held.append(cut(batch, start, start + take))
+            start, count = start + take, count + take
+            if batch.kept is not None and (kept := kept + held[-1].kept.nbytes) > most_kept:
+                raise BlockTooLargeError(int(count * most_kept / kept))
+            if count == size:
+                yield _join(held)
+                held, count, kept = [], 0, 0
+    if held:
+        yield _join(held)
+
+
+def cut(batch: Batch, start: int, stop: int) -> Batch:
+    return Batch(batch.values[start:stop], None if batch.kept is None else batch.kept[start:stop])
+
+
+def _join(batches: list[Batch]) -> Batch:
+    if len(batches) == 1:
+        return batches[0]
+    values = np.concatenate([batch.values for batch in batches])
+    if batches[0].kept is None:
+        return Batch(values)
+    return Batch(values, joined([batch.kept for batch in batches]))
+
+
+def overlaps(lengths: Sequence[int], size: int) -> Iterator[tuple[int, list[tuple[int, int, int]]]]:
+    """For each run of `size` rows of some pieces end to end: its start, and (piece, from, to)."""
+    ends = np.cumsum(lengths, dtype=np.int64)
+    for start in range(0, int(ends[-1]) if len(ends) else 0, size):
+        stop = min(start + size, int(ends[-1]))
+        first, last = np.searchsorted(ends, [start, stop - 1], "right")
+        spans = []
+        for piece in range(first, last + 1):
+            base = int(ends[piece]) - lengths[piece]
+            if lengths[piece]:
+                spans.append((piece, max(0, start - base), min(lengths[piece], stop - base)))
+        yield start, spans
+
+
+def chunk_rows(array: Any) -> int:
+    return int(np.max((getattr(array, "chunks", None) or (1,))[0]))
+
+
+def check_finite(values: NDArray[np.float64], start: int, name: str, columns: list[str]) -> None:
+    finite = np.isfinite(values)
+    if not finite.all():
+        row, column = divmod(int(finite.argmin()), values.shape[1])
+        what = (
+            "the value is missing (NaN)" if np.isnan(values[row, column]) else "inf is not finite"
+        )
+        raise InputError(
+            f"{name}, row {start + row}, column {quoted(columns[column])}: {what}.\n{SKIP_ADVICE}"
+        )
+
+
+def quoted(column: str) -> str:
+    return column if column.isdecimal() else f'"{column}"'
+
+
+def listed(names: Sequence[str], most: int = 12) -> str:
+    more = f", ... ({len(names):,} in all)" if len(names) > most else ""
+    return ", ".join(map(quoted, names[:most])) + more

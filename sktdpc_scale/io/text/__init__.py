@@ -1,0 +1,1 @@
+"""CSV and other text, and sheets that are read as text."""

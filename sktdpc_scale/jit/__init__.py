@@ -1,0 +1,1 @@
+"""Compiling kernels with Numba: the decorators, the cache, vector instructions and threads."""

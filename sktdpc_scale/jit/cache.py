@@ -1,0 +1,114 @@
+"""Where compiled kernels are kept.
+
+Numba looks only at the file that a kernel is in, and so misses a change to a function inlined from
+another. Here the name covers every folder that has kernels, the libraries and the processor.
+"""
+
+import contextlib
+import functools
+import getpass
+import hashlib
+import json
+import os
+import re
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import llvmlite
+import llvmlite.binding
+import numba
+import numpy as np
+
+PACKAGE = Path(__file__).parents[1]
+_LIST = "complete.json"  # Written once every kernel is compiled.
+
+
+def _digest(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()[:12]
+
+
+def kernel_files() -> list[Path]:
+    files = sorted(PACKAGE.rglob("*.py"))
+    return [file for file in files if re.search(rb"\n@(kernel|inline)\b", file.read_bytes())]
+
+
+_FOLDERS = sorted({Path(__file__).parent, *(file.parent for file in kernel_files())})
+
+
+def _sources() -> str:
+    # Numba compiles again when a file's time changes, so that is a change of the sources too.
+    files = (file for folder in _FOLDERS for file in sorted(folder.glob("*.py")))
+    return _digest([(file.read_bytes(), file.stat().st_mtime) for file in files])
+
+
+_IMPORTED = _sources()
+
+
+def is_usable() -> bool:
+    """Not in a process that has outlived an upgrade: it may hold functions of both releases."""
+    return _sources() == _IMPORTED
+
+
+def _machine() -> str:
+    features = ""
+    with contextlib.suppress(RuntimeError):
+        features = llvmlite.binding.get_host_cpu_features().flatten()
+    chosen = [
+        os.environ.get(f"NUMBA_{name}") for name in ("CPU_NAME", "CPU_FEATURES", "ENABLE_AVX")
+    ]
+    versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
+    return _digest(llvmlite.binding.get_host_cpu_name(), features, chosen, versions)
+
+
+def _homes() -> Iterator[Path]:
+    if given := os.environ.get("NUMBA_CACHE_DIR"):
+        yield Path(given)
+    yield PACKAGE / "__pycache__"
+    yield Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    yield _private_home()
+
+
+def _private_home() -> Path:
+    """A cache in the temporary folder. It holds code, so one that others can write is not used."""
+    name = os.getuid() if hasattr(os, "getuid") else getpass.getuser()
+    path = Path(tempfile.gettempdir(), f"sktdpc-kernels-{name}")
+    path.mkdir(0o700, exist_ok=True)
+    status = path.lstat()
+    if hasattr(os, "getuid") and (status.st_uid != name or status.st_mode & 0o022):
+        return Path(tempfile.mkdtemp(prefix="sktdpc-kernels-"))
+    return path
+
+
+@functools.cache
+def folder() -> Path:
+    """In the first home that can be written: <installation>/<sources>/<machine>."""
+    within = Path(f"sktdpc-{_digest(str(PACKAGE))}", _IMPORTED, _machine())
+    for home in _homes():
+        with contextlib.suppress(OSError):
+            (home / within).mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=home / within).close()
+            return home / within
+    raise OSError("No folder can be written to keep the kernels in. Set NUMBA_CACHE_DIR to one.")
+
+
+def is_complete() -> bool:
+    try:
+        return all(
+            (folder() / name).exists() for name in json.loads((folder() / _LIST).read_bytes())
+        )
+    except (OSError, ValueError):
+        return False
+
+
+def mark_complete() -> None:
+    """Note what the folder holds, and delete what was compiled from earlier sources."""
+    files = (file for file in folder().glob("*/*") if ".tmp" not in file.name)
+    if not is_usable():
+        return
+    with contextlib.suppress(OSError):
+        (folder() / _LIST).write_text(json.dumps([str(f.relative_to(folder())) for f in files]))
+        for earlier in set(folder().parents[1].iterdir()) - {folder().parent}:
+            shutil.rmtree(earlier, ignore_errors=True)

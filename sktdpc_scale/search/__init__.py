@@ -1,0 +1,1 @@
+"""Each point's neighbours, density and parent, and how they are stored."""

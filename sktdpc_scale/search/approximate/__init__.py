@@ -1,0 +1,1 @@
+"""The approximate search, in cells of k-means."""

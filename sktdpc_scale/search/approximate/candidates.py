@@ -1,0 +1,247 @@
+"""The nearest of some points that are offered to some queries, a set at a time.
+
+As in `product_search`, float32 products bound each square from both sides. Only the pairs that may
+enter a list are measured, so the lists are exact among all that was offered, in whatever order.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sktdpc_scale.geometry.metric import SLACK, Metric, distance_of, square_limit
+from sktdpc_scale.jit import simd
+from sktdpc_scale.jit.compile import Floats, Floats2D, Longs, Singles2D, inline, kernel
+from sktdpc_scale.jit.simd import WIDTH
+from sktdpc_scale.search.exact.product_search import UNDERFLOW, error_rate
+from sktdpc_scale.search.neighbors import Merged
+from sktdpc_scale.search.parents import is_denser
+
+_QUERIES, _TARGETS = 512, 1536  # In one product.
+_WAITING = 32  # Pairs.
+_NORMS = 1.5  # Room for the error of norms that are summed in float32 too.
+
+
+class Queries(NamedTuple):
+    """Each takes the denser points of other rows."""
+
+    points: Floats2D
+    rows: Longs
+    rho: Floats
+    largest: float  # Of the coordinates, in size.
+
+
+class Offered(NamedTuple):
+    points: Floats2D
+    ids: Longs
+    rows: Longs
+    counts: Longs
+    rho: Floats
+    largest: float
+
+    def part(self, start: int, stop: int) -> "Offered":
+        points, ids, rows, counts, rho = (field[start:stop] for field in self[:5])
+        return Offered(points, ids, rows, counts, rho, self.largest)
+
+
+def largest(points: Floats2D) -> float:
+    return float(max(points.max(initial=0), -points.min(initial=0)))
+
+
+def asking(points: Floats2D, rows: Longs | None = None, rho: Floats | None = None) -> Queries:
+    """With no `rows` they are new points, and with no `rho` every point is denser."""
+    rows = np.full(len(points), -1) if rows is None else rows
+    rho = np.full(len(points), -np.inf) if rho is None else rho
+    return Queries(points, rows, rho, largest(points))
+
+
+def numbered(points: Floats2D, start: int, stop: int) -> Offered:
+    numbers, points = np.arange(start, stop), points[start:stop]
+    return Offered(points, numbers, numbers, numbers, np.zeros(len(points)), largest(points))
+
+
+@kernel
+def _move(points: Floats2D, at: Longs, origin: Floats, factor: float, out: Singles2D) -> None:
+    for i in range(len(at)):
+        source, target = points[at[i]], out[i]
+        for column in range(len(origin)):
+            target[column] = (source[column] - origin[column]) * factor
+
+
+def _moved(points: Floats2D, at: Longs, origin: Floats, factor: float) -> tuple[Singles2D, Floats]:
+    """Some points in float32 about an origin, and their squared norms."""
+    out = np.empty((len(at), len(origin)), np.float32)
+    _move(points, at, origin, factor, out)
+    return out, np.vecdot(out, out).astype(np.float64)
+
+
+class _Bounds(NamedTuple):
+    products: Singles2D  # Flat, with a row of lanes to spare.
+    query_norms: Floats
+    low_norms: Floats  # Of the targets, less their error, and padded with NaN.
+    rate: float
+    scale: float  # Of squares.
+    in_order: bool
+
+
+class _Scratch(NamedTuple):
+    askers: Longs  # With `hits`, the pairs that wait to be measured.
+    hits: Longs
+    lows: Floats
+    uppers: Floats
+    squares: Floats
+
+
+@inline
+def _shortlist(
+    metric: Metric,
+    bounds: _Bounds,
+    i: int,
+    queries: Queries,
+    q: int,
+    offered: Offered,
+    best: Merged,
+    scratch: _Scratch,
+    waiting: int,
+) -> int:
+    """Add the targets that may enter a query's list to the pairs that wait, and count them all."""
+    k, width, uppers = best.distances.shape[1], len(offered.ids), scratch.uppers
+    limit = square_limit(metric, best.distances[q, k - 1]) * bounds.scale + UNDERFLOW
+    own, count = bounds.query_norms[i] * (1 - bounds.rate), waiting
+    for offset in range(0, width, WIDTH):
+        least = simd.load(bounds.low_norms, offset) - 2.0 * simd.load(
+            bounds.products, i * width + offset
+        )
+        hits = simd.at_most(least, limit - own)
+        while hits:
+            t = offset + simd.lowest(hits)
+            hits &= hits - 1
+            row = offered.rows[t]
+            if row == queries.rows[q] or not is_denser(
+                offered.rho[t], row, queries.rho[q], queries.rows[q]
+            ):
+                continue
+            if count == waiting:
+                for place in range(k):
+                    uppers[place] = square_limit(metric, best.distances[q, place]) * bounds.scale
+            low = own + bounds.low_norms[t] - 2.0 * bounds.products[i, t]
+            scratch.hits[count], scratch.lows[count] = t, low
+            count += 1
+            upper, place = low + 3 * bounds.rate * (own + bounds.low_norms[t]) + UNDERFLOW, k - 1
+            if upper < uppers[place]:
+                while place and uppers[place - 1] > upper:
+                    uppers[place] = uppers[place - 1]
+                    place -= 1
+                uppers[place] = upper
+                limit = uppers[k - 1] * SLACK + UNDERFLOW
+    for hit in range(waiting, count):
+        scratch.askers[waiting], scratch.hits[waiting] = q, scratch.hits[hit]
+        waiting += scratch.lows[hit] <= limit
+    return waiting
+
+
+@inline
+def _four_squares(
+    queries: Floats2D, points: Floats2D, pairs: _Scratch, first: int, last: int
+) -> None:
+    """Each sum is in column order, and waits for its last step. Four can wait side by side."""
+    second, third, fourth = min(first + 1, last), min(first + 2, last), min(first + 3, last)
+    a, b = queries[pairs.askers[first]], points[pairs.hits[first]]
+    c, d = queries[pairs.askers[second]], points[pairs.hits[second]]
+    e, f = queries[pairs.askers[third]], points[pairs.hits[third]]
+    g, h = queries[pairs.askers[fourth]], points[pairs.hits[fourth]]
+    one = two = three = four = 0.0
+    for j in range(np.uint64(len(a))):
+        one += (a[j] - b[j]) * (a[j] - b[j])
+        two += (c[j] - d[j]) * (c[j] - d[j])
+        three += (e[j] - f[j]) * (e[j] - f[j])
+        four += (g[j] - h[j]) * (g[j] - h[j])
+    out = pairs.squares
+    out[first], out[second], out[third], out[fourth] = one, two, three, four
+
+
+@inline
+def _square_by_lanes(query: Floats, point: Floats, room: Floats) -> float:
+    sums, whole, total = simd.larger(0.0, 0.0), len(query) - len(query) % WIDTH, 0.0
+    for offset in range(0, whole, WIDTH):
+        gaps = simd.load(query, offset) - simd.load(point, offset)
+        sums = sums + gaps * gaps
+    simd.store(room, sums)
+    for lane in range(0, WIDTH, 4):
+        total += (room[lane] + room[lane + 1]) + (room[lane + 2] + room[lane + 3])
+    for column in range(whole, len(query)):
+        total += (query[column] - point[column]) * (query[column] - point[column])
+    return total
+
+
+@inline
+def _insert(best: Merged, q: int, distance: float, offered: Offered, t: int) -> None:
+    place = k = best.distances.shape[1]
+    while place:
+        before, row = best.distances[q, place - 1], best.rows[q, place - 1]
+        if before < distance or (before == distance and row < offered.rows[t]):
+            break
+        if place < k:
+            best.distances[q, place], best.ids[q, place] = before, best.ids[q, place - 1]
+            best.rows[q, place], best.counts[q, place] = row, best.counts[q, place - 1]
+        place -= 1
+    if place < k:
+        best.distances[q, place], best.ids[q, place] = distance, offered.ids[t]
+        best.rows[q, place], best.counts[q, place] = offered.rows[t], offered.counts[t]
+
+
+@kernel
+def _sift(
+    metric: Metric,
+    bounds: _Bounds,
+    queries: Queries,
+    asked: Longs,
+    offered: Offered,
+    best: Merged,
+    scratch: _Scratch,
+) -> None:
+    waiting, askers, hits, squares = 0, scratch.askers, scratch.hits, scratch.squares
+    for i in range(len(asked)):
+        waiting = _shortlist(metric, bounds, i, queries, asked[i], offered, best, scratch, waiting)
+        if waiting < _WAITING and i + 1 < len(asked):
+            continue
+        for pair in range(0, waiting, 4 if bounds.in_order else 1):
+            if bounds.in_order:
+                _four_squares(queries.points, offered.points, scratch, pair, waiting - 1)
+            else:
+                query, point = queries.points[askers[pair]], offered.points[hits[pair]]
+                squares[pair] = _square_by_lanes(query, point, scratch.lows)
+        for pair in range(waiting):
+            _insert(best, askers[pair], distance_of(metric, squares[pair]), offered, hits[pair])
+        waiting = 0
+
+
+def offer(
+    metric: Metric,
+    queries: Queries,
+    asked: Longs,
+    offered: Offered,
+    best: Merged,
+    in_order: bool = True,
+) -> None:
+    """Improve `best` at `asked`. No column may wrap, and no point be offered to a query twice.
+
+    Unless `in_order`, columns are summed in a quicker order, which is as fixed as theirs.
+    """
+    rate = _NORMS * error_rate(queries.points.shape[1], np.float32)
+    for start in range(0, len(offered.ids), _TARGETS):
+        some = offered.part(start, start + _TARGETS)
+        width, origin = len(some.ids), some.points[0]
+        factor = 2.0 ** -max(-480, 1 + math.frexp(max(queries.largest, some.largest))[1])
+        targets, norms = _moved(some.points, np.arange(width), origin, factor)
+        low_norms = np.full(width + WIDTH, np.nan)
+        low_norms[:width] = norms * (1 - rate)
+        room = np.empty((min(len(asked), _QUERIES) + 1 + WIDTH // width, width), np.float32)
+        most, k = width + _WAITING, best.distances.shape[1]
+        scratch = _Scratch(*np.empty((2, most), np.int64), *map(np.empty, (most, k, most)))
+        for first in range(0, len(asked), _QUERIES):
+            at = asked[first : first + _QUERIES]
+            moved, norms = _moved(queries.points, at, origin, factor)
+            np.matmul(moved, targets.T, out=room[: len(at)])
+            bounds = _Bounds(room, norms, low_norms, rate, factor**2, in_order)
+            _sift(metric, bounds, queries, at, some, best, scratch)

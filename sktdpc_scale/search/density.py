@@ -1,0 +1,115 @@
+"""What a point's neighbours say about the density around it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sktdpc_scale.jit.compile import Floats, Ints, Ints2D, Longs, U, kernel
+from sktdpc_scale.search.neighbors import Neighbors
+
+# Sums over points are kept as whole numbers of this many parts, so their order cannot matter.
+UNIT = 4096
+_FARTHEST = 2000.0  # Of a level, so that sums of their squares cannot overflow.
+
+
+class Density(NamedTuple):
+    rho: Floats
+    radius: Floats  # The distance to the k-th nearest other row.
+    spread: Floats  # The mean distance to the neighbouring points.
+    mass: Longs  # Rows in the point and its neighbours.
+    flatness: Longs  # Mean of log(last distance / distance), in UNITs: 1 / intrinsic dimension.
+
+
+def no_density(n: int) -> Density:
+    """The density of points that have no other point to measure it by."""
+    counts = np.ones(n, np.int64), np.zeros(n, np.int64)
+    return Density(np.ones(n), np.zeros(n), np.ones(n), *counts)
+
+
+@kernel
+def measure(
+    found: Neighbors, theirs: Longs, points: Longs, counts: Longs, k: int, ones: bool, out: Density
+) -> None:
+    """Fill `out` at `points`, from their neighbours.
+
+    `theirs` has the counts of found's targets. With `ones` every count is 1, and k is the width.
+    """
+    distances = found.distances
+    width = distances.shape[1]
+    for i, point in enumerate(points):
+        copies, last = counts[point], distances[i, width - 1]
+        wanted = k - (copies - 1)
+        total = plain = radius = logs = 0.0
+        mass, product, inverse = copies, 1.0, 1 / last
+        is_plain = ones and width < 32
+        if is_plain:
+            for j in range(U(width)):
+                plain += distances[U(i), j]
+                product *= max(distances[U(i), j] * inverse, 1e-6)
+            total, radius, mass = plain, last, width + 1
+        for j in range(0 if is_plain else width):
+            distance, count = distances[i, j], theirs[np.uint32(found.targets[i, j])]
+            if wanted > 0:
+                total += distance
+                for _ in range(1, min(count, wanted)):  # Not a product, which rounds otherwise.
+                    total += distance
+                wanted, radius = wanted - count, distance
+            plain, mass = plain + distance, mass + count
+            product *= max(distance * inverse, 1e-6)
+            if j % 32 == 31:  # One logarithm serves many ratios, as long as they cannot underflow.
+                logs, product = logs - math.log(product), 1.0
+        out.rho[point] = 1 / total if copies <= k else copies / k / distances[i, 0]
+        out.radius[point], out.spread[point], out.mass[point] = radius, plain / width, mass
+        out.flatness[point] = round(UNIT * (logs - math.log(product)) / max(1, width - 1))
+
+
+def dimension_of(flatness: int, n_points: int, most: int) -> float:
+    """The maximum-likelihood estimate of the intrinsic dimension, from the sum of `flatness`."""
+    return float(np.clip(1 / max(flatness / n_points / UNIT, 1e-9), 1, most))
+
+
+@kernel
+def _log_density(mass: Longs, spread: Floats, dimension: float, out: Floats) -> None:
+    last, log_mass = 1, 0.0
+    for i in range(len(out)):
+        if mass[i] != last:
+            last, log_mass = mass[i], math.log(mass[i])
+        out[i] = log_mass - dimension * math.log(spread[i])
+
+
+def log_density(mass: Longs, spread: Floats, dimension: float) -> Floats:
+    """The log density of each point, with a noise of about 1 / sqrt(k)."""
+    out = np.empty(len(mass))
+    _log_density(mass, spread, dimension, out)
+    return out
+
+
+@kernel
+def _quantise(level: Floats, origin: float, out: Ints) -> None:
+    for i in range(len(out)):
+        out[i] = np.rint(min(max(level[i] - origin, -_FARTHEST), _FARTHEST) * UNIT)
+
+
+def quantise(level: Floats, origin: float) -> Ints:
+    """Levels: log densities as whole numbers of UNITs above `origin`."""
+    out = np.empty(len(level), np.int32)
+    _quantise(level, origin, out)
+    return out
+
+
+@kernel
+def _loads(graph: Ints2D, counts: Longs, masses: Floats, k: int, out: Floats) -> None:
+    for i in range(len(graph)):
+        rows, total = counts[i], counts[i] * masses[i]
+        for j in graph[i]:
+            taken = max(0, min(counts[j], k + 1 - rows))
+            rows, total = rows + taken, total + taken * masses[j]
+        out[i] = total / rows
+
+
+def loads(graph: Ints2D, counts: Longs, masses: Floats, k: int) -> Floats:
+    """The mean mass of each row and its k nearest. `counts` and `masses` go on to the halo."""
+    out = np.empty(len(graph))
+    _loads(graph, counts, masses, k, out)
+    return out

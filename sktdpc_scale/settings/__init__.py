@@ -1,0 +1,276 @@
+"""Every setting, once: as a keyword of `cluster`, a flag of the command and a config key."""
+
+import difflib
+import os
+import tomllib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from sktdpc_scale.errors import InputError
+from sktdpc_scale.redaction import text_without_secrets
+from sktdpc_scale.settings import parsers as p
+from sktdpc_scale.settings.parsers import Column, Parser
+
+MAX_NEIGHBORS = 1024
+MAX_COLUMNS = 16_384
+MAX_TILE_SIZE = 1 << 24
+MAX_TOTAL_WEIGHT = 10**13
+NARROW = 16  # Columns. Rows with more are wide.
+PROBES = 16
+CONFIG_HELP = "TOML file of settings. Those that are given here win over it."
+
+
+def _setting(group: str, default: Any, parse: Parser, metavar: str | None, text: str) -> Any:
+    metadata = {"group": group, "parse": parse, "metavar": metavar, "help": text}
+    return field(default=default, metadata=metadata, repr=group != "secret")
+
+
+def _pick(group: str, choices: str, text: str) -> Any:
+    """A choice among words, the first of which is the default."""
+    words = choices.split("|")
+    return _setting(group, words[0], p.choice(*words), choices, text)
+
+
+# fmt: off
+@dataclass(frozen=True)
+class Settings:
+    """Checked settings. Build them with `load`."""
+
+    store: str | None = _setting("run", None, p.path, "DIR",
+        "Folder or URL that keeps the result, and the progress of an unfinished run.")
+    n_neighbors: int = _setting("fit", 16, p.whole(1, MAX_NEIGHBORS), "K",
+        "Neighbours that a density is measured on.")
+    columns: tuple[Column, ...] | None = _setting("input", None, p.columns, "A,B",
+        "Columns to cluster on, by name or by position from 0. Default: all numeric ones.")
+    weights: Any = _setting("input", None, p.weights, "COLUMN",
+        "Column of whole numbers: a row of weight w counts as w copies.")
+    mass: Any = _setting("input", None, p.weights, "COLUMN",
+        "Column of real weights, from 0 up. They weigh the density, and k still counts rows.")
+    keep: tuple[Column, ...] | None = _setting("input", None, p.columns, "A,B",
+        "Columns to store and carry into every table of labels.")
+    missing: str = _pick("input", "error|skip",
+        "What a row with a missing value gets: an error, or the label -1.")
+    separator: str | None = _setting("input", None, p.separator, "S",
+        "Between the cells of a text file: one character, tab or space. Default: guessed.")
+    decimal: str | None = _setting("input", None, p.choice(".", ","), ".|,",
+        "The decimal mark of a text file. Default: guessed.")
+    encoding: str | None = _setting("input", None, p.encoding, "E",
+        "Of a text file, such as cp1251. Default: UTF-8, -16, -32 or Windows-1252, as found.")
+    header: int | str | None = _setting("input", None, p.header, "N|none",
+        "The line of a text file or sheet that holds the names, from 1. Default: guessed.")
+    metric: str = _pick("fit", "euclidean|haversine|cosine",
+        "Distance. Haversine takes latitude and longitude in degrees, and gives metres.")
+    period: tuple[float, ...] | None = _setting("fit", None, p.period, "P,P",
+        "Length at which each column wraps; 0 where it does not.")
+    scale: Any = _setting("fit", "none", p.scale, "none|minmax|standard|A=F,B=F",
+        "Scaling of each column, or a factor for some. A date or time counts in seconds.")
+    pca: int | None = _setting("fit", None, p.whole(1, MAX_COLUMNS), "D",
+        "Cluster on the first D principal components.")
+    graph: Any = _setting("fit", "exact", p.graph, "exact|approximate|FILE",
+        "How neighbours are found. Your own can be (indices, distances) or a sparse matrix.")
+    probes: int | None = _setting("fit", None, p.whole(1), "CELLS",
+        f"Cells searched for each row of an approximate graph. More miss fewer. Default: {PROBES}.")
+
+    center_rule: str = _pick("cut", "auto|paper|tree",
+        "How centers are found. tree cuts the auto rule's merge tree at n_clusters.")
+    sensitivity: float = _setting("cut", 1.0, p.real(False), "S",
+        "For the auto rule: higher finds more clusters.")
+    min_cluster_size: int | None = _setting("cut", None, p.whole(1), "ROWS",
+        "Smaller clusters merge into a neighbour. With max_gap they are noise.")
+    n_clusters: int | None = _setting("cut", None, p.whole(1), "C",
+        "Take the C rows of highest gamma as centers, or with center_rule=tree its C clusters.")
+    rho_min: float | None = _setting("cut", None, p.real(True), "R",
+        "Take as centers the rows with at least this rho, and --delta-min.")
+    delta_min: float | None = _setting("cut", None, p.real(True), "D",
+        "Take as centers the rows with at least this delta, and --rho-min.")
+    noise: bool = _setting("cut", False, p.flag, None, "Label the thin background -1.")
+    max_distance: float | None = _setting("cut", None, p.real(True), "D",
+        "Label -1 the rows whose k-th neighbour is farther than this.")
+    max_gap: float | None = _setting("cut", None, p.real(True), "D",
+        "Split clusters into the pieces that hang together by steps of at most this.")
+
+    follow: Any = _setting("describe", None, p.follow, "STORE|none",
+        "Carry the ids of clusters over from the result there. A store that has ids follows "
+        "itself by default; none ends them all.")
+    summarize: tuple[str, ...] | None = _setting("describe", None, p.summaries, "A:sum,A:mean",
+        "Add the sum, mean, min or max of kept columns to the table of clusters.")
+
+    output: str | None = _setting("output", None, p.path, "OUT",
+        "Write the labels to a .csv, .parquet, .npy or .zarr; as points to a map file.")
+    clusters: str | None = _setting("output", None, p.path, "OUT",
+        "Write the table of clusters to a .csv or .parquet.")
+    outlines: str | None = _setting("output", None, p.path, "OUT",
+        "Write that table with a polygon for each cluster to a .geojson, .gpkg or .parquet.")
+    changes: str | None = _setting("output", None, p.path, "OUT",
+        "Write what became of each id to a .csv or .parquet.")
+
+    n_jobs: int | None = _setting("compute", None, p.jobs, "N",
+        "Tasks at once; -1 is the cores that this process may use, and -2 one fewer. Default: -1.")
+    memory_limit: int | None = _setting("compute", None, p.size, "SIZE",
+        "Bound on peak memory, such as 2GB. Default: half of what this process may use.")
+    scheduler: str | None = _setting("compute", None, p.path, "ADDRESS|FILE",
+        "Run on this Dask cluster.")
+    tile_size: int | None = _setting("run", None, p.whole(1, MAX_TILE_SIZE), "POINTS",
+        "Most points in a tile. It never changes the result.")
+    index: str = _pick("run", "auto|pykdtree|leaves|products",
+        "Neighbour search. It never changes the result.")
+    overwrite: bool = _setting("run", False, p.flag, None,
+        "If the store holds other input, build beside it and swap on success.")
+    max_turnover: float = _setting("run", 0.5, p.share, "SHARE",
+        "Refuse new input that ends more than this share of the ids, or has under a tenth of the "
+        "rows. 1 accepts any.")
+    dry_run: bool = _setting("run", False, p.flag, None, "Print the plan and write nothing.")
+    json: bool = _setting("print", False, p.flag, None, "Print the summary as one JSON object.")
+    quiet: bool = _setting("print", False, p.flag, None, "Show no progress.")
+    storage_options: dict[str, Any] | None = _setting("secret", None, p.options, None,
+        "Options for fsspec, such as an S3 endpoint and keys.")
+    # fmt: on
+
+    @property
+    def graph_parts(self) -> list[Any]:
+        """The paths or arrays of a given graph."""
+        parts = list(self.graph) if isinstance(self.graph, tuple) else [self.graph]
+        return parts if self.is_graph_given else []
+
+    def of(self, *groups: str) -> dict[str, Any]:
+        """The values of some groups of settings, fit to be written to the store."""
+        values = {name: getattr(self, name) for name in names_in(*groups)}
+        for name in ("weights", "mass"):
+            if not isinstance(values.get(name), Column | None):
+                values[name] = True  # An array, which belongs to the input's content.
+        return values
+
+    @property
+    def factors(self) -> dict[str, float]:
+        return self.scale if isinstance(self.scale, dict) else {}
+
+    @property
+    def is_graph_given(self) -> bool:
+        return self.search == "given"
+
+    @property
+    def search(self) -> str:
+        """Where the neighbours come from: exact, approximate or given."""
+        return self.graph if isinstance(self.graph, str) and self.graph in p.SEARCHES else "given"
+
+    @property
+    def rule(self) -> str:
+        """Which rule picks the centers: count, thresholds, paper, tree or auto."""
+        if self.n_clusters is not None and self.center_rule != "tree":
+            return "count"
+        if self.rho_min is not None or self.delta_min is not None:
+            return "thresholds"
+        return self.center_rule
+
+    @property
+    def cuts_tree(self) -> bool:
+        return self.rule in ("auto", "tree")
+
+
+def names_in(*groups: str) -> list[str]:
+    return [each.name for each in fields(Settings) if each.metadata["group"] in groups]
+
+
+RECUT_SETTINGS = names_in("cut", "describe", "output", "compute", "print", "secret")
+PREDICT_SETTINGS = [
+    *("output", "columns", "keep", "missing", "max_distance"),
+    *("separator", "decimal", "encoding", "header"),
+    *("n_jobs", "memory_limit", "quiet", "storage_options"),
+]
+
+
+def load(given: Mapping[str, Any], only: Iterable[str] | None = None) -> Settings:
+    """Check settings. Those given win over the file named by `config`; None means not given.
+
+    With `only`, other settings are refused, though the file may hold them. The file's outputs
+    are then not taken either: they are the run's, and must not be replaced.
+    """
+    known = {each.name: each.metadata["parse"] for each in fields(Settings)}
+    allowed = list(known if only is None else only)
+    _refuse_unknown(given, [*allowed, "config"], "")
+    values = {name: value for name, value in given.items() if value is not None}
+    if "config" in values:
+        path = values.pop("config")
+        from_file = _read_config(path)
+        _refuse_unknown(from_file, list(known), f" in {path}")
+        from_file = _without_replaced_rule(from_file, values)
+        taken = set(allowed) - set(names_in("output") if only is not None else ())
+        values = {name: value for name, value in from_file.items() if name in taken} | values
+    for name, value in values.items():
+        try:
+            values[name] = known[name](value)
+        except ValueError as error:
+            text = text_without_secrets(repr(value))
+            shown = "" if name == "storage_options" else f", not {text:.80}"
+            raise InputError(f"{name} must be {error}{shown}.") from None
+    settings = Settings(**values)
+    _refuse_conflicts(settings)
+    return settings
+
+
+def is_given(name: str, given: Mapping[str, Any]) -> bool:
+    """Whether the user set a setting, if only to its default."""
+    config = given.get("config")
+    return given.get(name) is not None or (config is not None and name in _read_config(config))
+
+
+def _without_replaced_rule(from_file: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+    """A center rule that is given replaces the file's."""
+    rules = [{"n_clusters"}, {"rho_min", "delta_min"}, {"sensitivity"}]
+    rules[0 if (from_file | given).get("center_rule") == "tree" else 2].add("center_rule")
+    others = [rule for rule in rules if rule.isdisjoint(given)]
+    replaced = set().union(*others) if len(others) < len(rules) else set()
+    return {name: value for name, value in from_file.items() if name not in replaced}
+
+
+def _read_config(path: Any) -> dict[str, Any]:
+    try:
+        with open(os.fspath(path), encoding="utf-8-sig") as file:
+            table = tomllib.loads(file.read())
+    except (OSError, TypeError, ValueError) as error:
+        raise InputError(f"Cannot read the config file {path}: {error}") from None
+    return {key.replace("-", "_"): value for key, value in table.items()}
+
+
+def _refuse_unknown(names: Iterable[str], known: list[str], place: str) -> None:
+    for name in names:
+        if name not in known:
+            near = difflib.get_close_matches(name, known, 1)
+            advice = f"Did you mean {near[0]}?" if near else f"Use: {', '.join(known)}."
+            raise InputError(f'"{name}"{place} is not a setting here. {advice}')
+
+
+def _refuse_conflicts(s: Settings) -> None:
+    thresholds = s.rho_min is not None or s.delta_min is not None
+    wraps, rescales = any(s.period or ()), s.scale in ("minmax", "standard")
+    conflicts = {
+        "Choose one of n_clusters, rho_min with delta_min, and center_rule=paper.": (
+            (s.n_clusters is not None) + thresholds + (s.center_rule == "paper") > 1
+        ),
+        "center_rule=tree needs n_clusters: the count to cut the tree at.": (
+            s.center_rule == "tree" and s.n_clusters is None
+        ),
+        "Other values of sensitivity belong to the auto rule. Leave it out with another.": (
+            s.rule != "auto" and s.sensitivity != 1
+        ),
+        "The haversine metric takes degrees as they are. Leave out pca and period, and give scale "
+        "only factors for further columns.": (
+            s.metric == "haversine" and (rescales or s.pca is not None or wraps)
+        ),
+        "period cannot be combined with pca or the cosine metric, which mix the columns.": (
+            wraps and (s.pca is not None or s.metric == "cosine")
+        ),
+        f"index={s.index} cannot wrap columns. With period, leave index out.": (
+            wraps and s.index in ("pykdtree", "products")
+        ),
+        "probes belongs to an approximate graph. Add graph=approximate, or leave it out.": (
+            s.probes is not None and s.search == "exact"
+        ),
+        "An approximate graph cannot wrap columns. With period, leave graph out.": (
+            wraps and s.search == "approximate"
+        ),
+    }
+    for message, applies in conflicts.items():
+        if applies:
+            raise InputError(message)

@@ -1,0 +1,105 @@
+"""The keywords of the public functions. `python -m scripts.keywords` writes this file."""
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal, TypedDict
+
+from numpy.typing import ArrayLike
+
+
+class _CommonKeywords(TypedDict, total=False):
+    max_distance: float | None
+    """Label -1 the rows whose k-th neighbour is farther than this."""
+    output: str | os.PathLike[str] | None
+    """Write the labels to a .csv, .parquet, .npy or .zarr; as points to a map file."""
+    n_jobs: int | None
+    """Tasks at once; -1 is the cores that this process may use, and -2 one fewer. Default: -1."""
+    memory_limit: int | float | str | None
+    """Bound on peak memory, such as 2GB. Default: half of what this process may use."""
+    quiet: bool | None
+    """Show no progress."""
+    storage_options: Mapping[str, Any] | None
+    """Options for fsspec, such as an S3 endpoint and keys."""
+    config: str | os.PathLike[str] | None
+    """TOML file of settings. Those that are given here win over it."""
+
+
+class RecutKeywords(_CommonKeywords, total=False):
+    center_rule: Literal["auto", "paper", "tree"] | None
+    """How centers are found. tree cuts the auto rule's merge tree at n_clusters."""
+    sensitivity: float | None
+    """For the auto rule: higher finds more clusters."""
+    min_cluster_size: int | None
+    """Smaller clusters merge into a neighbour. With max_gap they are noise."""
+    n_clusters: int | None
+    """Take the C rows of highest gamma as centers, or with center_rule=tree its C clusters."""
+    rho_min: float | None
+    """Take as centers the rows with at least this rho, and --delta-min."""
+    delta_min: float | None
+    """Take as centers the rows with at least this delta, and --rho-min."""
+    noise: bool | None
+    """Label the thin background -1."""
+    max_gap: float | None
+    """Split clusters into the pieces that hang together by steps of at most this."""
+    follow: Any
+    """Carry the ids of clusters over from the result there. A store that has ids follows itself
+    by default; none ends them all."""
+    summarize: str | Iterable[str] | Mapping[str, str | Iterable[str]] | None
+    """Add the sum, mean, min or max of kept columns to the table of clusters."""
+    clusters: str | os.PathLike[str] | None
+    """Write the table of clusters to a .csv or .parquet."""
+    outlines: str | os.PathLike[str] | None
+    """Write that table with a polygon for each cluster to a .geojson, .gpkg or .parquet."""
+    changes: str | os.PathLike[str] | None
+    """Write what became of each id to a .csv or .parquet."""
+    scheduler: str | os.PathLike[str] | None
+    """Run on this Dask cluster."""
+    json: bool | None
+    """Print the summary as one JSON object."""
+
+
+class PredictKeywords(_CommonKeywords, total=False):
+    columns: str | int | Iterable[str | int] | None
+    """Columns to cluster on, by name or by position from 0. Default: all numeric ones."""
+    keep: str | int | Iterable[str | int] | None
+    """Columns to store and carry into every table of labels."""
+    missing: Literal["error", "skip"] | None
+    """What a row with a missing value gets: an error, or the label -1."""
+    separator: str | None
+    """Between the cells of a text file: one character, tab or space. Default: guessed."""
+    decimal: str | None
+    """The decimal mark of a text file. Default: guessed."""
+    encoding: str | None
+    """Of a text file, such as cp1251. Default: UTF-8, -16, -32 or Windows-1252, as found."""
+    header: int | str | None
+    """The line of a text file or sheet that holds the names, from 1. Default: guessed."""
+
+
+class ClusterKeywords(RecutKeywords, PredictKeywords, total=False):
+    n_neighbors: int | None
+    """Neighbours that a density is measured on."""
+    weights: str | int | ArrayLike | None
+    """Column of whole numbers: a row of weight w counts as w copies."""
+    mass: str | int | ArrayLike | None
+    """Column of real weights, from 0 up. They weigh the density, and k still counts rows."""
+    metric: Literal["euclidean", "haversine", "cosine"] | None
+    """Distance. Haversine takes latitude and longitude in degrees, and gives metres."""
+    period: str | float | Iterable[float | None] | None
+    """Length at which each column wraps; 0 where it does not."""
+    scale: str | Mapping[Any, float] | None
+    """Scaling of each column, or a factor for some. A date or time counts in seconds."""
+    pca: int | None
+    """Cluster on the first D principal components."""
+    graph: Any
+    """How neighbours are found. Your own can be (indices, distances) or a sparse matrix."""
+    probes: int | None
+    """Cells searched for each row of an approximate graph. More miss fewer. Default: 16."""
+    tile_size: int | None
+    """Most points in a tile. It never changes the result."""
+    index: Literal["auto", "pykdtree", "leaves", "products"] | None
+    """Neighbour search. It never changes the result."""
+    overwrite: bool | None
+    """If the store holds other input, build beside it and swap on success."""
+    max_turnover: float | None
+    """Refuse new input that ends more than this share of the ids, or has under a tenth of the
+    rows. 1 accepts any."""

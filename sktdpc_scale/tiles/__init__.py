@@ -1,1 +1,0 @@
-"""The out-of-core parts that stages share."""

@@ -1,0 +1,1 @@
+"""Working a tile at a time: the job, blocks of rows, the shuffle and its way back."""

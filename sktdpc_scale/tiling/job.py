@@ -1,0 +1,246 @@
+"""What tasks know of a run, and how a stage starts them."""
+
+import functools
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, Literal, NamedTuple, overload
+
+import numpy as np
+
+from sktdpc_scale.geometry.boxes import Boxes, box_tree
+from sktdpc_scale.geometry.metric import EARTH_RADIUS, Metric
+from sktdpc_scale.geometry.transform import Transform, apply
+from sktdpc_scale.jit.compile import Floats2D, Longs
+from sktdpc_scale.store import ledger, schema
+from sktdpc_scale.store.backends import Backend
+from sktdpc_scale.store.folder import COARSE_CHUNK, Array, Folder, Layout, Record
+
+_CHUNK_POINTS = 8192
+_CHUNK_BYTES = 2 << 20
+
+
+def layout_for(most: int, columns: int) -> Layout:
+    """A layout for parts of up to `most` entries."""
+    fitting = min(_CHUNK_POINTS, _CHUNK_BYTES // (8 * columns), 2 * most - 1)
+    chunk = max(32, 1 << (fitting.bit_length() - 1))
+    return Layout(-(-most // chunk) * chunk, chunk)
+
+
+def padded(layout: Layout) -> Layout:
+    """With a slot that long chunks divide, for arrays that may have gaps between their parts."""
+    step = max(layout.chunk, min(COARSE_CHUNK, 1 << layout.slot.bit_length() >> 2))
+    return layout._replace(slot=-(-layout.slot // step) * step)
+
+
+class Tiling(NamedTuple):
+    """Point i of tile t has the id t * layout.slot + i."""
+
+    layout: Layout
+    sizes: Longs
+    lo: Floats2D  # (tiles, columns)
+    hi: Floats2D
+    vector_layout: Layout  # Of `points` and `values`. With cells, its chunks are shorter.
+    boxes: Boxes
+
+    @property
+    def tiles(self) -> range:
+        return range(len(self.sizes))
+
+    def first_id(self, tile: int) -> int:
+        return tile * self.layout.slot
+
+    def ids(self, tile: int, chunks: Array | None = None) -> Longs:
+        """The ids of a tile's points, or of those in some of its chunks."""
+        if chunks is None:
+            return np.arange(self.first_id(tile), self.first_id(tile) + self.sizes[tile])
+        within = (chunks[:, None] * self.layout.chunk + np.arange(self.layout.chunk)).ravel()
+        return self.first_id(tile) + within[within < self.sizes[tile]]
+
+
+@functools.lru_cache(8)
+def _known_to(family: str) -> dict[str, Any]:
+    return {}
+
+
+class Job:
+    """The folder of each stage so far. It is small, and travels with every task."""
+
+    def __init__(self, folders: dict[str, Folder], index: str = "auto", family: str = "") -> None:
+        self.folders, self.index = folders, index
+        self._family = family or uuid.uuid4().hex
+        # By path. Derived jobs share it, and so do the copies that one worker is sent.
+        self._known = _known_to(family) if family else {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Job, (self.folders, self.index, self._family)
+
+    def __getitem__(self, stage: str) -> Folder:
+        return self.folders[stage]
+
+    @property
+    def paths(self) -> dict[str, str]:
+        return {name: folder.path for name, folder in self.folders.items()}
+
+    def adding(self, stage: str, folder: Folder) -> "Job":
+        job = self.only(name for name in self.folders if name != stage)
+        job.folders[stage] = folder
+        return job
+
+    def only(self, stages: Iterable[str]) -> "Job":
+        job = Job({name: self.folders[name] for name in stages if name in self.folders}, self.index)
+        job._family, job._known = self._family, self._known
+        return job
+
+    @overload
+    def summary(self, stage: Literal["ingest"]) -> schema.Ingested: ...
+    @overload
+    def summary(self, stage: Literal["transform"]) -> schema.Transformed: ...
+    @overload
+    def summary(self, stage: Literal["cells"]) -> schema.Celled: ...
+    @overload
+    def summary(self, stage: Literal["tile"]) -> schema.Tiled: ...
+    @overload
+    def summary(self, stage: Literal["graph"]) -> schema.Graphed: ...
+    @overload
+    def summary(self, stage: Literal["parents"]) -> schema.Parented: ...
+    @overload
+    def summary(self, stage: Literal["basins"]) -> schema.Merged: ...
+    @overload
+    def summary(self, stage: Literal["centers"]) -> schema.Centered: ...
+    @overload
+    def summary(self, stage: Literal["labels"]) -> schema.Labelled: ...
+    @overload
+    def summary(self, stage: Literal["ids"]) -> schema.Identified: ...
+    def summary(self, stage: str) -> Mapping[str, Any]:
+        """What a finished stage returned."""
+        if (folder := self[stage]).path not in self._known:
+            self._known[folder.path] = ledger.read_summary(folder)
+        return self._known[folder.path]
+
+    @functools.cached_property
+    def row_layout(self) -> Layout:
+        return Layout(*self.summary("ingest")["layout"])
+
+    @functools.cached_property
+    def tiling(self) -> Tiling:
+        if (key := f"{self['tile'].path}/tiling") not in self._known:
+            tile = self.summary("tile")
+            layout, boxes = Layout(*tile["layout"]), (tile["lo"], tile["hi"])
+            vectors = layout._replace(chunk=tile.get("vector_chunk", layout.chunk))
+            self._known[key] = Tiling(layout, tile["sizes"], *boxes, vectors, box_tree(*boxes))
+        return self._known[key]
+
+    @functools.cached_property
+    def transform(self) -> Transform:
+        fitted: Mapping[str, Any] = self.summary("transform")
+        return Transform(**{name: fitted[name] for name in Transform._fields if name in fitted})
+
+    @functools.cached_property
+    def metric(self) -> Metric:
+        radius = EARTH_RADIUS if self.transform.is_sphere else 0.0
+        period = self.summary("transform")["scaled_period"]
+        return Metric(period, radius, bool(np.isfinite(period).any()))
+
+    def points(self, tile: int, chunks: Array | None = None) -> Floats2D:
+        return self._as_points(lambda name: self["tile"].read(name, tile, chunks, ndim=2))
+
+    def points_at(self, ids: Array) -> Floats2D:
+        return self._as_points(lambda name: self.at("tile", name, ids, ndim=2))
+
+    def _as_points(self, read: Callable[[str], Array]) -> Floats2D:
+        if "points" in self.summary("tile").get("stored", ["points"]):
+            return read("points")
+        return apply(self.transform, read("values"))
+
+    def values_at(self, ids: Array) -> Floats2D:
+        """The lowest rows of some points, as the input has them."""
+        if "values" in self.summary("tile").get("stored", []):
+            return self.at("tile", "values", ids, ndim=2).astype(np.float64)
+        if self.transform.is_identity:
+            return self.points_at(ids)
+        return self["ingest"].take("values", self.at("tile", "rows", ids), self.row_layout, ndim=2)
+
+    @property
+    def is_single(self) -> bool:
+        """Whether each point is known to be one row."""
+        return self.summary("tile").get("is_single", False)
+
+    def counts(self, tile: int, halo: Array | None = None) -> Longs:
+        others = np.empty(0, np.int64) if halo is None else halo
+        if self.is_single:
+            return np.ones(self.tiling.sizes[tile] + len(others), np.int64)
+        return self.with_halo("tile", "counts", tile, others)
+
+    def counts_at(self, ids: Array) -> Longs:
+        return np.ones(len(ids), np.int64) if self.is_single else self.at("tile", "counts", ids)
+
+    @property
+    def has_masses(self) -> bool:
+        return self.summary("tile").get("has_masses", False)
+
+    @property
+    def has_vectors(self) -> bool:
+        """Without them a point has one coordinate, its row, which means nothing."""
+        return self.summary("graph").get("kind") != "alone"
+
+    @property
+    def columns(self) -> list[str]:
+        return self.summary("ingest")["columns"] if self.has_vectors else []
+
+    def at(self, stage: str, name: str, ids: Array, ndim: int = 1) -> Array:
+        """The values of a per-point array at some ids."""
+        layout = self.tiling.vector_layout if (stage, ndim) == ("tile", 2) else self.tiling.layout
+        return self[stage].take(name, ids, layout, ndim)
+
+    def left_by_tiles(self, folder: Folder, name: str, index: int = 0) -> Iterator[Record]:
+        """The record `<name>/<tile>` of every tile."""
+        return folder.get_each((f"{name}/{tile}", index) for tile in self.tiling.tiles)
+
+    def with_halo(self, stage: str, name: str, tile: int, halo: Array) -> Array:
+        """A tile's values, followed by those of its neighbours in other tiles."""
+        own = self[stage].read(name, tile)
+        return np.concatenate([own, self.at(stage, name, halo)]) if len(halo) else own
+
+
+def job_of(backend: Backend, paths: dict[str, str], index: str = "auto") -> Job:
+    return Job({name: Folder(backend, path) for name, path in paths.items()}, index)
+
+
+class Task(NamedTuple):
+    work: Callable[..., Any]
+    inputs: tuple[Any, ...] = ()  # Dask computes these, and passes them to `work`.
+
+
+class Stage:
+    """The driver's handle on the stage that is running."""
+
+    def __init__(
+        self,
+        job: Job,
+        name: str,
+        execute: Callable[[list[Task]], list[Any]],
+        done: dict[str, Record],
+        threads: int = 1,
+    ) -> None:
+        self.threads = threads  # What a task may use if it is alone in its wave.
+        self.job, self.folder, self.execute = job, job[name], execute
+        self.markers: dict[str, Record] = {}
+        self._done, self._marked = done, ledger.marked_tasks(self.folder)
+
+    def map(self, wave: str, work: Callable[..., Any], items: Iterable[Sequence[Any]]) -> list[Any]:
+        """`work(job, *item)` for each item, unless an earlier run did it. Results must be JSON."""
+        calls = {
+            f"{wave}-{i}": functools.partial(work, self.job, *item) for i, item in enumerate(items)
+        }
+        attempt, done = functools.partial(ledger.attempt, self.folder), self._done
+        markers = self.execute(
+            [
+                Task(functools.partial(attempt, name, done.get(name), name in self._marked, call))
+                for name, call in calls.items()
+            ]
+        )
+        self.markers.update(zip(calls, markers, strict=True))
+        return [marker["result"] for marker in markers]
+
+    def each_tile(self, wave: str, work: Callable[..., Any], *arguments: Any) -> list[Any]:
+        return self.map(wave, work, [(tile, *arguments) for tile in self.job.tiling.tiles])

@@ -1,0 +1,83 @@
+"""Carrying values from tile order back to input order, by undoing the shuffle level by level.
+
+Each tile and each run knows the place that every entry it read was given. Going back, it gathers
+a value for each place, and deals them out to the pieces that the entries came from. Copies get
+their values on the way, so no task ever holds more than it held going forward.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from sktdpc_scale.store.folder import Array, Folder, group_by
+from sktdpc_scale.tiling.blocks import read_weights
+from sktdpc_scale.tiling.job import Job, Stage
+from sktdpc_scale.tiling.partition import places_by
+
+TILES = 1 << 20  # The level of the tiles, which comes after every level of runs.
+Values = dict[str, Array]
+
+
+def node_name(level: int, number: int) -> str:
+    return f"tile-{number}" if level == TILES else f"run{level}-{number}"
+
+
+def _places(job: Job, level: int, number: int) -> tuple[Array, list[int]]:
+    """The place that a node gave to each entry that it read, and the sizes of the pieces."""
+    record = job["tile"].get(f"rowmap/{node_name(level, number)}")
+    places = places_by(record["segments"]) if "segments" in record else record["places"]
+    return places.astype(np.intp, copy=False), record["sizes"]
+
+
+def send_back(job: Job, scratch: Folder, level: int, number: int, values: Values) -> None:
+    """Deal out the values of a tile's points, or of a run's entries."""
+    places, sizes = _places(job, level, number)
+    dealt = {name: array.take(places, axis=0) for name, array in values.items()}
+    spans = itertools.pairwise(itertools.accumulate(sizes, initial=0))
+    records = [{name: array[start:stop] for name, array in dealt.items()} for start, stop in spans]
+    scratch.put(f"back/{node_name(level, number)}", *records)
+
+
+def to_rows(stage: Stage, skipped: Values, finish: Callable[[Job, int, Values], Any]) -> list[Any]:
+    """After `send_back` for every tile, return `finish(job, block, values)` for every block.
+
+    `skipped` holds, for each name, the one value that skipped rows get.
+    """
+    # A link is: level, run, segment, and the level, number and piece of the node that read it.
+    links, scratch = stage.job["tile"].get("rowmap/links")["links"], stage.folder.scratch
+    for level, where in reversed(list(group_by(links[:, 0]))):
+        readers = {run: links[where[at], 3:] for run, at in group_by(links[where, 1])}
+        if level:
+            stage.map(f"back{level}", _run, [(scratch, level, *item) for item in readers.items()])
+    blocks = range(len(stage.job.summary("ingest")["used"]))
+    return stage.map(
+        "rows", _block, [(scratch, b, readers.get(b), skipped, finish) for b in blocks]
+    )
+
+
+def _gather(scratch: Folder, readers: Array) -> Values:
+    addresses = ((f"back/{node_name(level, n)}", piece) for level, n, piece in readers.tolist())
+    records = list(scratch.get_each(addresses))
+    return {name: np.concatenate([record[name] for record in records]) for name in records[0]}
+
+
+def _run(job: Job, scratch: Folder, level: int, number: int, readers: Array) -> None:
+    send_back(job, scratch, level, number, _gather(scratch, readers))
+
+
+def _block(
+    job: Job, scratch: Folder, block: int, readers: Array | None, skipped: Values, finish: Any
+) -> Any:
+    values = (
+        {name: fill[:0] for name, fill in skipped.items()}
+        if readers is None
+        else _gather(scratch, readers)
+    )
+    places, _ = _places(job, 0, block)
+    if (weights := read_weights(job, block)) is not None:
+        values = {name: np.concatenate([values[name], fill]) for name, fill in skipped.items()}
+        used, places = places, np.full(len(weights), -1)
+        places[weights > 0] = used
+    return finish(job, block, {name: array.take(places, axis=0) for name, array in values.items()})

@@ -1,0 +1,239 @@
+"""Chains of ids: which earlier result a cut follows, and whether the cut may take its place."""
+
+import contextlib
+import dataclasses
+import hashlib
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sktdpc_scale.errors import DamagedStoreError, InputError
+from sktdpc_scale.io.source import listed
+from sktdpc_scale.settings import Settings
+from sktdpc_scale.store.backends import open_backend
+from sktdpc_scale.store.folder import Folder
+from sktdpc_scale.store.manifest import Chain, Entry, Manifest, read_manifest
+from sktdpc_scale.store.places import is_same_place
+from sktdpc_scale.store.writer import Writer
+from sktdpc_scale.tiling.job import Job, job_of
+from sktdpc_scale.tracking.matching import MERGED
+from sktdpc_scale.tracking.stored_ids import Followed, changes_of, has_time
+
+_FEWEST_ROWS = 0.1  # Of the earlier result's.
+_FEWEST_IDS = 5  # With fewer, a large share may end by chance.
+_START_ANEW = "--follow none ends the old ids and starts new ones"
+
+
+class Earlier(NamedTuple):
+    """What a new cut takes its ids from."""
+
+    job: Job | None  # None where a chain begins.
+    entry: Entry | None
+    replaced: Entry | None  # What the new cut takes the place of. Mostly that is `entry`.
+    next_id: int
+    cut: str | None
+    ends: bool = False  # Under follow="none".
+
+    @property
+    def is_own(self) -> bool:
+        return self.entry is not None and self.entry is self.replaced
+
+    @property
+    def origin(self) -> str | None:
+        """What tells a second run of the same command from a new step of the chain."""
+        if self.ends or self.is_own or self.job is None:
+            return "none" if self.ends else None
+        return self.job.paths.get("ids", self.job.paths["labels"])
+
+
+def find(settings: Settings, writer: Writer | None, cut: str | None = None) -> Earlier | None:
+    """None if the new cut has no ids. `writer` holds the store that it will be kept in, if any."""
+    own, follow = writer.manifest if writer else Manifest(), settings.follow
+    replaced = own.cuts.get(cut) if cut else own.result
+    if follow is None or follow == "none":
+        return find_own(writer, cut, follow == "none") if writer and own.has_ids else None
+    if not isinstance(follow, str):
+        job, entry = follow._job, follow._entry
+        theirs = read_manifest(job["graph"].backend) or Manifest()
+    else:
+        options, home = settings.storage_options, writer and writer.backend
+        is_own = home and home.address and is_same_place(follow, home.address, options)
+        backend = home if home and is_own else open_backend(follow, options)
+        theirs = own if is_own else read_manifest(backend) or Manifest()
+        if theirs.result is None and is_own:
+            return Earlier(None, None, None, own.next_id, cut)
+        if theirs.result is None:
+            raise InputError(
+                f"There is no result at {backend.name} to follow. Check the name. To start a "
+                "chain of ids, let the run follow its own store."
+            )
+        if cut is not None and cut not in theirs.cuts:
+            warnings.warn(
+                f"{backend.name} has no cut named {cut!r}, so its own result is followed.",
+                stacklevel=2,
+            )
+        entry = theirs.cuts.get(cut or "", theirs.result)
+        job = job_of(backend, entry.stages)
+    if replaced and replaced.stages == entry.stages:
+        entry = replaced
+    elif replaced and any(
+        first < max(1, entry.next_id) and mark not in dict(_births(entry)).values()
+        for first, mark in replaced.chain.births
+    ):
+        raise InputError(
+            "The store has ids of its own, and those of the result to follow name other clusters. "
+            "Leave out follow to go on with the store's, or choose a new store."
+        )
+    return Earlier(job, entry, replaced, max(own.next_id, theirs.next_id, entry.next_id), cut)
+
+
+def check_follow(settings: Settings) -> None:
+    """Refuse, before anything is written, another store that has no result."""
+    follow, options = settings.follow, settings.storage_options
+    if isinstance(follow, str) and not is_same_place(follow, settings.store or "none", options):
+        find(settings, None)
+
+
+def find_own(writer: Writer, cut: str | None, ends: bool = False) -> Earlier:
+    """The store's result, or its cut of a name. A name that is new starts a chain of its own."""
+    own = writer.manifest
+    entry = own.cuts.get(cut) if cut else own.result
+    job = job_of(writer.backend, entry.stages) if entry else None
+    return Earlier(job, entry, entry, own.next_id, cut, ends)
+
+
+def _births(entry: Entry) -> list[tuple[int, str]]:
+    """A result that has not noted them counts as the start of a chain."""
+    start = entry.stages.get("ids", entry.stages["labels"])
+    return list(entry.chain.births) or [(0, _mark(start))]
+
+
+def _mark(path: str) -> str:
+    return hashlib.sha256(path.encode()).hexdigest()[:12]
+
+
+def check_alike(earlier: Earlier | None, columns: list[str], about: dict[str, Any]) -> None:
+    """`about` has the new `metric`, `scale` and `crs`."""
+    if not (earlier and earlier.job and earlier.entry) or earlier.ends:
+        return
+    try:
+        old = earlier.job.columns
+    except DamagedStoreError:  # The run may repair it. If not, `with_ids` refuses it.
+        return
+    if not (old and columns):
+        raise InputError(
+            f"Ids need the vectors of both results, and not a graph alone. {_START_ANEW}."
+        )
+    units = [
+        each["metric"] + f" with scale={each['scale']}" * (each["scale"] in ("minmax", "standard"))
+        for each in (earlier.entry.settings, about)
+    ]
+    names = [[name.casefold() for name in each] for each in (old, columns)]
+    reordered = any(a != b and a in names[1] for a, b in zip(*names, strict=False))
+    if len(old) != len(columns) or reordered or units[0] != units[1]:
+        raise InputError(
+            f"The result to follow has the columns {listed(old)} under {units[0]}, and "
+            f"this one {listed(columns)} under {units[1]}. They must be alike, or else "
+            f"{_START_ANEW}."
+        )
+    if (crs := earlier.entry.source.get("crs")) and about.get("crs"):
+        from sktdpc_scale.io.formats.point_geometry import check_same_crs
+
+        check_same_crs("The input", about["crs"], "the result to follow", crs)
+
+
+def check_rows(earlier: Earlier | None, job: Job, settings: Settings) -> None:
+    """Refuse new input that has lost most of its rows."""
+    with contextlib.suppress(DamagedStoreError):
+        if old := _guarded(earlier, job, settings):
+            before, now = (each.summary("ingest")["n_used"] for each in (old, job))
+            if now < _FEWEST_ROWS * before:
+                raise _refusal(f"has {now:,} usable rows, under a tenth of the earlier {before:,}")
+
+
+def check_turnover(earlier: Earlier | None, job: Job, settings: Settings) -> None:
+    """Refuse new input on which too many ids end. With a time among the columns, they all may."""
+    if not (earlier and (old := _guarded(earlier, job, settings))) or has_time(job):
+        return
+    before, ended = old.summary("labels")["n_clusters"], job.summary("ids").get("n_ended", 0)
+    merged = (changes_of(old).event == MERGED).sum()  # They live on in the others.
+    if before + merged >= _FEWEST_IDS and ended > settings.max_turnover * before:
+        whose = f" of the cut {earlier.cut!r}" if earlier.cut else ""
+        raise _refusal(
+            f"would end {ended:,} of the {before:,} ids{whose}, and max_turnover is "
+            f"{settings.max_turnover:g}"
+        )
+
+
+def _guarded(earlier: Earlier | None, job: Job, settings: Settings) -> Job | None:
+    """The earlier result, if the input is new and has to be like it."""
+    if not (earlier and earlier.job) or earlier.ends or settings.max_turnover == 1:
+        return None
+    digests = {each.summary("ingest")["points_digest"] for each in (earlier.job, job)}
+    return earlier.job if len(digests) > 1 else None
+
+
+def _refusal(fault: str) -> InputError:
+    return InputError(
+        f"The new input {fault}. The earlier result stays as it is. Check the input, and if it "
+        "is right, pass --max-turnover 1."
+    )
+
+
+def with_ids(
+    job: Job,
+    earlier: Earlier,
+    settings: Settings,
+    build: Callable[[Followed], Job],
+    faults: Callable[[Folder], list[str]],
+) -> tuple[Job, Chain]:
+    """The job with the stage `ids`, built unless the store has it, and its place in the chain."""
+    replaced, entry, old = earlier.replaced, earlier.entry, earlier.job
+    to_file = settings.changes is not None or bool(replaced and replaced.chain.goes_to_file)
+    if replaced and "ids" in replaced.stages and earlier.origin in (None, replaced.chain.origin):
+        held = job_of(job["labels"].backend, replaced.stages)
+        if _has_same_clusters(held, job) and not faults(held["ids"]):
+            chain = dataclasses.replace(replaced.chain, goes_to_file=to_file)
+            return job.adding("ids", held["ids"]), chain
+    with _reading(earlier):
+        next_id = earlier.next_id
+        try:
+            if old and "ids" not in old.folders:  # Its labels are its ids.
+                next_id = max(next_id, len(old["labels"].get("clusters")["size"]))
+            elif old and (found := faults(old["ids"]) or faults(old["labels"])):
+                raise DamagedStoreError(found[0])
+        except DamagedStoreError:
+            if not earlier.ends:
+                raise
+            old = None
+        is_branch = earlier.cut is not None and replaced is None
+        is_owed = bool(entry and entry.chain.is_owed) and not is_branch
+        job = build(Followed(old, next_id, earlier.ends, is_owed))
+    births = _births(entry) if entry else []
+    births += [(next_id, _mark(job["ids"].path))] * (job.summary("ids")["next_id"] > next_id)
+    return job, Chain(births, earlier.origin, True, to_file)
+
+
+def _has_same_clusters(old: Job, new: Job) -> bool:
+    """As after the same command, or one that only asks for other outputs or tiles."""
+    with contextlib.suppress(DamagedStoreError):
+        if old["labels"].path.split("/")[0] == new["labels"].path.split("/")[0]:
+            a, b = (each["labels"].get("clusters") for each in (old, new))
+            return all(np.array_equal(a[name], b[name]) for name in ("center_row", "size"))
+    return False
+
+
+@contextlib.contextmanager
+def _reading(earlier: Earlier) -> Iterator[None]:
+    try:
+        yield
+    except DamagedStoreError as error:
+        fault = str(error).partition(" Run the clustering again")[0]
+        what = f"cut {earlier.cut!r}" if earlier.cut else "result to follow"
+        way_out = "sktdpc prune --cut drops it" if earlier.cut else _START_ANEW
+        raise InputError(
+            f"The {what} is damaged, so its ids cannot be carried over. {fault} Restore it from a "
+            f"copy, or else {way_out}."
+        ) from None

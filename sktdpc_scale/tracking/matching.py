@@ -1,0 +1,131 @@
+"""From the rows that old and new clusters share, to lasting ids and what became of each."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sktdpc_scale.jit.compile import Floats, Longs
+
+EVENTS = ("continued", "born", "split", "merged", "ended")
+CONTINUED, BORN, SPLIT, MERGED, ENDED = range(5)
+_SAME = 0.2  # Of the smaller of two clusters, which they must share to have one id.
+_THERE = 0.3  # Of a cluster, which must lie on the other result's to be a split or a merge.
+_MOSTLY = 0.8  # Of a merged cluster. A party that brings less may not be its largest part for long.
+_NONE = np.empty(0, np.int64)
+
+
+class Overlaps(NamedTuple):
+    old: Longs  # Labels.
+    new: Longs
+    rows: Floats
+
+
+class Changes(NamedTuple):
+    cluster_id: Longs
+    event: Longs
+    other_id: Longs
+    size_before: Longs
+    size: Longs
+
+
+def _main_partners(own: Longs, others: Longs, rows: Floats, needed: Floats) -> Longs:
+    """For each cluster, the other that it shares the most with; -1 if it shares too little."""
+    partners, order = np.full(len(needed), -1), np.lexsort((-others, rows))
+    partners[own[order]] = others[order]
+    return np.where(np.bincount(own, rows, len(needed)) >= needed, partners, -1)
+
+
+def where_homes_are(old: Longs, new: Longs, count: int) -> tuple[Longs, Floats]:
+    """From the old and new labels of the points of homes: for each of `count` old clusters, the
+    new one that has most of its home, or -1; and the share of the home that this one has."""
+    old, new = old[new >= 0], new[new >= 0]
+    (a, b), points = np.unique([old, new], axis=1, return_counts=True)
+    homes = _main_partners(a, b, points, np.ones(count))
+    there = np.bincount(old, homes[old] == new, count)
+    return homes, np.where(homes < 0, 1, there / np.bincount(old, minlength=count).clip(1))
+
+
+def pair_up(overlaps: Overlaps, before: Longs, sizes: Longs, parts: Floats, homes: Longs) -> Longs:
+    """For each new label, the old one whose id it keeps, or -1. Pairs that share most go first.
+
+    An old cluster that has taken others in has a part under 1: the share of it that its id first
+    named. Its home is the new label at that place, or -1. Its id can only go there.
+    """
+    old, new, rows = overlaps
+    is_home = (homes[old] == new) & (rows >= _SAME * parts[old] * before[old])
+    fit = (rows >= _SAME * np.minimum(before[old], sizes[new])) & ((parts[old] == 1) | is_home)
+    order = np.lexsort((new, old, -rows))
+    order = order[fit[order]]
+    heirs, taken = np.full(len(sizes), -1), np.zeros(len(before), bool)
+    for a, b in zip(old[order].tolist(), new[order].tolist(), strict=True):
+        if not taken[a] and heirs[b] < 0:
+            taken[a], heirs[b] = True, a
+    return heirs
+
+
+def parts_after(
+    overlaps: Overlaps, heirs: Longs, parts: Floats, before: Longs, sizes: Longs
+) -> Floats:
+    """For each new cluster, the share of it that its id first named; 1 where that is most."""
+    old, new, rows = (field[heirs[overlaps.new] == overlaps.old] for field in overlaps)
+    # As shares of all rows, so that it does not matter how many each result has.
+    own = np.minimum(rows / overlaps.rows.sum(), parts[old] * before[old] / before.sum())
+    after = np.ones(len(heirs))
+    after[new] = own / (sizes[new] / sizes.sum())
+    return np.where(after < _MOSTLY, after, 1.0)
+
+
+def match(
+    overlaps: Overlaps, heirs: Longs, old_ids: Longs, next_id: int, before: Longs, sizes: Longs
+) -> tuple[Longs, Changes]:
+    """The id of each new label, and what became of every id."""
+    old, new, rows = overlaps
+    ids, taken = np.append(old_ids, -1)[heirs], np.isin(np.arange(len(before)), heirs)
+    fresh, gone = heirs < 0, np.flatnonzero(~taken)
+    ids[fresh] = next_id + np.arange(fresh.sum())
+    # Where one input has more rows all over, its clusters cannot share all of theirs.
+    growth = sizes[~fresh].sum() / before[taken].sum() if taken.any() else 1
+    origins = _main_partners(new, old, rows, _THERE * sizes / max(1, growth))
+    fates = _main_partners(old, new, rows, _THERE * before * min(1, growth))[gone]
+    present = Changes(
+        ids,
+        np.where(fresh, np.where(origins < 0, BORN, SPLIT), CONTINUED),
+        np.where(fresh, np.append(old_ids, -1)[origins], -1),
+        np.append(before, 0)[heirs],
+        sizes,
+    )
+    past = Changes(
+        old_ids[gone],
+        np.where(fates < 0, ENDED, MERGED),
+        np.append(ids, -1)[fates],
+        before[gone],
+        np.zeros(len(gone), np.int64),
+    )
+    return ids, _by_id(present, past)
+
+
+def _by_id(*some: Changes) -> Changes:
+    joined = Changes(*map(np.concatenate, zip(*some, strict=True)))
+    return Changes(*(field[np.argsort(joined.cluster_id)] for field in joined))
+
+
+def unmatched(
+    sizes: Longs, next_id: int = 0, old_ids: Longs = _NONE, before: Longs = _NONE
+) -> tuple[Longs, Changes]:
+    """Every new id is born, and every old one ends."""
+    nothing = Overlaps(_NONE, _NONE, np.empty(0))
+    return match(nothing, np.full(len(sizes), -1), old_ids, next_id, before, sizes)
+
+
+def in_one_step(first: Changes, second: Changes) -> Changes:
+    """What became of each id over two steps. One that came and went again has both sizes 0."""
+    stayed = np.isin(first.cluster_id, second.cluster_id)
+    early = Changes(*(field[stayed] for field in first))
+    late, at = Changes(*map(np.copy, second)), np.searchsorted(second.cluster_id, early.cluster_id)
+    goes_on = late.event[at] == CONTINUED
+    late.size_before[at] = early.size_before
+    late.event[at[goes_on]], late.other_id[at[goes_on]] = (
+        early.event[goes_on],
+        early.other_id[goes_on],
+    )
+    return _by_id(late, Changes(*(field[~stayed] for field in first)))

@@ -1,0 +1,58 @@
+"""The ids that last. A result that follows none has its labels for ids."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sktdpc_scale.io.columns import names_a_time
+from sktdpc_scale.jit.compile import Floats, Floats2D, Longs
+from sktdpc_scale.tiling.job import Job
+from sktdpc_scale.tracking import matching
+from sktdpc_scale.tracking.matching import Changes
+
+
+class Followed(NamedTuple):
+    """The earlier result, if there is one."""
+
+    job: Job | None
+    next_id: int
+    ends: bool = False  # Whether all its ids end, whatever lies in their places.
+    is_owed: bool = False  # Whether its own changes were never delivered.
+
+    def __str__(self) -> str:
+        """For the fingerprint. No other result has these folders."""
+        paths = {} if self.job is None else self.job.paths
+        return f"{paths.get('labels')} {paths.get('ids')} {self.next_id} {self.ends} {self.is_owed}"
+
+
+def has_time(job: Job) -> bool:
+    """Whether a time is among the columns, so that new input lies elsewhere by its nature."""
+    content = job.summary("ingest")
+    return bool(content.get("times")) or any(map(names_a_time, content["columns"]))
+
+
+def ids_of(job: Job) -> Longs:
+    """For each label."""
+    if "ids" in job.folders:
+        return job["ids"].get("ids")["ids"]
+    return np.arange(job.summary("labels")["n_clusters"])
+
+
+class Homes(NamedTuple):
+    """Of the clusters that have taken others in: a few points of what each id named before."""
+
+    labels: Longs
+    values: Floats2D
+    parts: Floats  # How much of the present cluster that earlier one makes up.
+
+
+def homes_of(job: Job) -> Homes:
+    if "ids" in job.folders and job.summary("ids").get("n_homes"):
+        return Homes(**job["ids"].get("ids", 2))
+    return Homes(np.empty(0, np.int64), np.empty((0, len(job.transform.origin))), np.empty(0))
+
+
+def changes_of(job: Job) -> Changes:
+    if "ids" in job.folders:
+        return Changes(**job["ids"].get("ids", 1))
+    return matching.unmatched(job["labels"].get("clusters")["size"])[1]

@@ -1,0 +1,34 @@
+import numpy as np
+import pytest
+
+from scripts import datasets
+from sktdpc_scale import cluster
+from sktdpc_scale.autorule.in_memory import cluster_points
+from sktdpc_scale.geometry.metric import Metric
+from tests.helpers import arrays, blobs, vectors
+
+
+def assert_as_a_run(X, k=16, metric=None, **options):
+    expected = arrays(cluster(X, n_neighbors=k, **options))
+    for name, found in cluster_points(X, k, metric)._asdict().items():
+        np.testing.assert_array_equal(found, expected[name], name)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("seed", range(24))
+def test_it_equals_a_run_with_copies_far_groups_and_few_rows(seed):
+    rng = np.random.default_rng(seed)
+    n, columns = [1, 2, 5, 16, 17, 60, 300, 700][seed % 8], int(rng.choice([1, 2, 3, 8, 20]))
+    X = blobs(n, 4, columns, seed)
+    if seed % 3 == 1:
+        X = X.round().repeat(rng.integers(1, 9, n), axis=0)
+    if seed % 3 == 2:
+        far = rng.normal(size=(rng.integers(2, 9), columns)) / 10 + 99
+        X = np.vstack([X, far, np.full((9, columns), -99.0)])
+    assert_as_a_run(X, int(rng.choice([3, 8, 16])))
+
+
+def test_it_equals_a_run_that_follows_parents_takes_votes_or_wraps():
+    assert_as_a_run(datasets.blobs(6000, apart=3, side=25)[0], tile_size=2000)
+    assert_as_a_run(vectors(2000, 12, 17) + vectors(2000, 1, 17, seed=1), tile_size=700)
+    assert_as_a_run(blobs(900) % 20, metric=Metric(np.full(2, 20.0), 0.0, True), period=20)
