@@ -9,7 +9,7 @@ import geopandas
 import numpy as np
 import shapely
 
-from sktdpc_scale.report.coastlines import BREAK, FILE, PER_DEGREE
+from sktdpc_scale.report.picture import BREAK, COASTLINES, PER_DEGREE
 
 if __name__ == "__main__":
     pieces = []
@@ -19,4 +19,4 @@ if __name__ == "__main__":
         for line in shapely.simplify(lines, 1 / PER_DEGREE):
             pieces += [np.rint(shapely.get_coordinates(line) * PER_DEGREE), [[BREAK, BREAK]]]
     numbers = np.concatenate(pieces).astype(np.int16)
-    np.savez_compressed(str(FILE), steps=np.diff(numbers, axis=0, prepend=np.int16(0)))
+    np.savez_compressed(str(COASTLINES), steps=np.diff(numbers, axis=0, prepend=np.int16(0)))

@@ -2,7 +2,6 @@
 
 import json
 import os
-import warnings
 from typing import Any, Literal, Unpack, overload
 
 from sktdpc_scale.engine import cuts, session
@@ -19,6 +18,7 @@ from sktdpc_scale.settings import is_given, load
 from sktdpc_scale.settings.keywords import ClusterKeywords
 from sktdpc_scale.settings.signatures import showing
 from sktdpc_scale.store import workspace
+from sktdpc_scale.store.activity import warn
 from sktdpc_scale.store.backends import LocalBackend, TemporaryBackend, open_backend
 from sktdpc_scale.store.manifest import find_entry, read_manifest
 from sktdpc_scale.tracking.chains import check_follow
@@ -84,10 +84,9 @@ def cluster(
     if given.columns:
         progress.note(str(source))
     if source.in_degrees and not is_given("metric", options):
-        warnings.warn(
+        warn(
             f"{source.name} is in degrees, which are no unit of distance. Pass --metric haversine "
-            "to measure in metres, or --metric euclidean to go on as it is.",
-            stacklevel=2,
+            "to measure in metres, or --metric euclidean to go on as it is."
         )
     with executing(settings, progress) as executor:
         if backend is None and executor.client is not None:

@@ -119,13 +119,8 @@ class SKTDPC(ClusterMixin, BaseEstimator):
         if sample_weight is not None:
             scalar = np.isscalar(sample_weight)
             sample_weight = np.full(len(X), sample_weight) if scalar else np.asarray(sample_weight)
-        self.result_ = cluster(
-            self._named(X),
-            weights=sample_weight,
-            mass=mass,
-            quiet=True,
-            **self.get_params(deep=False),
-        )
+        options = self.get_params(deep=False) | {"weights": sample_weight, "mass": mass}
+        self.result_ = cluster(self._named(X), quiet=True, **options)
         self.labels_ = self.result_.labels.compute(scheduler="synchronous")
         self.probabilities_ = self.result_.strength.compute(scheduler="synchronous")
         self.center_indices_ = self.result_.center_indices

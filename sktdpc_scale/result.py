@@ -1,25 +1,21 @@
 """A finished clustering."""
 
 import contextlib
-import dataclasses
 import html
 import json
 import numbers
 import os
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 from numpy.typing import NDArray
 
-from sktdpc_scale.cutting import samples
 from sktdpc_scale.engine import cuts, pickles, runner
-from sktdpc_scale.engine.budget import jobs_within
 from sktdpc_scale.engine.cuts import Draft
-from sktdpc_scale.engine.executor import Executor, executing
+from sktdpc_scale.engine.executor import executing
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.errors import InputError, MissingExtraError
-from sktdpc_scale.io.outputs import tabular, targets
+from sktdpc_scale.io.outputs import targets
 from sktdpc_scale.query import delivery, maps, prediction, tables, views
 from sktdpc_scale.query.delivery import check_outputs, wants_map
 from sktdpc_scale.query.exemplars import exemplars
@@ -41,8 +37,6 @@ if TYPE_CHECKING:
     from sktdpc_scale.report.plots import Plots
 
 _LARGEST_SHOWN = 8
-_READING_BYTES = 100  # For each point of a tile, and of the clusters' samples.
-_SHAPE_BYTES = 4000
 
 
 class Result:
@@ -148,28 +142,12 @@ class Result:
         """
         if isinstance(n, bool) or not isinstance(n, numbers.Integral) or n < 1:
             raise InputError(f"n must be a whole number of at least 1, not {n!r}.")
-        with self._reading(Settings(quiet=True)) as executor:
+        with delivery.reading(self._job, Settings(quiet=True)) as executor:
             return exemplars(self._job, int(n), executor)
 
     def outlines(self) -> "geopandas.GeoDataFrame":
         """The table of clusters, with each one's `area` and a polygon around most of its rows."""
-        return self._outlines(Settings(quiet=True))
-
-    def _outlines(self, settings: Settings) -> "geopandas.GeoDataFrame":
-        maps.check(self._job)
-        with self._reading(settings) as executor, executor.progress.stage("outlines"):
-            return maps.outlines(self._job, self._entry.source, executor)
-
-    @contextlib.contextmanager
-    def _reading(self, settings: Settings) -> Iterator[Executor]:
-        """Threads, as many as the short arrays of a tile and the samples leave room for."""
-        settings = dataclasses.replace(settings, scheduler=None)
-        with executing(settings, Progress(settings.quiet), local=True) as executor:
-            runner.prepare_kernels(executor, settings)
-            task = _READING_BYTES * self._job.tiling.layout.slot
-            held = _READING_BYTES * samples.size(self._job) + _SHAPE_BYTES * self.n_clusters
-            executor.n_jobs = jobs_within(settings, executor.n_jobs, task + held)
-            yield executor
+        return delivery.outlines(self._job, self._entry.source, Settings(quiet=True))
 
     def graph(self) -> "scipy.sparse.csr_matrix":
         """The distances from each point to its k nearest other points, in memory.
@@ -307,36 +285,18 @@ def headline(summary: dict[str, Any]) -> str:
     if summary["graph"] != "exact":
         text += f", {summary['graph']} graph"
         text += "" if summary["recall"] is None else f" with a recall of {summary['recall']:.3f}"
-    return text + "".join(
-        f", {summary[f'n_{kind}']:,} {kind}"
-        for kind in ("noise", "skipped")
-        if summary[f"n_{kind}"]
-    )
+    left_out = {kind: summary[f"n_{kind}"] for kind in ("noise", "skipped")}
+    return text + "".join(f", {rows:,} {kind}" for kind, rows in left_out.items() if rows)
 
 
 def publish(draft: Draft, settings: Settings) -> Result:
     """Nothing is replaced, in the store or outside it, until every output is whole."""
     result = Result(draft.job, draft.run, draft.entry)
     with targets.Outbox(settings.storage_options) as outbox:
-        _write_outputs(result, settings, outbox)
+        delivery.write_outputs(draft.job, draft.entry.source, settings, outbox)
         draft.switch()
         outbox.put_in_place()
     draft.settle(wrote_changes=settings.changes is not None)
     if settings.json:
         print(json.dumps(result.summary))
     return result
-
-
-def _write_outputs(result: Result, settings: Settings, outbox: targets.Outbox) -> None:
-    job, crs = result._job, maps.crs_of(result._job, result._entry.source)
-    if settings.output is not None:
-        rows, values = views.all_rows(job, targets.suffix(settings.output)), None
-        if delivery.wants_points(settings):
-            with result._reading(settings) as executor, executor.progress.stage("output"):
-                values = delivery.values_in_order(job, executor)
-        delivery.write_rows(job, values, rows, crs, settings, outbox)
-    if settings.outlines is not None:
-        delivery.write_outlines(result._outlines(settings), crs, settings, outbox)
-    for name in ("clusters", "changes"):
-        if (path := getattr(settings, name)) is not None:
-            tabular.write_frame(path, getattr(result, name), outbox)

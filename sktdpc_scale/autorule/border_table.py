@@ -188,10 +188,8 @@ def _rename(borders: Longs2D, a: Longs, b: Longs) -> int:
                 borders[kept, column] = borders[e, column]
             borders[kept, A], borders[kept, B] = min(a[e], b[e]), max(a[e], b[e])
             if a[e] > b[e]:
-                borders[kept, FROM_A], borders[kept, FROM_B] = (
-                    borders[kept, FROM_B],
-                    borders[kept, FROM_A],
-                )
+                sent = borders[kept, FROM_A]
+                borders[kept, FROM_A], borders[kept, FROM_B] = borders[kept, FROM_B], sent
             kept += 1
     return kept
 

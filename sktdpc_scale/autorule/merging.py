@@ -13,18 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktdpc_scale.autorule import rounds
-from sktdpc_scale.autorule.border_table import (
-    GROUP_COLUMNS,
-    ID,
-    ROWS,
-    A,
-    B,
-    Table,
-    combine,
-    no_table,
-    renamed,
-)
+from sktdpc_scale.autorule import border_table, rounds
+from sktdpc_scale.autorule.border_table import GROUP_COLUMNS, ID, ROWS, A, B, Table
 from sktdpc_scale.autorule.features import Context
 from sktdpc_scale.autorule.parameters import FEWEST_ROWS, LADDER
 from sktdpc_scale.autorule.rounds import Merges
@@ -82,10 +72,8 @@ def build_tree(stage: Stage, context: Context, share_rows: list[int]) -> tuple[L
         for sender, receivers in enumerate(sent):
             for index, part in enumerate(receivers["parts"]):
                 inboxes[part].append((now.name("sent", sender), index))
-        specks, left = zip(
-            *stage.map(f"pool{now.number}", _pool, [(now, p, inboxes[p]) for p in parts]),
-            strict=True,
-        )
+        pooled = stage.map(f"pool{now.number}", _pool, [(now, p, inboxes[p]) for p in parts])
+        specks, left = zip(*pooled, strict=True)
         n_specks, gone = n_specks + sum(specks), gone + np.sum(left, axis=0)
         counts = np.sum(
             stage.map(f"choose{now.number}", _choose, [(now, p) for p in parts]), axis=0
@@ -108,13 +96,13 @@ def build_tree(stage: Stage, context: Context, share_rows: list[int]) -> tuple[L
 
 def _gather(scratch: Folder, addresses: list[Address], copies: bool) -> Table:
     """Whole groups from their shares. With `copies`, also the borders that another part owns."""
-    groups, borders = ([rows] for rows in no_table())
+    groups, borders = ([rows] for rows in border_table.no_table())
     for record in scratch.get_each(addresses):
         groups.append(record["groups"])
         borders += [record["borders"], record["copies"]] if copies else [record["borders"]]
     table = Table(np.concatenate(groups), np.concatenate(borders))
     del groups, borders
-    return combine(table)
+    return border_table.combine(table)
 
 
 def _send(scratch: Folder, to: _Round, sender: int, table: Table) -> Record:
@@ -196,10 +184,10 @@ def _forward(job: Job, now: _Round, part: int, forest: Forest) -> Record:
     far = borders[:, B] - first
     b = ends[far.clip(max=len(ends) - 1)]
     b[far >= len(ends)] = forest.ends_at(first + far[far >= len(ends)])
-    table = renamed(
+    table = border_table.renamed(
         Table(groups, borders), ends[groups[:, ID] - first], ends[borders[:, A] - first], b
     )
-    return _send(scratch, now.following(), part, combine(table))
+    return _send(scratch, now.following(), part, border_table.combine(table))
 
 
 def _judge_together(

@@ -68,10 +68,8 @@ def describe(cells: Longs2D, shape: Shape) -> Iterator[Floats2D]:
     marks = [at[_quantile(cells, share)] for share in (0.05, 0.5, 0.9, 1.0)]
     deep = at < marks[2][cluster] - p.DEEP_BINS
     summits = np.bincount(marks[2], sizes, room)  # Each cluster's points, at its top.
-    everywhere = [
-        np.append(0, each.cumsum())
-        for each in (np.bincount(at, points, room), np.bincount(at, points * deep, room), summits)
-    ]
+    counts = np.bincount(at, points, room), np.bincount(at, points * deep, room), summits
+    everywhere = [np.append(0, each.cumsum()) for each in counts]
     edges = np.array([-room, *_EDGES, room])
     for start in range(0, len(cells), _BATCH):
         c, here = cluster[start : start + _BATCH], at[start : start + _BATCH]

@@ -29,10 +29,8 @@ LUMPY_POINTS = 20_000  # With fewer, some small, smooth clusters are just as rou
 LUMPY_DIMENSIONS = 3.0  # With more, the levels are too noisy to show lumps.
 EVEN_ROUGHNESS = 0.14  # That of uniform points in two dimensions, at k = 16.
 LUMPY_ROUGHNESS = 0.15, 0.18  # Beyond that: where the depth of a valley gets no say, and all.
-LUMPY_SPREAD = (
-    1.15,
-    1.4,
-)  # A crowd of small Gaussians is rough too, but spreads by under 1.
+# A crowd of small Gaussians is rough too, but its levels spread by under 1.
+LUMPY_SPREAD = 1.15, 1.4
 VALLEY_DEPTH = 1.2  # Between two lumpy clusters, in log density. Chance rarely makes one so deep.
 
 # Many columns, where links say more than the density. Set on three sets of embeddings.

@@ -161,11 +161,8 @@ def joining(ids: Longs, mine: Longs2D, theirs: Longs2D, quick: bool) -> Longs:
     """Which of some groups whose margin is under the threshold join their targets."""
     size, other = mine[:, SIZE], theirs[:, SIZE]
     smaller = (size < other) | ((size == other) & (mine[:, TAG] < theirs[:, TAG]))
-    free = (
-        (theirs[:, TARGET] == ids)
-        | (size * p.MUCH_SMALLER <= other)
-        | (_margins_of(mine) == _NEVER)
-    )
+    is_minor = (size * p.MUCH_SMALLER <= other) | (_margins_of(mine) == _NEVER)
+    free = (theirs[:, TARGET] == ids) | is_minor
     return np.flatnonzero(smaller & (free | quick))
 
 

@@ -24,10 +24,8 @@ def only_piles(job: Job) -> bool:
 
 def _around(job: Job, lengths: Lengths, graph: Graph | None = None) -> Around:
     read = functools.cache(lambda: graph or read_graph(job, lengths.tile))
-    first, ids = (
-        job.tiling.first_id(lengths.tile),
-        functools.cache(lambda: read().ids(job, lengths.tile)),
-    )
+    first = job.tiling.first_id(lengths.tile)
+    ids = functools.cache(lambda: read().ids(job, lengths.tile))
 
     def neighbors(at: Longs) -> Longs2D:
         return ids()[read().neighbors[at]]

@@ -127,13 +127,8 @@ def _jumps(
     last = np.where(certain.any(axis=1), certain.argmax(axis=1), surprise.argmax(axis=1))
     mixed = (ids.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     keys = ((mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)).cumsum(axis=1)
-    return Jumps(
-        np.where(possible[each, last], last + 2, 1),
-        keys[each, last + 1].view(np.int64),
-        distances[each, last],
-        distances[each, last + 1],
-        surprise[each, last],
-    )
+    size, key = np.where(possible[each, last], last + 2, 1), keys[each, last + 1].view(np.int64)
+    return Jumps(size, key, distances[each, last], distances[each, last + 1], surprise[each, last])
 
 
 def _is_clear(gap: Floats, spacing: Floats, surprise: Floats, outnumbers: Flags) -> Flags:

@@ -17,6 +17,7 @@ from sktdpc_scale.engine.runner import faults
 from sktdpc_scale.errors import import_extra
 from sktdpc_scale.io.outputs import tabular, targets
 from sktdpc_scale.io.source import listed
+from sktdpc_scale.query.delivery import reading
 from sktdpc_scale.query.tables import center_values
 from sktdpc_scale.redaction import without_secrets
 from sktdpc_scale.result import Result, headline
@@ -102,11 +103,8 @@ def describe(result: Result, facts: dict[str, Any]) -> str:
         lines["pending"] = "a run on other input is unfinished"
     if "faults" in facts:
         lines["verified"] = "every chunk is present and passes its checksum"
-    return (
-        describe_clusters(result)
-        + "\n\n"
-        + "\n".join(f"{name:>9}: {text}" for name, text in lines.items())
-    )
+    facts_shown = (f"{name:>9}: {text}" for name, text in lines.items())
+    return "\n".join([describe_clusters(result), "", *facts_shown])
 
 
 def describe_pruned(pruned: Pruned, cut: str | None, dry_run: bool) -> str:
@@ -130,7 +128,7 @@ def write_report(result: Result, store_path: str, path: str, xy: Any, settings: 
     jobs_within(settings, 1, _REPORT_BYTES)
     job, summary = result._job, result.summary
     picture.check_vectors(job)
-    with result._reading(settings) as executor, executor.progress.stage("report"):
+    with reading(job, settings) as executor, executor.progress.stage("report"):
         cuts = stops.work_out(job, result._run, result._entry, settings)
         data = content.gather(job, cuts, xy, executor)
     text = page.render(

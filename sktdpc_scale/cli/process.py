@@ -90,9 +90,7 @@ def main() -> None:
         _fail(error, error.exit_code)
     except OSError as error:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        _fail(
-            f"{error}. Free some disk space; the same command resumes the run." if full else error,
-            1,
-        )
+        advice = ". Free some disk space; the same command resumes the run."
+        _fail(f"{error}{advice * full}", 1)
     except MemoryError:
         _fail("Out of memory. Pass a lower --memory-limit; the same command resumes the run.", 1)

@@ -120,11 +120,8 @@ def parent_links(job: Job, found: Tally) -> Links:
     centers = found.whole
     delta = derived.delta_at(job, centers.ids)
     spread = derived.spread(job, derived.at(job, centers.ids))
-    return Links(
-        _holding_parent(job, found, centers.ids),
-        delta / spread,
-        np.lexsort((-centers.rows, centers.rho)),
-    )
+    order = np.lexsort((-centers.rows, centers.rho))
+    return Links(_holding_parent(job, found, centers.ids), delta / spread, order)
 
 
 def tree_links(job: Job, found: Tally) -> Links:

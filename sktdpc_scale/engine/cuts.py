@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -20,6 +19,7 @@ from sktdpc_scale.errors import InputError
 from sktdpc_scale.settings import Settings, load, names_in
 from sktdpc_scale.stages.summaries import wanted
 from sktdpc_scale.store import ledger
+from sktdpc_scale.store.activity import warn
 from sktdpc_scale.store.backends import Backend, MemoryBackend, TemporaryBackend
 from sktdpc_scale.store.earlier_formats import version_of
 from sktdpc_scale.store.folder import Folder
@@ -175,14 +175,9 @@ def _warn_of_outcome(job: Job, settings: Settings) -> None:
     asked, found = settings.n_clusters, job.summary("labels")["n_clusters"]
     causes = [n for n in ("max_gap", "min_cluster_size") if getattr(settings, n) is not None]
     if causes and asked not in (None, found):
-        warnings.warn(
-            f"n_clusters is {asked}, but {' and '.join(causes)} changed the count to {found:,}.",
-            stacklevel=2,
-        )
+        warn(f"n_clusters is {asked}, but {' and '.join(causes)} changed the count to {found:,}.")
     if settings.rule == "thresholds" and not job.summary("centers")["rows_at_thresholds"]:
-        warnings.warn(
-            "No row meets both rho_min and delta_min, so there is one cluster.", stacklevel=2
-        )
+        warn("No row meets both rho_min and delta_min, so there is one cluster.")
 
 
 def settings_of(entry: Entry) -> Settings:
@@ -203,8 +198,7 @@ def warn_of_new_versions(what: str, before: Entry, after: Entry) -> None:
         not in (version_of(path), *STAGES[name].same_values)
     ]
     if changed and old == new and (new.cuts_tree or new.noise):
-        warnings.warn(
+        warn(
             f"{what} came from an earlier version of the automatic rule. It was built anew, so "
-            "its labels may differ.",
-            stacklevel=2,
+            "its labels may differ."
         )

@@ -5,7 +5,6 @@ import functools
 import os
 import threading
 import uuid
-import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -21,6 +20,7 @@ from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.errors import InputError, SktdpcError
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store import activity
+from sktdpc_scale.store.activity import warn
 from sktdpc_scale.store.backends import Backend
 from sktdpc_scale.tiling.job import Task
 
@@ -122,7 +122,7 @@ class Executor:
                 for future, (some, texts) in zip(done, self.client.gather(done), strict=True):
                     results[future.key] = some
                     for text in texts:
-                        warnings.warn(text, stacklevel=2)
+                        warn(text)
                     self.progress.advance(len(some))
         except distributed.KilledWorker:
             raise SktdpcError(

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +11,7 @@ from sktdpc_scale.io.given_graph import GivenGraph, RowNumbers
 from sktdpc_scale.io.opening import open_source
 from sktdpc_scale.io.source import Request, Source
 from sktdpc_scale.settings import Settings
+from sktdpc_scale.store.activity import warn
 
 _OF_VECTORS = ("columns", "keep", "follow", "period", "scale", "pca", "probes")
 _RECORDED = (
@@ -96,10 +96,9 @@ def _with_graph(data: Any, settings: Settings, k_is_given: bool) -> Input:
     graph = GivenGraph(settings.graph, data is None, request)
     k = min(settings.n_neighbors, graph.usual_length)
     if k_is_given and k < settings.n_neighbors:
-        warnings.warn(
+        warn(
             f"Most rows of {graph.name} have {k} neighbours or fewer, so n_neighbors is lowered "
-            f"from {settings.n_neighbors} to {k}.",
-            stacklevel=4,
+            f"from {settings.n_neighbors} to {k}."
         )
     settings = dataclasses.replace(settings, graph=str(graph), n_neighbors=k)
     return Input(RowNumbers(graph) if data is None else data, settings, graph)

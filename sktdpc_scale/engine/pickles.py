@@ -37,10 +37,8 @@ def unpack(content: dict[str, Any]) -> tuple[Job, Run, Entry]:
         raise InputError("This result was pickled by a newer release. Upgrade sktdpc-scale.")
     memory, entry = MemoryBackend(content["files"]), from_dict(Entry, content["entry"])
     home = _backend(content["store"]) if content["store"] else memory
-    folders = {
-        name: Folder(memory if name in content["carried"] else home, path)
-        for name, path in entry.stages.items()
-    }
+    homes = dict.fromkeys(entry.stages, home) | dict.fromkeys(content["carried"], memory)
+    folders = {name: Folder(homes[name], path) for name, path in entry.stages.items()}
     return Job(folders), from_dict(Run, content["run"]), entry
 
 
@@ -49,12 +47,9 @@ def _address(backend: Backend) -> dict[str, Any]:
     if not isinstance(backend, RemoteBackend):
         return {"name": backend.name, "root": getattr(backend, "root", None)}
     protocol, options = backend.fs.protocol, public_options(backend.fs.storage_options)
-    return {
-        "name": backend.name,
-        "root": without_secrets(backend.root),
-        "protocol": protocol if isinstance(protocol, str) else protocol[0],
-        "options": options,
-    }
+    protocol = protocol if isinstance(protocol, str) else protocol[0]
+    root = without_secrets(backend.root)
+    return {"name": backend.name, "root": root, "protocol": protocol, "options": options}
 
 
 def _backend(address: dict[str, Any]) -> Backend:

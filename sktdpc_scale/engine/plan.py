@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -17,6 +16,7 @@ from sktdpc_scale.search.exact import index
 from sktdpc_scale.settings import NARROW, PROBES, Settings
 from sktdpc_scale.stages.ingest import KEPT_BYTES, rows_for_kept
 from sktdpc_scale.stages.tile import FILL
+from sktdpc_scale.store.activity import warn
 from sktdpc_scale.store.manifest import Run
 from sktdpc_scale.tiling.job import Job
 
@@ -220,10 +220,9 @@ def first_plan(given: Input, resources: Resources) -> Plan:
     plan = make_plan(rows, columns, settings, resources, *sizes, given.links)
     if (seconds := plan.most_seconds or 0) > _LONG_SEARCH_SECONDS:
         time = f"{seconds / 60:.0f} minutes" if seconds < 5400 else f"{seconds / 3600:,.1f} hours"
-        warnings.warn(
+        warn(
             f"With this many columns a tree may rule out few points, and the exact search can take "
-            f'up to {time}. --graph approximate (graph="approximate") takes far less.',
-            stacklevel=2,
+            f'up to {time}. --graph approximate (graph="approximate") takes far less.'
         )
     return plan
 

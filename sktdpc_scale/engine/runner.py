@@ -122,10 +122,8 @@ def faults(executor: Executor, folder: Folder) -> list[str]:
 
 def _faults(executor: Executor, folder: Folder, seal: ledger.Seal) -> list[str]:
     starts = range(0, len(seal.files), _FILES_PER_CHECK)
-    checks = [
-        functools.partial(ledger.faults, folder.backend, seal.files[i : i + _FILES_PER_CHECK])
-        for i in starts
-    ]
+    batches = (seal.files[i : i + _FILES_PER_CHECK] for i in starts)
+    checks = [functools.partial(ledger.faults, folder.backend, files) for files in batches]
     found = executor([Task(check) for check in checks])
     return ledger.metadata_faults(folder.backend, seal) + [
         fault for some in found for fault in some

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import itertools
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -18,6 +17,7 @@ from sktdpc_scale.engine.runner import Builder
 from sktdpc_scale.engine.stage_table import FITTED
 from sktdpc_scale.errors import DamagedStoreError, InputError
 from sktdpc_scale.stages.transform import warn_of_units
+from sktdpc_scale.store.activity import warn
 from sktdpc_scale.store.backends import Backend, LocalBackend
 from sktdpc_scale.store.folder import Folder, Record
 from sktdpc_scale.store.manifest import Entry, Manifest, Run
@@ -86,10 +86,7 @@ class _Session:
             self.executor.progress.note(f"Plan: {plan}.")
             if k < settings.n_neighbors:
                 rows = "is only 1 row" if k == 0 else f"are only {k + 1} rows"
-                warnings.warn(
-                    f"There {rows}, so n_neighbors is lowered from {settings.n_neighbors} to {k}.",
-                    stacklevel=2,
-                )
+                warn(f"There {rows}, so n_neighbors is lowered from {settings.n_neighbors} to {k}.")
 
         job = self._fit(Job({}), self.given, begin)
         entry = self._cut(job, self.given, earlier, self.given.recorded)
@@ -147,10 +144,9 @@ class _Session:
                 return old
             entry = self._cut(job, given, earlier, old.source)
         except InputError as error:
-            warnings.warn(
+            warn(
                 f"The cut {name!r} is damaged, and this run cannot repair it: {error} Run with "
-                "the cut's own settings, or drop it with sktdpc prune --cut.",
-                stacklevel=2,
+                "the cut's own settings, or drop it with sktdpc prune --cut."
             )
             return old
         sound |= set(entry.stages.values())

@@ -1,7 +1,6 @@
 """Choosing the columns to cluster on, to weigh by and to keep."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ import numpy as np
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.source import Request, listed, quoted
 from sktdpc_scale.settings import MAX_COLUMNS, Column
+from sktdpc_scale.store.activity import warn
 
 _LATITUDE = {"lat", "latitude", "decimallatitude"}
 _LONGITUDE = {"lon", "lng", "long", "longitude", "decimallongitude"}
@@ -156,10 +156,9 @@ def _warn_of_doubts(source: str, fields: Sequence[Field], taken: set[int | None]
         # A separator at the end of each line makes an empty column with no name of its own.
         padding = field.kind == "empty" and i == len(fields) - 1 and field.name in ("", str(i))
         if field.kind in doubts and i not in taken and not padding:
-            warnings.warn(
+            warn(
                 f"{source}: column {quoted(field.name)} {doubts[field.kind]}, and is left out. To "
-                "use it, name it in --columns.",
-                stacklevel=2,
+                "use it, name it in --columns."
             )
 
 
@@ -169,11 +168,10 @@ def _warn_of_days(source: str, field: Field) -> None:
     head = np.asarray(field.head, np.float64)
     head = head[~np.isnan(head)]
     if len(head) and any(((low <= head) & (head < high)).all() for low, high in _DAYS):
-        warnings.warn(
+        warn(
             f"{source}: column {quoted(field.name)} holds numbers such as {head[0]:.10g}, which "
             "may be dates. Its factor multiplies them as they are, and not as seconds. To count "
-            "seconds, save them as dates.",
-            stacklevel=2,
+            "seconds, save them as dates."
         )
 
 
@@ -233,8 +231,7 @@ def _check_pair(source: str, pair: list[Field], width: int, guessed: bool) -> No
     known = pair[0].axis is not None or _role(names[0], north) or _role(names[-1], east)
     if guessed and not known and not names[0].isdecimal():
         first, second = names if len(names) == 2 else (f"{names[0]}[0]", f"{names[0]}[1]")
-        warnings.warn(
+        warn(
             f"{source}: {quoted(first)} is taken as the latitude, and {quoted(second)} as the "
-            "longitude. Name them in --columns, latitude first, to be sure.",
-            stacklevel=2,
+            "longitude. Name them in --columns, latitude first, to be sure."
         )

@@ -92,11 +92,8 @@ class GivenGraph:
             links = Links(rows[used], others[used], values[used])
             self._check(links)
             rows, others, values = (field[links.sources != links.targets] for field in links)
-            yield Links(
-                rows,
-                others.astype(np.int64),
-                values.clip(0) * 1.0 if self.is_alone else np.zeros(len(rows)),
-            )
+            values = values.clip(0) * 1.0 if self.is_alone else np.zeros(len(rows))
+            yield Links(rows, others.astype(np.int64), values)
 
     def _read(self, start: int, stop: int) -> Links:
         lists: Pair | Sparse = self.lists

@@ -117,11 +117,9 @@ def _cast(column: Any, kind: Any) -> Any:
     try:
         if column.type == pa.large_string():
             column = pc.if_else(pc.equal(column, ""), None, column)
-            long = (
-                column.filter(pc.greater(pc.utf8_length(column), _EXACT_DIGITS))
-                if pa.types.is_floating(kind)
-                else column[:0]
-            )
+            long = column[:0]
+            if pa.types.is_floating(kind):
+                long = column.filter(pc.greater(pc.utf8_length(column), _EXACT_DIGITS))
             exact = all(map(survives_float, long.to_pylist()))
             return column.cast(kind) if exact else None
         cast = column.cast(kind)

@@ -65,14 +65,12 @@ def _with_column(source: Source, name: str, given: Any) -> Source:
     def parts(size: int) -> list[Part]:
         plain = source.parts(size)
         stops = [*(part.start for part in plain[1:]), None]
-        return [
-            part._replace(
-                read=functools.partial(
-                    _joined, part.read, plural, column[part.start : stop], place, not stop
-                )
-            )
-            for part, stop in zip(plain, stops, strict=True)
-        ]
+
+        def joined(part: Part, stop: int | None) -> Part:
+            given = plural, column[part.start : stop], place, not stop
+            return part._replace(read=functools.partial(_joined, part.read, *given))
+
+        return list(map(joined, plain, stops))
 
     if name == "mass":
         return dataclasses.replace(source, parts=parts, divide=None, mass=name)

@@ -58,11 +58,8 @@ def values_of(reading: Reading, column: Any, first_row: int) -> Any:
     if reading.decimal or reading.spelling:
         values = _from_text(reading, column, first_row)
         if times.has_dates(column.type, reading.spelling):
-            return (
-                pa.array(np.rint(values * 1e6), from_pandas=True)
-                .cast(pa.int64())
-                .cast(pa.timestamp("us"))
-            )
+            ticks = pa.array(np.rint(values * 1e6), from_pandas=True)
+            return ticks.cast(pa.int64()).cast(pa.timestamp("us"))
         return pa.array(values, from_pandas=True)
     if any(t(column.type) for t in (pa.types.is_floating, pa.types.is_decimal, pa.types.is_null)):
         copy_floats(column, values := np.empty(len(column)))
@@ -75,11 +72,8 @@ def _from_text(reading: Reading, column: Any, first_row: int) -> _Array:
         values = times.of_text(column, reading.spelling)
     else:
         commas = reading.decimal == ","
-        plain = (
-            pc.replace_substring(pc.replace_substring(column, ".", "_"), ",", ".")
-            if commas
-            else column
-        )
+        plain = pc.replace_substring(column, ".", "_") if commas else column
+        plain = pc.replace_substring(plain, ",", ".") if commas else plain
         copy_floats(plain, values := np.empty(len(column)))
     left = np.flatnonzero(np.isnan(values) & np.asarray(column.is_valid()))
     for i, cell in zip(left, column.take(left).to_pylist(), strict=True):

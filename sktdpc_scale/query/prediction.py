@@ -1,7 +1,6 @@
 """Labelling new rows: reading them as the fitted ones were read, a block at a time."""
 
 import functools
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +28,7 @@ from sktdpc_scale.jit.compile import Floats, Floats2D, Longs
 from sktdpc_scale.query import delivery, views
 from sktdpc_scale.search.new_points import nearest_points
 from sktdpc_scale.settings import NARROW, Settings
+from sktdpc_scale.store.activity import warn
 from sktdpc_scale.store.backends import TemporaryBackend
 from sktdpc_scale.store.folder import Array, Folder, Record
 from sktdpc_scale.tiling import unshuffle
@@ -112,10 +112,9 @@ def open_new_rows(job: Job, fitted: dict[str, Any], data: Any, settings: Setting
         elif not fitted["in_order"] or (
             by_role and not (source.geometry and fitted.get("geometry"))
         ):
-            warnings.warn(
+            warn(
                 f"The columns of {source.name} are taken as {listed(content['columns'])}, in that "
-                "order.",
-                stacklevel=3,
+                "order."
             )
     if source.crs and fitted.get("crs"):
         from sktdpc_scale.io.formats.point_geometry import check_same_crs
@@ -247,17 +246,14 @@ def lazily(
     work = functools.partial(_of_part, job, question, step)
     tasks = [Task(functools.partial(work, part._replace(inputs=())), part.inputs) for part in parts]
     answers = as_delayed(tasks, "sktdpc-predict", folders)
-    return Prediction(
-        *(
-            dask.array.concatenate(
-                [
-                    dask.array.from_delayed(a[i], (n,), meta=np.empty(0, kind))
-                    for a, n in zip(answers, lengths, strict=True)
-                ]
-            )
-            for i, kind in enumerate((np.int64, np.float64))
+
+    def joined(i: int, kind: Any) -> Any:
+        meta, each = np.empty(0, kind), zip(answers, lengths, strict=True)
+        return dask.array.concatenate(
+            [dask.array.from_delayed(a[i], (n,), meta=meta) for a, n in each]
         )
-    )
+
+    return Prediction(joined(0, np.int64), joined(1, np.float64))
 
 
 def to_file(
@@ -275,11 +271,8 @@ def to_file(
 
     def rows(block: int) -> Rows:
         columns = {name: spool["ingest"].read(name, block) for name in _SKIPPED}
-        return Rows(
-            block * spool.row_layout.slot,
-            views.with_ids(job, columns),
-            read_kept(spool, block, kind != ".csv"),
-        )
+        kept = read_kept(spool, block, kind != ".csv")
+        return Rows(block * spool.row_layout.slot, views.with_ids(job, columns), kept)
 
     blocks = map(rows, range(len(views.block_lengths(spool))))
     values = functools.partial(read_values, spool)

@@ -46,11 +46,8 @@ def cluster_table(job: Job) -> "pandas.DataFrame":
         if index:  # A kept column that is clustered on is there already.
             more = more[[name for name in more if name not in values]]
         columns |= zip(tabular.distinct_names(more, columns), (more[n] for n in more), strict=True)
-    return (
-        WideTable.hiding(columns, list(values))
-        if len(values) > _PRINTED
-        else pandas.DataFrame(columns)
-    )
+    is_wide = len(values) > _PRINTED
+    return WideTable.hiding(columns, list(values)) if is_wide else pandas.DataFrame(columns)
 
 
 def _distinct(job: Job, taken: list[str]) -> list[str]:

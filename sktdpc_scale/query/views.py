@@ -55,13 +55,8 @@ def _strength(labels: Folder, export: Folder, block: int) -> Array:
 
 def strength(job: Job) -> "dask.array.Array":
     folders = [job["labels"], job["export"]]
-    return _lazy(
-        "strength",
-        functools.partial(_strength, job["labels"], job["export"]),
-        folders,
-        block_lengths(job),
-        np.float64,
-    )
+    read = functools.partial(_strength, job["labels"], job["export"])
+    return _lazy("strength", read, folders, block_lengths(job), np.float64)
 
 
 def rows_of(job: Job, block: int, kind: str, extra: tuple[str, ...] = ()) -> Rows:

@@ -13,8 +13,7 @@ from sktdpc_scale.io.kept import as_text
 from sktdpc_scale.query import maps
 from sktdpc_scale.query.exemplars import exemplar_rows
 from sktdpc_scale.query.tables import cluster_table
-from sktdpc_scale.report import coastlines
-from sktdpc_scale.report.picture import COLORS, read_decision, read_map
+from sktdpc_scale.report.picture import COLORS, coastlines, read_decision, read_map
 from sktdpc_scale.report.stops import Stops
 from sktdpc_scale.store.folder import Array, Record, group_by
 from sktdpc_scale.tiling.blocks import kept_at
@@ -124,9 +123,7 @@ def gather(job: Job, stops: Stops | None, xy: Any, executor: Executor) -> Record
             "xy": _packed((found.places.xy - origin) / unit, "<f4"),
             "origin": origin.tolist(),
             "unit": unit,
-            "borders": _packed(coastlines.whole_numbers(), "<i2")
-            if found.places.on_globe
-            else None,
+            "borders": _packed(coastlines(), "<i2") if found.places.on_globe else None,
         },
         "own": {
             **_peaks(table, listed, found.centers[: len(listed)]),

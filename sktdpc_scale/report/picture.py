@@ -1,5 +1,6 @@
 """What plots and the page draw."""
 
+from importlib import resources
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,9 @@ COLORS = (
     *("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#6A3D9A", "#8DB600"),
     *("#B2182B", "#00A5A5", "#8C564B", "#F032A6", "#1B2A80", "#A08C00", "#9E86E8", "#1E6B2E"),
 )
+# Coastlines and borders from Natural Earth. `python -m scripts.coastlines` writes their file.
+COASTLINES = resources.files(__package__) / "coastlines.npz"
+PER_DEGREE, BREAK = 100, -32768
 GREY = "#B8B8B8"
 _NEAR_CLUSTERS = 12
 _MOST_COLORED_WITH_CARE = 5000
@@ -85,3 +89,9 @@ def colors_of(xy: Array, sizes: Array) -> Array:
                 clash + (np.arange(len(COLORS)) - rank) % len(COLORS) * 1e-3
             )
     return colors
+
+
+def coastlines() -> Array:
+    """Longitude and latitude in hundredths of a degree, with a row of BREAK after each line."""
+    with COASTLINES.open("rb") as file, np.load(file) as arrays:
+        return arrays["steps"].cumsum(axis=0, dtype=np.int16)

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from sktdpc_scale.errors import import_extra
-from sktdpc_scale.report import coastlines
 from sktdpc_scale.report.picture import (
+    BREAK,
     COLORS,
     GREY,
+    PER_DEGREE,
     check_vectors,
+    coastlines,
     colors_of,
     read_decision,
     read_map,
@@ -39,40 +41,36 @@ class Plots:
         self._colors = np.arange(len(self._clusters["size"])) % len(COLORS)
 
     def decision_graph(self, ax: Any = None) -> Any:
-        """delta against rho. Centers stand out at the upper right."""
+        """Draw delta against rho on `ax`. Centers stand out at the upper right."""
         ax, picture = _axes(ax), read_decision(self._job)
         for points in (picture.sample, picture.leaders):
             ax.scatter(points["rho"], points["delta"], s=6, c=GREY, linewidths=0, rasterized=True)
         self._centers(ax, self._clusters["rho"], self._clusters["delta"], most_numbered=12)
         scale = "log" if picture.leaders["delta"].any() else "linear"
-        ax.set(
-            xscale=scale,
-            yscale=scale,
-            xlabel=picture.axes[0],
-            ylabel=picture.axes[1],
-        )
+        ax.set(xscale=scale, yscale=scale, xlabel=picture.axes[0], ylabel=picture.axes[1])
         return ax
 
     def gamma(self, ax: Any = None) -> Any:
-        """The highest values of gamma = rho * delta, falling."""
+        """Draw the highest values of gamma = rho * delta on `ax`, falling."""
         ax, leaders, clusters = _axes(ax), read_decision(self._job).leaders, self._clusters
         gamma, centers = leaders["rho"] * leaders["delta"], clusters["rho"] * clusters["delta"]
         gamma = np.sort(gamma[gamma > leaders["gamma_floor"]])[::-1]
         ax.plot(np.arange(1, len(gamma) + 1), gamma, ".-", color=GREY, zorder=1)
         # A center below the known values is drawn just past their end.
         self._centers(ax, np.searchsorted(-gamma, -centers) + 1, centers, most_numbered=0)
-        ax.set(
-            xscale="log",
-            yscale="log" if gamma.any() else "linear",
-            xlabel="rank",
-            ylabel="gamma (rho x delta)",
-        )
+        scale = "log" if gamma.any() else "linear"
+        ax.set(xscale="log", yscale=scale, xlabel="rank", ylabel="gamma (rho x delta)")
         return ax
 
     def map(self, ax: Any = None, xy: Any = None) -> Any:
         """A sample of the points, coloured by cluster. Noise is faint.
 
-        `xy` can be two columns that were clustered or kept, or an array with two for each row.
+        Parameters
+        ----------
+        ax
+            Matplotlib axes to draw on. Default: those of a new figure.
+        xy
+            Two columns that were clustered or kept, or an array with two numbers for each row.
         Without it, over three columns get a t-SNE layout, which takes some seconds.
         """
         return self._map(_axes(ax), xy, _MAP_POINTS, _LAID_OUT)
@@ -87,14 +85,8 @@ class Plots:
         colors = np.append(palette, _FAINT)[labels[order]]
         ax.scatter(*xy[order].T, s=size, c=colors, linewidths=0, rasterized=True)
         ring, width = (36, 0.7) if len(palette) <= _MOST_NUMBERED else (3, 0.12)
-        ax.scatter(
-            *found.centers.T,
-            s=ring,
-            c="none",
-            edgecolors="black",
-            linewidths=width,
-            label="centers",
-        )
+        style = {"c": "none", "edgecolors": "black", "linewidths": width}
+        ax.scatter(*found.centers.T, s=ring, label="centers", **style)
         if len(palette) <= _MOST_NUMBERED:
             for label, spot in enumerate(found.centers):
                 ax.annotate(str(label), spot, (4, 4), textcoords="offset points", fontsize=8)
@@ -104,7 +96,8 @@ class Plots:
             ax.set(xticks=[], yticks=[])
         if on_globe:
             limits = {"xlim": ax.get_xlim(), "ylim": ax.get_ylim()}
-            ax.plot(*coastlines.lines().T, color=GREY, linewidth=0.4, zorder=0)
+            lines = np.where((numbers := coastlines()) == BREAK, np.nan, numbers / PER_DEGREE)
+            ax.plot(*lines.T, color=GREY, linewidth=0.4, zorder=0)
             ax.set(**limits)
             middle = np.radians(np.clip(np.mean(limits["ylim"]), -80, 80))
             ax.set_aspect(1 / np.cos(middle), "box")
@@ -113,7 +106,7 @@ class Plots:
         return ax
 
     def tree(self, ax: Any = None) -> Any:
-        """Each cluster rises to its prominence, and joins the one that it would merge into."""
+        """Draw on `ax` how each cluster rises to its prominence, and merges into another."""
         ax, clusters = _axes(ax), self._clusters
         shown = _largest_with_ancestors(clusters["size"], clusters["merges_into"])
         into = clusters["merges_into"]
@@ -128,39 +121,23 @@ class Plots:
         for label, x in places.items():
             xs = [x, x, places.get(int(into[label]), x)]
             style = ":" if np.isinf(clusters["prominence"][label]) and into[label] >= 0 else "-"
-            ax.plot(
-                xs,
-                [floor, heights[label], heights[label]],
-                style,
-                color=COLORS[self._colors[label]],
-            )
+            ys = [floor, heights[label], heights[label]]
+            ax.plot(xs, ys, style, color=COLORS[self._colors[label]])
         ax.scatter(range(len(order)), [floor] * len(order), s=18, c="black", zorder=3)
         ax.set_xticks(
             range(len(order)), map(str, order), fontsize=7, rotation=90 * (len(order) > 25)
         )
         more = f" ({len(order)} of {len(into):,} shown)"
-        ax.set(
-            yscale="log",
-            ylabel="prominence (dotted: touches nothing)",
-            xlabel="cluster" + more * (len(order) < len(into)),
-        )
+        across = "cluster" + more * (len(order) < len(into))
+        ax.set(yscale="log", ylabel="prominence (dotted: touches nothing)", xlabel=across)
         return ax
 
     def _centers(self, ax: Any, x: Array, y: Array, most_numbered: int = _MOST_NUMBERED) -> None:
         colors = np.array(COLORS)[self._colors]
         size = 60 if len(x) <= _MOST_NUMBERED else 24 if len(x) <= 300 else 5
         width = min(1.0, size / 20)
-        ax.scatter(
-            x,
-            y,
-            s=size,
-            c=colors,
-            marker="D",
-            edgecolors="black",
-            linewidths=width,
-            zorder=3,
-            label="centers",
-        )
+        style = {"marker": "D", "edgecolors": "black", "linewidths": width, "zorder": 3}
+        ax.scatter(x, y, s=size, c=colors, label="centers", **style)
         if len(x) <= most_numbered:
             for label, spot in enumerate(zip(x, y, strict=True)):
                 ax.annotate(str(label), spot, (5, 5), textcoords="offset points", fontsize=8)

@@ -61,12 +61,10 @@ def _owners(leaves: Record, sensitivity: float, sizes: list[int]) -> list[Longs]
     into, prominence, n = leaves["merges_into"], leaves["prominence"], len(leaves["size"])
     peaks = Peaks(leaves["size"], leaves["rho"], leaves["center_row"], np.arange(n))
     tree = np.where(np.isfinite(prominence), into, -1)
-    codes, clusters, links = tallies.cut(
-        tree,
-        prominence,
-        peaks,
-        1 / sensitivity,
-        lambda at: (into[tops(tree)[at]], leaves["delta"][at]),
-    )
+
+    def onward(at: Longs) -> tuple[Longs, Array]:
+        return into[tops(tree)[at]], leaves["delta"][at]
+
+    codes, clusters, links = tallies.cut(tree, prominence, peaks, 1 / sensitivity, onward)
     owners = (absorb_small(links.order, links.into, clusters.sizes, least) for least in sizes)
     return [clusters.ids[each[codes]] for each in owners]

@@ -33,10 +33,8 @@ def _cells(job: Job, tile: int) -> None:
     bins = noise_floor.bins(derived.level(job, tile), job.summary("graph")["dimension"])
     cells = np.column_stack([scratch.read("root", tile), bins, np.ones_like(counts), counts])
     # The levels in the basin of a far group say nothing of its density.
-    scratch.put(
-        f"cells/{tile}",
-        {"cells": noise_floor.pooled(cells[job["basins"].read("apart", tile) == 0])},
-    )
+    is_plain = job["basins"].read("apart", tile) == 0
+    scratch.put(f"cells/{tile}", {"cells": noise_floor.pooled(cells[is_plain])})
 
 
 def _floors(job: Job) -> None:
@@ -69,9 +67,5 @@ def _mark(job: Job, tile: int) -> None:
     noise = (noise_floor.bins(level, dimension) < floors) | noise_floor.is_stray(
         level, smooth, dimension
     )
-    folder.write(
-        "noise",
-        tile,
-        ((noise | (roles == FOLLOWER)) & (roles != MEMBER)).astype(np.int8),
-        job.tiling.layout,
-    )
+    noise = (noise | (roles == FOLLOWER)) & (roles != MEMBER)
+    folder.write("noise", tile, noise.astype(np.int8), job.tiling.layout)

@@ -104,12 +104,11 @@ def _summarise(job: Job, tile: int, forest: Forest, voting: bool) -> int:
     members = folder.scratch.get(f"members/{tile}")["positions"]
     roles[members] = far[own[members]] * MEMBER
     folder.write("apart", tile, roles, layout)
-    points = Terrain(
-        folder.scratch.get(f"surveyed/{tile}", 1)["level"],
+    level = folder.scratch.get(f"surveyed/{tile}", 1)["level"]
+    smooth, flatness = (
         job.with_halo("basins", "smooth", tile, halo),
-        graph.rows(job, tile),
-        job.counts(tile),
         job["graph"].read("flatness", tile),
     )
+    points = Terrain(level, smooth, graph.rows(job, tile), job.counts(tile), flatness)
     table = summarise(neighbors, basins, codes, points, far, range(*firsts[-2:]))
     return merging.leave_share(job, tile, table)

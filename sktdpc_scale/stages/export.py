@@ -22,11 +22,8 @@ def run(stage: Stage, _: Settings) -> Empty:
 def _tile(job: Job, tile: int, copies: bool) -> None:
     delta, parent = derived.delta_and_parent_row(job, tile)
     narrow = np.min_scalar_type(-job.summary("ingest")["n_rows"])
-    values = {
-        "rho": job["graph"].read("rho", tile),
-        "delta": delta,
-        "parent": parent.astype(narrow),
-    }
+    rho = job["graph"].read("rho", tile)
+    values = {"rho": rho, "delta": delta, "parent": parent.astype(narrow)}
     if copies:
         values["first"] = job["tile"].read("rows", tile).astype(narrow)
     unshuffle.send_back(job, job["export"].scratch, unshuffle.TILES, tile, values)

@@ -127,12 +127,6 @@ def _set_as_given(job: Job, lists: Lists, best: Merged, longest: float) -> None:
 
 def _note_recall(job: Job, lists: Lists, points: Floats2D) -> None:
     assert lists.distances is not None
-    own = Offered(
-        points,
-        job.tiling.ids(lists.tile),
-        lists.rows,
-        lists.counts,
-        np.zeros(lists.n),
-        probing.size_of(job.transform, points),
-    )
+    ids, size = job.tiling.ids(lists.tile), probing.size_of(job.transform, points)
+    own = Offered(points, ids, lists.rows, lists.counts, np.zeros(lists.n), size)
     recall.note(job, lists.tile, own, lists.distances)

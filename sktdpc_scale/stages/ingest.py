@@ -136,11 +136,8 @@ def _restore_block(job: Job, checks: _Checks, number: int, batch: Batch) -> None
 def _kept_schema(stage: Stage, schemas: list[str]) -> str:
     """Types that hold every block's kept values exactly."""
     schema = kept_columns.common_schema(schemas)
-    checks = [
-        Task(functools.partial(_misfits, stage.job, number, schema))
-        for number, own in enumerate(schemas)
-        if own != schema
-    ]
+    others = (number for number, own in enumerate(schemas) if own != schema)
+    checks = [Task(functools.partial(_misfits, stage.job, number, schema)) for number in others]
     return kept_columns.common_schema(schemas, {i for some in stage.execute(checks) for i in some})
 
 
@@ -197,11 +194,8 @@ def _store_block(
             return {**stored, "files": lasting}
         folder.backend.remove(files[-1])  # It must not vouch for the values that replace its own.
     summary, sample, weights = _store_values(folder, layout, checks, number, batch)
-    summary |= {
-        "digest": whole_digest,
-        "points_digest": points_digest,
-        "kept_schema": kept_columns.schema_of(batch.kept, checks.kept_is_text),
-    }
+    schema = kept_columns.schema_of(batch.kept, checks.kept_is_text)
+    summary |= {"digest": whole_digest, "points_digest": points_digest, "kept_schema": schema}
     folder.put(name, summary, sample, weights, {"kept": kept})
     return {**summary, "files": lasting}
 

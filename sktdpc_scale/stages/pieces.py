@@ -64,10 +64,8 @@ def _inside(job: Job, tile: int, noise: Noise, max_gap: float) -> None:
     np.add.at(sizes, owners, job.counts(tile))
     scratch.write("piece", tile, np.where(root < 0, -1, first + owners), job.tiling.layout)
     scratch.write("size", tile, sizes, job.tiling.layout)
-    scratch.put(
-        f"leaving/{tile}",
-        {"pieces": first + owners[sources], "roots": root[sources], "targets": targets},
-    )
+    links = {"pieces": first + owners[sources], "roots": root[sources], "targets": targets}
+    scratch.put(f"leaving/{tile}", links)
 
 
 def _across(job: Job, tile: int) -> None:
@@ -94,10 +92,8 @@ def _join(job: Job) -> None:
     np.add.at(sizes, owners, scratch.take("size", ids, job.tiling.layout))
     starts = np.searchsorted(ids, [job.tiling.first_id(tile) for tile in (*tiles, len(tiles))])
     spans = map(slice, starts[:-1], starts[1:])
-    scratch.put(
-        "joined",
-        *({"ids": ids[at], "root": ids[owners[at]], "size": sizes[owners[at]]} for at in spans),
-    )
+    joined = ({"ids": ids[at], "root": ids[owners[at]], "size": sizes[owners[at]]} for at in spans)
+    scratch.put("joined", *joined)
 
 
 def _roots(job: Job, tile: int, least: int) -> None:

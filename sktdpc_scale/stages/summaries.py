@@ -31,16 +31,10 @@ def run(stage: Stage, settings: Settings) -> Empty:
 
     job, content = stage.job, stage.job.summary("ingest")
     pairs = wanted(settings.summarize or (), content["keep"])
-    readings = [
-        statistics.reading_of(
-            name,
-            _first_values(job, name),
-            content.get("decimal", "."),
-            {s for n, s in pairs if n == name},
-            _all_values(job, name),
-        )
-        for name in dict(pairs)
-    ]
+    readings, decimal = [], content.get("decimal", ".")
+    for name in dict(pairs):
+        head, asked = _first_values(job, name), {s for n, s in pairs if n == name}
+        readings.append(statistics.reading_of(name, head, decimal, asked, _all_values(job, name)))
     blocks, tables = range(len(content["used"])), {}
     stage.map("block", _block, [(block, readings) for block in blocks])
     for index, reading in enumerate(readings):

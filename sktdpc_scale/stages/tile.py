@@ -22,6 +22,7 @@ from sktdpc_scale.search.approximate import cells, probing
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.folder import Array, Layout, Record
 from sktdpc_scale.store.schema import Tiled
+from sktdpc_scale.tiling import partition
 from sktdpc_scale.tiling.blocks import (
     is_wide,
     mass_parts,
@@ -33,15 +34,7 @@ from sktdpc_scale.tiling.blocks import (
     to_points,
 )
 from sktdpc_scale.tiling.job import Job, Stage, layout_for, padded
-from sktdpc_scale.tiling.partition import (
-    Entries,
-    as_splits,
-    choose_splits,
-    collapse,
-    inverse,
-    places_by,
-    segments_of,
-)
+from sktdpc_scale.tiling.partition import Entries
 from sktdpc_scale.tiling.unshuffle import TILES, node_name
 
 FILL = 0.85  # Of a tile, which leaves room for the error of a sample.
@@ -186,9 +179,9 @@ def _choose_splits(job: Job, pieces: list[_Piece], children: int) -> Record:
 
     points = np.concatenate(list(job["tile"].backend.each(sample_of, zip(pieces, strict=True))))
     # Copies take no room in a tile, so they get no say in the splits.
-    distinct, _ = collapse(Entries(points, *np.zeros((2, len(points)), np.int64)))
+    distinct, _ = partition.collapse(Entries(points, *np.zeros((2, len(points)), np.int64)))
     children = max(2, math.ceil(children * len(distinct.rows) / len(points)))
-    splits = [field.tolist() for field in choose_splits(distinct.points, children)]
+    splits = [field.tolist() for field in partition.choose_splits(distinct.points, children)]
     return {"splits": splits, "copies": len(distinct.rows) < max(2, len(points))}
 
 
@@ -224,7 +217,7 @@ def _read(job: Job, pieces: list[_Piece]) -> _Load:
 def _distinct(load: _Load) -> tuple[_Load, Array | None]:
     """The distinct points, and where each entry went, if any were equal."""
     given, carried = load
-    entries, went = collapse(given)
+    entries, went = partition.collapse(given)
     if entries is given:
         return load, None
     if carried:  # Other values may give the same point.
@@ -263,14 +256,17 @@ def _route(
     load, went, node = _read(job, pieces), None, node_name(level, number)
     if plan["copies"]:
         load, went = _distinct(load)
-    points, splits = load.entries.points, as_splits(*plan["splits"])
-    segments, ends = segments_of(points, splits), np.zeros(len(splits.columns) + 1, np.int64)
-    places = places_by(segments, ends)
+    points, splits = load.entries.points, partition.as_splits(*plan["splits"])
+    segments, ends = (
+        partition.segments_of(points, splits),
+        np.zeros(len(splits.columns) + 1, np.int64),
+    )
+    places = partition.places_by(segments, ends)
     if went is None:
         _note(job, node, pieces, segments=segments)
     else:
         _note(job, node, pieces, places=_followed(places, went))
-    order, records = inverse(places), []
+    order, records = partition.inverse(places), []
     narrow = (field.astype(np.min_scalar_type(field.max(initial=0))) for field in load.entries[1:])
     arrays = _arrays(job, load._replace(entries=Entries(points, *narrow)), order)
     share = max(sampled_share(job.row_layout.slot, points.shape[1]), _SAMPLE_PER_TILE / tile_size)
@@ -288,7 +284,7 @@ def _sort(job: Job, number: int, pieces: list[_Piece], layout: Layout, vectors: 
     (load, went), folder = _distinct(_read(job, pieces)), job["tile"]
     points, by_cell = load.entries.points, "cells" in job.folders
     order = np.argsort(points[:, 0]) if by_cell else kd_order(points).astype(np.intp)
-    _note(job, node_name(TILES, number), pieces, places=_followed(inverse(order), went))
+    _note(job, node_name(TILES, number), pieces, places=_followed(partition.inverse(order), went))
     arrays, summary = _arrays(job, load, order), {"size": len(order), "lo": [], "hi": []}
     if by_cell:
         cell = arrays.pop("keys")[:, 0].astype(np.int64)

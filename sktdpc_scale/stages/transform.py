@@ -4,7 +4,6 @@ Reads the ingested values, and keeps the transform as its summary. Sums are take
 that depend on the input's shape alone, and combined in order, so no tiling changes a bit.
 """
 
-import warnings
 from collections.abc import Iterator
 from typing import Any, cast
 
@@ -16,6 +15,7 @@ from sktdpc_scale.io.source import Batch, in_blocks, quoted
 from sktdpc_scale.jit.compile import Floats
 from sktdpc_scale.jit.threads import one_blas_thread
 from sktdpc_scale.settings import Settings
+from sktdpc_scale.store.activity import warn
 from sktdpc_scale.store.folder import Array
 from sktdpc_scale.store.schema import Transformed
 from sktdpc_scale.tiling.blocks import check_globe, read_block, read_sample, to_points
@@ -63,9 +63,7 @@ def warn_of_units(job: Job, settings: Settings) -> None:
     if settings.metric == "haversine":
         reach = np.maximum(-summary["lo"], summary["hi"])
         if (reach[:2] <= [np.pi / 2, 2 * np.pi]).all():
-            warnings.warn(
-                "The coordinates look like radians. haversine takes degrees.", stacklevel=2
-            )
+            warn("The coordinates look like radians. haversine takes degrees.")
     elif settings.scale == "none" and len(summary["columns"]) > 1 and summary["n_used"] >= 20:
         blocks = np.flatnonzero(summary["used"])
         blocks = blocks[:: 1 + len(blocks) // 8]
@@ -77,11 +75,10 @@ def warn_of_units(job: Job, settings: Settings) -> None:
         widest = int(spread.argmax())
         others = np.hypot.reduce(np.delete(spread, widest))
         if 0 < others < spread[widest] / _SWAMPING_RATIO:
-            warnings.warn(
+            warn(
                 f"Column {quoted(summary['columns'][widest])} varies {spread[widest] / others:.3g} "
                 "times as much as the others together, so it swamps them in every distance. "
-                "If the columns have different units, pass --scale standard.",
-                stacklevel=2,
+                "If the columns have different units, pass --scale standard."
             )
 
 

@@ -34,7 +34,7 @@ def holding_warnings() -> Iterator[list[str]]:
 
 
 def warn(text: str) -> None:
-    """Warn from code that may run in a task."""
+    """The one way to warn the user. It also works from a task on a worker."""
     if getattr(_TASK, "warnings", None) is not None:
         _TASK.warnings.append(text)
     else:

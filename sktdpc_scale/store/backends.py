@@ -179,11 +179,8 @@ class LocalBackend(Backend):
             return []
 
     def size(self, prefix: str) -> int:
-        return sum(
-            os.path.getsize(os.path.join(folder, name))
-            for folder, _, names in os.walk(f"{self.root}/{prefix}")
-            for name in names
-        )
+        folders = os.walk(f"{self.root}/{prefix}")
+        return sum(os.path.getsize(f"{at}/{name}") for at, _, names in folders for name in names)
 
     def _passing_name(self) -> str:
         folder = f"{self.root}/{PARTIAL}/{self.token or ''}"

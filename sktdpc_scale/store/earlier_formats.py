@@ -93,10 +93,8 @@ def folder_path(
             return {each: key_of(each) for each in template}
         return [key_of(each) for each in template]
 
-    key, is_new = (
-        key_of(_KEYS_OF_FORMAT_1.get(basis.stage, [])),
-        basis.stage not in _KEYS_OF_FORMAT_1,
-    )
+    key = key_of(_KEYS_OF_FORMAT_1.get(basis.stage, []))
+    is_new = basis.stage not in _KEYS_OF_FORMAT_1
     # Format 1's key implies the stages that it could have built. Anything else is added by name.
     newer = {n: p for n, p in basis.stages.items() if is_new or p.rsplit("-", 1)[-1][0] == "v"}
     if basis.facts.get("blocks", (1, run.block_rows)) != (1, run.block_rows):

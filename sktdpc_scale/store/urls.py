@@ -54,32 +54,20 @@ def options_for(url: str, options: dict[str, Any] | None) -> dict[str, Any]:
 
     protocol, options = url.rsplit("::", 1)[-1].split("://")[0], dict(options or {})
     chain = [link.split("://")[0] for link in url.split("::")]
-    tables = {
-        name: options.pop(name)
-        for name in fsspec.available_protocols()
-        if isinstance(options.get(name), dict)
-    }
+    named = [name for name in fsspec.available_protocols() if isinstance(options.get(name), dict)]
+    tables = {name: options.pop(name) for name in named}
     is_s3 = protocol in ("s3", "s3a")
     kind = None if is_s3 else fsspec.get_filesystem_class(protocol)
     if kind:
         own = inspect.signature(kind.__init__).parameters
         for_s3 = _S3_OPTIONS.intersection(options.get("client_kwargs", ()))
-        options = {
-            n: v
-            for n, v in options.items()
-            if (n in own or n not in _S3_OPTIONS) and not (for_s3 and n == "client_kwargs")
-        }
+        foreign = _S3_OPTIONS.difference(own) | ({"client_kwargs"} if for_s3 else set())
+        options = {name: value for name, value in options.items() if name not in foreign}
     # A run must see what other processes have written. Object stores are the ones that cache.
-    options = (
-        ({"use_listings_cache": False} if not kind or kind.async_impl else {})
-        | options
-        | tables.get(protocol, {})
-    )
-    return (
-        {name: tables.get(name, {}) for name in chain} | {protocol: options}
-        if len(chain) > 1
-        else options
-    )
+    fresh = {"use_listings_cache": False} if not kind or kind.async_impl else {}
+    options = fresh | options | tables.get(protocol, {})
+    chained = {name: tables.get(name, {}) for name in chain} | {protocol: options}
+    return chained if len(chain) > 1 else options
 
 
 @contextlib.contextmanager

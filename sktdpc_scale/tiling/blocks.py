@@ -102,11 +102,9 @@ def read_sample(job: Job, number: int) -> Record:
 
 
 def sample_in(folder: Folder, passing: bool, number: int) -> Record:
-    return (
-        folder.passing.get(f"sample/{number}")
-        if passing
-        else folder.get(f"block/{number}", _SAMPLE)
-    )
+    if passing:
+        return folder.passing.get(f"sample/{number}")
+    return folder.get(f"block/{number}", _SAMPLE)
 
 
 def read_kept(job: Job, number: int, typed: bool) -> Any:

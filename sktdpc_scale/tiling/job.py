@@ -233,12 +233,8 @@ class Stage:
             f"{wave}-{i}": functools.partial(work, self.job, *item) for i, item in enumerate(items)
         }
         attempt, done = functools.partial(ledger.attempt, self.folder), self._done
-        markers = self.execute(
-            [
-                Task(functools.partial(attempt, name, done.get(name), name in self._marked, call))
-                for name, call in calls.items()
-            ]
-        )
+        tasks = ((name, done.get(name), name in self._marked, call) for name, call in calls.items())
+        markers = self.execute([Task(functools.partial(attempt, *task)) for task in tasks])
         self.markers.update(zip(calls, markers, strict=True))
         return [marker["result"] for marker in markers]
 

@@ -157,11 +157,8 @@ def choose_splits(sample: Floats2D, segments: int) -> Splits:
 
 
 def as_splits(columns: object, thresholds: object, children: object) -> Splits:
-    return Splits(
-        np.array(columns, np.int64),
-        np.array(thresholds, np.float64),
-        np.array(children, np.int64).reshape(-1, 2),
-    )
+    pairs = np.array(children, np.int64).reshape(-1, 2)
+    return Splits(np.array(columns, np.int64), np.array(thresholds, np.float64), pairs)
 
 
 @kernel

@@ -70,11 +70,8 @@ def _run(job: Job, scratch: Folder, level: int, number: int, readers: Array) -> 
 def _block(
     job: Job, scratch: Folder, block: int, readers: Array | None, skipped: Values, finish: Any
 ) -> Any:
-    values = (
-        {name: fill[:0] for name, fill in skipped.items()}
-        if readers is None
-        else _gather(scratch, readers)
-    )
+    nothing = {name: fill[:0] for name, fill in skipped.items()}
+    values = nothing if readers is None else _gather(scratch, readers)
     places, _ = _places(job, 0, block)
     if (weights := read_weights(job, block)) is not None:
         values = {name: np.concatenate([values[name], fill]) for name, fill in skipped.items()}

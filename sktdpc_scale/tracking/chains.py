@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import hashlib
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -12,6 +11,7 @@ import numpy as np
 from sktdpc_scale.errors import DamagedStoreError, InputError
 from sktdpc_scale.io.source import listed
 from sktdpc_scale.settings import Settings
+from sktdpc_scale.store.activity import warn
 from sktdpc_scale.store.backends import open_backend
 from sktdpc_scale.store.folder import Folder
 from sktdpc_scale.store.manifest import Chain, Entry, Manifest, read_manifest
@@ -70,10 +70,7 @@ def find(settings: Settings, writer: Writer | None, cut: str | None = None) -> E
                 "chain of ids, let the run follow its own store."
             )
         if cut is not None and cut not in theirs.cuts:
-            warnings.warn(
-                f"{backend.name} has no cut named {cut!r}, so its own result is followed.",
-                stacklevel=2,
-            )
+            warn(f"{backend.name} has no cut named {cut!r}, so its own result is followed.")
         entry = theirs.cuts.get(cut or "", theirs.result)
         job = job_of(backend, entry.stages)
     if replaced and replaced.stages == entry.stages:

@@ -87,20 +87,11 @@ def match(
     growth = sizes[~fresh].sum() / before[taken].sum() if taken.any() else 1
     origins = _main_partners(new, old, rows, _THERE * sizes / max(1, growth))
     fates = _main_partners(old, new, rows, _THERE * before * min(1, growth))[gone]
-    present = Changes(
-        ids,
-        np.where(fresh, np.where(origins < 0, BORN, SPLIT), CONTINUED),
-        np.where(fresh, np.append(old_ids, -1)[origins], -1),
-        np.append(before, 0)[heirs],
-        sizes,
-    )
-    past = Changes(
-        old_ids[gone],
-        np.where(fates < 0, ENDED, MERGED),
-        np.append(ids, -1)[fates],
-        before[gone],
-        np.zeros(len(gone), np.int64),
-    )
+    events = np.where(fresh, np.where(origins < 0, BORN, SPLIT), CONTINUED)
+    others = np.where(fresh, np.append(old_ids, -1)[origins], -1)
+    present = Changes(ids, events, others, np.append(before, 0)[heirs], sizes)
+    events, others = np.where(fates < 0, ENDED, MERGED), np.append(ids, -1)[fates]
+    past = Changes(old_ids[gone], events, others, before[gone], np.zeros_like(gone))
     return ids, _by_id(present, past)
 
 
@@ -124,8 +115,6 @@ def in_one_step(first: Changes, second: Changes) -> Changes:
     late, at = Changes(*map(np.copy, second)), np.searchsorted(second.cluster_id, early.cluster_id)
     goes_on = late.event[at] == CONTINUED
     late.size_before[at] = early.size_before
-    late.event[at[goes_on]], late.other_id[at[goes_on]] = (
-        early.event[goes_on],
-        early.other_id[goes_on],
-    )
+    late.event[at[goes_on]] = early.event[goes_on]
+    late.other_id[at[goes_on]] = early.other_id[goes_on]
     return _by_id(late, Changes(*(field[~stayed] for field in first)))

@@ -220,7 +220,7 @@ def test_an_output_that_fails_or_does_not_fit_leaves_everything_as_it_was(monkey
         with pytest.raises(OSError, match=r"Cannot write changes\.csv: No space"):
             night(frame)
     with monkeypatch.context() as patch:
-        patch.setattr("sktdpc_scale.result._SHAPE_BYTES", 10**9)
+        patch.setattr("sktdpc_scale.query.delivery._SHAPE_BYTES", 10**9)
         with pytest.raises(InputError, match="memory limit is too low"):
             night(frame)
     assert published() == stored

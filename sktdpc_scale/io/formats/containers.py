@@ -38,11 +38,8 @@ class _Stored:
         values = self.read(rows)
         if self.dtype.kind not in "iuf":
             return values
-        missing = (
-            np.isin(values, np.array(self.fills, self.dtype if self.dtype.kind == "f" else None))
-            if self.fills
-            else None
-        )
+        fills = np.array(self.fills, self.dtype if self.dtype.kind == "f" else None)
+        missing = np.isin(values, fills) if self.fills else None
         values = values.view(values.dtype.str.replace("i", "u")) if self.unsigned else values
         values = values if missing is None else np.ma.array(values, mask=missing)
         values = values * np.array(self.scale, np.float64) if self.scale else values
@@ -73,17 +70,11 @@ def _from_members(name: str, groups: list[Members], request: Request, tabular: b
         len(members[data[0]].shape) == 1 and data[0] in (request.columns or ())
     ):
         return from_arrays(name, [group[data[0]] for group in groups], request)
-    named = [
-        path
-        for path in members
-        if path.casefold() in {str(c).casefold() for c in request.columns or ()}
-    ]
+    wanted = {str(column).casefold() for column in request.columns or ()}
+    named = [path for path in members if path.casefold() in wanted]
     dimensions = sorted(len(members[path].shape) for path in data)
-    plain = (
-        tabular
-        and len({members[path].shape[0] for path in data}) == 1
-        and sum(dimensions) <= len(data) + 1
-    )
+    is_even = len({members[path].shape[0] for path in data}) == 1
+    plain = tabular and is_even and sum(dimensions) <= len(data) + 1
     if not named and not (plain and "/" not in "".join(data)):
         shapes = [f"{path} {members[path].shape}" for path in sorted(data)]
         raise SeveralArraysError(
@@ -92,11 +83,8 @@ def _from_members(name: str, groups: list[Members], request: Request, tabular: b
             "Add one's name to the path, or name those of one length in --columns."
         )
     length = members[(named or data)[0]].shape[0]
-    columns = [
-        path
-        for path in sorted(members, key=natural_order)
-        if members[path].shape[0] == length and len(members[path].shape) <= 2
-    ]
+    fitting = (p for p, each in members.items() if each.shape[0] == length and len(each.shape) <= 2)
+    columns = sorted(fitting, key=natural_order)
     if uneven := set(named) - set(columns):
         raise InputError(
             f"{name}: {listed(sorted(uneven))} is no column of {length:,} rows, as "
@@ -293,15 +281,8 @@ def _from_dataset(data: Any, request: Request) -> Source:
             f"The xarray Dataset has the dimensions {listed(list(map(str, data.dims)))}. Stack "
             "them into one, or name variables along one of them in columns."
         )
-    columns = {
-        str(n): each
-        for n, each in data.variables.items()
-        if each.dims[:1] == tuple(along) and each.ndim <= 2
-    }
+    variables = data.variables.items()
+    columns = {str(n): v for n, v in variables if v.dims[:1] == tuple(along) and v.ndim <= 2}
     stacked = [level for dim in along if dim in data.indexes for level in data.indexes[dim].names]
-    return _from_columns(
-        "the xarray Dataset",
-        [columns],
-        request,
-        dict.fromkeys(map(str, [*along, *stacked]), "the index"),
-    )
+    aside = dict.fromkeys(map(str, [*along, *stacked]), "the index")
+    return _from_columns("the xarray Dataset", [columns], request, aside)

@@ -37,11 +37,8 @@ def _geometry(frame: Any) -> Geometry | None:
     """The active geometry of a GeoDataFrame, or the only one of another frame."""
     if isinstance(frame, pa.Table | pa.RecordBatch):
         return geometry_in(frame.schema)
-    names = [
-        name
-        for name, dtype in zip(frame.columns, frame.dtypes, strict=True)
-        if str(dtype) == "geometry"
-    ]
+    kinds = zip(frame.columns, frame.dtypes, strict=True)
+    names = [name for name, dtype in kinds if str(dtype) == "geometry"]
     if not names:
         return None
     name = getattr(frame, "active_geometry_name", None) or names[0]
@@ -72,14 +69,8 @@ def from_frame(frame: Any, request: Request) -> Source:
             for at in range(0, len(frame), size)
         ]
 
-    return source_of(
-        name,
-        _to_arrow(_rows(frame, 0, HEAD_ROWS)),
-        len(frame),
-        request,
-        parts,
-        geometry=_geometry(frame),
-    )
+    head = _to_arrow(_rows(frame, 0, HEAD_ROWS))
+    return source_of(name, head, len(frame), request, parts, geometry=_geometry(frame))
 
 
 def _chosen(

@@ -100,12 +100,8 @@ def _las_points(file: File, names: list[str] | None) -> Iterator[Any]:
             columns = {
                 name: np.asarray(points[name]) for name in fields if names is None or name in names
             }
-            yield pa.table(
-                {
-                    name: each.tolist() if each.ndim > 1 else np.ascontiguousarray(each)
-                    for name, each in columns.items()
-                }
-            )
+            lists = {name: each.tolist() for name, each in columns.items() if each.ndim > 1}
+            yield pa.table({n: np.ascontiguousarray(each) for n, each in columns.items()} | lists)
     _check_count(file, count, reader.header.point_count)
 
 

@@ -47,11 +47,8 @@ def _parquet_head(file: File) -> tuple[Any, dict[str, float]]:
         schema = parquet.schema_arrow
         groups = map(parquet.metadata.row_group, range(parquet.num_row_groups))
         sizes = _row_bytes(next(group for group in groups if group.num_rows))
-    long = {
-        f.name: sizes[f.name]
-        for f in schema
-        if sizes[f.name] > _LONG_TEXT_BYTES and not is_list(f.type)
-    }
+    flat = (field.name for field in schema if not is_list(field.type))
+    long = {name: sizes[name] for name in flat if sizes[name] > _LONG_TEXT_BYTES}
     head = next(_parquet_tables(file, None, 0, HEAD_ROWS, HEAD_ROWS, set(long)))
     for position, field in enumerate(schema):
         if field.name in long:
@@ -130,11 +127,9 @@ def from_parquet(name: str, files: list[File], request: Request) -> Source:
         rows = min(
             _MOST_ROWS_PER_PART, max(largest_group, min(4 * largest_group, sum(lengths) // 8))
         )
+        read = functools.partial(_read_parquet, reader)
         return [
-            Part(
-                start,
-                functools.partial(_read_parquet, reader, [(files[i], a, b) for i, a, b in spans]),
-            )
+            Part(start, functools.partial(read, [(files[i], a, b) for i, a, b in spans]))
             for start, spans in overlaps(lengths, -(-rows // size) * size)
         ]
 

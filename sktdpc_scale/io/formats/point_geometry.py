@@ -14,11 +14,9 @@ _AXES = ("x", "y", "z")
 
 
 def _crs(given: Any) -> Any:
-    return (
-        None
-        if given is None
-        else import_extra("pyproj", "geo", "Geometry").CRS.from_user_input(given)
-    )
+    if given is None:
+        return None
+    return import_extra("pyproj", "geo", "Geometry").CRS.from_user_input(given)
 
 
 class Geometry(NamedTuple):
@@ -66,10 +64,8 @@ class Geometry(NamedTuple):
         )
         taken = {field.name.casefold() for field in fields}
         prefix = "" if taken.isdisjoint(_AXES[:count]) else f"{self.column}_"
-        fields = [
-            each._replace(kind="geometry") if i == position else each
-            for i, each in enumerate(fields)
-        ]
+        fields = [*fields]
+        fields[position] = fields[position]._replace(kind="geometry")
         return fields + [Field(prefix + _AXES[i], axis=i) for i in range(count)], position
 
 

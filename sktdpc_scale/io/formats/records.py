@@ -89,19 +89,12 @@ def from_tables(
 
     def parts(reader: Reader, size: int) -> list[Part]:
         needed = [reader.fields[i].name for i in reader.needed]
-        return [
-            Part(
-                start,
-                functools.partial(
-                    _read,
-                    reader,
-                    name,
-                    start,
-                    [_span(tables[i], needed, a, b) for i, a, b in spans],
-                ),
-            )
-            for start, spans in overlaps(lengths, size)
-        ]
+
+        def part(start: int, spans: list[tuple[int, int, int]]) -> Part:
+            own = [_span(tables[i], needed, a, b) for i, a, b in spans]
+            return Part(start, functools.partial(_read, reader, name, start, own))
+
+        return [part(*each) for each in overlaps(lengths, size)]
 
     first = int(np.argmax(np.array(lengths) > 0))
     head = _rows(tables[first], names, 0, min(HEAD_ROWS, lengths[first]))

@@ -137,10 +137,7 @@ def _json_batches(request: Request, file: File, names: list[str] | None) -> Iter
 def from_json_lines(name: str, files: list[File], request: Request) -> Source:
     def rows(first: Any) -> float:
         piece = next(pieces(files[0], _PIECE_BYTES, request.encoding, quoted=False), None)
-        return (
-            len(first)
-            * sum(file.size for file in files)
-            / max(1, files[0].size * (piece.share if piece else 1))
-        )
+        first_bytes = max(1, files[0].size * (piece.share if piece else 1))
+        return len(first) * sum(file.size for file in files) / first_bytes
 
     return from_batches(name, files, request, functools.partial(_json_batches, request), rows)

@@ -19,6 +19,7 @@ from sktdpc_scale.io.kept import as_text
 from sktdpc_scale.io.outputs.tabular import verify, write_parquet
 from sktdpc_scale.io.outputs.targets import Outbox, suffix
 from sktdpc_scale.redaction import without_secrets
+from sktdpc_scale.store.activity import warn
 from sktdpc_scale.store.urls import filesystem
 
 _DRIVERS = {".geojson": "GeoJSON", ".gpkg": "GPKG"}
@@ -63,11 +64,8 @@ def write(path: str, tables: Iterable[Any], kind: str, crs: str | None, outbox: 
     system, tables = None if crs is None else pyproj.CRS.from_user_input(crs), iter(tables)
     with outbox.writing(path) as partial:
         if suffix(path) not in _DRIVERS:
-            about = {
-                "encoding": "WKB",
-                "geometry_types": [kind],
-                "crs": system and system.to_json_dict(),
-            }
+            described = system and system.to_json_dict()
+            about = {"encoding": "WKB", "geometry_types": [kind], "crs": described}
             geo = {"version": "1.0.0", "primary_column": "geometry", "columns": {"geometry": about}}
             write_parquet(partial, tables, {"geo": json.dumps(geo)})
             return
@@ -154,10 +152,9 @@ def _write_with_gdal(
     driver, first, failures = _DRIVERS[suffix(path)], next(tables), []
     lengths = []
     if driver == "GeoJSON" and not (system and system.to_authority()):
-        warnings.warn(
+        warn(
             f"GeoJSON can name no reference system for these points, so a GIS will take "
-            f"{without_secrets(path)} for degrees. A .gpkg can.",
-            stacklevel=2,
+            f"{without_secrets(path)} for degrees. A .gpkg can."
         )
 
     def batches() -> Iterable[Any]:

@@ -78,11 +78,8 @@ def sniff(text: str, name: str, request: Request) -> Dialect | None:
     for i, kind in enumerate(kinds):
         values = (number(row.cells[i], decimal) for row in body if kind == "number")
         head = [math.nan if value is None else value for value in values]
-        widths = collections.Counter(
-            len(vector(row.cells[i]) or ())
-            for row in body
-            if kind == "number" and is_number(row.cells[i])
-        )
+        numbers = (row.cells[i] for row in body if kind == "number" and is_number(row.cells[i]))
+        widths = collections.Counter(len(vector(cell) or ()) for cell in numbers)
         width = max(widths, key=widths.__getitem__, default=0) or None
         label = names[i].encode(errors="replace").decode() if names else str(i)
         cells = [row.cells[i] for row in body if kind == "text"]
@@ -141,11 +138,8 @@ def _has_doubled_tabs(text: str, name: str) -> bool:
     """Whether tabs align the values: every row has as many, and only the empty cells differ."""
     if "\t\t" not in text:
         return False
-    rows = [
-        row.cells
-        for row in _head(text, "\t", name, _MOST_ROWS)
-        if sum(map(is_number, row.cells)) > 1 and not row.looks_like_comment
-    ]
+    plain = (row for row in _head(text, "\t", name, _MOST_ROWS) if not row.looks_like_comment)
+    rows = [row.cells for row in plain if sum(map(is_number, row.cells)) > 1]
     ends = {max(i for i, cell in enumerate(cells) if cell) for cells in rows}
     above = [
         row.cells for row in _head(text, "\t", name, 5) if not row.has_number and len(row.cells) > 1

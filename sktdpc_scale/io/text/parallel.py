@@ -83,11 +83,8 @@ def divide(
         raise UnevenError
     files, firsts = list(itertools.compress(files, firsts)), list(filter(None, firsts))
     spans = [range(0, file.size, SPAN_BYTES) for file in files]
-    work = (
-        functools.partial(_count, f, at)
-        for f, span in zip(files, spans, strict=True)
-        for at in span
-    )
+    places = ((file, at) for file, span in zip(files, spans, strict=True) for at in span)
+    work = (functools.partial(_count, *place) for place in places)
     counts = iter(each(list(work)))
     ends = [
         np.cumsum([0, *itertools.chain(*itertools.islice(counts, len(span)))]) for span in spans

@@ -129,12 +129,8 @@ def from_text(name: str, files: list[File], request: Request) -> Source:
             fields[i] = fields[i].as_time(spelling, pa.string())
     dialect = dialect._replace(fields=fields)
     parser_for = functools.partial(_parser_for, file, dialect, selection, request)
-    reading = (
-        files[position:],
-        request.encoding,
-        parser_for,
-        [fields[i].name for i in selection.keep],
-    )
+    keep = [fields[i].name for i in selection.keep]
+    reading = files[position:], request.encoding, parser_for, keep
     size = sum(each.size for each in files)
     rows = start.data.rstrip().count(b"\n") + 2 - dialect.first_line
     rows_per_byte = rows / (start.share * file.size)

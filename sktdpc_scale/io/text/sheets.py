@@ -77,11 +77,8 @@ def _column_number(letters: str) -> int:
 def _cell(value: Any, decimal: str) -> Any:
     if not isinstance(value, float):
         return value
-    return (
-        int(value)
-        if value.is_integer() and abs(value) < 2**63
-        else repr(value).replace(".", decimal)
-    )
+    is_whole = value.is_integer() and abs(value) < 2**63
+    return int(value) if is_whole else repr(value).replace(".", decimal)
 
 
 def _first_sheet(calamine: Any, file: File, handle: IO[bytes], request: Request, held: int) -> Any:
@@ -107,14 +104,8 @@ def from_xlsx(name: str, files: list[File], request: Request) -> Source:
             if request.decimal is None and any(isinstance(v, float) and v % 1 for v in cells):
                 request = request._replace(decimal=".")
             text = io.StringIO()
-            rows = (
-                (
-                    [_cell(value, request.decimal or ".") for value in row]
-                    for row in sheet.iter_rows()
-                )
-                if sheet.height
-                else ()
-            )
+            mark, cells = request.decimal or ".", sheet.iter_rows() if sheet.height else ()
+            rows = ([_cell(value, mark) for value in row] for row in cells)
             csv.writer(text, delimiter=";", lineterminator="\n").writerows(
                 row if any(cell != "" for cell in row) else [] for row in rows
             )

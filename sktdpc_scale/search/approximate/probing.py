@@ -43,10 +43,8 @@ def points_per_read(columns: int) -> int:
 
 def runs_of(cell_of_point: Longs, first_id: int, columns: int) -> Longs2D:
     """The runs of a tile whose points are in the order of their cells."""
-    starts = np.union1d(
-        np.flatnonzero(np.diff(cell_of_point)) + 1,
-        np.arange(0, len(cell_of_point), points_per_read(columns)),
-    )
+    reads = np.arange(0, len(cell_of_point), points_per_read(columns))
+    starts = np.union1d(np.flatnonzero(np.diff(cell_of_point)) + 1, reads)
     lengths = np.diff(starts, append=len(cell_of_point))
     return np.column_stack([cell_of_point[starts], first_id + starts, lengths])
 

@@ -24,16 +24,8 @@ from sktdpc_scale.geometry.metric import (
 from sktdpc_scale.jit import simd
 from sktdpc_scale.jit.compile import Floats, Floats2D, Ints, Ints2D, Longs, U, inline, kernel
 from sktdpc_scale.jit.simd import WIDTH
-from sktdpc_scale.search.exact.float32_filter import (
-    KEPT,
-    Sifted,
-    around,
-    beyond,
-    covered,
-    no_sifted,
-    sift,
-    take_sifted,
-)
+from sktdpc_scale.search.exact import float32_filter
+from sktdpc_scale.search.exact.float32_filter import KEPT, Sifted
 from sktdpc_scale.search.neighbors import Neighbors
 
 _KEY_BITS = 30
@@ -111,13 +103,13 @@ def _sift_leaf(
     """Returns the lanes left open, the others' last squares summed, and how many had a tie."""
     n, k = found.distances.shape
     count, unanswered, total, ties = min(WIDTH, n - start), 0, 0.0, 0
-    unit = sift(tree, home, count, size, guess, near)
+    unit = float32_filter.sift(tree, home, count, size, guess, near)
     for lane in range(count):
         point, query = home * WIDTH + lane, start + lane
-        last, rising = take_sifted(tree.points, near, point, query, found)
+        last, rising = float32_filter.take_sifted(tree.points, near, point, query, found)
         bound = near.bounds[lane] = last * SLACK
-        tied = bound >= beyond(near, lane, k, unit)
-        if tied or (bound > guess and bound > covered(tree, point, guess)):
+        tied = bound >= float32_filter.beyond(near, lane, k, unit)
+        if tied or (bound > guess and bound > float32_filter.covered(tree, point, guess)):
             unanswered, ties = unanswered | 1 << lane, ties + tied
             continue
         total += last
@@ -206,7 +198,7 @@ def _search(
         unanswered, home = (1 << count) - 1, (own + start) // WIDTH if own >= 0 else -1
         rest = max(0, rest - 1)
         if k <= KEPT and guess < np.inf and not (rest or metric.wraps):
-            size = around(metric, tree, home, guess, work.stack, near.targets)
+            size = float32_filter.around(metric, tree, home, guess, work.stack, near.targets)
         if size > k:
             unanswered, total, ties = _sift_leaf(
                 metric, tree, rows, home, start, size, guess, found, work, near
@@ -255,7 +247,16 @@ def search_leaves(
     )
     found = Neighbors(np.empty((len(radii), k)), np.empty((len(radii), k), np.int32))
     visits = _search(
-        metric, tree, rows, queries, radii, own, stretch, found, work, no_sifted(columns)
+        metric,
+        tree,
+        rows,
+        queries,
+        radii,
+        own,
+        stretch,
+        found,
+        work,
+        float32_filter.no_sifted(columns),
     )
     to_distances(metric, found.distances.reshape(-1))
     return found, WIDTH * visits
