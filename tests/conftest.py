@@ -63,7 +63,7 @@ def writes(monkeypatch):
     return keys
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def workers():
     options = {
         "host": "127.0.0.1",

@@ -18,7 +18,11 @@ from tests.helpers import ROOT, require, same_partition
 @pytest.mark.parametrize(
     ("page", "made"),
     [
-        ("docs/guide.md", {"map.png", "report.html", "hotspots.gpkg", "predicted.csv"}),
+        pytest.param(
+            "docs/guide.md",
+            {"map.png", "report.html", "hotspots.gpkg", "predicted.csv"},
+            marks=pytest.mark.slow,
+        ),
         ("README.md", {"run.zarr"}),
     ],
 )

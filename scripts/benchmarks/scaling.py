@@ -68,6 +68,7 @@ def cores(folder: Path) -> None:
 def workers(folder: Path) -> None:
     from distributed import Client, LocalCluster
 
+    os.environ.update(MALLOC_TRIM_THRESHOLD_=str(64 << 20), MALLOC_MMAP_THRESHOLD_=str(32 << 20))
     source, seconds = blobs_in(folder, 10**7), collections.defaultdict(list)
     loopback = {
         "host": "127.0.0.1",

@@ -21,6 +21,7 @@ RULES = [
 ]
 
 
+@pytest.mark.slow
 def test_the_town():
     X, truth = datasets.town()
     result = cluster(X)

@@ -32,6 +32,7 @@ def within(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_narrow_rows(within):
     np.save("x.npy", blobs(2_000_000))
     within(450, "x.npy")

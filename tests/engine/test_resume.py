@@ -216,6 +216,7 @@ def test_a_store_of_a_newer_format_says_so():
             attempt()
 
 
+@pytest.mark.slow
 def test_tasks_and_files_grow_linearly_with_the_tiles(writes):
     counts = []
     for n in (1000, 10_000):

@@ -158,6 +158,7 @@ def test_what_cannot_be_followed_says_so():
         cluster(frame, scale="standard", **NIGHTLY)
 
 
+@pytest.mark.slow
 def test_the_nightly_job_runs_for_three_nights():
     places = datasets.places()[["name", "population", "latitude", "longitude"]]
     places = places[places["latitude"].between(35, 44) & places["longitude"].between(-10, 4)]
