@@ -28,10 +28,8 @@ from tests.helpers import blobs, files, invoke, sktdpc, unpack
 X = blobs(500)
 SECRET = "hunter2"
 FORMS = [
-    f"http://{SECRET}@{{host}}/{{name}}",
-    f"http://{{host}}/{{name}}?{SECRET}",
-    f"http://{{host}}/{{name}}?a=1&sig=x/{SECRET}/y",
-    f"http://me:{SECRET}@{SECRET}@{{host}}/{{name}}#{SECRET}",
+    f"http://{SECRET}@{{host}}/{{name}}?{SECRET}",
+    f"http://me:{SECRET}@{SECRET}@{{host}}/{{name}}?a=1&sig=x/{SECRET}/y#{SECRET}",
 ]
 
 

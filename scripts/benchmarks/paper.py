@@ -33,7 +33,7 @@ Columns are scaled to [0, 1], and every method has the paper's parameters. Acc i
 under the best one-to-one matching. Each cell is **measured here (the paper's figure)**. A figure
 in brackets alone is quoted and was not run. The paper's times are from its authors' machine.
 
-When we are told the true count of clusters, our labels score as the paper's on most sets. Its center
+When told the true count of clusters, our labels score as the paper's do on most sets. Its center
 rule, implemented as printed, finds the true count on few of them. Classic DPC is the Gaussian
 kernel with the paper's cutoff percentage, told the true count.
 """

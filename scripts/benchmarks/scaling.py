@@ -5,6 +5,7 @@ python -m scripts.benchmarks.scaling cores workers tiles s3 requests huge
 
 import collections
 import json
+import os
 import statistics
 import sys
 import tempfile

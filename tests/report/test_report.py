@@ -152,6 +152,7 @@ def test_picking_sorting_and_searching_keep_the_users_text_as_text(report):
     page.wait_for_function("() => document.documentElement.scrollWidth <= 360")
 
 
+@pytest.mark.slow
 def test_dragging_the_thresholds_shows_a_command_that_gives_the_count_shown(report):
     cluster(datasets.blobs(30_000, apart=5)[0] @ [[1, 0, 0], [0, 1, 0]], store="s", tile_size=8000)
     page = report("s")
