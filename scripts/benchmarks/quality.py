@@ -168,7 +168,9 @@ def counts() -> None:
             ]
         )
     print(
-        datasets.markdown(["1M points", "rounded to 0.1", "each row 20 times", "times 1000"], rows)
+        datasets.markdown(
+            ["1M points", "rounded to 0.1", "each row 20 times", "coordinates times 1000"], rows
+        )
     )
 
 
