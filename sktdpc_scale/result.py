@@ -204,8 +204,9 @@ class Result:
     ) -> Any:
         """Lazy labels for new rows: each takes the label of its nearest fitted point.
 
-        Past `max_distance`, which defaults to the cut's, the label is -1. With `output`, every row
-        is labelled now and written there.
+        The label is -1 past `max_distance`, which defaults to the cut's, and past the cut's
+        `max_gap`. Under `noise=True` it is also -1 where a fitted row would be noise. With
+        `output`, every row is labelled now and written there.
 
         Parameters
         ----------
@@ -226,7 +227,11 @@ class Result:
         progress, fitted = Progress(settings.quiet), self._entry.settings
         source = prediction.open_new_rows(self._job, self._entry.source, X, settings)
         limit = fitted["max_distance"] if settings.max_distance is None else settings.max_distance
-        question = Question(source.name, source.columns, settings.missing == "skip", limit)
+        limit = min(
+            (each for each in (limit, fitted.get("max_gap")) if each is not None), default=None
+        )
+        skip = settings.missing == "skip"
+        question = Question(source.name, source.columns, skip, limit, fitted["noise"])
         with executing(settings, progress, local=True) as executor:
             runner.prepare_kernels(executor, settings)
             prediction.limit_jobs(self._job, settings, executor)

@@ -81,7 +81,7 @@ STAGES = {
     "export":     Step(2, export.run,     _FIT, [], (1,)),
     "basins":     Step(3, basins.run,     _FIT, [], (2,)),
     "centers":    Step(3, centers.run,    [*_FIT, _TREE], _RULE, (2,)),
-    "background": Step(1, background.run, ["ingest", "tile", "graph", "basins"]),
+    "background": Step(2, background.run, ["ingest", "tile", "graph", "basins"], [], (1,)),
     "pieces":     Step(1, pieces.run,     [*_GRAPH, "parents", "centers",
                                            If("background", lambda s, _: s.noise)],
                        ["noise", "max_distance", "max_gap", "min_cluster_size"]),

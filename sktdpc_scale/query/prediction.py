@@ -25,7 +25,7 @@ from sktdpc_scale.io.source import (
     listed,
 )
 from sktdpc_scale.jit.compile import Floats, Floats2D, Longs
-from sktdpc_scale.query import delivery, views
+from sktdpc_scale.query import delivery, new_noise, views
 from sktdpc_scale.search.new_points import nearest_points
 from sktdpc_scale.settings import NARROW, Settings
 from sktdpc_scale.store.activity import warn
@@ -45,6 +45,7 @@ class Question(NamedTuple):
     columns: list[str]
     skip: bool
     max_distance: float | None
+    noise: bool
 
 
 def predict(job: Job, question: Question, values: Floats2D, start: int) -> tuple[Longs, Floats]:
@@ -66,6 +67,9 @@ def of_points(job: Job, question: Question, points: Floats2D) -> tuple[Longs, Fl
     labels = job.at("labels", "point_labels", ids).astype(np.int64)
     if question.max_distance is not None:
         labels[distances > question.max_distance] = -1
+    if question.noise:
+        at = np.flatnonzero((labels >= 0) & (distances > 0))
+        labels[at[new_noise.are_noise(job, points.take(at, axis=0), ids[at])]] = -1
     return labels, distances
 
 

@@ -57,7 +57,16 @@ def loaded_heights(job: Job, read: Read, spreads: Floats) -> Floats:
 def level(job: Job, tile: int) -> Ints:
     if is_stored(job, "basins", "level"):
         return job["basins"].read("level", tile)
-    read = of_tile(job, tile)
+    return _level(job, of_tile(job, tile))
+
+
+def level_at(job: Job, ids: Longs) -> Ints:
+    if is_stored(job, "basins", "level"):
+        return job.at("basins", "level", ids)
+    return _level(job, at(job, ids))
+
+
+def _level(job: Job, read: Read) -> Ints:
     height = loaded_heights(job, read, spread(job, read))
     return quantise(height, job.summary("basins")["origin"])
 

@@ -1,7 +1,8 @@
 """Background: which points `noise=True` leaves out. It is the same for every cut.
 
 Reads the levels and the merge tree. Each cluster of the default cut gets a floor from
-`noise_floor`. Writes `noise`, which is 1 under that floor and for points far from all else.
+`noise_floor`. Writes each point's `floor`, and `noise`, which is 1 under that floor and for points
+far from all else.
 """
 
 import numpy as np
@@ -17,7 +18,7 @@ from sktdpc_scale.store.schema import Empty
 from sktdpc_scale.tiling.job import Job, Stage
 
 _ROWS = noise_floor.POINTS + 1
-_ALL, _NONE = 2**62, -(2**62)  # Floors.
+_ALL, _NONE = 2**30, -(2**30)  # Floors, beyond every bin.
 
 
 def run(stage: Stage, _: Settings) -> Empty:
@@ -69,3 +70,4 @@ def _mark(job: Job, tile: int) -> None:
     )
     noise = (noise | (roles == FOLLOWER)) & (roles != MEMBER)
     folder.write("noise", tile, noise.astype(np.int8), job.tiling.layout)
+    folder.write("floor", tile, floors.astype(np.int32), job.tiling.layout.coarse)

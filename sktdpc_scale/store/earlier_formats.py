@@ -42,6 +42,11 @@ def has_unbounded_blocks(run: Any, ingest_path: str) -> bool:
     return ingest_path not in run.blocks
 
 
+def has_floors(background_path: str) -> bool:
+    """Before format 4 the floors of the noise were not kept."""
+    return version_of(background_path) > 1
+
+
 def filled(record: Record, name: str, compute: Callable[[], Any]) -> Any:
     """Format 1 lacks the `rows` of a halo, and formats 1 and 2 the `delta` of fallback points."""
     return record[name] if name in record else compute()

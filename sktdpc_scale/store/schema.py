@@ -138,7 +138,7 @@ SCHEMAS = {
     ),
     "export": Schema(Empty, _by("row", rho="float64", delta="float64", parent="int64")),
     "centers": Schema(Centered, _by("point", root="int64")),
-    "background": Schema(Empty, _by("point", noise="int8")),
+    "background": Schema(Empty, _by("point", noise="int8", floor="int32")),
     "pieces": Schema(Empty, _by("point", root="int64")),
     "labels": Schema(Labelled, _by("point", point_labels="int32") | _by("row", labels="int64")),
     "summaries": Schema(Empty, {}),

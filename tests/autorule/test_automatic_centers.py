@@ -94,7 +94,7 @@ def test_new_weights_come_with_new_versions():
     weights = np.load(str(WEIGHTS))
     digest = hashlib.sha256(b"".join(weights[name].tobytes() for name in sorted(weights)))
     versions = STAGES["basins"].version, STAGES["background"].version
-    assert (digest.hexdigest()[:12], *versions) == ("bdfdd34570ea", 3, 1)
+    assert (digest.hexdigest()[:12], *versions) == ("bdfdd34570ea", 3, 2)
     assert STAGES["basins"].same_values == (2,)
 
 

@@ -1,0 +1,48 @@
+"""Which new rows `noise=True` leaves out: those that it would leave out if they had been fitted.
+
+A new row is measured by its nearest fitted points, and held to the floor of the nearest one.
+"""
+
+import numpy as np
+
+from sktdpc_scale.autorule import noise_floor, small_groups
+from sktdpc_scale.jit.compile import Flags, Floats2D, Longs
+from sktdpc_scale.search import derived
+from sktdpc_scale.search.density import log_density, quantise
+from sktdpc_scale.search.neighbors import Merged
+from sktdpc_scale.search.new_points import nearest_lists
+from sktdpc_scale.store import earlier_formats
+from sktdpc_scale.tiling.job import Job
+
+_BATCH_LINKS = 1 << 18
+
+
+def are_noise(job: Job, points: Floats2D, nearest: Longs) -> Flags:
+    """Of points that equal no fitted one. `nearest` has the id of each one's nearest."""
+    noise, width = np.zeros(len(points), bool), job.summary("graph")["width"]
+    if width:
+        order, step = np.argsort(nearest), max(1, _BATCH_LINKS // width)  # A batch lies together.
+        for start in range(0, len(order), step):
+            at = order[start : start + step]
+            noise[at] = _judge(job, nearest_lists(job, points.take(at, axis=0), width + 1))
+    return noise
+
+
+def _judge(job: Job, lists: Merged) -> Flags:
+    """The lists have one place more than the graph's, to see past a far group of any size."""
+    dimension, nearest = job.summary("graph")["dimension"], lists.ids[:, 0]
+    mass, spread = 1 + lists.counts[:, :-1].sum(axis=1), lists.distances[:, :-1].mean(axis=1)
+    height = log_density(mass, spread, dimension)
+    if job.has_masses:  # A new row has no mass of its own.
+        height += np.log(job.at("graph", "load", nearest))
+    level = quantise(height, job.summary("basins")["origin"])
+    ids, places = np.unique(lists.ids[:, :-1].ravel(), return_inverse=True)
+    theirs = derived.level_at(job, ids)[places].reshape(len(level), -1)
+    smooth = (level + theirs.sum(axis=1)) // lists.ids.shape[1]
+    noise = noise_floor.is_stray(level, smooth, dimension)
+    if earlier_formats.has_floors(job["background"].path):
+        noise |= noise_floor.bins(level, dimension) < job.at("background", "floor", nearest)
+    # Levels say nothing of a far group. A row belongs to it if it sees a gap around the group.
+    outside = np.ones(len(level), bool)
+    outside[small_groups.with_a_jump(lists.distances)] = False
+    return np.where(job.at("basins", "apart", nearest) == small_groups.MEMBER, outside, noise)
