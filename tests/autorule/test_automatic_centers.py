@@ -227,6 +227,7 @@ def test_the_papers_accuracy_is_reached_given_the_true_count(name, expected):
     assert round(datasets.accuracy(truth, labels), 3) == expected
 
 
+@pytest.mark.slow
 def test_lumpy_data_is_cut_by_the_depth_of_its_valleys(monkeypatch):
     monkeypatch.setattr(parameters, "LUMPY_POINTS", 0)
     X = datasets.places()[["latitude", "longitude"]].to_numpy()[::150]

@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from scripts import keywords
 from sktdpc_scale import Result, cluster
 from sktdpc_scale.settings import PREDICT_SETTINGS, RECUT_SETTINGS, Settings
@@ -38,6 +40,7 @@ def test_help_shows_every_keyword_with_its_type_and_default():
     assert "Neighbours that a density is measured on." in text
 
 
+@pytest.mark.slow
 def test_a_type_checker_finds_wrong_keywords(monkeypatch):
     Path("program.py").write_text(PROGRAM)
     monkeypatch.setenv("MYPYPATH", str(ROOT))
