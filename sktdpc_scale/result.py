@@ -227,11 +227,9 @@ class Result:
         progress, fitted = Progress(settings.quiet), self._entry.settings
         source = prediction.open_new_rows(self._job, self._entry.source, X, settings)
         limit = fitted["max_distance"] if settings.max_distance is None else settings.max_distance
-        limit = min(
-            (each for each in (limit, fitted.get("max_gap")) if each is not None), default=None
-        )
-        skip = settings.missing == "skip"
-        question = Question(source.name, source.columns, skip, limit, fitted["noise"])
+        limits = [each for each in (limit, fitted.get("max_gap")) if each is not None]
+        skip, noise = settings.missing == "skip", "background" in self._job.folders
+        question = Question(source.name, source.columns, skip, min(limits, default=None), noise)
         with executing(settings, progress, local=True) as executor:
             runner.prepare_kernels(executor, settings)
             prediction.limit_jobs(self._job, settings, executor)

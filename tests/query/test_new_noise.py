@@ -45,7 +45,8 @@ def test_a_far_row_is_noise_and_a_fitted_row_keeps_its_label(columns, options):
 
 
 def test_a_cut_with_no_noise_labels_every_row():
-    assert predicted(cluster(blobs(600)), [[1e4, 1e4]])[0] >= 0
+    for result in cluster(blobs(600)), cluster(blobs(600), noise=True).recut(noise=False):
+        assert predicted(result, [[1e4, 1e4]])[0] >= 0
 
 
 def test_max_gap_is_the_reach_of_a_cluster_whatever_max_distance_says():

@@ -98,6 +98,7 @@ def test_a_stored_cut_keeps_its_exact_labels_whatever_is_run_on_the_store(stored
         np.testing.assert_array_equal(result.labels, stored[name or "result"])
         assert result.n_clusters == len(result.clusters) == CUTS[name][-1]
         np.testing.assert_array_equal(result.predict(points()), stored[name or "result"])
+        np.testing.assert_array_equal(result.predict(points() + 1e-9), stored[name or "result"])
 
     check()
     open_result("store").recut(sensitivity=2, noise=True, name="new")
@@ -246,6 +247,9 @@ def test_a_store_of_format_3_opens_whole_and_reruns_with_no_work(third, writes):
     scaled = cluster("scaled.csv", "scaled", scale={"t": 0.001})
     np.testing.assert_array_equal(scaled.labels, third["scaled"])
     assert writes == []
+    far = pandas.read_csv("fixes.csv")[:1].assign(lat=-80.0)
+    assert cut_3("clean").predict(far).compute() == -1
+    assert cut_3("result").predict(far).compute() >= 0
     loaded = pickle.loads(Path("on-disk.pickle").read_bytes())
     np.testing.assert_array_equal(loaded.ids, third["result_ids"])
     np.testing.assert_array_equal(loaded.recut(noise=True).labels, third["clean"])
