@@ -16,6 +16,7 @@ from sktdpc_scale.search.density import UNIT
 from sktdpc_scale.tiling.partition import number_distinct
 
 CLUSTER, BIN, POINTS = range(3)  # The columns of a cell.
+NO_FLOOR, ALL_NOISE = -(2**30), 2**30  # Floors below and above every bin.
 _EDGES = (-24, -12, -6, -3, -1, 2, 4, 7, 11, 17, 25, 40)  # Of the windows around a bin.
 _BATCH = 1 << 13
 
@@ -31,9 +32,10 @@ def bins(level: Ints, dimension: float) -> Longs:
     return np.floor(level / (UNIT / 8 * max(1.0, dimension / 2))).astype(np.int64)
 
 
-def is_stray(level: Ints, smooth: Ints, dimension: float) -> Flags:
-    """Whether a point lies far from all but a very few others."""
-    return smooth - level > p.STRAY_POINT * dimension * UNIT
+def is_noise(level: Ints, smooth: Ints, floor: Longs, dimension: float) -> Flags:
+    """Whether a point lies under its floor, or far from all but a very few others."""
+    is_stray = smooth - level > p.STRAY_POINT * dimension * UNIT
+    return (bins(level, dimension) < floor) | is_stray
 
 
 def pooled(cells: Longs2D) -> Longs2D:

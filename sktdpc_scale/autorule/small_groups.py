@@ -138,7 +138,7 @@ def _is_clear(gap: Floats, spacing: Floats, surprise: Floats, outnumbers: Flags)
     return gap > factor * spacing
 
 
-def _batches(positions: Longs, width: int) -> list[Longs]:
+def batches(positions: Longs, width: int) -> list[Longs]:
     step = max(1, _BATCH_LINKS // max(1, width))
     return [positions[start : start + step] for start in range(0, len(positions), step)]
 
@@ -149,7 +149,7 @@ def note_jumps(
     """Among the `asked` points of a tile. `counts` covers its halo, and `uphill` has ids."""
     nothing = np.empty(0, np.int64), np.empty((0, graph.shape[1]), np.int64), np.empty(0, bool)
     found = [(*nothing, *np.empty((2, 0), np.int64), *np.empty((3, 0)))]
-    for at in _batches(asked, graph.shape[1]):
+    for at in batches(asked, graph.shape[1]):
         ids = np.column_stack([near.first_id + at, lists := near.neighbors(at)])
         rows = counts[np.column_stack([at, graph[at]])]
         seen = _jumps(near.lengths(at, lists), rows, ids, dimension, near.n_points)
@@ -163,7 +163,7 @@ def note_jumps(
 def find(near: Around, own: Seen, piles_only: bool) -> Found:
     """Once every tile has noted its jumps."""
     members, tops, width = [np.empty(0, np.int64)], [np.empty(0, np.int64)], own.lists.shape[1]
-    for some in _batches(np.arange(len(own.positions)), width):
+    for some in batches(np.arange(len(own.positions)), width):
         at, (keys, spacing) = own.positions[some], _views(near, own.lists[some])
         inside = np.arange(width) < own.size[some, None] - 1
         closed = ((keys == own.key[some, None]) | ~inside).all(axis=1)
@@ -171,7 +171,7 @@ def find(near: Around, own: Seen, piles_only: bool) -> Found:
         clear = _is_clear(own.gap[some], beyond, own.surprise[some], np.zeros(len(at), bool))
         members.append(at[closed])
         tops.append(at[closed & clear & ~own.lower[some]])
-    for at in _batches(np.setdiff1d(own.piles, np.concatenate(members)), width):
+    for at in batches(np.setdiff1d(own.piles, np.concatenate(members)), width):
         far = at if piles_only else at[_are_far_piles(near, at)]
         members.append(far)
         tops.append(far)

@@ -14,16 +14,12 @@ from sktdpc_scale.search.new_points import nearest_lists
 from sktdpc_scale.store import earlier_formats
 from sktdpc_scale.tiling.job import Job
 
-_BATCH_LINKS = 1 << 18
-
 
 def are_noise(job: Job, points: Floats2D, nearest: Longs) -> Flags:
     """Of points that equal no fitted one. `nearest` has the id of each one's nearest."""
     noise, width = np.zeros(len(points), bool), job.summary("graph")["width"]
     if width:
-        order, step = np.argsort(nearest), max(1, _BATCH_LINKS // width)  # A batch lies together.
-        for start in range(0, len(order), step):
-            at = order[start : start + step]
+        for at in small_groups.batches(np.argsort(nearest), width):  # A batch lies together.
             noise[at] = _judge(job, nearest_lists(job, points.take(at, axis=0), width + 1))
     return noise
 
@@ -39,9 +35,10 @@ def _judge(job: Job, lists: Merged) -> Flags:
     ids, places = np.unique(lists.ids[:, :-1].ravel(), return_inverse=True)
     theirs = derived.level_at(job, ids)[places].reshape(len(level), -1)
     smooth = (level + theirs.sum(axis=1)) // lists.ids.shape[1]
-    noise = noise_floor.is_stray(level, smooth, dimension)
+    floors = np.full(len(level), noise_floor.NO_FLOOR)
     if earlier_formats.has_floors(job["background"].path):
-        noise |= noise_floor.bins(level, dimension) < job.at("background", "floor", nearest)
+        floors = job.at("background", "floor", nearest)
+    noise = noise_floor.is_noise(level, smooth, floors, dimension)
     # Levels say nothing of a far group. A row belongs to it if it sees a gap around the group.
     outside = np.ones(len(level), bool)
     outside[small_groups.with_a_jump(lists.distances)] = False

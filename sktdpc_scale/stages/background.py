@@ -8,7 +8,7 @@ far from all else.
 import numpy as np
 
 from sktdpc_scale.autorule import network, noise_floor
-from sktdpc_scale.autorule.noise_floor import CLUSTER
+from sktdpc_scale.autorule.noise_floor import ALL_NOISE, CLUSTER, NO_FLOOR
 from sktdpc_scale.autorule.parameters import FEWEST_ROWS
 from sktdpc_scale.autorule.small_groups import FOLLOWER, MEMBER
 from sktdpc_scale.cutting import cluster_roots
@@ -18,7 +18,6 @@ from sktdpc_scale.store.schema import Empty
 from sktdpc_scale.tiling.job import Job, Stage
 
 _ROWS = noise_floor.POINTS + 1
-_ALL, _NONE = 2**30, -(2**30)  # Floors, beyond every bin.
 
 
 def run(stage: Stage, _: Settings) -> Empty:
@@ -43,14 +42,14 @@ def _floors(job: Job) -> None:
     shares = [share["cells"] for share in job.left_by_tiles(scratch, "cells")]
     cells = noise_floor.pooled(np.concatenate(shares))
     roots, numbers = np.unique(cells[:, CLUSTER], return_inverse=True)
-    floors = np.full(len(roots), _NONE)
+    floors = np.full(len(roots), NO_FLOOR)
     levels_differ = job.tiling.sizes.sum() > graph["width"] + 1
     if len(cells) and levels_differ:
         floors = noise_floor.floors(
             cells, noise_floor.Shape(graph["width"], graph["dimension"]), network.load("noise")
         )
     if job.summary("basins")["n_basins"] > 1 and job.summary("ingest")["weight"] > FEWEST_ROWS:
-        floors[np.bincount(numbers, cells[:, _ROWS], len(roots)) < FEWEST_ROWS] = _ALL
+        floors[np.bincount(numbers, cells[:, _ROWS], len(roots)) < FEWEST_ROWS] = ALL_NOISE
     seen = (np.unique(share[:, CLUSTER]) for share in shares)
     scratch.put(
         "floors", *({"roots": own, "floors": floors[np.searchsorted(roots, own)]} for own in seen)
@@ -60,14 +59,11 @@ def _floors(job: Job) -> None:
 def _mark(job: Job, tile: int) -> None:
     folder, basins = job["background"], job["basins"]
     own, roles = folder.scratch.get("floors", tile), basins.read("apart", tile)
-    floors = np.append(own["floors"], _NONE)[
+    floors = np.append(own["floors"], NO_FLOOR)[
         np.searchsorted(own["roots"], folder.scratch.read("root", tile))
     ]
     level, smooth = derived.level(job, tile), basins.read("smooth", tile)
-    dimension = job.summary("graph")["dimension"]
-    noise = (noise_floor.bins(level, dimension) < floors) | noise_floor.is_stray(
-        level, smooth, dimension
-    )
+    noise = noise_floor.is_noise(level, smooth, floors, job.summary("graph")["dimension"])
     noise = (noise | (roles == FOLLOWER)) & (roles != MEMBER)
     folder.write("noise", tile, noise.astype(np.int8), job.tiling.layout)
     folder.write("floor", tile, floors.astype(np.int32), job.tiling.layout.coarse)
