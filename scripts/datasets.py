@@ -1,5 +1,7 @@
 """Data for the demo, the benchmarks and the tests: made here, from packages, or from ../shared."""
 
+import runpy
+import types
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -48,6 +50,17 @@ def labelled(name: str) -> tuple[np.ndarray, list[np.ndarray]]:
     return X, [np.loadtxt(file, dtype=int) for file in labelings]
 
 
+def trials() -> Any:
+    """The module of generators with known answers."""
+    return types.SimpleNamespace(**runpy.run_path(str(SHARED / "trials.py")))
+
+
+def fields() -> dict[str, Labelled]:
+    """Real labelled sets from several fields."""
+    files = {file.stem: np.load(file) for file in sorted(SHARED.glob("fields/*.npz"))}
+    return {name: (file["X"], file["y"].astype(int)) for name, file in files.items()}
+
+
 def unit_scaled(X: np.ndarray) -> np.ndarray:
     span = np.ptp(X, axis=0)
     return (X - X.min(axis=0)) / np.where(span > 0, span, 1)
@@ -57,6 +70,25 @@ def best_ari(labels: np.ndarray, references: list[np.ndarray]) -> float:
     from sklearn.metrics import adjusted_rand_score
 
     return max(adjusted_rand_score(truth[truth > 0], labels[truth > 0]) for truth in references)
+
+
+def best_f1(truth: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """For each class but 0, the F1 of the cluster that fits it best."""
+    from sklearn.metrics.cluster import contingency_matrix
+
+    table = contingency_matrix(truth, labels)
+    scores = 2 * table / (table.sum(axis=0) + table.sum(axis=1, keepdims=True))
+    return scores[np.unique(truth) > 0][:, np.unique(labels) >= 0].max(axis=1, initial=0)
+
+
+def joined_and_cut(truth: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """For each class of 50 rows or more: is its main cluster shared, and are over 2% outside it?"""
+    from sklearn.metrics.cluster import contingency_matrix
+
+    table = contingency_matrix(truth[truth > 0], labels[truth > 0])
+    table = table[table.sum(axis=1) >= 50]
+    main, inside = table.argmax(axis=1), table.max(axis=1) / table.sum(axis=1)
+    return np.column_stack([np.bincount(main)[main] > 1, inside < 0.98])
 
 
 def accuracy(truth: np.ndarray, labels: np.ndarray) -> float:
@@ -86,6 +118,15 @@ def blob_batches(
 def blobs(n: int, columns: int = 2, apart: float = 0, side: float = 100, seed: int = 0) -> Labelled:
     X, truth = map(np.concatenate, zip(*blob_batches(n, columns, apart, side, seed), strict=True))
     return X, truth
+
+
+def featureless(kind: str, n: int, columns: int, seed: int = 0) -> np.ndarray:
+    """One cluster: even, Gaussian, or heavy-tailed (Student's, with 2 degrees of freedom)."""
+    rng = np.random.default_rng([n, columns, seed])
+    if kind == "even":
+        return rng.random((n, columns))
+    X = rng.normal(size=(n, columns))
+    return X if kind == "Gaussian" else X / np.sqrt(rng.chisquare(2, (n, 1)))
 
 
 def skewed(n: int, seed: int = 0) -> Labelled:

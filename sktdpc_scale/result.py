@@ -16,7 +16,7 @@ from sktdpc_scale.engine.executor import executing
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.errors import InputError, MissingExtraError
 from sktdpc_scale.io.outputs import targets
-from sktdpc_scale.query import delivery, maps, prediction, tables, views
+from sktdpc_scale.query import delivery, maps, prediction, strength, tables, views
 from sktdpc_scale.query.delivery import check_outputs, wants_map
 from sktdpc_scale.query.exemplars import exemplars
 from sktdpc_scale.query.prediction import Question
@@ -56,8 +56,8 @@ class Result:
 
     @property
     def strength(self) -> "dask.array.Array":
-        """How firmly each row belongs: its rho over its center's, or 0 for the label -1."""
-        return views.strength(self._job)
+        """How firmly each row belongs: from 1 in its cluster's core down to 0 for the label -1."""
+        return strength.lazy(self._job)
 
     @property
     def ids(self) -> "dask.array.Array":

@@ -1,9 +1,10 @@
 """How well the clusters are found with default settings, by us and by our peers.
 
-python -m scripts.benchmarks.quality suite gallery other noise counts
+python -m scripts.benchmarks.quality suite gallery other fields noise counts laws
 """
 
 import collections
+import functools
 import itertools
 import sys
 import warnings
@@ -26,6 +27,10 @@ METHODS: dict[str, Callable[[np.ndarray], Any]] = {
     "fast_hdbscan HDBSCAN": lambda X: fast_hdbscan.HDBSCAN().fit_predict(X),
     "fast_hdbscan PLSCAN": lambda X: fast_hdbscan.PLSCAN().fit_predict(X),
 }
+
+
+def _labels(X: np.ndarray, **options: Any) -> np.ndarray:
+    return cluster(X, **options).labels.compute()
 
 
 def scores(X: np.ndarray, references: list[np.ndarray]) -> list[float]:
@@ -96,6 +101,58 @@ def other() -> None:
     print(datasets.markdown(["ARI", *METHODS], [line(*row) for row in table.items()]))
 
 
+def fields() -> None:
+    sets = {name: each for name, each in datasets.fields().items() if each[1].max() > 1}
+    table = {name: datasets.best_ari(METHODS["auto"](X), [y]) for name, (X, y) in sets.items()}
+    table["mean"] = np.mean(list(table.values()))
+    print(datasets.markdown(["the fields", "ARI"], [line(k, [v]) for k, v in table.items()]))
+
+
+def laws() -> None:
+    trials, rows = datasets.trials(), []
+    for case in trials.FAINT:
+        X, truth = trials.faint(*case)
+        labels = _labels(X, noise=True)
+        found, noise = (
+            (datasets.best_f1(truth, labels) > 0.5).sum(),
+            (labels[truth == 0] < 0).mean(),
+        )
+        rows.append([*(f"{each:,}" for each in case), found, labels.max() + 1, f"{noise:.1%}"])
+    names = ["background", "columns", "rows of a clump", "contrast", "found", "clusters", "noise"]
+    print(datasets.markdown(names, rows))
+
+    drawn = (trials.hotspots(share, seed) for share in (0.2, 0.5, 0.85) for seed in range(6))
+    faults = np.concatenate([datasets.joined_and_cut(y, _labels(X)) for X, y in drawn])
+    print(f"Of {len(faults)} hotspots, joined and cut: {faults.sum(axis=0)}")
+    X, truth = datasets.fields()["gaia_pleiades"]
+    labels = _labels(X, noise=True)
+    print("Pleiades:", datasets.best_f1(truth, labels), (labels[truth == 0] < 0).mean())
+    X, truth = trials.town()
+    print("The rounded town:", adjusted_rand_score(truth, _labels(X.round(-2), noise=True)))
+    user, X, truth = trials.users(1000)
+    scores = [
+        adjusted_rand_score(truth[user == i], _labels(X[user == i], noise=True))
+        for i in range(1000)
+    ]
+    print("Each user alone:", np.mean(scores))
+
+    X, rng = datasets.places()[["latitude", "longitude"]].to_numpy(), np.random.default_rng(100)
+    whole, rounded = (_labels(each, metric="haversine") for each in (X, X.round(1)))
+    jittered = _labels(X.round(1) + rng.uniform(-0.05, 0.05, X.shape), metric="haversine")
+    print(
+        "Places rounded, and jittered:",
+        *(adjusted_rand_score(whole, each) for each in (rounded, jittered)),
+    )
+    kept = rng.random((10, len(X))) > 0.1
+    scores = [adjusted_rand_score(whole[at], _labels(X[at], metric="haversine")) for at in kept]
+    print("Without a tenth of the places:", np.mean(scores), np.round(scores, 2))
+    for name, each in ("places", X), ("rounded places", X.round(1)):
+        both = (_labels(each[::way], metric="haversine")[::way] for way in (1, -1))
+        print(f"The {name} reversed:", adjusted_rand_score(*both))
+    both = (_labels(datasets.pixels()[::way])[::way] for way in (1, -1))
+    print("The pixels reversed:", adjusted_rand_score(*both))
+
+
 def noise() -> None:
     rows = []
     for name in (name for name in datasets.suite() if "chameleon" in name):
@@ -142,14 +199,15 @@ def gallery() -> None:
 
 
 def counts() -> None:
-    rng = np.random.default_rng(7)
     shapes = {
         "30 Gaussians, 7 apart": lambda n: datasets.blobs(n, apart=7, seed=7)[0],
         "30 Gaussians, 4 apart": lambda n: datasets.blobs(n, apart=4, side=30, seed=7)[0],
         "two moons": lambda n: sklearn.datasets.make_moons(n, noise=0.07, random_state=7)[0],
-        "one Gaussian": lambda n: rng.normal(size=(n, 2)),
-        "uniform square": lambda n: rng.random((n, 2)),
     }
+    for kind, columns in itertools.product(("even", "Gaussian", "heavy-tailed"), (2, 3)):
+        shapes[f"{kind}, {columns} columns"] = functools.partial(
+            datasets.featureless, kind, columns=columns
+        )
     rows = [
         [name, *(cluster(make(10**p)).n_clusters for p in range(4, 8))]
         for name, make in shapes.items()
@@ -176,6 +234,6 @@ def counts() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts = {part.__name__: part for part in (suite, gallery, other, noise, counts)}
+    parts = {part.__name__: part for part in (suite, gallery, other, fields, noise, counts, laws)}
     for name in sys.argv[1:] or parts:
         parts[name]()

@@ -1,6 +1,6 @@
 """Measurements at scale. Each part makes its own data in a temporary folder, and deletes it.
 
-python -m scripts.benchmarks.scale large budget tables formats explore nightly
+python -m scripts.benchmarks.scale large lattice budget tables formats explore nightly
 """
 
 import functools
@@ -67,6 +67,15 @@ def large(folder: Path) -> None:
         run(f"{n:,} x 2", blobs_in(folder, n), folder, "-o", folder / "labels.npy")
     checked = spot_check(zarr.open(folder / "points.zarr", mode="r"), folder / "store")
     print(f"{checked} rows equal a streamed brute force")
+
+
+def lattice(folder: Path) -> None:
+    """30 Gaussians must be 30 clusters at any size."""
+    for n in (10**8, 3 * 10**8):
+        result = cluster(datasets.trials().lattice(n), fresh(folder), memory_limit="1GB")
+        print(
+            f"{n:,} rows: {result.n_clusters} clusters\n  {result.summary['seconds']}", flush=True
+        )
 
 
 def budget(folder: Path) -> None:
@@ -195,7 +204,9 @@ def nightly(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (large, budget, tables, formats, explore, nightly)}
+    parts = {
+        part.__name__: part for part in (large, lattice, budget, tables, formats, explore, nightly)
+    }
     for name in sys.argv[1:] or parts:
         with tempfile.TemporaryDirectory() as temporary:
             parts[name](Path(temporary))

@@ -1,7 +1,8 @@
 """Fit the automatic rule's two networks on generated scenes, and write their weights.
 
-python -m scripts.fit                       # About 15 minutes on 2 cores.
+python -m scripts.fit                       # About 25 minutes on 2 cores.
 python -m scripts.fit --without crowd,wide --out trial.npz
+python -m scripts.fit --learn slab          # Teach the stored merge network one more kind.
 
 The seeds are fixed. After a new fit, raise the versions of the stages basins and background.
 """
@@ -14,15 +15,17 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import expit
 from sklearn.metrics import adjusted_rand_score
 from threadpoolctl import threadpool_limits
 
-from scripts.fit import learning, merges, noise, scenes
+from scripts.fit import backgrounds, learning, merges, noise, scenes
 from sktdpc_scale.autorule import in_memory
-from sktdpc_scale.autorule.network import WEIGHTS, Network
+from sktdpc_scale.autorule.network import WEIGHTS, Network, load, log_odds
 
 _PASSES = 4  # Each runs the rounds with the network of the pass before.
 _CAUTION = 0.4  # Off every margin. Real clusters are lumpier than ours, and would be cut up.
+_KEPT = 0.75  # The stored network's say in the targets of the kinds that it knows.
 _HELD_OUT = 10**6  # The first seed of the scenes that the fit does not see.
 
 
@@ -42,12 +45,16 @@ def in_parallel(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
         return [done, *pool.map(work, rest, 4)]
 
 
-def case(seed: tuple[int, bool]) -> Case:
-    kind, X, classes, k = scenes.scene(*seed)
+def case(scene: scenes.Scene) -> Case:
+    kind, X, classes, k = scene
     surveyed = in_memory.survey(X, k)
     # The networks are fitted without the votes, and the lists of all scenes would not fit memory.
-    context, no_lists = surveyed.context._replace(by_links=False), surveyed.neighbors[:0].copy()
+    context, no_lists = surveyed.context._replace(link_share=0.0), surveyed.neighbors[:0].copy()
     return Case(kind, surveyed._replace(context=context, neighbors=no_lists), classes.astype("i1"))
+
+
+def _of_clusters(seed: tuple[int, bool]) -> Case:
+    return case(scenes.scene(*seed))
 
 
 def _examples(
@@ -72,15 +79,34 @@ def fit_merge(epochs: int) -> Network:
             learning.joined(found), (96, 32), epochs if last else epochs // 6, number
         )
         print(f"Pass {number + 1}: {len(found[-1].targets):,} pairs.", flush=True)
+    net.last[-1] -= _CAUTION
     return net
 
 
+def teach_merge(kinds: set[str], epochs: int) -> Network:
+    """A new fit wins on some shapes and loses on others. This changes only what was missing."""
+    stored = load("merge")
+    found = in_parallel(functools.partial(_examples, merges.examples, stored, 0), range(len(CASES)))
+    for each, (inputs, targets, _) in zip(CASES, found, strict=True):
+        if each.kind not in kinds:
+            targets += _KEPT * (expit(log_odds(stored, inputs.astype(float))) - targets)
+    return learning.fit(learning.joined(found), stored, epochs // 4, 0)
+
+
+def _of_background(merge: Network, seed: int) -> learning.Examples:
+    _, surveyed, classes = case(backgrounds.scene(seed))
+    return noise.examples(surveyed, classes, merge, seed)
+
+
 def fit_noise(merge: Network, epochs: int) -> Network:
-    return learning.fit(examples(noise.examples, merge, _PASSES), (64, 32), epochs, 0)
+    more = in_parallel(functools.partial(_of_background, merge), range(len(CASES) // 4))
+    found = learning.joined([examples(noise.examples, merge, _PASSES), *more])
+    # Two fits differ most where scenes are few, and their mean is steadier than either.
+    return learning.averaged(*(learning.fit(found, (64, 32), epochs, seed) for seed in (2, 3)))
 
 
 def _score(net: Network, seed: int) -> tuple[str, float]:
-    kind, surveyed, classes = case((seed, False))
+    kind, surveyed, classes = _of_clusters((seed, False))
     labels = in_memory.labels_of(surveyed, merges.judged_by(net))[surveyed.point]
     return kind, adjusted_rand_score(classes[classes > 0], labels[classes > 0])
 
@@ -103,19 +129,19 @@ def main() -> None:
     )
     parser.add_argument("--epochs", type=int, default=30)
     parser.add_argument("--without", default="", help="kinds of scene to leave out, with commas")
+    parser.add_argument("--learn", default="", help="kinds of scene to teach the stored network")
     parser.add_argument("--out", default=str(WEIGHTS))
     given = parser.parse_args()
-    left_out = set(filter(None, given.without.split(",")))
-    if unknown := left_out - {make.__name__ for make in scenes.KINDS}:
+    left_out, new = (set(filter(None, each.split(","))) for each in (given.without, given.learn))
+    if unknown := (left_out | new) - {make.__name__ for make in scenes.KINDS}:
         parser.error(f"no such kind of scene: {', '.join(unknown)}")
     threadpool_limits(1)
     seeds = [(i, False) for i in range(given.scenes)] + [
         (i, True) for i in range(given.scenes // 60)
     ]
-    CASES[:] = [each for each in in_parallel(case, seeds) if each.kind not in left_out]
-    merge = fit_merge(given.epochs)
+    CASES[:] = [each for each in in_parallel(_of_clusters, seeds) if each.kind not in left_out]
+    merge = teach_merge(new, given.epochs) if new else fit_merge(given.epochs)
     background = fit_noise(merge, given.epochs)
-    merge.last[-1] -= _CAUTION
     save(given.out, merge=merge, noise=background)
     scores = collections.defaultdict(list)
     for kind, score in in_parallel(

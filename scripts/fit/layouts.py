@@ -345,6 +345,22 @@ def single(rng: Generator, n: int) -> Parts:
     ]
 
 
+def slab(rng: Generator, n: int) -> Parts:
+    """One broad cluster, or two side by side, with scatter in a few narrow columns."""
+    d, narrow, parts = int(rng.integers(1, 5)), int(rng.integers(1, 7)), []
+    width, freedom = between(rng, 0.01, 0.15), rng.choice([1000, between(rng, 1.5, 6)])
+    for i, size in enumerate(
+        _sizes(rng, max(n, int(between(rng, 300, 12_000))), 1 + (rng.random() < 0.25))
+    ):
+        broad = rng.random((size, d)) if rng.random() < 0.7 else rng.normal(0.5, 0.2, (size, d))
+        broad[:, 0] += i * between(rng, 1.15, 1.6)
+        scatter = rng.normal(size=(size, narrow)) / np.sqrt(
+            rng.chisquare(freedom, (size, 1)) / freedom
+        )
+        parts.append(np.column_stack([broad, width * scatter]))
+    return parts
+
+
 def hotspots(rng: Generator, n: int) -> Parts:
     """Small bells, far apart, that `scene` puts on a heavy background."""
     count = _count(rng, n, 80, 100)

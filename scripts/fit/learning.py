@@ -4,6 +4,7 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.neural_network import MLPClassifier
 
@@ -20,19 +21,38 @@ def joined(some: list[Examples]) -> Examples:
     return Examples(*(np.concatenate(field, dtype=np.float32) for field in zip(*some, strict=True)))
 
 
-def fit(examples: Examples, hidden: tuple[int, int], epochs: int, seed: int) -> Network:
+def averaged(a: Network, b: Network) -> Network:
+    """One network, twice as wide, for the mean of their log odds. They must share their ranges."""
+    second = block_diag(a.second[:-1], b.second[:-1]), np.hstack([a.second[-1], b.second[-1]])
+    last = np.vstack([a.last[:-1], b.last[:-1], a.last[-1] + b.last[-1]]) / 2
+    return Network(a.lo, a.hi, np.hstack([a.first, b.first]), np.vstack(second), last)
+
+
+def fit(examples: Examples, start: tuple[int, int] | Network, epochs: int, seed: int) -> Network:
+    """From random weights with these hidden units, or else gently from a network."""
     inputs, targets, weights = examples
     lo, hi = np.quantile(inputs[:: 1 + len(inputs) // 200_000], [1e-4, 1 - 1e-4], axis=0)
+    hidden, rates = start, (3e-3, 1e-3, 2e-4)
+    if isinstance(start, Network):
+        lo, hi, hidden = start.lo, start.hi, (start.first.shape[1], start.second.shape[1])
+        rates = 5e-4, 2e-4, 5e-5
     mean, scale = inputs.mean(axis=0, dtype=float), inputs.std(axis=0, dtype=float) + 1e-6
     # A target between 0 and 1 becomes one example of each class.
     shares = np.r_[targets, 1 - targets]
     kept = np.flatnonzero(shares > 0.01)
     rows = kept % len(inputs)
-    X = ((inputs.clip(lo, hi) - mean) / scale).astype(np.float32)[rows]
+    X = inputs[rows].clip(np.float32(lo), np.float32(hi))
+    X -= np.float32(mean)
+    X /= np.float32(scale)
     model = MLPClassifier(
         hidden, alpha=0.01, batch_size=1024, random_state=seed, warm_start=True, tol=0
     )
-    for rate, share in (3e-3, 0.5), (1e-3, 0.25), (2e-4, 0.25):
+    if isinstance(start, Network):
+        model.partial_fit(X[:1024], np.arange(1024) % 2 > 0, classes=[False, True])  # For layers.
+        first = np.vstack([start.first[:-1] * scale[:, None], [*mean, 1] @ start.first])
+        layers = [np.float32(layer) for layer in (first, start.second, start.last)]
+        model.coefs_, model.intercepts_ = [w[:-1] for w in layers], [w[-1] for w in layers]
+    for rate, share in zip(rates, (0.5, 0.25, 0.25), strict=True):
         model.set_params(learning_rate_init=rate, max_iter=max(1, round(share * epochs)))
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             model.fit(

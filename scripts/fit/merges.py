@@ -58,11 +58,13 @@ class _Recorder:
             margins = log_odds(self.net, inputs)
         # Most pairs are light and easy. A few of them stand for the rest.
         error = abs(apart - 1 / (1 + np.exp(-margins.clip(-30, 30))))
-        chance = np.minimum(1, 30 * weights * (0.1 + error))
+        chance = np.minimum(1, 15 * weights * (0.1 + error))
         # A pair that has not changed is tested again, and counts for less.
         again = np.where(self.changed[sides].any(axis=0), 1, 0.15)
         kept = self.rng.random(len(chance)) < chance * again
-        self.found.append(Examples(inputs[kept], apart[kept], weights[kept] / chance[kept]))
+        self.found.append(
+            Examples(np.float32(inputs[kept]), apart[kept], weights[kept] / chance[kept])
+        )
         return margins
 
     def _truth(self, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -96,11 +98,8 @@ def examples(surveyed: Survey, classes: np.ndarray, net: Network | None, seed: i
     recorder = _Recorder(class_counts(surveyed, classes), net, seed)
     ids = np.arange(surveyed.context.n_basins)
     table = Table(*map(np.copy, surveyed.table))
-    for number, merged in enumerate(
-        rounds.remaining_rounds(surveyed.context, table, judge=recorder)
-    ):
+    for merged in rounds.remaining_rounds(surveyed.context, table, judge=recorder):
         if len(merged.ids) and merged.prominence.min() > _LAST_PROMINENCE:
             break
         ids = recorder.follow(ids, merged)
-        recorder.changed |= rounds.is_quick(surveyed.context, number)
     return joined(recorder.found)

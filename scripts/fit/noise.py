@@ -7,29 +7,29 @@ from scripts.fit.learning import Examples
 from sktdpc_scale.autorule import in_memory, noise_floor
 from sktdpc_scale.autorule.network import Network
 
-_ROWS, _NOISE = noise_floor.POINTS + 1, noise_floor.POINTS + 2
+_NOISE = noise_floor.ROWS + 1
 
 
 def cells_of(surveyed: in_memory.Survey, classes: np.ndarray, merge: Network) -> np.ndarray:
-    """With two more columns: the rows, and those of them that are background."""
-    cluster = in_memory.labels_of(surveyed, merges.judged_by(merge))
-    bins = noise_floor.bins(surveyed.level, surveyed.context.dimension)
-    rows, noise = np.bincount(surveyed.point), np.bincount(surveyed.point, classes == 0).astype(int)
-    return noise_floor.pooled(np.column_stack([cluster, bins, np.ones_like(rows), rows, noise]))
+    """With one more column: the rows that are background."""
+    cluster = in_memory.heads_of(surveyed, merges.judged_by(merge))
+    bins = noise_floor.bins(surveyed.level, surveyed.smooth, surveyed.context.dimension)
+    noise = np.bincount(surveyed.point, classes == 0).astype(int)
+    cells = np.column_stack([cluster, bins, surveyed.own.sizes, noise])
+    return noise_floor.pooled(cells[surveyed.roles == 0])
 
 
 def examples(
     surveyed: in_memory.Survey, classes: np.ndarray, merge: Network, seed: int
 ) -> Examples:
-    cells, context = cells_of(surveyed, classes, merge), surveyed.context
-    inputs = np.vstack(
-        list(noise_floor.describe(cells, noise_floor.Shape(context.k, context.dimension)))
-    )
-    # The thin cells at the bottom decide the floor, so they weigh more than their points.
-    weights = np.sqrt(cells[:, noise_floor.POINTS])
+    cells = cells_of(surveyed, classes, merge)
+    if not len(cells):
+        return Examples(np.empty((0, noise_floor.INPUTS)), np.empty(0), np.empty(0))
+    inputs = np.vstack(list(noise_floor.describe(cells, in_memory.shape_of(surveyed))))
+    # The thin cells at the bottom decide the floor, so they weigh more than their rows.
+    weights = np.sqrt(cells[:, noise_floor.ROWS])
     weights /= weights.sum()
     chance = np.minimum(1, 120 * weights)
     kept = np.random.default_rng(seed).random(len(cells)) < chance
-    return Examples(
-        inputs[kept], (cells[:, _NOISE] / cells[:, _ROWS])[kept], (weights / chance)[kept]
-    )
+    shares = cells[:, _NOISE] / cells[:, noise_floor.ROWS]
+    return Examples(inputs[kept], shares[kept], (weights / chance)[kept])

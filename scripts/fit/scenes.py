@@ -19,6 +19,7 @@ from scripts.fit.layouts import (
     parallel,
     peaks,
     single,
+    slab,
     solids,
     spirals,
     topics,
@@ -53,11 +54,12 @@ KINDS = {
     contrast: (4, 0),
     necks: (2, 0),
     single: (11, 3),
+    slab: (3, 1),
     hotspots: (3, 2),
 }
 
 
-def _background(rng: Generator, X: np.ndarray, count: int) -> np.ndarray:
+def background(rng: Generator, X: np.ndarray, count: int) -> np.ndarray:
     lo, hi = np.quantile(X, [0.002, 0.998], axis=0)
     pad = (hi - lo) * rng.uniform(0.02, 0.3)
     at = rng.random((count, X.shape[1]))
@@ -103,7 +105,9 @@ def scene(seed: int, large: bool = False) -> Scene:
         else [(30, 300), (200, 6000), (3000, 20_000)]
     )
     n = int(between(rng, *rng.choice(spans, p=[0.7, 0.3] if large else [0.17, 0.68, 0.15])))
-    parts = make(rng, min(n, int(between(rng, 10_000, 40_000))) if make in (wide, topics) else n)
+    parts = make(
+        rng, min(n, int(between(rng, 10_000, 40_000))) if make in (wide, topics, slab) else n
+    )
     X, classes = np.vstack(parts), np.repeat(np.arange(1, len(parts) + 1), list(map(len, parts)))
     d, draw = X.shape[1], rng.random()
     share = (
@@ -113,7 +117,7 @@ def scene(seed: int, large: bool = False) -> Scene:
     )
     extra = int(len(X) * share) or int(rng.integers(1, 8)) * (draw > 0.9)
     if extra and make is not topics:
-        X = np.vstack([X, _background(rng, X, extra)])
+        X = np.vstack([X, background(rng, X, extra)])
         classes = np.r_[classes, np.zeros(extra, int)]
     if d == 2 and share and make in (solids, mixed) and len(X) > 1000 and rng.random() < 0.6:
         streaks = _streaks(rng, X, classes)

@@ -18,6 +18,9 @@ PEAK, SMOOTH_PEAK, CORE, PASS, TAG, GROUP_COLUMNS = range(10, 16)
 # Columns of a border: two keys with A < B, sums from FROM_A, maxima from SADDLE.
 A, B, FROM_A, FROM_B, NEAR, WEIGHT, WEIGHTED_LEVEL, WEIGHTED_SMOOTH, WEIGHTED_FLATNESS = range(9)
 SADDLE, SMOOTH_SADDLE, HEAVIEST, TIE, BORDER_COLUMNS = range(9, 14)  # TIE is a hash of two rows.
+# Strict orders that no tiling changes. Row numbers decide only between mirror images.
+GROUP_ORDER = SIZE, FLATNESS, LEVEL_SUM, TAG
+BORDER_ORDER = WEIGHT, WEIGHTED_FLATNESS, WEIGHTED_LEVEL, TIE
 LOWEST = -(2**62)
 COARSE = 7  # Levels lose this many bits before they are squared.
 _STEP = 64  # Points whose links are sorted out at once.

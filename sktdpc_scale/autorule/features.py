@@ -7,6 +7,7 @@ import numpy as np
 
 from sktdpc_scale.autorule import border_table as t
 from sktdpc_scale.autorule.border_table import Table
+from sktdpc_scale.autorule.levels import link_share
 from sktdpc_scale.jit.compile import Floats2D, Longs, Longs2D, inline, kernel
 from sktdpc_scale.search.density import UNIT
 
@@ -28,18 +29,17 @@ class Context(NamedTuple):
     settled: int = 0
     settled_logs: int = 0
     level_spread: float = 0.0  # The standard deviation of the levels, in UNITs.
-    by_links: bool = False  # Whether `modularity` has a say.
+    link_share: float = 0.0  # The say of `modularity`, from 0 to 1.
 
 
-def context_of(
-    width: int, n_points: int, n_basins: int, dimension: float, sums: Any, by_links: bool
-) -> Context:
+def context_of(width: int, n_points: int, n_basins: int, dimension: float, sums: Any) -> Context:
     """`sums` are those of `levels.smoothed`, over all points."""
     level, roughness, squares = sums
     mean = level / n_points
     spread = max(0.0, squares * (1 << 2 * t.COARSE) / n_points - mean**2) ** 0.5
     shape = max(1, width), n_points, n_basins, dimension
-    return Context(*shape, mean, roughness / n_points, level_spread=spread, by_links=by_links)
+    rest = mean, roughness / n_points
+    return Context(*shape, *rest, level_spread=spread, link_share=link_share(dimension))
 
 
 @inline
@@ -50,10 +50,10 @@ def soft(units: float) -> float:
 
 @inline
 def is_smaller(groups: Longs2D, a: int, b: int) -> bool:
-    """A strict order that no tiling changes."""
-    if groups[a, t.SIZE] != groups[b, t.SIZE]:
-        return bool(groups[a, t.SIZE] < groups[b, t.SIZE])
-    return bool(groups[a, t.TAG] < groups[b, t.TAG])
+    for column in t.GROUP_ORDER:
+        if groups[a, column] != groups[b, column]:
+            return bool(groups[a, column] < groups[b, column])
+    return False
 
 
 @kernel

@@ -7,15 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktdpc_scale.autorule import levels, modularity, rounds, small_groups
+from sktdpc_scale.autorule import levels, modularity, noise_floor, rounds, small_groups
 from sktdpc_scale.autorule import parameters as p
 from sktdpc_scale.autorule.border_table import Table, Terrain, combine, summarise
 from sktdpc_scale.autorule.features import Context, context_of
+from sktdpc_scale.autorule.network import Network
+from sktdpc_scale.autorule.small_groups import FOLLOWER, MEMBER
 from sktdpc_scale.cutting import tallies
 from sktdpc_scale.cutting.center_rules import gamma_order
 from sktdpc_scale.geometry.kd_order import kd_order
 from sktdpc_scale.geometry.metric import Metric, distances
-from sktdpc_scale.jit.compile import Floats, Floats2D, Ints, Ints2D, Longs
+from sktdpc_scale.jit.compile import Flags, Floats, Floats2D, Ints, Ints2D, Longs
 from sktdpc_scale.search import density, parents
 from sktdpc_scale.search.exact.index import Index
 from sktdpc_scale.search.neighbors import Neighbors, no_neighbors
@@ -30,6 +32,8 @@ class Survey(NamedTuple):
     parent: parents.Nearest
     neighbors: Ints2D
     level: Ints
+    smooth: Ints
+    roles: Longs  # In a far group's basin.
     basin: Longs
     is_far: Longs  # For each basin.
     context: Context
@@ -75,24 +79,29 @@ def survey(values: Floats2D, k: int, metric: Metric | None = None) -> Survey:
     nearest.delta[top] = distances(metric, points, points, np.full(n, top)).max()
 
     dimension = density.dimension_of(int(around.flatness.sum()), n, 2 * points.shape[1])
-    height = density.log_density(around.mass, around.spread, dimension)
+    crowding, width = None, graph.shape[1]
+    if 1 < n < len(values):
+        crowding = density.crowding(own.rho, around.spread, counts, around.mass, k, dimension)
+    height = density.heights(around.spread, crowding, width, dimension)
     level = density.quantise(height, height[top])
-    smooth, sums = levels.smoothed(graph, level)
-    if levels.follows_parents(n, dimension):
-        uphill = nearest.ids.copy()
-        ends = fallback[levels.are_peaks(nearest.delta[fallback], around.spread[fallback], n)]
-    else:
-        uphill, ends = levels.near_steps(graph, height, own.rho, rows)
-    in_group, tops = _far_groups(metric, points, found, counts, around.spread, uphill, dimension)
+    smooth, sums = levels.smoothed(graph, level, crowding)
+    uphill, reach = nearest.ids.copy(), levels.reach(width, n, dimension)
+    steps = levels.Steps(uphill, fallback, nearest.delta[fallback] / around.spread[fallback])
+    ends = levels.local_peaks(graph, ids, around.flatness, steps, reach, dimension)
+    in_group, (members, tops) = _far_groups(
+        metric, points, found, counts, around.spread, uphill, dimension
+    )
     uphill[np.append(np.setdiff1d(ends, in_group), tops)] = -1
     peaks, basin = np.unique(tallies.tops(uphill), return_inverse=True)
     is_far, terrain = np.isin(peaks, tops), Terrain(level, smooth, rows, counts, around.flatness)
-    basins = np.arange(len(peaks))
+    basins, roles = np.arange(len(peaks)), is_far[basin] * FOLLOWER
+    roles[members] = is_far[basin[members]] * MEMBER
     table = summarise(graph, basins, basin.astype(np.int32), terrain, is_far, range(len(peaks)))
-    by_links = points.shape[1] > p.LINK_COLUMNS
-    context = context_of(graph.shape[1], n, len(peaks), dimension, sums, by_links)
+    context = context_of(width, n, len(peaks), dimension, sums)
     point, peaked = np.argsort(order)[point], tallies.Peaks(counts, own.rho, rows, ids)
-    return Survey(point, peaked, nearest, graph, level, basin, is_far, context, combine(table))
+    return Survey(
+        point, peaked, nearest, graph, level, smooth, roles, basin, is_far, context, combine(table)
+    )
 
 
 def _far_groups(
@@ -103,8 +112,8 @@ def _far_groups(
     spread: Floats,
     uphill: Longs,
     dimension: float,
-) -> tuple[Longs, Longs]:
-    """The points that step within a small group, and the highest point of each far one."""
+) -> tuple[Longs, small_groups.Found]:
+    """The points that step within a small group, and the groups that were found."""
     n, graph = len(points), found.targets
     near = small_groups.Around(
         0,
@@ -114,11 +123,12 @@ def _far_groups(
         counts.take,
         lambda ids: [(seen, ids, np.arange(len(ids)))],
         n,
+        p.fewest_rows(counts.sum()),
     )
     asked = small_groups.with_a_jump(found.distances)
     seen = small_groups.note_jumps(near, asked, graph, counts, uphill, dimension)
-    piles_only = n <= p.FEW_POINTS and small_groups.are_piles(metric, points, counts)
-    return seen.positions[seen.lower], small_groups.find(near, seen, piles_only).tops
+    piles_only = n <= p.FEW_POINTS and small_groups.are_piles(metric, points, counts, near.fewest)
+    return seen.positions[seen.lower], small_groups.find(near, seen, piles_only)
 
 
 def merge_tree(surveyed: Survey, judge: rounds.Judge = rounds.judge) -> tuple[Longs, Floats]:
@@ -130,25 +140,55 @@ def merge_tree(surveyed: Survey, judge: rounds.Judge = rounds.judge) -> tuple[Lo
     return into, prominence
 
 
-def labels_of(surveyed: Survey, judge: rounds.Judge = rounds.judge) -> Longs:
-    """Of each point, in the default cut."""
+def _voted_tree(surveyed: Survey, judge: rounds.Judge) -> tuple[Longs, Floats, Longs]:
+    """The merge tree, and each point's basin after the votes."""
     (into, prominence), basin, own = merge_tree(surveyed, judge), surveyed.basin, surveyed.own
-    if surveyed.context.by_links:
+    if link_share := surveyed.context.link_share:
         heads, voters = tallies.heads(into, prominence, 1.0), np.arange(len(basin))
         voting = np.where(surveyed.is_far[basin], -1, heads[basin]).astype(np.int32)
         for _ in range(p.VOTING_ROUNDS):
-            voters = voters[modularity.vote(surveyed.neighbors, voting[voters])]
+            voters = voters[modularity.vote(surveyed.neighbors, voting[voters], link_share)]
         leaves = voting[voters] != voting
         is_free = np.bincount(basin, own.sizes * ~leaves) >= p.FEWEST_ROWS
         basin = np.where(leaves & is_free[basin], basin[voters], basin)
+    return into, prominence, basin
+
+
+def heads_of(surveyed: Survey, judge: rounds.Judge = rounds.judge) -> Longs:
+    """The basin that heads each point in the default cut, where specks still stand alone."""
+    into, prominence, basin = _voted_tree(surveyed, judge)
+    return tallies.heads(into, prominence, 1.0)[basin]
+
+
+def labels_of(surveyed: Survey, judge: rounds.Judge = rounds.judge) -> Longs:
+    """Of each point, in the default cut."""
+    (into, prominence, basin), own = _voted_tree(surveyed, judge), surveyed.own
 
     def onward(ids: Longs) -> tuple[Longs, Floats]:
         return np.append(basin, -1)[surveyed.parent.ids[ids]], surveyed.parent.delta[ids]
 
     basins = tallies.tally(basin, len(into), own)
     codes, clusters, links = tallies.cut(into, prominence, basins, 1.0, onward)
-    owners = tallies.without_specks(links, clusters.sizes, p.FEWEST_ROWS)
+    owners = tallies.without_specks(links, clusters.sizes, p.fewest_rows(own.sizes.sum()))
     _, codes = np.unique(owners[codes], return_inverse=True)
     centers = tallies.tally(codes, codes.max() + 1, basins)
     order = gamma_order(centers.rho, surveyed.parent.delta[centers.ids], centers.rows)
     return np.argsort(order)[codes[basin]]
+
+
+def shape_of(surveyed: Survey) -> noise_floor.Shape:
+    context = surveyed.context
+    return noise_floor.Shape(context.k, context.dimension, context.n_points, len(surveyed.point))
+
+
+def noise_of(surveyed: Survey, heads: Longs, net: Network) -> Flags:
+    """The points that `noise=True` leaves out, given their `heads_of`."""
+    dimension, roles = surveyed.context.dimension, surveyed.roles
+    bins = noise_floor.bins(surveyed.level, surveyed.smooth, dimension)
+    cells = noise_floor.pooled(np.column_stack([heads, bins, surveyed.own.sizes])[roles == 0])
+    floors = np.full(heads.max() + 1, noise_floor.NO_FLOOR)
+    floors[np.unique(cells[:, noise_floor.CLUSTER])] = noise_floor.floors(
+        cells, shape_of(surveyed), net
+    )
+    noise = noise_floor.is_noise(surveyed.level, surveyed.smooth, floors[heads], dimension)
+    return (noise | (roles == FOLLOWER)) & (roles != MEMBER)

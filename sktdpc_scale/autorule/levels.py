@@ -1,13 +1,13 @@
 """The levels of the points, which are their log densities: smoothing them, and steps uphill."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from sktdpc_scale.autorule import parameters as p
 from sktdpc_scale.autorule.border_table import coarse_square
 from sktdpc_scale.jit.compile import Flags, Floats, Ints, Ints2D, Longs, U, kernel
-from sktdpc_scale.search.parents import first_higher
 
 
 @kernel
@@ -23,26 +23,60 @@ def _smooth(graph: Ints2D, level: Ints, out: Ints) -> tuple[int, int, int]:
     return levels, gaps, squares
 
 
-def smoothed(graph: Ints2D, level: Ints) -> tuple[Ints, tuple[int, int, int]]:
-    """The mean level of each point and its neighbours.
+def smoothed(graph: Ints2D, level: Ints, crowding: Floats | None) -> tuple[Ints, tuple[int, ...]]:
+    """The mean level of each point and its neighbours, `sharpened` if there are copies.
 
-    Also the sums of the levels, of their gaps to those means, and of their `coarse_square`.
+    Also the sums of the levels, of their gaps to the plain means, and of their `coarse_square`.
     """
     out = np.empty(len(graph), np.int32)
-    return out, _smooth(graph, level, out)
+    sums = _smooth(graph, level, out)
+    return out if crowding is None else sharpened(out, level, crowding), sums
 
 
-def follows_parents(n_points: int, dimension: float) -> bool:
-    """Whether a point's step uphill is to its parent, and not one of `near_steps`."""
-    return n_points > p.SMALL_INPUT and dimension < p.MANY_DIMENSIONS
+def sharpened(mean: Ints, level: Ints, crowding: Floats) -> Ints:
+    """The more rows a point stands for, the less it needs its neighbours, who would blur it."""
+    own = level[: len(mean)]
+    return own + np.rint((mean - own) / crowding[: len(mean)]).astype(np.int32)
 
 
-def near_steps(graph: Ints2D, height: Floats, rho: Floats, rows: Longs) -> tuple[Longs, Longs]:
-    """Each point's first higher neighbour, or -1; and the points with none among their nearest."""
-    higher, near = first_higher(graph, height, rho, rows), math.ceil(p.NEAR_SHARE * graph.shape[1])
-    return higher, np.flatnonzero((graph[:, :near] != higher[:, None]).all(axis=1))
+def link_share(dimension: float) -> float:
+    """From 0 in few dimensions to 1 in many."""
+    return float(np.interp(dimension, p.MANY_DIMENSIONS, (0, 1)))
 
 
-def are_peaks(delta: Floats, spread: Floats, n_points: int) -> Flags:
-    """Of fallback points. In a large input, one whose parent is only just out of sight is none."""
-    return (delta >= p.OUT_OF_SIGHT * spread) | (n_points <= p.LARGE_INPUT)
+class Steps(NamedTuple):
+    """From a tile's points to their parents."""
+
+    parents: Longs  # Ids.
+    fallback: Longs  # The positions of those whose parent is not in their list.
+    lengths: Floats  # Their delta over their spread.
+
+
+@kernel
+def _out_of_reach(
+    graph: Ints2D, ids: Longs, parents: Longs, flatness: Longs, reach: float, out: Flags
+) -> None:
+    for i in range(len(graph)):
+        # A part of a place goes to that share of the points, picked by digits that mean nothing.
+        out[i] = True
+        for place in range(min(graph.shape[1], int(reach + flatness[i] % 64 / 64))):
+            out[i] &= ids[graph[i, place]] != parents[i]
+
+
+def reach(width: int, n_points: int, dimension: float) -> float:
+    """How far a point steps to its parent, as a number of neighbours."""
+    growth = min(p.MOST_GROWTH, math.sqrt(max(1, n_points / p.NEAR_POINTS)))
+    return float(math.ceil(p.NEAR_SHARE * width) * growth ** (1 - link_share(dimension)))
+
+
+def local_peaks(
+    graph: Ints2D, ids: Longs, flatness: Longs, steps: Steps, reach: float, dimension: float
+) -> Longs:
+    """The points whose parent is out of reach. `ids` goes on to the halo."""
+    is_peak, width = np.zeros(len(graph), bool), max(1, graph.shape[1])
+    if reach < width:
+        _out_of_reach(graph, ids, steps.parents, flatness, reach, is_peak)
+    # Among even points, that many neighbours fill a ball of this many spreads.
+    radius = (1 + 1 / dimension) * (reach / width) ** (1 / dimension)
+    is_peak[steps.fallback] = steps.lengths >= radius
+    return np.flatnonzero(is_peak)

@@ -41,10 +41,6 @@ class _Round(NamedTuple):
         stop = min(self.context.n_basins, (part + 1) * self.layout.slot)
         return np.arange(part * self.layout.slot, stop)
 
-    @property
-    def quick(self) -> bool:
-        return rounds.is_quick(self.context, self.number)
-
     def following(self) -> "_Round":
         return self._replace(number=self.number + 1)
 
@@ -81,7 +77,7 @@ def build_tree(stage: Stage, context: Context, share_rows: list[int]) -> tuple[L
         if not counts[len(LADDER) - 1]:
             pending = []
             break
-        context, rung = rounds.after(now.context, now.rung, now.quick, counts + gone)
+        context, rung = rounds.after(now.context, now.rung, counts + gone)
         now = now._replace(context=context, rung=rung)
         forest = Forest(stage.folder.scratch, f"merged{now.number}", now.layout)
         exits = stage.map(f"link{now.number}", _link, [(now, p, forest) for p in parts])
@@ -157,7 +153,7 @@ def _choose(job: Job, now: _Round, part: int) -> list[int]:
     places[places < 0] = len(own) + numbers
     borders[:, :2] = places
     groups = np.concatenate([own, scratch.take(f"groups{now.number}", others, now.layout, ndim=2)])
-    wished = rounds.wishes(now.context, Table(groups, borders), len(own), now.quick)
+    wished = rounds.wishes(now.context, Table(groups, borders), len(own))
     by_id = rounds.no_wishes(np.zeros((len(now.ids(part)), GROUP_COLUMNS), np.int64))
     by_id[own[:, ID] - first] = wished
     scratch.write(f"wishes{now.number}", part, by_id, now.layout)
@@ -169,7 +165,7 @@ def _link(job: Job, now: _Round, part: int, forest: Forest) -> int:
     wished = scratch.read(name, part, ndim=2)
     weak = rounds.under_threshold(wished, now.rung)
     theirs = scratch.take(name, wished[weak, rounds.TARGET], now.layout, ndim=2)
-    weak = weak[rounds.joining(ids[weak], wished[weak], theirs, now.quick)]
+    weak = weak[rounds.joining(now.context, ids[weak], wished[weak], theirs)]
     merged = rounds.merges(ids[weak], wished[weak], now.rung)
     scratch.put(now.name("merges", part), merged._asdict())
     pointers = ~ids
@@ -210,9 +206,7 @@ def _finish(
     small = table.groups[table.groups[:, ROWS] < FEWEST_ROWS][:, ID]
     with ThreadPoolExecutor(threads) as pool:
         judge = functools.partial(_judge_together, pool, threads)
-        for merged in rounds.remaining_rounds(
-            now.context, table, now.number, now.rung, gone, judge
-        ):
+        for merged in rounds.remaining_rounds(now.context, table, now.rung, gone, judge):
             activity.raise_if_stopped()
             found.append(merged)
     joined = Merges(*map(np.concatenate, zip(*found, strict=True)))

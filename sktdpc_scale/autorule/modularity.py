@@ -19,28 +19,32 @@ def margins(context: Context, table: Table, tested: Longs, by_density: Floats) -
     crossing = borders[:, t.WEIGHT] / (sizes.min(axis=1) * (context.k * (context.k + 1) / 2))
     allowed = p.RESOLUTION * 2 * sizes.max(axis=1) / context.n_points + p.STRAY_LINKS
     by_links = 2 * np.log(allowed / crossing)
-    return np.minimum(by_links, by_density + p.LINK_SAY * by_links.clip(max=p.SURE_LINKS))
+    both = np.minimum(by_links, by_density + p.LINK_SAY * by_links.clip(max=p.SURE_LINKS))
+    return by_density + context.link_share * (both - by_density)
 
 
 @kernel
-def _vote(graph: Ints2D, clusters: Ints, tally: Ints, out: Longs) -> None:
+def _vote(graph: Ints2D, clusters: Ints, lead: int, tally: Ints, out: Longs) -> None:
     for i in range(len(graph)):
         out[i] = i
         if clusters[i] >= 0:
             for j in graph[i]:
                 tally[clusters[j]] += 1
+            tally[clusters[i]] += lead
             for j in graph[i]:
                 if clusters[j] >= 0 and tally[clusters[j]] > tally[clusters[out[i]]]:
                     out[i] = j
             for j in graph[i]:
                 tally[clusters[j]] = 0
+            tally[clusters[i]] = 0
 
 
-def vote(graph: Ints2D, clusters: Ints) -> Longs:
+def vote(graph: Ints2D, clusters: Ints, link_share: float) -> Longs:
     """For each point: itself, or its first neighbour in a cluster that has more of its neighbours.
 
-    `clusters` goes on to the halo. A point of the cluster -1 has no vote, and stays.
+    `clusters` goes on to the halo. A point of the cluster -1 has no vote, and stays. The less say
+    the links have, the more votes it takes to move.
     """
-    out = np.empty(len(graph), np.int64)
-    _vote(graph, clusters, np.zeros(clusters.max() + 2, np.int32), out)
+    out, lead = np.empty(len(graph), np.int64), round((1 - link_share) * graph.shape[1])
+    _vote(graph, clusters, lead, np.zeros(clusters.max() + 2, np.int32), out)
     return out

@@ -12,27 +12,25 @@ from typing import NamedTuple
 import numpy as np
 
 from sktdpc_scale.autorule import border_table as t
-from sktdpc_scale.autorule import guards, modularity, network
+from sktdpc_scale.autorule import guards, network
 from sktdpc_scale.autorule import parameters as p
 from sktdpc_scale.autorule.border_table import Table, combine, renamed
 from sktdpc_scale.autorule.features import Context, describe
-from sktdpc_scale.jit.compile import Flags, Floats, Longs, Longs2D, kernel
+from sktdpc_scale.jit.compile import Flags, Floats, Longs, Longs2D, inline, kernel
 from sktdpc_scale.search.density import UNIT
 from sktdpc_scale.tiling.partition import distinct
 from sktdpc_scale.tiling.pointers import compress
 
 _NEVER = -50.0  # The margin of a group that is too small to be a cluster.
 _BATCH = 4096
-# Columns of a group's wish. The margin is a float64, viewed as an integer.
-TARGET, MARGIN, SIZE, TAG, WISH_COLUMNS = range(5)
-Judge = Callable[[Context, Table, Longs], Floats]  # The margins of some borders of a table.
+# Columns of a group's wish. The margin is a float64, viewed as an integer. From SIZE on, they are
+# the group's own columns of `GROUP_ORDER`.
+TARGET, MARGIN, PEAK, SIZE = range(4)
+Judge = Callable[[Context, Table, Longs], Floats]  # The odds for some borders of a table.
 
 
 def judge(context: Context, table: Table, tested: Longs) -> Floats:
-    odds = network.log_odds(network.load("merge"), describe(context, table, tested))
-    if share := guards.lumpiness(context):
-        odds = (1 - share) * odds + share * guards.margins(context, table, tested)
-    return modularity.margins(context, table, tested, odds) if context.by_links else odds
+    return network.log_odds(network.load("merge"), describe(context, table, tested))
 
 
 @kernel
@@ -55,60 +53,60 @@ def refresh(table: Table, a: Longs, b: Longs) -> None:
     _refresh(table.groups, table.borders, a, b)
 
 
+@inline
+def _is_wider(borders: Longs2D, e: int, f: int) -> bool:
+    for column in t.BORDER_ORDER:
+        if borders[e, column] != borders[f, column]:
+            return bool(borders[e, column] > borders[f, column])
+    return False
+
+
 @kernel
-def _pick(borders: Longs2D, scores: Floats, best: Longs) -> None:
+def _pick(borders: Longs2D, margins: Floats, best: Longs) -> None:
     for e in range(len(borders)):
         for g in (borders[e, t.A], borders[e, t.B]):
             if g < len(best):
                 f = best[g]
                 if (
                     f < 0
-                    or scores[e] < scores[f]
-                    or (scores[e] == scores[f] and borders[e, t.TIE] > borders[f, t.TIE])
+                    or margins[e] < margins[f]
+                    or (margins[e] == margins[f] and _is_wider(borders, e, f))
                 ):
                     best[g] = e
 
 
-def _lowness(context: Context, borders: Longs2D) -> Floats:
-    """A group leans on its highest border, but one stray link is no border."""
-    weight = borders[:, t.WEIGHT]
-    level = borders[:, t.WEIGHTED_LEVEL] / weight * (math.sqrt(context.k) / UNIT)
-    return -level / max(1, context.dimension / 2) - p.PREFER_WIDE * np.log(weight)
+def _is_minor(context: Context, sizes: Longs) -> Flags:
+    return sizes < p.MINOR_SHARE * context.n_points
 
 
-def _margins(context: Context, table: Table, tested: Longs, judge: Judge) -> Floats:
-    margins = np.empty(len(tested))
-    for start in range(0, len(tested), _BATCH):
-        margins[start : start + _BATCH] = judge(context, table, tested[start : start + _BATCH])
-    return margins
+def _worth_testing(context: Context, table: Table) -> Longs:
+    """Every pass, and all borders between groups that are not minor."""
+    (groups, borders), is_major = table, ~_is_minor(context, table.groups[:, t.SIZE])
+    a, b, saddle, passes = (*borders[:, [t.A, t.B, t.SMOOTH_SADDLE]].T, groups[:, t.PASS])
+    is_pass = (saddle == passes[a]) | (saddle == passes[b])
+    return np.flatnonzero(is_pass | (is_major[a] & is_major[b]))
 
 
-def wishes(context: Context, table: Table, own: int, quick: bool, judge: Judge = judge) -> Longs2D:
+def wishes(context: Context, table: Table, own: int, judge: Judge = judge) -> Longs2D:
     """What each of the first `own` groups picks in a round; -1 and inf if it touches nothing.
 
     The table has all their borders, which name groups by place, and the groups across them.
     """
-    groups, borders = table
-    best = np.full(own, -1)
-    every = np.arange(len(borders))
-    scores = _lowness(context, borders) if quick else _margins(context, table, every, judge)
-    _pick(borders, scores, best)
-    at = np.flatnonzero(best >= 0)
-    best, margins = best[at], np.full(own, np.inf)
-    if quick:
-        tested = np.flatnonzero(np.bincount(best, minlength=1))
-        scores[tested] = _margins(context, table, tested, judge)
-    margins[at] = np.where(groups[at, t.ROWS] < p.FEWEST_ROWS, _NEVER, scores[best])
-    out = no_wishes(groups[:own])
-    out[at, TARGET] = groups[borders[best, t.A] + borders[best, t.B] - at, t.ID]
-    out[:, MARGIN] = margins.view(np.int64)
+    (groups, borders), tested = table, _worth_testing(context, table)
+    margins, best = np.full(len(borders), np.inf), np.full(own, -1)
+    for start in range(0, len(tested), _BATCH):
+        some = tested[start : start + _BATCH]
+        margins[some] = guards.margins(context, table, some, judge(context, table, some))
+    _pick(borders, margins, best)
+    at, out = np.flatnonzero(best >= 0), no_wishes(groups[:own])
+    out[at, TARGET] = groups[borders[best[at], t.A] + borders[best[at], t.B] - at, t.ID]
+    _margins_of(out)[at] = np.where(groups[at, t.ROWS] < p.FEWEST_ROWS, _NEVER, margins[best[at]])
     return out
 
 
 def no_wishes(groups: Longs2D) -> Longs2D:
-    out = np.full((len(groups), WISH_COLUMNS), -1)
-    out[:, SIZE], out[:, TAG] = groups[:, t.SIZE], groups[:, t.TAG]
-    out[:, MARGIN] = np.float64(np.inf).view(np.int64)
+    out = groups[:, [t.ID, t.ID, t.SMOOTH_PEAK, *t.GROUP_ORDER]].copy()
+    out[:, TARGET], _margins_of(out)[:] = -1, np.inf
     return out
 
 
@@ -138,32 +136,27 @@ def census(wishes: Longs2D) -> Longs:
     return np.r_[under[: len(p.LADDER)], _settled(wishes[margins >= 0, SIZE])]
 
 
-def is_quick(context: Context, number: int) -> bool:
-    """In the first rounds a group picks its highest border, and only that one is tested."""
-    return number < 2 or context.n_basins > p.THOROUGH_BASINS * 3 ** (number - 2)
-
-
-def after(context: Context, rung: int, quick: bool, counts: Longs) -> tuple[Context, int]:
+def after(context: Context, rung: int, counts: Longs) -> tuple[Context, int]:
     """From a round's census: the context for the next round, and the rung for this one.
 
-    A rung is left when nothing merges on it. Below 0 it is left when few groups do: the last of
+    A rung is left when nothing merges on it. Below -1 it is left when few groups do: the last of
     them would take many rounds over a table that is still large.
     """
     *under, points, logs = map(int, counts)
-    while (
-        not quick and under[rung] * (p.FEW_MERGES if p.LADDER[rung] < 0 else under[-1]) < under[-1]
-    ):
+    while under[rung] * (p.FEW_MERGES if p.LADDER[rung] < -1 else under[-1]) < under[-1]:
         rung += 1
     return context._replace(settled=points, settled_logs=logs), rung
 
 
-def joining(ids: Longs, mine: Longs2D, theirs: Longs2D, quick: bool) -> Longs:
+def joining(context: Context, ids: Longs, mine: Longs2D, theirs: Longs2D) -> Longs:
     """Which of some groups whose margin is under the threshold join their targets."""
-    size, other = mine[:, SIZE], theirs[:, SIZE]
-    smaller = (size < other) | ((size == other) & (mine[:, TAG] < theirs[:, TAG]))
-    is_minor = (size * p.MUCH_SMALLER <= other) | (_margins_of(mine) == _NEVER)
-    free = (theirs[:, TARGET] == ids) | is_minor
-    return np.flatnonzero(smaller & (free | quick))
+    size, differences = mine[:, SIZE], mine[:, SIZE:] - theirs[:, SIZE:]
+    is_smaller = differences[np.arange(len(ids)), (differences != 0).argmax(axis=1)] < 0
+    is_slight = (size * p.MUCH_SMALLER <= theirs[:, SIZE]) | _is_minor(context, size)
+    # A peak that joined a lower group unasked could meet another there, with no test between them.
+    is_slight &= mine[:, PEAK] <= theirs[:, PEAK]
+    is_free = (theirs[:, TARGET] == ids) | is_slight | (_margins_of(mine) == _NEVER)
+    return np.flatnonzero(is_smaller & is_free)
 
 
 def prominence(margins: Floats, rung: int) -> Floats:
@@ -192,7 +185,6 @@ def _by_id(groups: Longs2D) -> Longs2D:
 def remaining_rounds(
     context: Context,
     table: Table,
-    number: int = 0,
     rung: int = 0,
     gone: Longs | int = 0,
     judge: Judge = judge,
@@ -209,17 +201,16 @@ def remaining_rounds(
     while len(table.borders):
         a, b = table.borders[:, t.A].copy(), table.borders[:, t.B].copy()
         refresh(table, a, b)
-        quick = is_quick(context, number)
-        wished = wishes(context, table, len(ids), quick, judge)
-        context, rung = after(context, rung, quick, census(wished) + gone)
+        wished = wishes(context, table, len(ids), judge)
+        context, rung = after(context, rung, census(wished) + gone)
         weak = under_threshold(wished, rung)
-        weak = weak[joining(weak, wished[weak], wished[wished[weak, TARGET]], quick)]
+        weak = weak[joining(context, weak, wished[weak], wished[wished[weak, TARGET]])]
         merged = merges(ids[weak], wished[weak], rung)
         yield merged._replace(into=ids[merged.into])
         staying = np.delete(np.arange(len(ids)), weak)
         pointers = np.empty_like(ids)
         pointers[staying], pointers[weak] = ~np.arange(len(staying)), merged.into
         compress(pointers, 0)
-        ends, ids, number = ~pointers, ids[staying], number + 1
+        ends, ids = ~pointers, ids[staying]
         groups, borders = combine(renamed(table, ends, ends[a], ends[b]))
         table = Table(_by_id(groups), borders)

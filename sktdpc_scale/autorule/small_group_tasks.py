@@ -15,11 +15,15 @@ from sktdpc_scale.store.folder import group_by
 from sktdpc_scale.tiling.job import Job
 
 
+def _fewest(job: Job) -> int:
+    return p.fewest_rows(job.summary("ingest")["weight"])
+
+
 def only_piles(job: Job) -> bool:
     if job.tiling.sizes.sum() > p.FEW_POINTS or not job.has_vectors:
         return False
     ids = np.concatenate([job.tiling.ids(tile) for tile in job.tiling.tiles])
-    return small_groups.are_piles(job.metric, job.points_at(ids), job.counts_at(ids))
+    return small_groups.are_piles(job.metric, job.points_at(ids), job.counts_at(ids), _fewest(job))
 
 
 def _around(job: Job, lengths: Lengths, graph: Graph | None = None) -> Around:
@@ -37,7 +41,8 @@ def _around(job: Job, lengths: Lengths, graph: Graph | None = None) -> Around:
     def spread(wanted: Longs) -> Longs:
         return derived.spread(job, derived.at(job, wanted))
 
-    return Around(first, neighbors, lengths.of, spread, job.counts_at, seen, job.tiling.sizes.sum())
+    whole = int(job.tiling.sizes.sum()), _fewest(job)
+    return Around(first, neighbors, lengths.of, spread, job.counts_at, seen, *whole)
 
 
 def _seen(job: Job, tile: int, lists: bool = False) -> Seen:
@@ -46,14 +51,15 @@ def _seen(job: Job, tile: int, lists: bool = False) -> Seen:
     return Seen(**scratch.get(name) | (scratch.get(name, 1) if lists else {}))
 
 
-def note_jumps(job: Job, tile: int, graph: Graph, uphill: Longs) -> Longs:
+def note_jumps(job: Job, tile: int, graph: Graph, uphill: Longs, flatness: Longs) -> Longs:
     """Store the jumps of a tile's points. Returns those whose `uphill` id is in their own group."""
     lengths, counts, lists = Lengths(job, tile), job.counts(tile, graph.halo), graph.neighbors
     if lengths.are_stored:
         asked = small_groups.with_a_jump(lengths.stored)
     else:
-        flatness = job["graph"].read("flatness", tile)
-        asked = small_groups.suspects(job.metric, lengths.points, lists, counts, flatness)
+        asked = small_groups.suspects(
+            job.metric, lengths.points, lists, counts, flatness, _fewest(job)
+        )
     near, dimension = _around(job, lengths, graph), job.summary("graph")["dimension"]
     seen = small_groups.note_jumps(near, asked, lists, counts, uphill, dimension)
     without_lists = seen._replace(lists=seen.lists[:0])._asdict()

@@ -54,6 +54,7 @@ class Around(NamedTuple):
     # For each tile that has some of the ids: what it saw, their positions, and which they are.
     seen: Callable[[Longs], Iterable[tuple[Seen, Longs, Longs]]]
     n_points: int
+    fewest: int  # Rows of a far group.
 
 
 class Found(NamedTuple):
@@ -68,6 +69,7 @@ def _suspect(
     graph: Ints2D,
     counts: Longs,
     flatness: Longs,
+    fewest: int,
     ones: bool,
     out: Flags,
 ) -> None:
@@ -75,10 +77,10 @@ def _suspect(
     least = math.log(p.JUMP) * UNIT / max(1, k - 1)
     jump = p.JUMP**2 / (2.5 if metric.radius else 1.01)  # An arc is up to pi / 2 times its chord.
     for i in range(n):
-        place = p.FEWEST_ROWS - 2
+        place = fewest - 2
         if not ones:
             place, rows = 0, counts[i] + counts[graph[i, 0]]
-            while rows < p.FEWEST_ROWS and place < k - 1:
+            while rows < fewest and place < k - 1:
                 place += 1
                 rows += counts[np.uint32(graph[i, place])]
         if place < k - 1:
@@ -95,12 +97,12 @@ def _suspect(
 
 
 def suspects(
-    metric: Metric, points: Floats2D, graph: Ints2D, counts: Longs, flatness: Longs
+    metric: Metric, points: Floats2D, graph: Ints2D, counts: Longs, flatness: Longs, fewest: int
 ) -> Longs:
     """A few points of a tile, among which are all that have a jump. `counts` covers the halo."""
     out = np.zeros(len(graph), bool)
     if graph.shape[1]:
-        _suspect(metric, points, graph, counts, flatness, counts.max() == 1, out)
+        _suspect(metric, points, graph, counts, flatness, fewest, counts.max() == 1, out)
     return np.flatnonzero(out)
 
 
@@ -110,20 +112,20 @@ def with_a_jump(distances: Floats2D) -> Longs:
 
 
 def _is_certain(surprise: Floats, n_points: int) -> Flags:
-    return surprise > p.UNLIKELY + math.log(n_points)
+    return surprise > min(p.UNLIKELY + math.log(n_points), p.TINY_ODDS * math.log(n_points))
 
 
 def _jumps(
-    distances: Floats2D, counts: Longs2D, ids: Longs2D, dimension: float, n_points: int
+    distances: Floats2D, counts: Longs2D, ids: Longs2D, dimension: float, near: Around
 ) -> Jumps:
     """Each list's first certain jump, or else its most surprising one.
 
     `counts` and `ids` have a column for the point itself, and then one for each neighbour.
     """
     ratios, each = distances[:, 1:] / distances[:, :-1], np.arange(len(distances))
-    possible = (ratios >= p.JUMP) & (counts.cumsum(axis=1)[:, 1:-1] >= p.FEWEST_ROWS)
+    possible = (ratios >= p.JUMP) & (counts.cumsum(axis=1)[:, 1:-1] >= near.fewest)
     surprise = np.where(possible, np.arange(1, distances.shape[1]) * dimension * np.log(ratios), 0)
-    certain = _is_certain(surprise, n_points)
+    certain = _is_certain(surprise, near.n_points)
     last = np.where(certain.any(axis=1), certain.argmax(axis=1), surprise.argmax(axis=1))
     mixed = (ids.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     keys = ((mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)).cumsum(axis=1)
@@ -131,10 +133,8 @@ def _jumps(
     return Jumps(size, key, distances[each, last], distances[each, last + 1], surprise[each, last])
 
 
-def _is_clear(gap: Floats, spacing: Floats, surprise: Floats, outnumbers: Flags) -> Flags:
-    factor = np.where(
-        surprise > p.UNLIKELY, p.CLEAR, np.where(outnumbers, p.PILE_CLEAR, p.VERY_CLEAR)
-    )
+def _is_clear(gap: Floats, spacing: Floats, is_unlikely: Flags, outnumbers: Flags) -> Flags:
+    factor = np.where(is_unlikely, p.CLEAR, np.where(outnumbers, p.PILE_CLEAR, p.VERY_CLEAR))
     return gap > factor * spacing
 
 
@@ -152,11 +152,11 @@ def note_jumps(
     for at in batches(asked, graph.shape[1]):
         ids = np.column_stack([near.first_id + at, lists := near.neighbors(at)])
         rows = counts[np.column_stack([at, graph[at]])]
-        seen = _jumps(near.lengths(at, lists), rows, ids, dimension, near.n_points)
+        seen = _jumps(near.lengths(at, lists), rows, ids, dimension, near)
         inside = np.arange(ids.shape[1]) < seen.size[:, None]
         fields = at, lists, ((ids == uphill[at, None]) & inside).any(axis=1), *seen
         found.append(tuple(field[seen.size > 1] for field in fields))
-    piles = np.flatnonzero(counts[: len(graph)] >= p.FEWEST_ROWS)
+    piles = np.flatnonzero(counts[: len(graph)] >= near.fewest)
     return Seen(piles, *map(np.concatenate, zip(*found, strict=True)))
 
 
@@ -168,7 +168,8 @@ def find(near: Around, own: Seen, piles_only: bool) -> Found:
         inside = np.arange(width) < own.size[some, None] - 1
         closed = ((keys == own.key[some, None]) | ~inside).all(axis=1)
         beyond = np.where(inside, np.inf, spacing).min(axis=1) * (not piles_only)
-        clear = _is_clear(own.gap[some], beyond, own.surprise[some], np.zeros(len(at), bool))
+        is_unlikely = own.surprise[some] > min(p.UNLIKELY, p.TINY_ODDS * math.log(near.n_points))
+        clear = _is_clear(own.gap[some], beyond, is_unlikely, np.zeros(len(at), bool))
         members.append(at[closed])
         tops.append(at[closed & clear & ~own.lower[some]])
     for at in batches(np.setdiff1d(own.piles, np.concatenate(members)), width):
@@ -186,7 +187,7 @@ def _are_far_piles(near: Around, at: Longs) -> Flags:
         nearest = neighbors[far, :1]
         gap = near.lengths(at[far], nearest)[:, 0]
         outnumbers = near.counts(ids[far]) >= p.FEWEST_ROWS * near.counts(nearest[:, 0])
-        far[far] = _is_clear(gap, spacing[far], np.zeros(len(gap)), outnumbers)
+        far[far] = _is_clear(gap, spacing[far], np.zeros(len(gap), bool), outnumbers)
     return far
 
 
@@ -201,12 +202,12 @@ def _views(near: Around, ids: Longs2D) -> tuple[Longs2D, Floats]:
     return keys.reshape(ids.shape), spacing.reshape(ids.shape)
 
 
-def are_piles(metric: Metric, points: Floats2D, counts: Longs) -> bool:
+def are_piles(metric: Metric, points: Floats2D, counts: Longs, fewest: int) -> bool:
     """Whether a few points are piles in their own right, and not a cluster that was rounded.
 
     Rounding puts points midway between their nearest two.
     """
-    if counts[counts >= p.FEWEST_ROWS].sum() < 0.9 * counts.sum():
+    if counts[counts >= fewest].sum() < 0.9 * counts.sum():
         return False
     between = [
         distances(metric, points, points, np.full_like(counts, i)) for i in range(len(counts))

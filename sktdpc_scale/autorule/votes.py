@@ -6,6 +6,7 @@ They are taken in the default cut, and change basins and not labels, so all cuts
 import numpy as np
 
 from sktdpc_scale.autorule import modularity
+from sktdpc_scale.autorule.levels import link_share
 from sktdpc_scale.autorule.parameters import FEWEST_ROWS, VOTING_ROUNDS
 from sktdpc_scale.jit.compile import Longs
 from sktdpc_scale.search.stored_lists import read_neighbors
@@ -40,7 +41,8 @@ def _vote(job: Job, tile: int, cut: Forest, number: int) -> None:
     name, layout = f"voted{number}", job.tiling.layout
     basins = np.concatenate([scratch.read(name, tile), scratch.take(name, halo, layout)])
     codes = np.where(basins < 0, np.int32(-1), distinct(_clusters(cut, basins))[1])
-    scratch.write(f"voted{number + 1}", tile, basins[modularity.vote(neighbors, codes)], layout)
+    chosen = modularity.vote(neighbors, codes, link_share(job.summary("graph")["dimension"]))
+    scratch.write(f"voted{number + 1}", tile, basins[chosen], layout)
 
 
 def _count(job: Job, tile: int, cut: Forest) -> None:

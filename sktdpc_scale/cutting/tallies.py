@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sktdpc_scale.jit.compile import Floats, Ints, Longs, kernel
+from sktdpc_scale.tiling.partition import distinct
 from sktdpc_scale.tiling.pointers import compress
 
 
@@ -43,6 +44,25 @@ def tally(codes: Ints | Longs, n: int, members: Peaks) -> Peaks:
     out = Peaks(np.zeros(n, np.int64), np.full(n, -np.inf), np.full(n, -1), np.full(n, -1))
     _tally(codes.astype(np.int32, copy=False), members, out)
     return out
+
+
+@kernel
+def _highest(codes: Ints, values: Floats, starts: Longs, out: Floats) -> None:
+    for i, g in enumerate(codes):
+        place = starts[g + 1] - 1
+        if values[i] > out[place]:
+            while place > starts[g] and out[place - 1] < values[i]:
+                out[place], place = out[place - 1], place - 1
+            out[place] = values[i]
+
+
+def highest(groups: Longs, values: Floats, most: int) -> tuple[Longs, Floats]:
+    """Up to `most` values of each group, together and falling; and the group of each."""
+    names, codes = distinct(groups)
+    kept = np.bincount(codes, minlength=len(names)).clip(max=most)
+    out = np.full(kept.sum(), -np.inf)
+    _highest(codes, values, np.append(0, kept.cumsum()), out)
+    return names.repeat(kept), out
 
 
 def tops(into: Longs) -> Longs:

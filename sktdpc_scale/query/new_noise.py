@@ -5,10 +5,9 @@ A new row is measured by its nearest fitted points, and held to the floor of the
 
 import numpy as np
 
-from sktdpc_scale.autorule import noise_floor, small_groups
+from sktdpc_scale.autorule import levels, noise_floor, small_groups
 from sktdpc_scale.jit.compile import Flags, Floats2D, Longs
-from sktdpc_scale.search import derived
-from sktdpc_scale.search.density import log_density, quantise
+from sktdpc_scale.search import density, derived
 from sktdpc_scale.search.neighbors import Merged
 from sktdpc_scale.search.new_points import nearest_lists
 from sktdpc_scale.store import earlier_formats
@@ -27,14 +26,19 @@ def are_noise(job: Job, points: Floats2D, nearest: Longs) -> Flags:
 def _judge(job: Job, lists: Merged) -> Flags:
     """The lists have one place more than the graph's, to see past a far group of any size."""
     dimension, nearest = job.summary("graph")["dimension"], lists.ids[:, 0]
-    mass, spread = 1 + lists.counts[:, :-1].sum(axis=1), lists.distances[:, :-1].mean(axis=1)
-    height = log_density(mass, spread, dimension)
+    counts, distances = lists.counts[:, :-1], lists.distances[:, :-1]
+    spread, k = distances.mean(axis=1), job.summary("graph")["k"]
+    taken = (k - counts.cumsum(axis=1) + counts).clip(0, counts)  # The k nearest rows.
+    with np.errstate(divide="ignore", invalid="ignore"):  # Distances can underflow.
+        rho, own = 1 / (taken * distances).sum(axis=1), np.ones(len(spread), np.int64)
+        crowding = density.crowding(rho, spread, own, 1 + counts.sum(axis=1), k, dimension)
+    height = density.heights(spread, crowding, counts.shape[1], dimension)
     if job.has_masses:  # A new row has no mass of its own.
         height += np.log(job.at("graph", "load", nearest))
-    level = quantise(height, job.summary("basins")["origin"])
+    level = density.quantise(height, job.summary("basins")["origin"])
     ids, places = np.unique(lists.ids[:, :-1].ravel(), return_inverse=True)
     theirs = derived.level_at(job, ids)[places].reshape(len(level), -1)
-    smooth = (level + theirs.sum(axis=1)) // lists.ids.shape[1]
+    smooth = levels.sharpened((level + theirs.sum(axis=1)) // lists.ids.shape[1], level, crowding)
     floors = np.full(len(level), noise_floor.NO_FLOOR)
     if earlier_formats.has_floors(job["background"].path):
         floors = job.at("background", "floor", nearest)

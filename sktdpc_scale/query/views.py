@@ -48,17 +48,6 @@ def row_array(job: Job, name: str) -> "dask.array.Array":
     return lazy_array(job[stage], name, block_lengths(job), SCHEMAS[stage].arrays[name].dtype)
 
 
-def _strength(labels: Folder, export: Folder, block: int) -> Array:
-    label, peaks = labels.read("labels", block), np.append(labels.get("clusters")["rho"], np.inf)
-    return np.where(label < 0, 0.0, export.read("rho", block) / peaks[label])
-
-
-def strength(job: Job) -> "dask.array.Array":
-    folders = [job["labels"], job["export"]]
-    read = functools.partial(_strength, job["labels"], job["export"])
-    return _lazy("strength", read, folders, block_lengths(job), np.float64)
-
-
 def rows_of(job: Job, block: int, kind: str, extra: tuple[str, ...] = ()) -> Rows:
     """A block of labels, with the kept columns as a file of this kind wants them."""
     columns = {"label": job["labels"].read("labels", block)}

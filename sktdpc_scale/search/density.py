@@ -85,6 +85,27 @@ def log_density(mass: Longs, spread: Floats, dimension: float) -> Floats:
     return out
 
 
+def crowding(
+    rho: Floats, spread: Floats, counts: Longs, mass: Longs, k: int, dimension: float
+) -> Floats:
+    """The rows for each point nearby: how much denser it would be if copies were jittered.
+
+    `rho` must be without any load. A point's own copies are taken to fill its share of the space.
+    """
+    out, at = np.ones(len(rho)), np.flatnonzero(mass > k + 1)
+    rho, spread, counts = rho[at], spread[at], counts[at]
+    jittered = 1 / rho + (counts - 1) * spread * k ** (-1 / dimension)
+    logs = dimension * np.log(k * spread / jittered)
+    out[at] = np.where(counts > k, counts, np.exp(logs.clip(0, np.log(mass[at]))))
+    return out
+
+
+def heights(spread: Floats, crowding: Floats | None, width: int, dimension: float) -> Floats:
+    """The log density of rows, on which rounding and copies hide nothing."""
+    height = log_density(np.full(len(spread), width + 1), spread, dimension)
+    return height if crowding is None else height + np.log(crowding)
+
+
 @kernel
 def _quantise(level: Floats, origin: float, out: Ints) -> None:
     for i in range(len(out)):

@@ -1,31 +1,36 @@
 """Values by point that follow from others, and are computed where a stage has not stored them."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
 
 from sktdpc_scale.geometry.metric import distances
 from sktdpc_scale.jit.compile import Floats, Ints, Longs
-from sktdpc_scale.search.density import log_density, quantise
+from sktdpc_scale.search import density
 from sktdpc_scale.search.stored_lists import Lengths, read_neighbors
 from sktdpc_scale.store import earlier_formats
 from sktdpc_scale.store.folder import Array
 from sktdpc_scale.tiling.job import Job
 
-Read = Callable[[str], Array]  # Gives one of the graph's arrays at some points.
+Read = Callable[[str], Array]  # Gives `counts`, or one of the graph's arrays, at some points.
 
 
 def is_stored(job: Job, stage: str, name: str) -> bool:
     return name not in job.summary(stage).get("derived", ())  # type: ignore[call-overload]
 
 
+def _stage_of(name: str) -> str:
+    return "tile" if name == "counts" else "graph"
+
+
 def of_tile(job: Job, tile: int, halo: Longs | None = None) -> Read:
     others = np.empty(0, np.int64) if halo is None else halo
-    return lambda name: job.with_halo("graph", name, tile, others)
+    return functools.cache(lambda name: job.with_halo(_stage_of(name), name, tile, others))
 
 
 def at(job: Job, ids: Longs) -> Read:
-    return lambda name: job.at("graph", name, ids)
+    return functools.cache(lambda name: job.at(_stage_of(name), name, ids))
 
 
 def spread_from(rho: Floats, width: int) -> Longs:
@@ -41,17 +46,34 @@ def spread(job: Job, read: Read) -> Floats:
     return bits.view(np.float64)
 
 
-def heights(job: Job, read: Read, spreads: Floats, dimension: float) -> Floats:
-    """The log density of rows."""
+def mass(job: Job, read: Read) -> Longs:
+    """The rows in each point and its neighbours."""
     if is_stored(job, "graph", "mass"):
-        return log_density(read("mass"), spreads, dimension)
-    return log_density(np.full(len(spreads), job.summary("graph")["width"] + 1), spreads, dimension)
+        return read("mass")
+    return np.full(len(read("rho")), job.summary("graph")["width"] + 1)
 
 
-def loaded_heights(job: Job, read: Read, spreads: Floats) -> Floats:
-    """The log density of mass."""
-    height = heights(job, read, spreads, job.summary("graph")["dimension"])
+def crowding(job: Job, read: Read, spreads: Floats) -> Floats | None:
+    """None if no row has a copy."""
+    graph, rho = job.summary("graph"), read("rho")
+    if job.is_single or not graph["width"]:
+        return None
+    if job.has_masses:
+        rho = np.divide(rho, read("load"), out=1 / (graph["k"] * spreads), where=rho > 0)
+    rows = read("counts"), mass(job, read)
+    return density.crowding(rho, spreads, *rows, graph["k"], graph["dimension"])
+
+
+def heights(job: Job, read: Read, spreads: Floats, crowded: Floats | None) -> Floats:
+    """The log density of rows, or of their mass."""
+    graph = job.summary("graph")
+    height = density.heights(spreads, crowded, graph["width"], graph["dimension"])
     return height + np.log(read("load")) if job.has_masses else height
+
+
+def heights_of(job: Job, read: Read) -> Floats:
+    spreads = spread(job, read)
+    return heights(job, read, spreads, crowding(job, read, spreads))
 
 
 def level(job: Job, tile: int) -> Ints:
@@ -67,8 +89,7 @@ def level_at(job: Job, ids: Longs) -> Ints:
 
 
 def _level(job: Job, read: Read) -> Ints:
-    height = loaded_heights(job, read, spread(job, read))
-    return quantise(height, job.summary("basins")["origin"])
+    return density.quantise(heights_of(job, read), job.summary("basins")["origin"])
 
 
 def radius(job: Job, tile: int) -> Floats:

@@ -8,16 +8,13 @@ far from all else.
 import numpy as np
 
 from sktdpc_scale.autorule import network, noise_floor
-from sktdpc_scale.autorule.noise_floor import ALL_NOISE, CLUSTER, NO_FLOOR
-from sktdpc_scale.autorule.parameters import FEWEST_ROWS
+from sktdpc_scale.autorule.noise_floor import CLUSTER, NO_FLOOR
 from sktdpc_scale.autorule.small_groups import FOLLOWER, MEMBER
 from sktdpc_scale.cutting import cluster_roots
 from sktdpc_scale.search import derived
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.schema import Empty
 from sktdpc_scale.tiling.job import Job, Stage
-
-_ROWS = noise_floor.POINTS + 1
 
 
 def run(stage: Stage, _: Settings) -> Empty:
@@ -30,8 +27,12 @@ def run(stage: Stage, _: Settings) -> Empty:
 
 def _cells(job: Job, tile: int) -> None:
     scratch, counts = job["background"].scratch, job.counts(tile)
-    bins = noise_floor.bins(derived.level(job, tile), job.summary("graph")["dimension"])
-    cells = np.column_stack([scratch.read("root", tile), bins, np.ones_like(counts), counts])
+    bins = noise_floor.bins(
+        derived.level(job, tile),
+        job["basins"].read("smooth", tile),
+        job.summary("graph")["dimension"],
+    )
+    cells = np.column_stack([scratch.read("root", tile), bins, counts])
     # The levels in the basin of a far group say nothing of its density.
     is_plain = job["basins"].read("apart", tile) == 0
     scratch.put(f"cells/{tile}", {"cells": noise_floor.pooled(cells[is_plain])})
@@ -41,15 +42,12 @@ def _floors(job: Job) -> None:
     scratch, graph = job["background"].scratch, job.summary("graph")
     shares = [share["cells"] for share in job.left_by_tiles(scratch, "cells")]
     cells = noise_floor.pooled(np.concatenate(shares))
-    roots, numbers = np.unique(cells[:, CLUSTER], return_inverse=True)
-    floors = np.full(len(roots), NO_FLOOR)
-    levels_differ = job.tiling.sizes.sum() > graph["width"] + 1
-    if len(cells) and levels_differ:
-        floors = noise_floor.floors(
-            cells, noise_floor.Shape(graph["width"], graph["dimension"]), network.load("noise")
-        )
-    if job.summary("basins")["n_basins"] > 1 and job.summary("ingest")["weight"] > FEWEST_ROWS:
-        floors[np.bincount(numbers, cells[:, _ROWS], len(roots)) < FEWEST_ROWS] = ALL_NOISE
+    whole = int(job.tiling.sizes.sum()), int(job.summary("ingest")["weight"])
+    shape = noise_floor.Shape(graph["width"], graph["dimension"], *whole)
+    roots, floors = (
+        np.unique(cells[:, CLUSTER]),
+        noise_floor.floors(cells, shape, network.load("noise")),
+    )
     seen = (np.unique(share[:, CLUSTER]) for share in shares)
     scratch.put(
         "floors", *({"roots": own, "floors": floors[np.searchsorted(roots, own)]} for own in seen)

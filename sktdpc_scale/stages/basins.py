@@ -9,7 +9,6 @@ import numpy as np
 from sktdpc_scale.autorule import levels, merging, small_group_tasks, votes
 from sktdpc_scale.autorule.border_table import Terrain, summarise
 from sktdpc_scale.autorule.features import context_of
-from sktdpc_scale.autorule.parameters import LINK_COLUMNS, MANY_DIMENSIONS
 from sktdpc_scale.autorule.small_groups import FOLLOWER, MEMBER
 from sktdpc_scale.cutting import cluster_roots
 from sktdpc_scale.search import derived
@@ -26,7 +25,7 @@ from sktdpc_scale.tiling.partition import distinct
 def run(stage: Stage, _: Settings) -> Merged:
     job, graph = stage.job, stage.job.summary("graph")
     top, n_points = derived.at(job, np.array([graph["densest"]])), int(job.tiling.sizes.sum())
-    origin = float(derived.loaded_heights(job, top, derived.spread(job, top))[0])
+    origin = float(derived.heights_of(job, top)[0])
     sums = stage.each_tile("survey", _survey, origin)
     forest = Forest(stage.folder.scratch, "uphill", job.tiling.layout)
     peaks, exits = zip(
@@ -34,12 +33,12 @@ def run(stage: Stage, _: Settings) -> Merged:
     )
     firsts = np.cumsum([0, *peaks])
     stage.folder.scratch.write("firsts", 0, firsts, _firsts_layout(job), np.int64)
-    forest, by_links = forest.resolve(stage, list(exits)), _is_wide(job)
-    rows = stage.each_tile("summarise", _summarise, forest, by_links)
+    forest, link_share = forest.resolve(stage, list(exits)), levels.link_share(graph["dimension"])
+    rows = stage.each_tile("summarise", _summarise, forest, link_share > 0)
     n_basins, totals = int(firsts[-1]), map(sum, zip(*sums, strict=True))
-    context = context_of(graph["width"], n_points, n_basins, graph["dimension"], totals, by_links)
+    context = context_of(graph["width"], n_points, n_basins, graph["dimension"], totals)
     layout, specks = merging.build_tree(stage, context, rows)
-    if by_links:
+    if link_share:
         votes.hold(stage, cluster_roots.cut_basins(stage, 1.0, n_basins, layout))
     summary: Merged = {"n_basins": n_basins, "specks": specks, "layout": layout}
     return summary | {"derived": ["level"], "origin": origin}
@@ -50,28 +49,20 @@ def _firsts_layout(job: Job) -> Layout:
     return layout_for(len(job.tiling.sizes) + 1, 1)
 
 
-def _is_wide(job: Job) -> bool:
-    if job.has_vectors:
-        return len(job.metric.period) > LINK_COLUMNS
-    return job.summary("graph")["dimension"] >= MANY_DIMENSIONS
-
-
-def _survey(job: Job, tile: int, origin: float) -> tuple[int, int, int]:
+def _survey(job: Job, tile: int, origin: float) -> tuple[int, ...]:
     graph, folder = read_graph(job, tile), job["basins"]
     neighbors, read = graph.neighbors, derived.of_tile(job, tile, graph.halo)
-    n_points, dimension = int(job.tiling.sizes.sum()), job.summary("graph")["dimension"]
-    spread = derived.spread(job, read)
-    height = derived.loaded_heights(job, read, spread)
-    level = quantise(height, origin)
-    smooth, sums = levels.smoothed(neighbors, level)
+    spread, dimension = derived.spread(job, read), job.summary("graph")["dimension"]
+    crowding = derived.crowding(job, read, spread)
+    level = quantise(derived.heights(job, read, spread, crowding), origin)
+    smooth, sums = levels.smoothed(neighbors, level, crowding)
     folder.write("smooth", tile, smooth, job.tiling.layout.coarse)
-    if levels.follows_parents(n_points, dimension):
-        uphill, (ends, delta) = job["parents"].read("parent", tile), derived.fallback(job, tile)
-        ends = ends[levels.are_peaks(delta, spread[ends], n_points)]
-    else:
-        higher, ends = levels.near_steps(neighbors, height, read("rho"), graph.rows(job, tile))
-        uphill = np.append(graph.ids(job, tile), -1)[higher]
-    in_group = small_group_tasks.note_jumps(job, tile, graph, uphill)
+    uphill, (fallback, delta) = job["parents"].read("parent", tile), derived.fallback(job, tile)
+    steps = levels.Steps(uphill, fallback, delta / spread[fallback])
+    reach = levels.reach(neighbors.shape[1], int(job.tiling.sizes.sum()), dimension)
+    flatness = job["graph"].read("flatness", tile)
+    ends = levels.local_peaks(neighbors, graph.ids(job, tile), flatness, steps, reach, dimension)
+    in_group = small_group_tasks.note_jumps(job, tile, graph, uphill, flatness)
     uphill[ends[~np.isin(ends, in_group)]] = -1  # A small group has one peak.
     folder.scratch.put(f"surveyed/{tile}", {"uphill": uphill}, {"level": level})
     return sums

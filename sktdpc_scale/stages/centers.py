@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from sktdpc_scale.autorule.parameters import FEWEST_ROWS
+from sktdpc_scale.autorule.parameters import fewest_rows
 from sktdpc_scale.cutting import center_rules, cluster_roots
 from sktdpc_scale.cutting.center_rules import Candidates
 from sktdpc_scale.cutting.tallies import tops, without_specks
@@ -95,7 +95,7 @@ def _cut_tree(stage: Stage, settings: Settings) -> None:
     cluster_roots.cut_tree(stage, least, stage.folder.scratch)
     found = cluster_roots.count(stage, stage.folder.scratch, cluster_roots.Noise())
     links, sizes = cluster_roots.tree_links(job, found), found.whole.sizes
-    (into, _, order), owners = links, without_specks(links, sizes, FEWEST_ROWS)
+    (into, _, order), owners = links, without_specks(links, sizes, fewest_rows(sizes.sum()))
     if count is not None:
         if (most := len(np.unique(owners))) < count:
             raise InputError(

@@ -10,6 +10,7 @@ from sktdpc_scale.cutting import samples
 from sktdpc_scale.geometry.transform import apply
 from sktdpc_scale.jit.compile import Floats, Floats2D, Longs, Longs2D
 from sktdpc_scale.search import derived
+from sktdpc_scale.search.density import log_density
 from sktdpc_scale.search.new_points import nearest_points
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.folder import Record
@@ -90,7 +91,7 @@ def _from_old(job: Job, tile: int, old: Job) -> None:
 def _surroundings(job: Job, ids: Longs, dimension: float) -> tuple[Floats, Floats]:
     """The spacing and the log density of rows at some points."""
     spread = derived.spread(job, read := derived.at(job, ids))
-    return spread, derived.heights(job, read, spread, dimension)
+    return spread, log_density(derived.mass(job, read), spread, dimension)
 
 
 def _shared(job: Job, tile: int, other: Job) -> tuple[Longs2D, Longs2D]:

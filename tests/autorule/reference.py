@@ -36,10 +36,9 @@ def tie_break(a, b):
 
 
 class Rule:
-    """For 18 to 5,000 distinct points and k of at least 4, where no far group has strays."""
+    """For 100 to 4,000 distinct points and k of at least 4, where no far group has strays."""
 
-    def __init__(self, X, k, lumpy=False):
-        self.lumpy = lumpy
+    def __init__(self, X, k):
         _, firsts, inverse, counts = np.unique(
             X, axis=0, return_index=True, return_inverse=True, return_counts=True
         )
@@ -55,19 +54,30 @@ class Rule:
         self.flatness = np.rint(-UNIT * np.log(ratios).sum(axis=1) / (self.k - 1))
         self.d = np.clip(UNIT / self.flatness.mean(), 1, 2 * X.shape[1])
         self.spread = self.distances.cumsum(axis=1)[:, -1] / self.k
-        mass = self.counts + self.counts[self.lists].sum(axis=1)
-        rho = brute_force(X, k).rho[self.rows]
-        height = np.array(
-            [math.log(m) - self.d * math.log(s) for m, s in zip(mass, self.spread, strict=True)]
-        )
-        self.rank = np.argsort(np.lexsort((-self.rows, rho, height)))
+        exact = brute_force(X, k)
+        rho, self.delta = exact.rho[self.rows], exact.delta[self.rows]
+        self.parent = np.where(exact.parent[self.rows] < 0, -1, self.point[exact.parent[self.rows]])
+        self.rank = np.argsort(np.lexsort((-self.rows, rho)))
+        crowding = np.array([self.crowding(i, rho[i]) for i in range(self.n)])
+        height = np.array([math.log(k + 1) - self.d * math.log(s) for s in self.spread])
+        height += np.log(crowding)
         self.level = np.rint((height - height[rho.argmax()]) * UNIT)
-        self.smooth = np.floor(
-            (self.level + self.level[self.lists].sum(axis=1)) * (1 / (self.k + 1))
-        )
-        self.wide = X.shape[1] > 16
+        mean = np.floor((self.level + self.level[self.lists].sum(axis=1)) * (1 / (self.k + 1)))
+        self.smooth = self.level + np.rint((mean - self.level) / crowding)
+        self.roughness = abs(self.level - mean).mean()
+        self.link_share = np.interp(self.d, (4.5, 6.5), (0, 1))
         self.climb()
         self.merges = list(self.rounds())
+
+    def crowding(self, i, rho):
+        copies, k, spread = self.counts[i], self.k, self.spread[i]
+        if copies > k or (mass := copies + self.counts[self.lists[i]].sum()) == k + 1:
+            return copies
+        jittered = (1 / rho + (copies - 1) * spread / k ** (1 / self.d)) / k
+        return np.clip((spread / jittered) ** self.d, 1, mass)
+
+    def is_certain(self, surprise):
+        return surprise > min(9 + math.log(self.n), 2.5 * math.log(self.n))
 
     def jump(self, i):
         """The set that a point sees before a jump, and how surprising that is."""
@@ -77,30 +87,25 @@ class Rule:
             ratio = self.distances[i, m] / self.distances[i, m - 1]
             if ratio >= 4 and self.counts[list(members)].sum() >= 5:
                 found.append((members, m * self.d * math.log(ratio)))
-        certain = [each for each in found if each[1] > 9 + math.log(self.n)]
+        certain = [each for each in found if self.is_certain(each[1])]
         return certain[0] if certain else max(found, key=lambda each: each[1], default=({i}, 0))
 
     def climb(self):
         sets, surprise = zip(*map(self.jump, range(self.n)), strict=True)
         spacing = [
-            self.distances[i, len(sets[i]) - 2]
-            if surprise[i] > 9 + math.log(self.n)
-            else self.spread[i]
+            self.distances[i, len(sets[i]) - 2] if self.is_certain(surprise[i]) else self.spread[i]
             for i in range(self.n)
         ]
         reach = math.ceil(3 * self.k / 8)
         self.basin, self.far = np.arange(self.n), set()
         for i in np.argsort(-self.rank):
-            higher = [
-                j
-                for place, j in enumerate(self.lists[i])
-                if self.rank[j] > self.rank[i] and (place < reach or j in sets[i])
-            ]
+            parent = self.parent[i]
+            steps = parent in self.lists[i, :reach] or parent in sets[i]
             closed = len(sets[i]) > 1 and all(sets[j] == sets[i] for j in sets[i])
             inside = len(sets[i]) - 1 if closed else 0
             if closed:
                 factor = 2 if surprise[i] > 9 else 20
-                candidate = not (higher and higher[0] in sets[i])
+                candidate = parent not in sets[i]
             else:
                 factor = 5 if self.counts[i] >= 5 * self.counts[self.lists[i, 0]] else 20
                 candidate = self.counts[i] >= 5
@@ -108,8 +113,8 @@ class Rule:
                 spacing[j] for j in self.lists[i, inside:]
             ):
                 self.far.add(i)
-            elif higher:
-                self.basin[i] = self.basin[higher[0]]
+            elif steps:
+                self.basin[i] = self.basin[parent]
 
     def inputs(self, sides, links, members, core, touching, settled):
         """`links` has (from, to, weight), and `touching` the links of each border of a group."""
@@ -130,7 +135,7 @@ class Rule:
             math.log(self.n / len(set(self.basin)) / k),
         ]
         out += [
-            soft(abs(level - smooth).mean()),
+            soft(self.roughness),
             width,
             weights.mean() / k,
             math.sqrt(near / len(links)),
@@ -186,14 +191,52 @@ class Rule:
                 soft(border - np.minimum(level[a], level[b]) @ outer / outer.sum()),
             ]
             out += [unusual(n)]
-        return out, border * math.sqrt(k) / UNIT / max(1, self.d / 2) + 0.5 * math.log(weight)
+        return out
+
+    def lumpiness(self):
+        rough, coarse = self.roughness / UNIT, np.floor(self.level / 128 + 0.5) * 128
+        excess = math.sqrt(max(0, rough**2 - 0.14**2 * 16 / self.k * self.d / 2))
+        spread = math.sqrt(((coarse**2).mean() - self.level.mean() ** 2) / max(1, self.d / 2))
+        return (
+            np.interp(excess, (0.15, 0.18), (0, 1))
+            * np.interp(spread / UNIT, (1.15, 1.4), (0, 1))
+            * np.interp(self.d, (2.2, 2.7), (1, 0))
+            * np.interp(self.n, (1000, 4500), (0, 1))
+        )
+
+    def saddle(self, links):
+        return max(min(self.smooth[i], self.smooth[j]) for i, j, _ in links)
+
+    def guarded(self, margin, sides, links, members, touching):
+        small, large = (len(members[g]) for g in sides)
+        width = sum(link[2] for link in links) / math.comb(self.k + 1, 2)
+        by_links = 2 * math.log((3 * large / self.n + 0.02) / (width / small))
+        margin += self.link_share * (min(by_links, margin + 0.6 * min(by_links, 5)) - margin)
+        top, highest = min(
+            (self.smooth[members[g]].max(), max(map(self.saddle, touching[g]))) for g in sides
+        )
+        depth = (top - self.saddle(links)) / UNIT
+        noise = 0.26 * max(4 / math.sqrt(self.k), self.roughness / UNIT / 0.14)
+        plain = noise * math.sqrt(2 * math.log(max(2, self.n / self.k))) + 0.3
+        plain *= np.interp(self.d, (1, 1.8), (1.4, 1))
+        margin -= 2 * max(0, math.log(0.12 * (small + large) / small))
+        margin -= np.interp(depth, (plain / 2, plain), (max(0, math.log(self.n / 4000)), 0))
+        wanted = 1.2 * max(1, 4 / math.sqrt(self.k)) + 0.1 * math.log(width)
+        margin += self.lumpiness() * (2 * (depth - wanted) - margin)
+        if depth > plain:
+            margin = max(margin, 2 * (depth - plain))
+        below = (highest - self.saddle(links)) * (1 - self.link_share)
+        return max(margin, -self.roughness / below) if below else margin
 
     def rounds(self):
         group, core, rung = self.basin.copy(), collections.defaultdict(lambda: -math.inf), 0
         settled = []
-        for number in range(10**6):
+        while True:
             members = {g: np.flatnonzero(group == g) for g in set(group)}
-            order = {g: (len(some), -self.rows[some].min()) for g, some in members.items()}
+            order = {
+                g: (len(at), self.flatness[at].sum(), self.level[at].sum(), -self.rows[at].min())
+                for g, at in members.items()
+            }
             borders, touching = collections.defaultdict(list), collections.defaultdict(list)
             for (i, place), j in np.ndenumerate(self.lists):
                 if group[i] != group[j] and not {group[i], group[j]} & self.far:
@@ -211,43 +254,25 @@ class Rule:
                     touching[g].append(links)
             picks = {}
             for sides, links in borders.items():
-                inputs, height = self.inputs(
-                    sides, np.array(links), members, core, touching, settled
-                )
-                margin = network(inputs)
-                tie = max(tie_break(self.rows[i], self.rows[j]) for i, j, _ in links)
-                if self.lumpy:
-                    saddle = max(min(self.smooth[i], self.smooth[j]) for i, j, _ in links)
-                    depth = (min(self.smooth[members[g]].max() for g in sides) - saddle) / UNIT
-                    margin = 2 * (depth - 1.2 * max(1, 4 / math.sqrt(self.k)))
-                if self.wide:
-                    small, large = (len(members[g]) for g in sides)
-                    crossing = sum(link[2] for link in links) / small / math.comb(self.k + 1, 2)
-                    by_links = 2 * math.log((3 * large / self.n + 0.02) / crossing)
-                    margin = min(by_links, margin + 0.6 * min(by_links, 5))
+                inputs = self.inputs(sides, np.array(links), members, core, touching, settled)
+                margin = self.guarded(network(inputs), sides, links, members, touching)
+                i, j, weights = np.array(links).T
+                low = np.minimum(self.level[i], self.level[j])
+                tie = max(map(tie_break, self.rows[i], self.rows[j]))
+                width = weights.sum(), weights @ self.flatness[i], weights @ low, tie
                 for g, other in (sides, sides[::-1]):
                     tiny = self.counts[members[g]].sum() < 5
-                    pick = (
-                        height if number < 2 else -margin,
-                        tie,
-                        other,
-                        -math.inf if tiny else margin,
-                    )
+                    pick = (-margin, width, other, -math.inf if tiny else margin)
                     picks[g] = max(picks.get(g, pick), pick)
             settled = [len(members[g]) for g in members if g not in picks or picks[g][-1] >= 0]
             margins = np.array([pick[-1] for pick in picks.values()])
-            while number >= 2 and (margins < LADDER[rung]).sum() < (
-                len(picks) / 16 if LADDER[rung] < 0 else 1
-            ):
+            while (margins < LADDER[rung]).sum() < (len(picks) / 16 if LADDER[rung] < -1 else 1):
                 rung += 1
             joins = {}
             for g, (_, _, other, margin) in picks.items():
-                free = (
-                    number < 2
-                    or picks[other][2] == g
-                    or 8 * order[g][0] <= order[other][0]
-                    or margin == -math.inf
-                )
+                is_lower = self.smooth[members[g]].max() <= self.smooth[members[other]].max()
+                is_slight = is_lower and 8 * order[g][0] <= order[other][0]
+                free = picks[other][2] == g or is_slight or margin == -math.inf
                 if margin < LADDER[rung] and order[g] < order[other] and free:
                     floor = LADDER[rung - 1] if rung and margin > -math.inf else -math.inf
                     joins[g] = other
@@ -274,10 +299,11 @@ class Rule:
             for i in np.flatnonzero(~far):
                 voters = [j for j in self.lists[i] if not far[j]]
                 votes = collections.Counter(clusters[voters])
+                votes[clusters[i]] += round((1 - self.link_share) * self.k)
                 basins[i] = before[max([i, *voters], key=lambda j: votes[clusters[j]])]
         stays = self.cut(basins) == self.cut(self.basin)
         guarded = np.bincount(self.basin, self.counts * stays)[self.basin] < 5
         return np.where(stays | guarded, self.basin, basins)
 
     def labels(self, sensitivity=1):
-        return self.cut(self.voted() if self.wide else self.basin, sensitivity)[self.point]
+        return self.cut(self.voted() if self.link_share else self.basin, sensitivity)[self.point]

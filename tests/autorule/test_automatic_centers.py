@@ -12,7 +12,6 @@ from sklearn.metrics import adjusted_rand_score
 
 from scripts import datasets
 from sktdpc_scale import cluster
-from sktdpc_scale.autorule import parameters
 from sktdpc_scale.autorule.network import WEIGHTS
 from sktdpc_scale.engine.stage_table import STAGES
 from tests.autorule.reference import Rule
@@ -40,7 +39,7 @@ def test_rounding_repeating_and_scaling_keep_the_count():
 
 
 def test_labels_follow_parents_except_at_local_peaks():
-    result = cluster(datasets.blobs(20_000, apart=3, side=25)[0], tile_size=3000)
+    result = cluster(datasets.blobs(30_000, apart=3, side=25)[0], tile_size=3000)
     found, graph = arrays(result), result.graph()
     by_shortcut = (graph.indices.reshape(-1, 16) == found["parent"][:, None]).any(axis=1)
     assert result.summary["n_fallback"] == (~by_shortcut).sum()
@@ -94,8 +93,8 @@ def test_new_weights_come_with_new_versions():
     weights = np.load(str(WEIGHTS))
     digest = hashlib.sha256(b"".join(weights[name].tobytes() for name in sorted(weights)))
     versions = STAGES["basins"].version, STAGES["background"].version
-    assert (digest.hexdigest()[:12], *versions) == ("bdfdd34570ea", 3, 2)
-    assert STAGES["basins"].same_values == (2,)
+    assert (digest.hexdigest()[:12], *versions) == ("e948d30c6add", 4, 3)
+    assert not STAGES["basins"].same_values + STAGES["background"].same_values
 
 
 @pytest.mark.parametrize("n", [300, 1000, 3000, 10_000])
@@ -146,7 +145,15 @@ def test_an_even_disc_between_two_bells_is_a_third_cluster():
 def test_the_mean_ari_on_the_scenes():
     scenes = np.load(datasets.SHARED / "scenes.npz")
     scores = [datasets.best_ari(labels_of(scenes[f"X{i}"]), [scenes[f"y{i}"]]) for i in range(100)]
-    assert np.mean(scores) >= 0.77
+    assert np.mean(scores) >= 0.785
+
+
+@pytest.mark.usefixtures("shared")
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.slow
+def test_the_mean_ari_on_the_fields():
+    sets = [(X, y) for X, y in datasets.fields().values() if y.max() > 1]
+    assert np.mean([datasets.best_ari(labels_of(X), [y]) for X, y in sets]) >= 0.65
 
 
 @pytest.mark.slow
@@ -156,6 +163,10 @@ def test_the_fit_is_seeded():
         subprocess.run([*command, Path(name).absolute()], cwd=ROOT, check=True, capture_output=True)
     assert Path("a.npz").read_bytes() == Path("b.npz").read_bytes()
     assert list(np.load("a.npz")) == list(np.load(str(WEIGHTS)))
+    taught = [*command, Path("c.npz").absolute(), "--learn", "slab"]
+    subprocess.run(taught, cwd=ROOT, check=True, capture_output=True)
+    change = np.load("c.npz")["merge.last"] - np.load(str(WEIGHTS))["merge.last"]
+    assert 0 < abs(change).max() < 0.05
 
 
 @pytest.mark.usefixtures("shared")
@@ -171,7 +182,7 @@ def test_the_mean_ari_on_the_suite():
             )
         )
     assert len(scores) == 73
-    assert np.mean(scores) >= 0.77
+    assert np.mean(scores) >= 0.78
 
 
 @pytest.mark.usefixtures("shared")
@@ -179,7 +190,7 @@ def test_the_mean_ari_on_the_suite():
     "name",
     [
         missed("Flame", "cut in four"),
-        missed("A1", "two are joined"),
+        "A1",
         "Spiral",
         "Aggregation",
         "R15",
@@ -228,10 +239,10 @@ def test_the_papers_accuracy_is_reached_given_the_true_count(name, expected):
 
 
 @pytest.mark.slow
-def test_lumpy_data_is_cut_by_the_depth_of_its_valleys(monkeypatch):
-    monkeypatch.setattr(parameters, "LUMPY_POINTS", 0)
-    X = datasets.places()[["latitude", "longitude"]].to_numpy()[::150]
-    rule, result = Rule(X, 12, lumpy=True), cluster(X, n_neighbors=12, tile_size=400)
+def test_lumpy_data_is_cut_by_the_depth_of_its_valleys():
+    X = datasets.places()[["latitude", "longitude"]].to_numpy()[::100]
+    rule, result = Rule(X, 12), cluster(X, n_neighbors=12, tile_size=400)
+    assert rule.lumpiness() > 0.2
     for sensitivity in (0.5, 1, 2):
         labels = result.recut(sensitivity=sensitivity).labels.compute()
         assert same_partition(labels, rule.labels(sensitivity))

@@ -3,13 +3,16 @@ import pytest
 
 from scripts import datasets
 from sktdpc_scale import cluster
-from sktdpc_scale.autorule.in_memory import cluster_points
+from sktdpc_scale.autorule.in_memory import cluster_points, heads_of, noise_of, survey
+from sktdpc_scale.autorule.network import load
 from sktdpc_scale.geometry.metric import Metric
 from tests.helpers import arrays, blobs, vectors
 
 
 def assert_as_a_run(X, k=16, metric=None, **options):
-    expected = arrays(cluster(X, n_neighbors=k, **options))
+    result, surveyed = cluster(X, n_neighbors=k, **options), survey(X, k, metric)
+    expected, noise = arrays(result), noise_of(surveyed, heads_of(surveyed), load("noise"))
+    np.testing.assert_array_equal(noise[surveyed.point], result.recut(noise=True).labels < 0)
     for name, found in cluster_points(X, k, metric)._asdict().items():
         np.testing.assert_array_equal(found, expected[name], name)
 
@@ -28,7 +31,7 @@ def test_it_equals_a_run_with_copies_far_groups_and_few_rows(seed):
     assert_as_a_run(X, int(rng.choice([3, 8, 16])))
 
 
-def test_it_equals_a_run_that_follows_parents_takes_votes_or_wraps():
-    assert_as_a_run(datasets.blobs(6000, apart=3, side=25)[0], tile_size=2000)
+def test_it_equals_a_run_that_steps_far_takes_votes_or_wraps():
+    assert_as_a_run(datasets.blobs(40_000, apart=3, side=25)[0], tile_size=9000)
     assert_as_a_run(vectors(2000, 12, 17) + vectors(2000, 1, 17, seed=1), tile_size=700)
     assert_as_a_run(blobs(900) % 20, metric=Metric(np.full(2, 20.0), 0.0, True), period=20)

@@ -64,14 +64,17 @@ def test_the_chameleon_sets_with_noise_as_a_class(name, least):
 
 
 @pytest.mark.parametrize("rule", RULES)
-def test_strength_is_rho_over_the_centers_and_zero_without_a_label(rule):
+def test_strength_is_rho_over_that_of_the_core_and_zero_without_a_label(rule):
     X = np.vstack([blobs(1500).round(1), [[np.nan, 0]]])
     result = cluster(X, missing="skip", max_distance=0.8, tile_size=200, **rule)
     found, strength = arrays(result), result.strength.compute()
     labelled = found["labels"] >= 0
     assert 1 < (~labelled).sum() == (strength == 0).sum()
-    peaks = found["rho"][result.center_indices][found["labels"]]
-    np.testing.assert_array_equal(strength[labelled], (found["rho"] / peaks)[labelled])
+    for label in range(result.n_clusters):
+        rho, is_member = found["rho"], found["labels"] == label
+        core = np.sort(rho[is_member & (found["delta"] > 0)])[-32:]
+        expected = (rho / np.quantile(core, 0.5, method="lower")).clip(max=1)
+        np.testing.assert_array_equal(strength[is_member], expected[is_member])
     assert strength.max() == strength[result.center_indices].min() == 1
 
 

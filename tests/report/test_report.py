@@ -114,7 +114,7 @@ def test_streets_are_asked_for_only_when_they_are_turned_on(report):
 
 def test_a_large_tree_ends_the_slider_and_other_cuts_are_previews(report, monkeypatch):
     monkeypatch.setattr(stops, "MOST_LEAVES", 4)
-    result = cluster(blobs(3000), "s", n_clusters=7, noise=True)
+    result = cluster(blobs(3000, 4) / [1, 3], "s", n_clusters=7, noise=True)
     page = report("s")
     assert count(page) == shown_cut(page).n_clusters == 7
     page.evaluate(STEP, ("sensitivity", 99))

@@ -1,0 +1,56 @@
+"""Strength: a row's rho, over the median rho of its cluster's 2k densest points, up to 1.
+
+The center's own rho will not do, since a few copies can raise it without bound.
+"""
+
+from typing import TYPE_CHECKING, Any
+
+import dask
+import numpy as np
+
+from sktdpc_scale.cutting.tallies import highest
+from sktdpc_scale.jit.compile import Floats, Longs
+from sktdpc_scale.query.views import row_array
+from sktdpc_scale.tiling.job import Job
+
+if TYPE_CHECKING:
+    import dask.array
+
+_Densest = tuple[Longs, Floats]  # Some points of each cluster, as `highest` gives them.
+_FAN_IN = 8
+
+
+def _of_block(most: int, labels: Longs, rho: Floats, delta: Floats) -> _Densest:
+    is_point = (labels >= 0) & (delta > 0)  # A copy has the delta 0.
+    return highest(labels[is_point], rho[is_point], most)
+
+
+def _pooled(most: int, *parts: _Densest) -> _Densest:
+    labels, rho = map(np.concatenate, zip(*parts, strict=True))
+    return highest(labels, rho, most)
+
+
+def _medians(densest: _Densest, n_clusters: int) -> Floats:
+    """The lower median for each label, and inf for -1. If all rows are equal, it is 0."""
+    found, firsts, counts = np.unique(densest[0], return_index=True, return_counts=True)
+    medians = np.append(np.zeros(n_clusters), np.inf)
+    medians[found] = densest[1][firsts + counts // 2]
+    return medians
+
+
+def _strength(labels: Longs, rho: Floats, medians: Floats) -> Floats:
+    full, rho = medians[labels], np.where(labels < 0, 0.0, rho)
+    return np.divide(rho, full, out=np.ones(len(rho)), where=rho < full)
+
+
+def lazy(job: Job) -> "dask.array.Array":
+    """Any part of it takes a pass over all rows, which are read twice and not held in between."""
+    most = 2 * max(1, job.summary("graph")["k"])
+    blocks = (row_array(job, name).to_delayed() for name in ("labels", "rho", "delta"))
+    parts: list[Any] = [dask.delayed(_of_block)(most, *each) for each in zip(*blocks, strict=True)]
+    while len(parts) > 1:
+        starts = range(0, len(parts), _FAN_IN)
+        parts = [dask.delayed(_pooled)(most, *parts[i : i + _FAN_IN]) for i in starts]
+    medians = dask.delayed(_medians)(parts[0], job.summary("labels")["n_clusters"])
+    labels, rho = row_array(job, "labels"), row_array(job, "rho")
+    return labels.map_blocks(_strength, rho, medians, meta=np.empty(0))

@@ -1,0 +1,172 @@
+"""The laws that docs/automatic-centers.md leads with. That of new rows is in test_new_noise.py."""
+
+import numpy as np
+import pytest
+from sklearn.metrics import adjusted_rand_score
+
+from scripts import datasets
+from sktdpc_scale import cluster
+from sktdpc_scale.autorule.in_memory import cluster_points
+from tests.helpers import blobs, labels_of, same_partition
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@pytest.fixture
+def trials(shared):
+    return datasets.trials()
+
+
+@pytest.fixture(scope="module")
+def places():
+    return datasets.places()[["latitude", "longitude"]].to_numpy()
+
+
+def some(places, n, seed=0):
+    return places[np.random.default_rng(seed).choice(len(places), n, replace=False)]
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+# A plain peak is found.
+
+
+@pytest.mark.parametrize("case", [0, 1, 2, slow(3), slow(4), slow(5), slow(6), slow(7)])
+def test_faint_clumps_are_found_and_their_background_is_noise(trials, case):
+    X, truth = trials.faint(*trials.FAINT[case])
+    labels = labels_of(X, noise=True)
+    assert (datasets.best_f1(truth, labels) > 0.5).sum() >= 18
+    assert labels.max() < 22
+    assert (labels[truth == 0] < 0).mean() > 0.9
+
+
+@pytest.mark.slow
+def test_hotspots_are_neither_joined_nor_cut(trials):
+    faults = [
+        datasets.joined_and_cut(truth, labels_of(X))
+        for X, truth in (trials.hotspots(s, seed) for s in (0.2, 0.5, 0.85) for seed in range(6))
+    ]
+    assert (np.concatenate(faults).mean(axis=0) < 0.01).all()
+
+
+@pytest.mark.usefixtures("shared")
+def test_the_field_around_the_pleiades_is_noise():
+    X, truth = datasets.fields()["gaia_pleiades"]
+    labels = labels_of(X, noise=True)
+    assert datasets.best_f1(truth, labels).item() >= 0.9
+    assert (labels[truth == 0] < 0).mean() >= 0.95
+
+
+@pytest.mark.parametrize(("freedom", "sigma"), [(1000, 0.1), (3, 1)])
+def test_a_large_cluster_beside_a_small_one_is_no_field(freedom, sigma):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(20_000, 2)) / np.sqrt(rng.chisquare(freedom, (20_000, 1)) / freedom)
+    X[:200] = 12 + sigma * X[:200]
+    labels = labels_of(X, noise=True)
+    assert labels.max() == 1
+    assert (labels < 0).mean() < 0.05
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_far_triple_is_a_cluster_in_a_tiny_input(seed):
+    rng = np.random.default_rng(seed)
+    triples = rng.random((6, 2)) + np.repeat([[0, 0], [20, 0]], 3, axis=0)
+    assert same_partition(labels_of(triples), [0] * 3 + [1] * 3)
+    fixes = np.repeat([[48.9, 2.4], [59.3, 18.1]], [8, 3], axis=0) + rng.normal(0, 0.01, (11, 2))
+    for noise in (False, True):
+        labels = labels_of(fixes, metric="haversine", noise=noise, tile_size=4)
+        assert labels.min() == 0
+        assert same_partition(labels, [0] * 8 + [1] * 3)
+
+
+@pytest.mark.slow
+def test_each_users_places_are_found_among_the_rows_on_the_way(trials):
+    user, X, truth = trials.users(300, seed=2)
+    each = (user == i for i in range(300))
+    assert (
+        np.mean([adjusted_rand_score(truth[at], labels_of(X[at], noise=True)) for at in each])
+        >= 0.88
+    )
+
+
+# More rows never hurt.
+
+
+@pytest.mark.parametrize("n", [3000, 50_000, slow(2_000_000)])
+@pytest.mark.parametrize("kind", ["even", "Gaussian", "heavy-tailed"])
+def test_data_with_no_structure_is_one_cluster(kind, n):
+    for columns in (2, 3) if n > 3000 else (2, 3, 5, 8):
+        assert cluster(datasets.featureless(kind, n, columns)).n_clusters == 1
+
+
+@pytest.mark.parametrize("n", [6, 11, 20, 50])
+def test_the_tail_of_a_tiny_cluster_stays_with_it(n):
+    draws = (datasets.featureless("heavy-tailed", n, 2, seed) for seed in range(100))
+    assert max(cluster_points(X).labels.max() for X in draws) == 0
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "heavy"])
+def test_a_slab_is_one_cluster(trials, kind):
+    assert [cluster(trials.featureless(kind, seed)[0]).n_clusters for seed in range(4)] == [1] * 4
+
+
+# Only the points matter.
+
+
+def test_the_order_of_the_rows_does_not_matter(trials, places):
+    for X in (trials.town()[0], np.random.default_rng(0).normal(some(places, 6000), 1e-3)):
+        result, backward = cluster(X), cluster(X[::-1])
+        for cut in ({}, {"noise": True}, {"sensitivity": 5}):
+            mine, theirs = (each.recut(**cut).labels.compute() for each in (result, backward))
+            np.testing.assert_array_equal(mine, theirs[::-1])
+
+
+def test_where_distances_tie_the_order_matters_little():
+    X = datasets.blobs(30_000, apart=4, side=30)[0].round(1)
+    assert adjusted_rand_score(labels_of(X), labels_of(X[::-1])[::-1]) >= 0.98
+
+
+def test_constant_columns_do_not_matter(places):
+    X = some(places, 6000)
+    for more in (14, 15):
+        np.testing.assert_array_equal(labels_of(np.pad(X, [(0, 0), (0, more)])), labels_of(X))
+
+
+# No jumps.
+
+
+@pytest.mark.parametrize("n", [1000, 4000, 4500, 4900, 5000, 5100, 19_999, slow(200_000)])
+def test_one_more_place_changes_little(places, n):
+    X = some(places, n + 1, seed=n)
+    fewer, more = (labels_of(each, metric="haversine") for each in (X[:-1], X))
+    assert adjusted_rand_score(fewer, more[:-1]) >= 0.95
+
+
+# Rounding and copies hide no density.
+
+
+def test_a_rounded_town_has_its_noise(trials):
+    X, truth = trials.town()
+    assert adjusted_rand_score(truth, labels_of(X.round(-2), noise=True)) >= 0.95
+
+
+def test_a_peak_on_a_full_lattice_is_found():
+    rng = np.random.default_rng(0)
+    peaks = np.repeat([[10, 10], [30, 12], [20, 30]], 1000, axis=0) + rng.normal(0, 0.6, (3000, 2))
+    labels = labels_of(np.vstack([peaks.round(), rng.integers(0, 40, (16_000, 2))]))
+    assert labels.max() == 2
+    assert adjusted_rand_score(np.arange(3000) // 1000, labels[:3000]) > 0.99
+
+
+def test_uneven_numbers_of_copies_make_no_clusters():
+    X, rng = blobs(3000, 3), np.random.default_rng(0)
+    for weights in (rng.integers(1, 100, 3000), rng.geometric(0.4, 3000)):
+        assert cluster(X, weights=weights).n_clusters == 3
+
+
+def test_copies_at_the_center_hardly_move_the_strength():
+    X = np.random.default_rng(0).normal(size=(2000, 2))
+    plain, piled = (cluster(each).strength.compute() for each in (X, np.pad(X, [(0, 17), (0, 0)])))
+    assert np.median(piled[:2000]) == pytest.approx(np.median(plain), abs=0.02)
