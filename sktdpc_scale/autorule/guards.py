@@ -64,7 +64,8 @@ def margins(context: Context, table: Table, tested: Longs, odds: Floats) -> Floa
 
     if share := lumpiness(context):
         width = np.log(borders[:, t.WEIGHT] / math.comb(context.k + 1, 2))
-        wanted = p.VALLEY_DEPTH * math.sqrt(max(1, 16 / context.k)) + p.WIDTH_PRICE * width
+        noise = max(1, math.sqrt(16 / context.k), context.roughness / UNIT / p.ROUGHEST_LUMPS)
+        wanted = p.VALLEY_DEPTH * noise + p.WIDTH_PRICE * width
         margin += share * (2 * (depth - wanted) - margin)
 
     # A plain peak is found.

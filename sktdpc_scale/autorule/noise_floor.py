@@ -69,6 +69,8 @@ def _quantile(cells: Longs2D, share: float) -> Longs:
 
 def describe(cells: Longs2D, shape: Shape) -> Iterator[Floats2D]:
     """The network's inputs for pooled cells, in batches."""
+    copies, cells = shape.n_rows / shape.n_points, cells.copy()
+    cells[:, ROWS] = np.ceil(cells[:, ROWS] / max(1, copies / p.MOST_COPIES))
     (starts, cluster), rows = _starts(cells), cells[:, ROWS]
     at = cells[:, BIN] - cells[:, BIN].min() - _EDGES[0]
     room = int(at.max()) + _EDGES[-1] + 1
@@ -89,7 +91,7 @@ def describe(cells: Longs2D, shape: Shape) -> Iterator[Floats2D]:
         depths = np.column_stack([mark[c] - here for mark in marks]) / 8
         near = all_rows[:, 4:7].sum(axis=1, keepdims=True)
         facts = np.log(
-            [total / shape.k, shape.k, shape.dimension, len(sizes), shape.n_rows / shape.n_points]
+            [total / shape.k, shape.k, shape.dimension, len(sizes), min(copies, p.MOST_COPIES)]
         )
         yield np.column_stack(
             [
@@ -121,15 +123,15 @@ def _by_network(cells: Longs2D, shape: Shape, net: Network) -> Longs:
     # An even cluster has no tail. In a background, it ends where its density has about halved.
     least, low, median, high = (cells[_quantile(cells, q), BIN] for q in (0.01, 0.25, 0.5, 0.9))
     has_background = (so_far[best] > 0) | (median - least > p.DEEP_BINS)
-    even = has_background & (high - low <= p.EVEN_BINS)
+    even = has_background & (high - low <= p.EVEN_BINS) & (high > low)  # A pile is not even.
     return np.where(even, np.maximum(floor, median - p.EDGE_BINS), floor)
 
 
 def _of_a_field(cells: Longs2D, sizes: Longs, shape: Shape) -> Longs:
     """A *field* is a broad, heavy-tailed cluster of nearly all rows, with compact ones in it.
 
-    It is their background, and keeps only a core of as many rows as they have. They lose
-    what lies beyond a Gaussian's tail.
+    It is their background, and keeps only a core of as many rows as they have. They lose what
+    lies beyond a Gaussian's tail.
     """
     floor, field = np.full(len(sizes), NO_FLOOR), int(sizes.argmax())
     share, guest = sizes[field] / sizes.sum(), np.argsort(sizes)[-2:][0]

@@ -19,7 +19,7 @@ MANY_DIMENSIONS = 4.5, 6.5  # Between these, the reach stops growing and the lin
 LADDER = (-3.0, -2.0, -1.0, 0.0, 1.0, 2.0, 4.0, 8.0, math.inf)
 FEW_MERGES = 16  # A rung below -1 is left once under one group in this many merges, to save time.
 MUCH_SMALLER = 8  # Such a group need not wait to be picked, as it hardly changes the larger one.
-MINOR_SHARE = 1 / 5000  # Of all points. A smaller group tests only its pass, to save time.
+MINOR_SHARE = 1 / 5000  # Of all points. A smaller group tests only passes, to save time.
 CORE_CAUTION = 2.0  # Standard errors off a mean level, so that a lucky handful makes no core.
 
 # The guards. A plain peak rises above its valley by more than the highest of N / k chance bumps.
@@ -37,6 +37,7 @@ LUMPY_ROUGHNESS = 0.15, 0.18  # Beyond that of uniform points.
 # A crowd of small Gaussians is rough too, but its levels spread by under 1.
 LUMPY_SPREAD = 1.15, 1.4
 VALLEY_DEPTH = 1.2  # Between two lumpy clusters, in log density. Chance rarely makes one so deep.
+ROUGHEST_LUMPS = 0.32  # Rougher levels come from uneven weights, and need deeper valleys.
 WIDTH_PRICE = 0.1  # More depth for each log of a border's width.
 
 # Many dimensions, where links say more than the density. Set on three sets of embeddings.
@@ -55,8 +56,9 @@ CLEAR, PILE_CLEAR, VERY_CLEAR = 2.0, 5.0, 20.0
 FEW_POINTS = 17  # Or fewer show no density, since every list holds them all.
 
 # Noise. Levels are counted in bins of an eighth. An even cluster has no tail, so it ends where its
-# density has about halved; those two were set on the chameleon sets.
+# density has about halved. Both constants for that were set on the chameleon sets.
 EVEN_BINS, EDGE_BINS = 6, 7  # From its lowest quarter to its highest tenth; and below its median.
+MOST_COPIES = 20  # For each point, on average. Few scenes have more, so more are scaled down.
 DEEP_BINS = 12  # Under a cluster's top, where a background would lie.
 # A field: where each sign of one has no say, and all.
 FIELD_SHARE = 0.95, 0.98  # Of all rows.

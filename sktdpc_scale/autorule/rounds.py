@@ -2,7 +2,7 @@
 
 A border's *margin* is the log odds that its two groups are different clusters. In a round each
 group picks one border. If its margin is under the threshold, the smaller of two groups that pick
-each other joins the larger, and so does a group that is much smaller than the one it picks.
+each other joins the larger, and so does a much smaller group that picks a higher one.
 """
 
 import math

@@ -221,7 +221,9 @@ class Rule:
         plain *= np.interp(self.d, (1, 1.8), (1.4, 1))
         margin -= 2 * max(0, math.log(0.12 * (small + large) / small))
         margin -= np.interp(depth, (plain / 2, plain), (max(0, math.log(self.n / 4000)), 0))
-        wanted = 1.2 * max(1, 4 / math.sqrt(self.k)) + 0.1 * math.log(width)
+        wanted = 1.2 * max(1, 4 / math.sqrt(self.k), self.roughness / UNIT / 0.32) + 0.1 * math.log(
+            width
+        )
         margin += self.lumpiness() * (2 * (depth - wanted) - margin)
         if depth > plain:
             margin = max(margin, 2 * (depth - plain))

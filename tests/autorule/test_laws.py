@@ -160,10 +160,14 @@ def test_a_peak_on_a_full_lattice_is_found():
     assert adjusted_rand_score(np.arange(3000) // 1000, labels[:3000]) > 0.99
 
 
-def test_uneven_numbers_of_copies_make_no_clusters():
+def test_uneven_numbers_of_copies_make_neither_clusters_nor_noise():
     X, rng = blobs(3000, 3), np.random.default_rng(0)
-    for weights in (rng.integers(1, 100, 3000), rng.geometric(0.4, 3000)):
-        assert cluster(X, weights=weights).n_clusters == 3
+    skewed, piled = np.ceil(rng.lognormal(3, 1, 3000)).astype(int), np.ones(3000, int)
+    piled[cluster(X).center_indices[0]] = 15_000
+    for weights in (rng.integers(1, 100, 3000), skewed, piled, np.full(3000, 10**6)):
+        labels = labels_of(X, weights=weights, noise=True)
+        assert labels.max() == 2
+        assert (labels < 0).mean() < 0.01
 
 
 def test_copies_at_the_center_hardly_move_the_strength():
