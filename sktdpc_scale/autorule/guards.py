@@ -51,8 +51,6 @@ def margins(context: Context, table: Table, tested: Longs, odds: Floats) -> Floa
     groups, borders = table.groups, table.borders.take(tested, axis=0)
     a, b, saddle = borders[:, t.A], borders[:, t.B], borders[:, t.SMOOTH_SADDLE]
     peaks, sizes, passes = groups[:, t.SMOOTH_PEAK], groups[:, t.SIZE], groups[:, t.PASS]
-    if context.link_share:
-        odds = modularity.margins(context, table, tested, odds)
 
     # More rows never hurt: a sliver of a large group pays a price, and so do many trials, unless
     # their valley is nearly plain.
@@ -62,6 +60,8 @@ def margins(context: Context, table: Table, tested: Longs, odds: Floats) -> Floa
     margin = odds - p.SLIVER_PRICE * shortfall.clip(0)
     margin -= p.TRIALS_PRICE * trials * (2 - 2 * depth / plain).clip(0, 1)
 
+    if context.link_share:
+        margin = modularity.margins(context, table, tested, margin)
     if share := lumpiness(context):
         width = np.log(borders[:, t.WEIGHT] / math.comb(context.k + 1, 2))
         noise = max(1, math.sqrt(16 / context.k), context.roughness / UNIT / p.ROUGHEST_LUMPS)

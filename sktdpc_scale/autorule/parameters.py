@@ -13,7 +13,7 @@ FEWEST_FAR_ROWS, ROWS_FOR_ONE = 3, 20  # A tiny input has little tail: there a t
 # many there are too many basins to test. So the reach of a step grows with the root of their count.
 NEAR_SHARE, NEAR_POINTS = 3 / 8, 4000  # Of the k neighbours, with up to this many points.
 MOST_GROWTH = 15  # With more, a step would lead out of a faint clump.
-MANY_DIMENSIONS = 4.5, 6.5  # Between these, the reach stops growing and the links gain their say.
+MANY_DIMENSIONS = 5.0, 6.5  # Between these, the reach stops growing and the links gain their say.
 
 # Rounds of merging. The threshold climbs, so the surest merges come first and all cuts are nested.
 LADDER = (-3.0, -2.0, -1.0, 0.0, 1.0, 2.0, 4.0, 8.0, math.inf)

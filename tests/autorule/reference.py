@@ -65,7 +65,7 @@ class Rule:
         mean = np.floor((self.level + self.level[self.lists].sum(axis=1)) * (1 / (self.k + 1)))
         self.smooth = self.level + np.rint((mean - self.level) / crowding)
         self.roughness = abs(self.level - mean).mean()
-        self.link_share = np.interp(self.d, (4.5, 6.5), (0, 1))
+        self.link_share = np.interp(self.d, (5, 6.5), (0, 1))
         self.climb()
         self.merges = list(self.rounds())
 
@@ -210,6 +210,8 @@ class Rule:
     def guarded(self, margin, sides, links, members, touching):
         small, large = (len(members[g]) for g in sides)
         width = sum(link[2] for link in links) / math.comb(self.k + 1, 2)
+        margin -= 2 * max(0, math.log(0.12 * (small + large) / small))
+        margin -= np.interp(depth, (plain / 2, plain), (max(0, math.log(self.n / 4000)), 0))
         by_links = 2 * math.log((3 * large / self.n + 0.02) / (width / small))
         margin += self.link_share * (min(by_links, margin + 0.6 * min(by_links, 5)) - margin)
         top, highest = min(
@@ -219,8 +221,6 @@ class Rule:
         noise = 0.26 * max(4 / math.sqrt(self.k), self.roughness / UNIT / 0.14)
         plain = noise * math.sqrt(2 * math.log(max(2, self.n / self.k))) + 0.3
         plain *= np.interp(self.d, (1, 1.8), (1.4, 1))
-        margin -= 2 * max(0, math.log(0.12 * (small + large) / small))
-        margin -= np.interp(depth, (plain / 2, plain), (max(0, math.log(self.n / 4000)), 0))
         wanted = 1.2 * max(1, 4 / math.sqrt(self.k), self.roughness / UNIT / 0.32) + 0.1 * math.log(
             width
         )
