@@ -57,6 +57,7 @@ def margins(context: Context, table: Table, tested: Longs, odds: Floats) -> Floa
     depth, plain = (np.minimum(peaks[a], peaks[b]) - saddle) / UNIT, plain_depth(context)
     shortfall = np.log(p.SLIVER_SHARE * (sizes[a] + sizes[b]) / np.minimum(sizes[a], sizes[b]))
     trials = math.log(max(1, context.n_points / p.TRIALS_POINTS))
+    trials *= 1 - _ramp(context.dimension, *p.TRIALS_DIMENSIONS)
     margin = odds - p.SLIVER_PRICE * shortfall.clip(0)
     margin -= p.TRIALS_PRICE * trials * (2 - 2 * depth / plain).clip(0, 1)
 

@@ -28,6 +28,7 @@ SKEW_POINTS, SKEW = 10**6, 0.07  # The very highest bumps outgrow that, by this 
 THIN_DIMENSIONS, THIN_FACTOR = (1.0, 1.8), 1.4  # On a line, no path leads around a chance dip.
 SLIVER_SHARE, SLIVER_PRICE = 0.12, 2.0  # Of two groups together; per log of the shortfall.
 TRIALS_POINTS, TRIALS_PRICE = 4000, 1.0  # More points give more borders that can look real.
+TRIALS_DIMENSIONS = 8, 14  # Where that price fades: in so many, even real valleys are shallow.
 
 # Lumpy data, on which the network is unsteady. Set on the places and the large benchmark sets.
 LUMPY_POINTS = 1000, 4500  # Where the depth of a valley gets no say, and all. Few points are rough.

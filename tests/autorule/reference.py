@@ -211,7 +211,6 @@ class Rule:
         small, large = (len(members[g]) for g in sides)
         width = sum(link[2] for link in links) / math.comb(self.k + 1, 2)
         margin -= 2 * max(0, math.log(0.12 * (small + large) / small))
-        margin -= np.interp(depth, (plain / 2, plain), (max(0, math.log(self.n / 4000)), 0))
         by_links = 2 * math.log((3 * large / self.n + 0.02) / (width / small))
         margin += self.link_share * (min(by_links, margin + 0.6 * min(by_links, 5)) - margin)
         top, highest = min(
