@@ -53,6 +53,15 @@ def mix(a: int, b: int) -> int:
 
 
 @inline
+def precedes(rows: Longs2D, a: int, b: int, order: tuple[int, ...]) -> bool:
+    """Whether row a is lower than row b, in the first column of `order` where they differ."""
+    for column in order:
+        if rows[a, column] != rows[b, column]:
+            return bool(rows[a, column] < rows[b, column])
+    return False
+
+
+@inline
 def coarse_square(level: Any) -> int:
     coarse = (level + (1 << COARSE - 1)) >> COARSE
     return coarse * coarse

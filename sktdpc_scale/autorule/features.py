@@ -8,7 +8,7 @@ import numpy as np
 from sktdpc_scale.autorule import border_table as t
 from sktdpc_scale.autorule.border_table import Table
 from sktdpc_scale.autorule.levels import link_share
-from sktdpc_scale.jit.compile import Floats2D, Longs, Longs2D, inline, kernel
+from sktdpc_scale.jit.compile import Floats2D, Longs, inline, kernel
 from sktdpc_scale.search.density import UNIT
 
 _OF_DATA, _OF_BORDER, _OF_GROUP = 6, 14, 20
@@ -48,14 +48,6 @@ def soft(units: float) -> float:
     return math.copysign(math.sqrt(abs(units) / UNIT + 0.25) - 0.5, units)
 
 
-@inline
-def is_smaller(groups: Longs2D, a: int, b: int) -> bool:
-    for column in t.GROUP_ORDER:
-        if groups[a, column] != groups[b, column]:
-            return bool(groups[a, column] < groups[b, column])
-    return False
-
-
 @kernel
 def _describe(context: Context, table: Table, tested: Longs, out: Floats2D) -> None:
     groups, borders = table
@@ -71,7 +63,7 @@ def _describe(context: Context, table: Table, tested: Longs, out: Floats2D) -> N
         for column in range(_OF_DATA):
             out[row, column] = out[0, column]
         small, large, sent = borders[e, t.A], borders[e, t.B], borders[e, t.FROM_A]
-        if is_smaller(groups, large, small):
+        if t.precedes(groups, large, small, t.GROUP_ORDER):
             small, large, sent = large, small, borders[e, t.FROM_B]
         links, weight = borders[e, t.FROM_A] + borders[e, t.FROM_B], borders[e, t.WEIGHT]
         level = borders[e, t.WEIGHTED_LEVEL] / weight

@@ -72,7 +72,7 @@ def survey(values: Floats2D, k: int, metric: Metric | None = None) -> Survey:
         density.measure(found, counts, ids, counts, k, n == len(values), around)
     own, graph = parents.Points(points, around.rho, rows, ids), found.targets
     nearest, fallback = parents.to_parents(
-        metric, own, parents.first_higher(graph, own.rho, own.rho, rows), True
+        metric, own, parents.first_denser(graph, own.rho, rows), True
     )
     parents.nearest_denser(metric, index.tree, own, own, fallback, nearest)
     top = int(nearest.ids.argmin())

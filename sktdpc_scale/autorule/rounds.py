@@ -16,7 +16,7 @@ from sktdpc_scale.autorule import guards, network
 from sktdpc_scale.autorule import parameters as p
 from sktdpc_scale.autorule.border_table import Table, combine, renamed
 from sktdpc_scale.autorule.features import Context, describe
-from sktdpc_scale.jit.compile import Flags, Floats, Longs, Longs2D, inline, kernel
+from sktdpc_scale.jit.compile import Flags, Floats, Longs, Longs2D, kernel
 from sktdpc_scale.search.density import UNIT
 from sktdpc_scale.tiling.partition import distinct
 from sktdpc_scale.tiling.pointers import compress
@@ -53,14 +53,6 @@ def refresh(table: Table, a: Longs, b: Longs) -> None:
     _refresh(table.groups, table.borders, a, b)
 
 
-@inline
-def _is_wider(borders: Longs2D, e: int, f: int) -> bool:
-    for column in t.BORDER_ORDER:
-        if borders[e, column] != borders[f, column]:
-            return bool(borders[e, column] > borders[f, column])
-    return False
-
-
 @kernel
 def _pick(borders: Longs2D, margins: Floats, best: Longs) -> None:
     for e in range(len(borders)):
@@ -70,7 +62,7 @@ def _pick(borders: Longs2D, margins: Floats, best: Longs) -> None:
                 if (
                     f < 0
                     or margins[e] < margins[f]
-                    or (margins[e] == margins[f] and _is_wider(borders, e, f))
+                    or (margins[e] == margins[f] and t.precedes(borders, f, e, t.BORDER_ORDER))
                 ):
                     best[g] = e
 
@@ -81,8 +73,8 @@ def _is_minor(context: Context, sizes: Longs) -> Flags:
 
 def _worth_testing(context: Context, table: Table) -> Longs:
     """Every pass, and all borders between groups that are not minor."""
-    (groups, borders), is_major = table, ~_is_minor(context, table.groups[:, t.SIZE])
-    a, b, saddle, passes = (*borders[:, [t.A, t.B, t.SMOOTH_SADDLE]].T, groups[:, t.PASS])
+    a, b, saddle = table.borders[:, [t.A, t.B, t.SMOOTH_SADDLE]].T
+    passes, is_major = table.groups[:, t.PASS], ~_is_minor(context, table.groups[:, t.SIZE])
     is_pass = (saddle == passes[a]) | (saddle == passes[b])
     return np.flatnonzero(is_pass | (is_major[a] & is_major[b]))
 

@@ -43,28 +43,26 @@ def is_denser(rho: float, row: int, than_rho: float, than_row: int) -> bool:
 
 
 @kernel
-def _first_higher(graph: Ints2D, heights: Floats, rho: Floats, rows: Longs, out: Longs) -> None:
+def _first_denser(graph: Ints2D, rho: Floats, rows: Longs, out: Longs) -> None:
     early = min(8, graph.shape[1])
     for i in range(len(graph)):
         out[i], high = -1, 1 << early  # The first few are tested with no branch to mispredict.
         for first in range(early):
-            high |= int(heights[np.uint32(graph[U(i), U(first)])] >= heights[U(i)]) << first
+            high |= int(rho[np.uint32(graph[U(i), U(first)])] >= rho[U(i)]) << first
         for place in range(simd.lowest(high), graph.shape[1]):
             j = graph[i, place]
-            if heights[j] > heights[i] or (
-                heights[j] == heights[i] and is_denser(rho[j], rows[j], rho[i], rows[i])
-            ):
+            if is_denser(rho[j], rows[j], rho[i], rows[i]):
                 out[i] = j
                 break
 
 
-def first_higher(graph: Ints2D, heights: Floats, rho: Floats, rows: Longs) -> Longs:
-    """Each point's first neighbour that is higher, or as high and denser; -1 if there is none.
+def first_denser(graph: Ints2D, rho: Floats, rows: Longs) -> Longs:
+    """Each point's first neighbour that is denser; -1 if there is none.
 
     `graph` is (n, k) and holds positions in the other arrays, whose first n are its own points.
     """
     out = np.empty(len(graph), np.int64)
-    _first_higher(graph, heights, rho, rows, out)
+    _first_denser(graph, rho, rows, out)
     return out
 
 

@@ -18,7 +18,7 @@ from sktdpc_scale.search.approximate import probing
 from sktdpc_scale.search.approximate.candidates import Offered, asking, largest, offer
 from sktdpc_scale.search.exact import across_tiles
 from sktdpc_scale.search.neighbors import Merged, no_merged
-from sktdpc_scale.search.parents import Nearest, Points, first_higher, nearest_denser, to_parents
+from sktdpc_scale.search.parents import Nearest, Points, first_denser, nearest_denser, to_parents
 from sktdpc_scale.search.stored_lists import Lengths, measure_to, read_graph
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.folder import Record
@@ -93,7 +93,7 @@ def _shortcut(job: Job, tile: int) -> tuple[Points, Nearest, Longs]:
     points, neighbors, n = lengths.points, graph.neighbors, len(graph.neighbors)
     rho = job.with_halo("graph", "rho", tile, graph.halo)
     own = Points(points, rho, graph.rows(job, tile), graph.ids(job, tile))
-    parents = first_higher(neighbors, rho, rho, own.rows)
+    parents = first_denser(neighbors, rho, own.rows)
     best, rest = to_parents(job.metric, own, parents, not lengths.are_stored)
     fallback, leaving = rest[parents[rest] < 0], rest[parents[rest] >= 0]
     if lengths.are_stored:
