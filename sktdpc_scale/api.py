@@ -7,18 +7,19 @@ from typing import Any, Literal, Unpack, overload
 from sktdpc_scale.engine import cuts, session
 from sktdpc_scale.engine.budget import check_disk
 from sktdpc_scale.engine.executor import executing
-from sktdpc_scale.engine.inputs import open_input
+from sktdpc_scale.engine.inputs import Input, open_input
+from sktdpc_scale.engine.lazy import blind_workers
 from sktdpc_scale.engine.plan import first_plan
 from sktdpc_scale.engine.progress import Progress
+from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.outputs.targets import check_apart
-from sktdpc_scale.query.delivery import check_outputs, wants_map
-from sktdpc_scale.query.maps import check_mappable
+from sktdpc_scale.query import delivery, maps
 from sktdpc_scale.result import Result, from_entry, publish
-from sktdpc_scale.settings import is_given, load
+from sktdpc_scale.settings import Settings, is_given, load
 from sktdpc_scale.settings.keywords import ClusterKeywords
 from sktdpc_scale.settings.signatures import showing
 from sktdpc_scale.store import workspace
-from sktdpc_scale.store.activity import warn
+from sktdpc_scale.store.activity import recording_warnings
 from sktdpc_scale.store.backends import LocalBackend, TemporaryBackend, open_backend
 from sktdpc_scale.store.manifest import find_entry, read_manifest
 from sktdpc_scale.tracking.chains import check_follow
@@ -68,30 +69,43 @@ def cluster(
         A `ValueError`, for input or settings that cannot be used.
     """
     settings = load({"store": store, "dry_run": dry_run, **options})
+    with recording_warnings():
+        return _cluster(X, settings, is_given("n_neighbors", options))
+
+
+def _check_input(given: Input) -> None:
+    """Refuse what the settings ask for and this input cannot give."""
+    source, settings = given.source, given.settings
+    cuts.check_summaries(settings, source.keep)
+    delivery.cloud_files(given.recorded, settings)
+    if delivery.wants_map(settings):
+        maps.check_mappable(given.columns, source.times, settings.metric, settings.pca)
+        maps.check_system(settings, maps.crs_under(settings.metric, source.crs))
+
+
+def _cluster(X: Any, settings: Settings, k_is_given: bool) -> Result | dict[str, Any]:
     spared = [X, *settings.graph_parts]
-    check_outputs(settings, *spared, settings.store)
+    delivery.check_outputs(settings, *spared, settings.store)
     check_follow(settings)
     progress, backend, manifest = Progress(settings.quiet), None, None
     if settings.store is not None:
         backend = open_backend(settings.store, settings.storage_options)
         manifest = read_manifest(backend)
         check_apart(settings.store, spared, settings.storage_options)
-    given = open_input(X, settings, is_given("n_neighbors", options))
+    given = open_input(X, settings, k_is_given, manifest.result if manifest else None)
     source, settings = given.source, given.settings
-    cuts.check_summaries(settings, source.keep)
-    if wants_map(settings):
-        check_mappable(given.columns, source.times, settings.metric, settings.pca)
+    _check_input(given)
     if given.columns:
-        progress.note(str(source))
-    if source.in_degrees and not is_given("metric", options):
-        warn(
-            f"{source.name} is in degrees, which are no unit of distance. Pass --metric haversine "
-            "to measure in metres, or --metric euclidean to go on as it is."
-        )
+        progress.note(str(given))
     with executing(settings, progress) as executor:
         if backend is None and executor.client is not None:
             backend = TemporaryBackend()
             executor.reach(backend)  # Before the plan, which depends on where the run takes place.
+        if source.spool and executor.client and blind_workers(executor.client, source.spool):
+            raise InputError(
+                f"The workers cannot read {source.name} from this machine. Save it as Parquet "
+                "where they see it, and pass that path."
+            )
         plan = first_plan(given, executor.resources)
         executor.n_jobs = plan.n_jobs
         if not settings.dry_run:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from sktdpc_scale.api import cluster
 from sktdpc_scale.engine.budget import workers_for
 from sktdpc_scale.errors import import_extra
+from sktdpc_scale.io import roles
 from sktdpc_scale.redaction import guarded_options, guarded_urls
 from sktdpc_scale.settings.signatures import describing
 from sktdpc_scale.store import earlier_formats
@@ -120,7 +121,8 @@ class SKTDPC(ClusterMixin, BaseEstimator):
             scalar = np.isscalar(sample_weight)
             sample_weight = np.full(len(X), sample_weight) if scalar else np.asarray(sample_weight)
         options = self.get_params(deep=False) | {"weights": sample_weight, "mass": mass}
-        self.result_ = cluster(self._named(X), quiet=True, **options)
+        data = self._named(X)
+        self.result_ = cluster(data, columns=self._columns(data), quiet=True, **options)
         self.labels_ = self.result_.labels.compute(scheduler="synchronous")
         self.probabilities_ = self.result_.strength.compute(scheduler="synchronous")
         self.center_indices_ = self.result_.center_indices
@@ -142,9 +144,22 @@ class SKTDPC(ClusterMixin, BaseEstimator):
         labels = self.result_.predict(self._named(X) if by_name else X, quiet=True)
         return np.asarray(labels.compute(scheduler="threads", num_workers=workers_for(self.n_jobs)))
 
+    def _columns(self, data: Any) -> list[int] | None:
+        """All as they are, unless haversine can tell the latitude by its name."""
+        if not isinstance(data, pandas.DataFrame):
+            return None
+        names = list(data.columns)
+        is_known = all(roles.coordinates(names)) or {"x", "y"} <= set(map(roles.axis_of, names))
+        return None if self.metric == "haversine" and is_known else list(range(len(names)))
+
     def _named(self, X: Any) -> Any:
         """Haversine and factors go by the columns' names, which scikit-learn's checks take off."""
-        by_name = self.metric == "haversine" or self.scale not in ("none", "minmax", "standard")
+        by_name = self.metric == "haversine" or self.scale not in (
+            None,
+            "none",
+            "minmax",
+            "standard",
+        )
         if not by_name or not hasattr(self, "feature_names_in_"):
             return X
         return pandas.DataFrame(X, columns=self.feature_names_in_, copy=False)

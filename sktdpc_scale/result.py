@@ -19,10 +19,13 @@ from sktdpc_scale.io.outputs import targets
 from sktdpc_scale.query import delivery, maps, prediction, strength, tables, views
 from sktdpc_scale.query.delivery import check_outputs, wants_map
 from sktdpc_scale.query.exemplars import exemplars
+from sktdpc_scale.query.label_rows import LabelRows
+from sktdpc_scale.query.lazy_frame import lazy_frame
 from sktdpc_scale.query.prediction import Question
 from sktdpc_scale.settings import PREDICT_SETTINGS, RECUT_SETTINGS, Settings, load
 from sktdpc_scale.settings.keywords import PredictKeywords, RecutKeywords
 from sktdpc_scale.settings.signatures import showing
+from sktdpc_scale.store.activity import recording_warnings
 from sktdpc_scale.store.backends import Backend, open_backend
 from sktdpc_scale.store.manifest import Entry, Run
 from sktdpc_scale.store.writer import copy_result
@@ -102,7 +105,7 @@ class Result:
 
     @property
     def summary(self) -> dict[str, Any]:
-        """The counts, columns, settings and seconds that `--json` prints."""
+        """The counts, columns, settings, warnings and seconds that `--json` prints."""
         job, content = self._job, self._job.summary("ingest")
         kind = job.summary("graph").get("kind", "exact")
         summary = {
@@ -119,6 +122,7 @@ class Result:
             "columns": job.columns,
             "source": self._entry.source,
             "settings": self._entry.settings,
+            "warnings": [*self._entry.fit_warnings, *self._entry.cut_warnings],
             "seconds": self._entry.seconds,
         }
         return dict(json.loads(json.dumps(summary)))
@@ -157,8 +161,12 @@ class Result:
         return views.sparse_graph(self._job)
 
     def to_dataframe(self) -> Any:
-        """A lazy Dask frame of row, the kept columns, label, rho, delta and parent."""
-        return views.lazy_frame(self._job)
+        """A lazy Dask frame of row, the kept columns, label, rho, delta and parent.
+
+        If the input was a data frame, this one has its index.
+        """
+        exported = "rho", "delta", "parent"
+        return lazy_frame(LabelRows(self._job, self._entry.source, exported=exported))
 
     def save(
         self, path: str | os.PathLike[str], storage_options: dict[str, Any] | None = None
@@ -193,9 +201,10 @@ class Result:
         if name is not None and (not isinstance(name, str) or not name.isprintable() or not name):
             raise InputError(f"name must be some printable text, not {name!r}.")
         check_outputs(settings, *self._own_paths())
-        if wants_map(settings):
-            maps.check(self._job)
-        with cuts.recutting(self._job, self._run, self._entry, settings, name) as draft:
+        self._check_map(settings)
+        delivery.check_cloud_is_unchanged(self._job, self._entry, settings)
+        recutting = cuts.recutting(self._job, self._run, self._entry, settings, name)
+        with recording_warnings(), recutting as draft:
             return publish(draft, settings)
 
     @showing
@@ -222,8 +231,7 @@ class Result:
                 "Cluster the vectors together with the graph."
             )
         check_outputs(settings, X, *self._own_paths())
-        if wants_map(settings):
-            maps.check(self._job)
+        self._check_map(settings)
         progress, fitted = Progress(settings.quiet), self._entry.settings
         source = prediction.open_new_rows(self._job, self._entry.source, X, settings)
         limit = fitted["max_distance"] if settings.max_distance is None else settings.max_distance
@@ -239,6 +247,11 @@ class Result:
                 crs = maps.crs_of(self._job, self._entry.source)
                 answer = prediction.to_file(self._job, question, source, crs, settings, executor)
         return tuple(answer) if return_distance else answer.labels
+
+    def _check_map(self, settings: Settings) -> None:
+        if wants_map(settings):
+            maps.check(self._job)
+            maps.check_system(settings, maps.crs_of(self._job, self._entry.source))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, (pickles.pack(self._job, self._run, self._entry),)
@@ -296,7 +309,7 @@ def publish(draft: Draft, settings: Settings) -> Result:
     """Nothing is replaced, in the store or outside it, until every output is whole."""
     result = Result(draft.job, draft.run, draft.entry)
     with targets.Outbox(settings.storage_options) as outbox:
-        delivery.write_outputs(draft.job, draft.entry.source, settings, outbox)
+        delivery.write_outputs(draft, settings, outbox)
         draft.switch()
         outbox.put_in_place()
     draft.settle(wrote_changes=settings.changes is not None)

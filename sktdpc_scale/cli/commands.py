@@ -56,11 +56,14 @@ def run(source: str | None, **options: Any) -> None:
     settings = load(options)
     if source is None and not settings.is_graph_given:
         raise click.UsageError("Missing argument 'INPUT'.")
-    if not (settings.store or any(settings.of("output").values()) or settings.dry_run):
-        raise InputError("Give --store DIR to keep the result, or -o FILE for the labels alone.")
     from sktdpc_scale.api import cluster
 
     _show(cluster(source, **options), settings)
+    if not (settings.store or settings.outputs or settings.dry_run or settings.json):
+        click.echo(
+            "Nothing was saved. Add -o labels.csv for the labels, with --keep '*' for all your "
+            "columns beside them, or --store DIR to keep the whole result."
+        )
 
 
 @sktdpc.command()

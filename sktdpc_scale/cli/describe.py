@@ -90,6 +90,7 @@ def describe(result: Result, facts: dict[str, Any]) -> str:
     lines = {
         "input": summary["source"]["name"],
         "columns": listed(summary["columns"]) or "none",
+        "metric": ", ".join(filter(None, [settings.pop("metric"), summary["source"].get("why")])),
         "settings": ", ".join(f"{name}={value}" for name, value in settings.items()),
         "points": f"{summary['n_points']:,} distinct, {summary['n_fallback']:,} local peaks",
         "tiles": f"{summary['n_tiles']:,}",
@@ -104,7 +105,8 @@ def describe(result: Result, facts: dict[str, Any]) -> str:
     if "faults" in facts:
         lines["verified"] = "every chunk is present and passes its checksum"
     facts_shown = (f"{name:>9}: {text}" for name, text in lines.items())
-    return "\n".join([describe_clusters(result), "", *facts_shown])
+    warned = (f"{'warning':>9}: {text}" for text in summary["warnings"])
+    return "\n".join([describe_clusters(result), "", *facts_shown, *warned])
 
 
 def describe_pruned(pruned: Pruned, cut: str | None, dry_run: bool) -> str:

@@ -19,7 +19,7 @@ from sktdpc_scale.errors import InputError
 from sktdpc_scale.settings import Settings, load, names_in
 from sktdpc_scale.stages.summaries import wanted
 from sktdpc_scale.store import ledger
-from sktdpc_scale.store.activity import warn
+from sktdpc_scale.store.activity import recorded_warnings, warn
 from sktdpc_scale.store.backends import Backend, MemoryBackend, TemporaryBackend
 from sktdpc_scale.store.earlier_formats import version_of
 from sktdpc_scale.store.folder import Folder
@@ -47,10 +47,13 @@ class Draft:
     job: Job
     run: Run
     entry: Entry
+    executor: Executor
     writer: Writer | None = None  # None if no store is to keep it.
     manifest: Manifest = field(default_factory=Manifest)  # The store's, once it has switched.
 
     def switch(self) -> None:
+        fitted = self.entry.fit_warnings
+        self.entry.cut_warnings = [text for text in recorded_warnings() if text not in fitted]
         if self.writer:
             self.writer.switch(self.manifest)
 
@@ -103,7 +106,9 @@ def cut(
     chosen = fitted.settings | settings.of("cut", "describe") | {"follow": follow}
     seconds = {n: s for n, s in fitted.seconds.items() if n in job.folders or n not in STAGES}
     seconds |= builder.executor.progress.seconds
-    return job, Entry(job.paths, chosen, seconds, fitted.source, next_id, chain)
+    return job, Entry(
+        job.paths, chosen, seconds, fitted.source, next_id, chain, fitted.fit_warnings
+    )
 
 
 @contextlib.contextmanager
@@ -146,7 +151,7 @@ def recutting(
         task = _task_bytes(job, settings, reads_graph, earlier is not None)
         executor.n_jobs = jobs_within(settings, executor.n_jobs, task)
         made, entry = cut(builder, fitted, entry, earlier, found)
-        draft = Draft(job_of(home, entry.stages) if writer else made, run, entry)
+        draft = Draft(job_of(home, entry.stages) if writer else made, run, entry, executor)
         if writer and name is not None:
             named = writer.manifest.cuts | {name: entry}
             draft.writer, draft.manifest = writer, dataclasses.replace(writer.manifest, cuts=named)

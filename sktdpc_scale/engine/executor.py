@@ -61,8 +61,9 @@ class Executor:
             # glibc keeps freed memory up to twice the largest block that it has seen freed. Fresh
             # pages cost more than the work on them, so it is shown one, which is never touched.
             np.empty(_FREED_BYTES, np.uint8)
+            command = self._stop, activity.recorded_warnings()
             self._pools[self.n_jobs] = ThreadPoolExecutor(
-                self.n_jobs, "sktdpc", activity.stop_on, (self._stop,)
+                self.n_jobs, "sktdpc", activity.join_command, command
             )
         options = {"pool": self._pools[self.n_jobs]}
         errors: dict[int, SktdpcError] = {}

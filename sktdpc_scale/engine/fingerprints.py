@@ -16,7 +16,7 @@ from sktdpc_scale.store.manifest import Run
 from sktdpc_scale.tiling.job import Job
 
 _GROUPS = "input", "fit", "cut", "describe", "run"
-_DEFAULTS = Settings().of(*_GROUPS)
+_DEFAULTS = Settings(metric="euclidean", scale="none").of(*_GROUPS)  # As `open_input` settles them.
 
 
 class Basis(NamedTuple):
@@ -45,6 +45,7 @@ def values_pass(run: Run, source: Source, settings: Settings) -> bool:
 def ingest_path(run: Run, source: Source, settings: Settings) -> str:
     facts: Record = {"used": source.columns, "weighed_by": source.weight, "kept": source.keep}
     facts["passing"] = len(source.columns) <= NARROW and values_pass(run, source, settings)
+    facts |= {"row_index": source.index} if source.index else {}
     basis = Basis("ingest", STAGES["ingest"].version, {}, _chosen("ingest", settings), facts)
     return _path(run, basis, settings, Job({}))
 

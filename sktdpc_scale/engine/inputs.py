@@ -8,16 +8,20 @@ from typing import Any
 from sktdpc_scale.engine.budget import reading_room
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.given_graph import GivenGraph, RowNumbers
-from sktdpc_scale.io.opening import open_source
-from sktdpc_scale.io.source import Request, Source
+from sktdpc_scale.io.opening import open_source, rereadable
+from sktdpc_scale.io.source import Request, Source, listed, quoted
 from sktdpc_scale.settings import Settings
+from sktdpc_scale.store import earlier_formats
 from sktdpc_scale.store.activity import warn
+from sktdpc_scale.store.manifest import Entry
 
 _OF_VECTORS = ("columns", "keep", "follow", "period", "scale", "pca", "probes")
 _RECORDED = (
     *("name", "path", "files", "chosen", "in_order", "weight", "mass", "scaled", "day_first"),
-    *("left_out", "crs", "geometry"),
+    *("left_out", "crs", "geometry", "format", "as_before"),
 )
+_DISTANCES = ("max_distance", "max_gap", "rho_min", "delta_min")
+_REASONS_SHOWN = 30
 
 
 @dataclass
@@ -25,11 +29,17 @@ class Input:
     data: Any
     settings: Settings  # They name a given graph by its fingerprint, as the manifest does.
     graph: GivenGraph | None = None
+    earlier: dict[str, Any] | None = None  # See `Request`.
+    why: str = ""  # Why the metric is what it is, if it was left to us.
+    is_unscaled: bool = False  # Whether it was left to us to take the columns as they are.
 
     @property
     def selection(self) -> dict[str, Any]:
         """The settings that decide what is read, as the manifest holds them."""
-        chosen = self.settings.of("input") | {"haversine": self.settings.metric == "haversine"}
+        metric = self.settings.metric
+        is_open = metric == "auto" and not self.settings.has_own_units
+        chosen = self.settings.of("input") | {"with_index": True}
+        chosen["haversine"] = None if is_open else metric == "haversine"
         chosen |= {"scaled": list(self.settings.factors)} if self.settings.factors else {}
         return {n: list(each) if isinstance(each, tuple) else each for n, each in chosen.items()}
 
@@ -39,6 +49,7 @@ class Input:
         more: dict[str, Any] = {
             "storage_options": given.storage_options,
             "room": reading_room(given),
+            "earlier": self.earlier,
         }
         return open_source(self.data, Request(**selection | arrays | more))
 
@@ -62,8 +73,17 @@ class Input:
     @property
     def recorded(self) -> dict[str, Any]:
         """What the manifest says of the source."""
-        about = {name: getattr(self.source, name) for name in _RECORDED}
+        about = record_of(self.source) | {"why": self.why}
         return about | ({"graph_paths": self.graph.paths} if self.graph else {})
+
+    def __str__(self) -> str:
+        source, why = self.source, f", {self.why}" * bool(self.why)
+        text = f"Using columns {listed(source.columns)} of {source.name}"
+        text += f" with the {self.settings.metric} metric{why}."
+        if reasons := [f"{quoted(name)} ({reason})" for name, reason in source.left_out.items()]:
+            more = ", ..." * (len(reasons) > _REASONS_SHOWN)
+            text += f" Left out: {', '.join(reasons[:_REASONS_SHOWN])}{more}."
+        return text
 
     def check_rows(self, n_rows: int | None) -> None:
         if self.graph and n_rows not in (None, self.graph.n_rows):
@@ -73,18 +93,49 @@ class Input:
             )
 
 
-def open_input(data: Any, settings: Settings, k_is_given: bool) -> Input:
+def record_of(source: Source) -> dict[str, Any]:
+    about = {name: getattr(source, name) for name in _RECORDED}
+    return about | ({"file_rows": source.lengths} if source.is_listed else {})
+
+
+def open_input(data: Any, settings: Settings, k_is_given: bool, stored: Entry | None) -> Input:
+    """With settings that leave nothing open. `stored` is the result that the store has."""
+    data = rereadable(data)
     if settings.is_graph_given:
         given = _with_graph(data, settings, k_is_given)
     elif data is None:
         raise InputError("There is nothing to cluster. Give the rows, or a graph of them.")
     else:
         given = Input(data, settings)
-    given.check_rows(given.source.n_rows)
-    if settings.factors:  # By the names that the source has.
-        factors = dict(zip(given.source.scaled, settings.factors.values(), strict=True))
-        given.settings = dataclasses.replace(given.settings, scale=factors)
+    given.earlier = earlier_formats.standing_choice(stored, settings.metric, settings.columns)
+    source, settings = given.source, given.settings
+    given.check_rows(source.n_rows)
+    factors = dict(zip(source.scaled, settings.factors.values(), strict=True))  # By its own names.
+    given.is_unscaled = settings.scale is None
+    given.settings = dataclasses.replace(settings, scale=factors or settings.scale or "none")
+    if settings.metric == "auto":
+        _settle_metric(given)
     return given
+
+
+def _settle_metric(given: Input) -> None:
+    source, settings = given.source, given.settings
+    if not source.haversine:
+        given.settings = dataclasses.replace(settings, metric="euclidean")
+        if source.named and not settings.has_own_units:
+            given.why = "since they are not known as one latitude and longitude"
+            given.why = "as the store has it" if source.as_before else given.why
+        return
+    if doubtful := [name for name in _DISTANCES if getattr(settings, name) is not None]:
+        raise InputError(
+            f"{source.name} has places in degrees, so the unit of {doubtful[0]} is in doubt. Pass "
+            "--metric haversine if it is in metres, or --metric euclidean if it is in degrees."
+        )
+    given.why = (
+        "since its points are in degrees" if source.geometry else "since they are named as places"
+    )
+    columns = settings.columns and tuple(source.chosen)  # With the latitude first.
+    given.settings = dataclasses.replace(settings, metric="haversine", columns=columns)
 
 
 def _with_graph(data: Any, settings: Settings, k_is_given: bool) -> Input:

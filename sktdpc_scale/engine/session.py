@@ -3,10 +3,10 @@
 import contextlib
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
-from sktdpc_scale.engine import cuts, identity, runner
+from sktdpc_scale.engine import cuts, identity, runner, units
 from sktdpc_scale.engine.budget import check_disk
 from sktdpc_scale.engine.cuts import Draft
 from sktdpc_scale.engine.executor import Executor
@@ -16,9 +16,9 @@ from sktdpc_scale.engine.plan import Plan, plan_job
 from sktdpc_scale.engine.runner import Builder
 from sktdpc_scale.engine.stage_table import FITTED
 from sktdpc_scale.errors import DamagedStoreError, InputError
-from sktdpc_scale.stages.transform import warn_of_units
-from sktdpc_scale.store.activity import warn
+from sktdpc_scale.store.activity import recorded_warnings, warn
 from sktdpc_scale.store.backends import Backend, LocalBackend
+from sktdpc_scale.store.earlier_formats import standing_choice
 from sktdpc_scale.store.folder import Folder, Record
 from sktdpc_scale.store.manifest import Entry, Manifest, Run
 from sktdpc_scale.store.writer import Writer, writing
@@ -26,7 +26,7 @@ from sktdpc_scale.tiling.job import Job, job_of
 from sktdpc_scale.tracking import chains
 from sktdpc_scale.tracking.chains import Earlier
 
-_OF_THE_FILE = ("separator", "decimal", "encoding", "header")
+_OF_THE_FILE = ("separator", "decimal", "encoding", "header", "comment")
 
 
 @contextlib.contextmanager
@@ -48,7 +48,8 @@ def drafting(given: Input, plan: Plan, backend: Backend, executor: Executor) -> 
             run.refused = True
             writer.save()
             raise
-        yield Draft(job_of(backend, entry.stages), run, entry, writer, Manifest(run, entry, named))
+        job, manifest = job_of(backend, entry.stages), Manifest(run, entry, named)
+        yield Draft(job, run, entry, executor, writer, manifest)
 
 
 @dataclass
@@ -57,6 +58,7 @@ class _Session:
     run: Run
     given: Input
     executor: Executor
+    fit_warnings: Sequence[str] = ()
 
     def _builder(self, given: Input) -> Builder:
         outside = {"graph": given.graph} if given.graph else {}
@@ -89,6 +91,9 @@ class _Session:
                 warn(f"There {rows}, so n_neighbors is lowered from {settings.n_neighbors} to {k}.")
 
         job = self._fit(Job({}), self.given, begin)
+        old = manifest.result  # A stage that was kept has not warned again.
+        kept = old.fit_warnings if old and job.paths.items() <= old.stages.items() else ()
+        self.fit_warnings = list(dict.fromkeys([*kept, *recorded_warnings()]))
         entry = self._cut(job, self.given, earlier, self.given.recorded)
         if self.run is manifest.run and manifest.result:
             cuts.warn_of_new_versions("The store's result", manifest.result, entry)
@@ -165,7 +170,9 @@ class _Session:
         taken = ["memory_limit", "index", "max_turnover", "storage_options", *arrays]
         taken += [*_OF_THE_FILE] * is_new + ["graph"] * bool(graph)
         settings = dataclasses.replace(own, **{name: getattr(ours, name) for name in taken})
-        return Input(self.given.data, settings, graph)
+        return Input(
+            self.given.data, settings, graph, standing_choice(entry, own.metric, own.columns)
+        )
 
     def _fit(
         self, job: Job, given: Input, begin: Callable[[Job, Plan, int], None] | None = None
@@ -185,15 +192,17 @@ class _Session:
         if begin:
             begin(job, plan, builder.settings.n_neighbors)
         ready = identity.restore_values(builder, job, given) if was_read else {}
-        job = builder.build(job, "transform", ready)
         if begin and "tile" not in ready:
-            warn_of_units(job, given.settings)
+            units.check(job, given, self.executor)
+        job = builder.build(job, "transform", ready)
         job = builder.build(job, "tile", ready)
         builder.backend.discard(job["ingest"].passing.path)
         return builder.build(job, "export")
 
     def _cut(self, job: Job, given: Input, earlier: Earlier | None, about: Record) -> Entry:
-        fitted = Entry({}, given.settings.of("input", "fit"), {}, about)
+        fitted = Entry(
+            {}, given.settings.of("input", "fit"), {}, about, fit_warnings=self.fit_warnings
+        )
         job, entry = cuts.cut(self._builder(given), job, fitted, earlier)
         chains.check_turnover(earlier, job, given.settings)
         return entry

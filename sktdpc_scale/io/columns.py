@@ -4,34 +4,29 @@ import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from sktdpc_scale.errors import InputError
+from sktdpc_scale.io import roles
 from sktdpc_scale.io.source import Request, listed, quoted
 from sktdpc_scale.settings import MAX_COLUMNS, Column
-from sktdpc_scale.store.activity import warn
 
-_LATITUDE = {"lat", "latitude", "decimallatitude"}
-_LONGITUDE = {"lon", "lng", "long", "longitude", "decimallongitude"}
-_SKY = {"dec", "decl", "declination", "dej"}, {"ra", "raj", "ascension"}
-_TIME = {"time", "date", "datetime", "timestamp", "day", "when"}
-_DAYS = (25_000, 55_000), (19_700_101, 20_500_101)  # As spreadsheets count them, and as 20240313.
-_COUNTER = re.compile(r"#|no\.?|nr|(.*[ _])?(id|idx|index|row)")
-_SAVED_INDEX = re.compile(r"|Unnamed: 0|__index_level_\d+__")  # As pandas and R name theirs.
 _DAY_FIRST = {"day first": True, "month first": False}
-NUMBERS_AS_TEXT = "numbers as text"
+_ROLES = ("kept", "weights", "mass")
 
 
 class Field(NamedTuple):
     name: str
     kind: str = "number"  # Or why it is none: "text", "empty", or a type's name.
-    head: Any = None  # Its first values, where it could be a row number.
+    head: Any = None  # Its first values, where they are single numbers.
     width: int | None = None  # Of a list column.
-    axis: int | None = None  # Of point geometry: 0 for x, 1 for y, 2 for z.
-    cells: Sequence[str] = ()  # Its first values, if they are text in a text file.
-    time: Any = None  # If it is used as a time: how any text of it is spelled.
+    cells: Sequence[str | None] = ()  # Its first values, where they are text.
+    time: Any = None  # If it is used as a time: how it is spelled.
     has_dates: bool = False
     day_first: bool | None = None
+    parent: int | None = None  # The column that it is drawn from, if it is none of the table's own.
+    path: tuple[str, ...] = ()  # To an item of a record.
+    axis: int | None = None  # Of point geometry: 0 for x, 1 for y, 2 for z.
+    is_angle: bool = False  # Whether it is an axis of a globe.
+    factor: float = 1.0  # Takes a height to the unit of the other axes.
 
     def as_time(self, spelling: Any, kind: Any) -> "Field":
         from sktdpc_scale.io import times  # Arrow takes a while to import.
@@ -49,6 +44,9 @@ class Selection(NamedTuple):
     left_out: dict[str, str]
     mass: int | None = None
     scaled: Sequence[int] = ()
+    watched: Sequence[int] = ()  # Left out as empty, which later rows may prove wrong.
+    haversine: bool = False
+    as_before: bool = False
 
     @property
     def numeric(self) -> list[int]:
@@ -73,64 +71,51 @@ class Selection(NamedTuple):
             "keep": [fields[i].name for i in self.keep],
             "left_out": self.left_out,
             "geometry": all(fields[i].axis is not None for i in self.used[:2]),
+            "haversine": self.haversine,
+            "as_before": self.as_before,
         }
 
 
 def select(source: str, fields: Sequence[Field], request: Request) -> Selection:
     names = [field.name for field in fields]
-    keep = list(dict.fromkeys(find(source, names, column) for column in request.keep or ()))
+    keep = list(dict.fromkeys(find(source, names, c) for c in request.keep or () if c != "*"))
     weight, mass = (
         find(source, names, each) if isinstance(each, Column) else None
         for each in (request.weights, request.mass)
     )
-    scaled = [find(source, names, column) for column in request.scaled]
-    if len(set(scaled)) < len(scaled):
-        raise InputError(f"scale names a column twice: {listed([names[i] for i in scaled])}.")
-    for i in scaled:
-        _warn_of_days(source, fields[i])
-    reasons = {i: field.kind for i, field in enumerate(fields) if field.kind != "number"}
-    if request.columns is not None:
-        used = [find(source, names, column) for column in request.columns]
-        if len(set(used)) < len(used):
-            raise InputError(f"columns names a column twice: {listed([names[i] for i in used])}.")
-        reasons = {}
+    scaled = _find_all(source, names, request.scaled, "scale")
+    named = _find_all(source, names, request.columns or (), "columns")
+    given = dict.fromkeys(keep, "kept") | {weight: "weights", mass: "mass"}
+    reasons = {i: each.kind for i, each in enumerate(fields) if each.kind != "number" and not named}
+    as_before, watched = is_as_before(names, request), []
+    pair = [] if as_before else _on_globe(source, fields, request, named, scaled)
+    if pair or named:
+        used = pair or named
+    elif as_before and (earlier := _earlier_columns(fields, request, given)):
+        used = earlier
     elif axes := [i for i, field in enumerate(fields) if field.axis is not None]:
-        used = axes[1::-1] if request.haversine else axes
-    elif request.haversine and (pair := named_coordinates(source, names)):
-        used = pair
+        used = axes
     else:
-        taken = {*reasons, *keep, weight, mass}
-        used = [i for i in range(len(fields)) if i not in taken]
-        _warn_of_doubts(source, fields, {*keep, weight, mass, *scaled})
-        counters = {
-            i: "numbers the rows" for i in used if _numbers_rows(fields[i]) and i not in scaled
-        }
-        if len(counters) < len(used):
-            reasons |= counters
-            used = [i for i in used if i not in counters]
-    if request.haversine:
-        pair = [i for i in used if i not in scaled]
-        if len(pair) < 2 <= len(used):
-            raise InputError(
-                f"{source}: haversine takes the latitude and longitude as they are. Give scale "
-                "only factors for further columns."
-            )
-        used = pair
-    pair, used = used, used + [i for i in scaled if i not in used]
-    reasons |= dict.fromkeys(keep, "kept")
-    reasons |= {i: role for i, role in ((weight, "weights"), (mass, "mass")) if i is not None}
+        reasons |= {i: "kept" for i, field in enumerate(fields) if field.parent in keep}
+        used = [i for i in range(len(fields)) if i not in reasons and i not in given]
+        reasons |= _not_meant(fields, used, scaled)
+        used = [i for i in used if i not in reasons]
+        watched = [i for i, why in reasons.items() if why == "empty" and i not in (*given, *scaled)]
+    if request.haversine and not pair:
+        used = pair = _as_pair(source, fields, request, used, scaled)
+    used = used + [i for i in scaled if i not in used]
+    reasons |= {i: role for i, role in given.items() if i is not None}
     chosen = set(used)
     left_out = {n: reasons.get(i, "not chosen") for i, n in enumerate(names) if i not in chosen}
     if not used:
         why = "; ".join(f"{quoted(name)}: {reason}" for name, reason in list(left_out.items())[:12])
         raise InputError(f"{source} has no numeric column to cluster on ({why or 'it has none'}).")
-    width = sum(fields[i].width or 1 for i in used)
-    if width > MAX_COLUMNS:
+    if (width := sum(fields[i].width or 1 for i in used)) > MAX_COLUMNS:
         raise InputError(f"{source} has {width:,} columns, and the limit is {MAX_COLUMNS:,}.")
-    if request.haversine:
-        width = sum(fields[i].width or 1 for i in pair)
-        _check_pair(source, [fields[i] for i in pair], width, guessed=request.columns is None)
-    return Selection(used, weight, keep, left_out, mass, scaled)
+    if request.keeps_all:
+        own = [i for i in range(len(fields)) if fields[i].parent is None and not _pads(fields, i)]
+        keep = own + [i for i in keep if fields[i].parent is not None]
+    return Selection(used, weight, keep, left_out, mass, scaled, watched, bool(pair), as_before)
 
 
 def find(source: str, names: list[str], column: Column) -> int:
@@ -145,93 +130,134 @@ def find(source: str, names: list[str], column: Column) -> int:
                 )
             if matches:
                 return matches[0]
-    if re.fullmatch(r"-?\d+", str(column)) and -len(names) <= int(column) < len(names):
+    if _is_position(column) and -len(names) <= int(column) < len(names):
         return int(column) % len(names)
     raise InputError(f"{source} has no column {quoted(str(column))}. It has: {listed(names)}.")
 
 
-def _warn_of_doubts(source: str, fields: Sequence[Field], taken: set[int | None]) -> None:
-    doubts = {"empty": "is empty in the first rows", NUMBERS_AS_TEXT: "holds numbers as text"}
+def _is_position(column: Column) -> bool:
+    return bool(re.fullmatch(r"-?\d+", str(column)))
+
+
+def _find_all(source: str, names: list[str], columns: Sequence[Column], setting: str) -> list[int]:
+    found = [find(source, names, column) for column in columns]
+    if len(set(found)) < len(found):
+        raise InputError(f"{setting} names a column twice: {listed([names[i] for i in found])}.")
+    return found
+
+
+def _pads(fields: Sequence[Field], i: int) -> bool:
+    """A separator at the end of each line makes an empty column with no name of its own."""
+    return fields[i].kind == "empty" and i == len(fields) - 1 and fields[i].name in ("", str(i))
+
+
+def is_as_before(names: Sequence[str], request: Request) -> bool:
+    """Whether this is the kind of table that the store's earlier choice was made for."""
+    earlier = None if request.haversine else request.earlier
+    return earlier is not None and set(earlier["chosen"]) <= set(names)
+
+
+def _earlier_columns(fields: Sequence[Field], request: Request, given: dict[Any, str]) -> list[int]:
+    """Nothing if the table has a new column, or the command gives its columns other roles."""
+    assert request.earlier is not None
+    chosen, left_out = request.earlier["chosen"], request.earlier["left_out"]
     for i, field in enumerate(fields):
-        # A separator at the end of each line makes an empty column with no name of its own.
-        padding = field.kind == "empty" and i == len(fields) - 1 and field.name in ("", str(i))
-        if field.kind in doubts and i not in taken and not padding:
-            warn(
-                f"{source}: column {quoted(field.name)} {doubts[field.kind]}, and is left out. To "
-                "use it, name it in --columns."
-            )
+        is_new = field.parent is None and field.name not in chosen and field.name not in left_out
+        is_freed = left_out.get(field.name) in _ROLES and field.kind == "number" and i not in given
+        if is_new or is_freed or (i in given and field.name in chosen and field.axis is None):
+            return []
+    used = [i for i, each in enumerate(fields) if each.name in chosen and each.kind == "number"]
+    return [i for i in used if fields[i].axis is not None] or used
 
 
-def _warn_of_days(source: str, field: Field) -> None:
-    if field.head is None or not _role(field.name, _TIME):
-        return
-    head = np.asarray(field.head, np.float64)
-    head = head[~np.isnan(head)]
-    if len(head) and any(((low <= head) & (head < high)).all() for low, high in _DAYS):
-        warn(
-            f"{source}: column {quoted(field.name)} holds numbers such as {head[0]:.10g}, which "
-            "may be dates. Its factor multiplies them as they are, and not as seconds. To count "
-            "seconds, save them as dates."
-        )
+def _not_meant(fields: Sequence[Field], used: list[int], scaled: list[int]) -> dict[int, str]:
+    """The numbers that measure nothing, each with the reason."""
+    axes, reasons = [i for i in used if roles.axis_of(fields[i].name)][:3], {}
+    for i in (i for i in used if i not in scaled and fields[i].head is not None):
+        name, head = fields[i].name, fields[i].head
+        near = {i - 1, i + 1, *(axes if i in axes else ())} - {i}
+        neighbours = {fields[j].name: fields[j].head for j in near if 0 <= j < len(fields)}
+        if len(used) > 1 and roles.numbers_rows(name, head, neighbours):
+            reasons[i] = "numbers the rows"
+        elif roles.is_id(name, head):
+            reasons[i] = "an id"
+        elif roles.is_packed_colour(name, head):
+            reasons[i] = "a packed colour"
+    only_counts = list(reasons.values()).count("numbers the rows") == len(used)
+    return {} if only_counts else reasons
 
 
-def _numbers_rows(field: Field) -> bool:
-    if _SAVED_INDEX.fullmatch(field.name) and field.head is not None:
-        return not np.nan_to_num(np.asarray(field.head) % 1).any()
-    if field.head is None or len(field.head) < 3:
-        return False
-    head = np.asarray(field.head, np.float64)
-    head = head[~np.isnan(head)]
-    if len(head) < 3 or head[0] % 1 or (np.diff(head) != 1).any():
-        return False
-    # A short column of 0, 1, 2 may well be a coordinate, unless its name says otherwise.
-    return bool(_COUNTER.fullmatch(field.name.lower())) or (head[0] in (0, 1) and len(head) >= 20)
+def named_pair(source: str, fields: Sequence[Field], request: Request) -> list[int]:
+    """The latitude and longitude by their names, if the request may mean them."""
+    names = [field.name for field in fields]
+    if request.haversine is False:
+        return []
+    others = {i for i, field in enumerate(fields) if field.kind != "number" or field.width}
+    if request.haversine:
+        return roles.named_pair(source, names, others)
+    pair = [i for some in roles.coordinates(names, others) for i in some]
+    return pair if len(pair) == 2 and not any(fields[i].width for i in pair) else []
 
 
-def _role(name: str, words: set[str]) -> bool:
-    return not words.isdisjoint(
-        re.findall(r"[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+def _on_globe(
+    source: str, fields: Sequence[Field], request: Request, named: list[int], scaled: list[int]
+) -> list[int]:
+    """The latitude and the longitude, where the table itself shows which they are."""
+    if request.haversine is False or (request.haversine and named):
+        return []
+    among = [i for i in named if i not in scaled] if named else list(range(len(fields)))
+    pair = [among[i] for i in named_pair(source, [fields[i] for i in among], request)]
+    axes = [i for i in among if fields[i].axis in (0, 1)]
+    if not pair and len(axes) == 2 and (request.haversine or fields[axes[0]].is_angle):
+        pair = sorted(axes, key=lambda i: fields[i].axis == 0)
+    if request.haversine and not pair:
+        ys, xs = ([i for i in among if roles.axis_of(fields[i].name) == axis] for axis in "yx")
+        pair = ys + xs if len(ys) == len(xs) == 1 else []
+    is_scaled = not set(pair).isdisjoint(scaled)
+    if is_scaled and request.haversine:
+        raise _scaled_pair(source)
+    return [] if is_scaled or (named and len(among) > 2) else pair
+
+
+def _scaled_pair(source: str) -> InputError:
+    return InputError(
+        f"{source}: haversine takes the latitude and longitude as they are. Give scale only "
+        "factors for further columns."
     )
 
 
-def names_a_time(name: str) -> bool:
-    return name.lower() in ("t", "ts", "epoch") or _role(name, _TIME)
-
-
-def named_coordinates(source: str, names: list[str]) -> list[int] | None:
-    for north, east in (_LATITUDE, _LONGITUDE), _SKY:
-        latitudes = [i for i, name in enumerate(names) if _role(name, north)]
-        longitudes = [i for i, name in enumerate(names) if _role(name, east)]
-        if latitudes and longitudes:
-            break
-    else:
-        return None
-    if len(latitudes) > 1 or len(longitudes) > 1:
-        found = listed([names[i] for i in sorted(latitudes + longitudes)])
-        raise InputError(
-            f"{source} has more than one latitude or longitude: {found}. Which pair is meant? "
-            f"Name it, as in --columns {names[latitudes[0]]},{names[longitudes[0]]}"
-        )
-    return latitudes + longitudes
-
-
-def _check_pair(source: str, pair: list[Field], width: int, guessed: bool) -> None:
-    names = [field.name for field in pair]
-    if width != 2:
+def _as_pair(
+    source: str, fields: Sequence[Field], request: Request, used: list[int], scaled: list[int]
+) -> list[int]:
+    """The columns as the latitude and the longitude, unless that may be wrong."""
+    pair = [i for i in used if i not in scaled]
+    if len(pair) < 2 <= len(used):
+        raise _scaled_pair(source)
+    names = [fields[i].name for i in pair]
+    if sum(fields[i].width or 1 for i in pair) != 2:
         raise InputError(
             f"{source}: haversine needs two columns, latitude and then longitude, and got "
-            f"{listed(names)}. Choose them with --columns."
+            f"{listed(names) or 'none'}. Choose them with --columns."
         )
-    north, east = _LATITUDE | _SKY[0], _LONGITUDE | _SKY[1]
-    if pair[0].axis == 0 or (_role(names[0], east) and _role(names[-1], north) and len(pair) == 2):
+    first, last = names[0], names[-1]
+    is_xy = list(map(roles.axis_of, names)) == ["x", "y"]
+    is_xy &= not all(map(_is_position, request.columns or ["x"]))
+    if is_xy or fields[pair[0]].axis == 0 or roles.is_longitude(first) or roles.is_latitude(last):
         raise InputError(
-            f"{source}: column {quoted(names[0])} is given as the latitude, so the columns look "
-            f"swapped. Pass --columns {names[1]},{names[0]}"
+            f"{source}: column {quoted(first)} is given as the latitude, so the columns look "
+            f"swapped. Pass --columns {last},{first}"
         )
-    known = pair[0].axis is not None or _role(names[0], north) or _role(names[-1], east)
-    if guessed and not known and not names[0].isdecimal():
-        first, second = names if len(names) == 2 else (f"{names[0]}[0]", f"{names[0]}[1]")
-        warn(
-            f"{source}: {quoted(first)} is taken as the latitude, and {quoted(second)} as the "
-            "longitude. Name them in --columns, latitude first, to be sure."
+    is_known = roles.is_latitude(first) or roles.is_longitude(last) or first.isdecimal()
+    if request.columns is None and not is_known:
+        raise InputError(
+            f"{source}: the names {listed(names)} do not show which is the latitude. Give them in "
+            "--columns, latitude first."
         )
+    return pair
+
+
+def not_empty(place: str, name: str) -> InputError:
+    return InputError(
+        f"{place}: column {quoted(name)} is empty in the first rows, and holds numbers here. Say "
+        "with --columns whether to cluster on it, or carry it along with --keep."
+    )

@@ -4,18 +4,19 @@ import glob
 import os
 import posixpath
 import re
-import tempfile
-import urllib.parse
-from pathlib import PurePosixPath
 from typing import IO, Any, NamedTuple
 
 from fsspec.implementations.local import LocalFileSystem
 
-from sktdpc_scale.errors import InputError, import_extra
+from sktdpc_scale.errors import InputError
+from sktdpc_scale.io import lakes
 from sktdpc_scale.redaction import without_secrets
 from sktdpc_scale.store.urls import filesystem, is_url
 
-_WITHIN = re.compile(r"(?i)(.*?\.(?:h5|h5ad|hdf5?|he5|nc4?|loom|mat|npz|gpkg))/(.+)")
+_FOLDER_MARK = re.compile(r"(/|_\$folder\$)$")  # Empty objects that stand for folders on S3.
+_WITHIN = re.compile(
+    r"(?i)(.*?\.(?:h5|h5ad|hdf5?|he5|nc4?|loom|mat|npz|gpkg|gpx|xlsx|xlsm|fits?|zip))/(.+)"
+)
 
 
 class File(NamedTuple):
@@ -23,6 +24,8 @@ class File(NamedTuple):
     path: str
     size: int
     name: str  # For messages.
+    is_listed: bool = False  # Whether a folder or a pattern led to it.
+    logged: lakes.Logged | None = None  # If it belongs to a Delta table.
 
     @property
     def is_local(self) -> bool:
@@ -54,7 +57,7 @@ def list_files(path: str, options: dict[str, Any] | None) -> tuple[list[File], s
     outer, member = inner, ""
     if not is_web(fs) and not fs.exists(inner) and (match := _WITHIN.fullmatch(inner)):
         outer, member = (inner, "") if fs.isdir(match[1]) else match.groups()
-    if fs.isfile(outer):
+    if fs.isfile(outer) and (fs.size(outer) != 0 or not fs.isdir(f"{outer}/")):
         if (size := fs.size(outer)) is None:
             raise InputError(
                 f"The server does not give the size of {without_secrets(path)}. Download it."
@@ -71,48 +74,13 @@ def list_files(path: str, options: dict[str, Any] | None) -> tuple[list[File], s
         raise InputError(f"{path} is a pipe or a device. Save it to a file first.")
     else:
         raise InputError(f"{without_secrets(path)} does not exist.")
-    if not (found := found and _current(fs, found, without_secrets(path))):
+    found = [p for p in found if not _FOLDER_MARK.search(p)]
+    if not (logged := lakes.current(fs, found, without_secrets(path))):
         raise InputError(f"{without_secrets(path)} holds or matches no files.")
-    names = {p: without_secrets(p) for p in sorted(found, key=natural_order)}
+    names = {p: without_secrets(p) for p in sorted(logged, key=natural_order)}
     common = len(posixpath.commonpath([posixpath.dirname(name) for name in names.values()]))
     common += "://" in found[0]  # `commonpath` takes one slash off a URL.
-    return [File(fs, p, fs.size(p), n[common:].lstrip("/")) for p, n in names.items()], member
-
-
-def _current(fs: Any, found: list[str], name: str) -> list[str]:
-    """A table in a data lake keeps the files of its earlier versions beside the current ones."""
-    if not found[0].endswith(".parquet"):
-        return found
-    for root in map(str, PurePosixPath(found[0]).parents[:-1]):
-        if fs.isdir(f"{root}/_delta_log"):
-            live = _delta_files(fs, root, name)
-            return [path for path in found if path in live]
-        iceberg = found[0].startswith(f"{root}/data/") and fs.glob(
-            f"{glob.escape(root)}/metadata/*.metadata.json"
-        )
-        if iceberg or fs.isdir(f"{root}/.hoodie"):
-            raise _unreadable(name, "an Iceberg" if iceberg else "a Hudi")
-    return found
-
-
-def _delta_files(fs: Any, root: str, name: str) -> set[str]:
-    deltalake = import_extra("deltalake", "delta", "A Delta Lake table")
-    with tempfile.TemporaryDirectory() as copy:  # Of the log, which may be on any file system.
-        fs.get(f"{glob.escape(root)}/_delta_log/", f"{copy}/_delta_log/", recursive=True)
-        try:
-            table = deltalake.DeltaTable(copy)
-            files = table.get_add_actions()["path"].to_pylist()
-            has_deleted_rows = table.deletion_vectors().read_all().num_rows
-        except Exception:
-            raise _unreadable(name, "a Delta Lake") from None
-    paths = {f"{root}/{urllib.parse.unquote(path)}" for path in files}
-    if has_deleted_rows or not all(map(fs.isfile, paths)):
-        raise _unreadable(name, "a Delta Lake")
-    return paths
-
-
-def _unreadable(name: str, kind: str) -> InputError:
-    return InputError(
-        f"{name} is part of {kind} table, whose files hold rows that have been removed. Export "
-        "the current rows to Parquet, or pass them as a data frame."
-    )
+    files = [File(fs, p, fs.size(p), n[common:].lstrip("/"), True) for p, n in names.items()]
+    folders = {posixpath.dirname(file.path) for file in files}
+    files = [file for file in files if file.size or file.path not in folders]
+    return [file._replace(logged=logged[file.path]) for file in files], member

@@ -19,6 +19,7 @@ _Array = NDArray[Any]
 _PART_LINKS = 1 << 20
 _ROUNDING = 1e-5  # A cosine distance in float32 can be this far under 0.
 _FARTHEST = 1e140
+_TELLING_LINKS = 50  # Fewer may be equal, or fall, by chance.
 
 
 class Links(NamedTuple):
@@ -42,20 +43,27 @@ class GivenGraph:
         if is_alone and self.lists.distances is None:
             raise InputError(f"Without the vectors, {self.name} needs its distances.")
         lengths, state, copies = np.zeros(MAX_NEIGHBORS + 1, np.int64), xxhash.xxh3_64(), []
+        steps, shortest = np.zeros(2, int), np.inf  # Along the lists: how many fall, and rise.
         for links in self._parts():
             _note(state, links)
+            along = np.diff(links.values)[np.diff(links.sources) == 0]
+            steps += (along < 0).sum(), (along > 0).sum()
+            shortest = min(shortest, links.values.min(initial=np.inf))
             lengths += self._lengths(links)
             self.longest = max(self.longest, links.values.max(initial=0))
             if is_alone:
                 copies.append(_to_lowest(Links(*(field[links.values == 0] for field in links))))
         if not lengths.any() and self.n_rows > 1:
             raise InputError(f"In {self.name}, no row has a neighbour.")
+        self.n_links = int(lengths @ np.arange(len(lengths)))
+        if is_alone and self.n_links >= _TELLING_LINKS:
+            self._check_distances(shortest, *steps)
         self.digest = state.hexdigest()
         self.copies = np.concatenate([*copies, np.empty((0, 2), int)])
         self.usual_length = max(
             1, int(np.searchsorted(lengths.cumsum(), lengths.sum() / 2, "right"))
         )
-        self.mean_length = float(lengths @ np.arange(len(lengths)) / self.n_rows)
+        self.mean_length = self.n_links / self.n_rows
         self.longest = self.longest or 1.0
 
     def __str__(self) -> str:
@@ -69,6 +77,18 @@ class GivenGraph:
             yield Links(*(field[links.values > 0] for field in links)) if self.is_alone else links
         if state.hexdigest() != self.digest:
             raise InputError(f"{self.name} changed while it was being read. Run the command again.")
+
+    def _check_distances(self, shortest: float, falling: int, rising: int) -> None:
+        if shortest == self.longest > 0:
+            raise InputError(
+                f"In {self.name}, every value is {shortest:g}, so it has links and no distances. "
+                'Give distances (mode="distance" in scikit-learn), or the vectors too.'
+            )
+        if falling >= max(_TELLING_LINKS, 20 * rising):
+            raise InputError(
+                f"In {self.name}, the values fall along the lists, so they look like "
+                "similarities. Give distances with the nearest first, or the vectors too."
+            )
 
     def _lengths(self, links: Links) -> _Array:
         """How many rows have each number of neighbours."""

@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -16,6 +16,7 @@ _PATTERNS = {
     "int64": r"^(0|-?[1-9]\d{0,17})?$",
     "float64": r"^(-?(0|[1-9]\d{0,14})(\.0|\.\d*[1-9])?)?$",
 }
+_ANY_NUMBER = r"^([+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d\d?)?)?$"
 _EXACT_DIGITS = 15  # float64 gives back any number of this many.
 
 
@@ -34,15 +35,19 @@ def encode(table: Any) -> Array:
     return np.frombuffer(sink.getvalue(), np.uint8)
 
 
-def schema_of(table: Any, is_text: bool) -> str:
-    """A block's schema, in hex. Columns from a text file get the narrowest type that holds them."""
+def schema_of(table: Any, is_text: bool, numbers: Sequence[bool] = ()) -> str:
+    """A block's schema, in hex. Columns from a text file get the narrowest type that holds them.
+
+    Of a column that is known to hold `numbers`, the values must last, but not their spelling.
+    """
     if table is None:
         return ""
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    def narrowest(column: Any) -> Any:
-        for name, pattern in _PATTERNS.items() if is_text else ():
+    def narrowest(column: Any, is_number: bool) -> Any:
+        patterns = _PATTERNS | ({"float64": _ANY_NUMBER} if is_number else {})
+        for name, pattern in patterns.items() if is_text else ():
             kind = pa.type_for_alias(name)
             if (
                 pc.all(pc.match_substring_regex(column, pattern)).as_py()
@@ -51,7 +56,8 @@ def schema_of(table: Any, is_text: bool) -> str:
                 return kind
         return column.type
 
-    return _to_hex(zip(table.column_names, map(narrowest, table.columns), strict=True))
+    kinds = map(narrowest, table.columns, itertools.chain(numbers, itertools.repeat(False)))
+    return _to_hex(zip(table.column_names, kinds, strict=True))
 
 
 def _to_hex(fields: Any) -> str:

@@ -15,12 +15,23 @@ from sktdpc_scale.io.source import Batch, Part, Request, Source
 from sktdpc_scale.settings import Column
 from sktdpc_scale.store.urls import reaching, recorded
 
-_ADVICE = {
-    "AnnData": 'Pass one of its arrays, such as adata.obsm["X_pca"].',
-    "LazyFrame": "Collect it, or sink it to Parquet and pass the path.",
-    "dict": "Pass pandas.DataFrame(it).",
-}
+_ADVICE = {"dict": "Pass pandas.DataFrame(it)."}
 _FRAMES = {"pandas.DataFrame", "polars.DataFrame", "pyarrow.Table", "pyarrow.RecordBatch"}
+
+
+def _kinds(data: Any) -> set[str]:
+    return {f"{each.__module__.split('.')[0]}.{each.__name__}" for each in type(data).__mro__}
+
+
+def rereadable(data: Any) -> Any:
+    """A stream or a query gives its rows once, so they go to a temporary file."""
+    kinds, kind = _kinds(data), type(data)
+    is_table = kinds & _FRAMES or any(hasattr(kind, name) for name in ("iloc", "__array__"))
+    if "polars.LazyFrame" in kinds or (hasattr(kind, "__arrow_c_stream__") and not is_table):
+        from sktdpc_scale.io.formats.queries import Spooled
+
+        return Spooled(data)
+    return data
 
 
 def open_source(data: Any, request: Request) -> Source:
@@ -43,11 +54,11 @@ def _joined(
     read: Any, name: str, column: Any, place: int, last: bool, *inputs: Any
 ) -> Iterator[Batch]:
     at = 0
-    for values, kept in read(*inputs):
+    for values, kept, file in read(*inputs):
         mine, at = column[at : at + len(values)], at + len(values)
         if len(mine) < len(values):
             raise InputError(f"There are fewer {name} than rows.")
-        yield Batch(np.insert(values, place, mine, axis=1), kept)
+        yield Batch(np.insert(values, place, mine, axis=1), kept, file)
     if last and at < len(column):
         raise InputError(f"There are more {name} than rows.")
 
@@ -78,8 +89,13 @@ def _with_column(source: Source, name: str, given: Any) -> Source:
 
 
 def _from_object(data: Any, request: Request) -> Source:
-    kinds = {f"{each.__module__.split('.')[0]}.{each.__name__}" for each in type(data).__mro__}
-    kind = type(data).__name__
+    kinds, kind = _kinds(data), type(data).__name__
+    if "sktdpc_scale.Spooled" in kinds:
+        return data.source(request)
+    if "anndata.AnnData" in kinds:
+        from sktdpc_scale.io.formats.annotated import from_anndata
+
+        return from_anndata(data, request)
     if kinds & {"pandas.Series", "polars.Series"} or (
         kind == "Series" and hasattr(data, "to_delayed")
     ):

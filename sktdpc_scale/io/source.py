@@ -1,7 +1,7 @@
 """What every source of rows looks like to the stages."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -26,14 +26,22 @@ class Request(NamedTuple):
     scaled: Sequence[str] = ()  # Columns with a factor, which are used whatever else is.
     day_first: bool | None = None  # For dates that do not show it.
     missing: str = "error"
-    haversine: bool = False
+    haversine: bool | None = False  # None: if the table shows that it is on a globe.
+    earlier: dict[str, Any] | None = None  # A store's record of a choice of columns that stands.
+    numeric_dates: bool | None = None  # Whether 20240131 may be a date. None: if it has a factor.
+    with_index: bool = False  # Whether a data frame's index is carried along.
     separator: str | None = None
     decimal: str | None = None
     encoding: str | None = None
     header: int | str | None = None
+    comment: str | None = None
     storage_options: dict[str, Any] | None = None
     room: float = math.inf  # Bytes of memory, for what can only be read whole.
     member: str = ""  # A path within the file.
+
+    @property
+    def keeps_all(self) -> bool:
+        return "*" in (self.keep or ())
 
     def check_room(self, name: object, what: str, needed: float) -> None:
         if needed > self.room:
@@ -46,6 +54,7 @@ class Request(NamedTuple):
 class Batch(NamedTuple):
     values: NDArray[np.float64]  # (rows, columns), then any mass, then any weight. NaN: missing.
     kept: Any = None  # A pyarrow table.
+    file: str | None = None  # Where only reading tells how many rows each file has.
 
 
 class Part(NamedTuple):
@@ -78,27 +87,26 @@ class Source:
     decimal: str = "."  # Of kept text.
     keep: list[str] = field(default_factory=list)
     left_out: dict[str, str] = field(default_factory=dict)  # With the reason.
+    index: list[str | None] = field(default_factory=list)  # Its levels follow the kept columns.
     files: list[str] = field(default_factory=list)
+    is_listed: bool = False  # Whether they come from a folder or a pattern.
+    lengths: list[int] = field(default_factory=list)  # Of the files, once that is known.
+    spool: Any = None  # The temporary backend that holds its rows, if one does.
+    format: str = ""  # Of the files.
     named: bool = False  # Whether the columns have names of their own.
     kept_is_text: bool = False  # Whether kept columns lost their types in a text file.
     kept_bytes: float = 0  # For each of the first rows, where that is known.
     itemsize: int = 8  # Of its numbers, where that is known.
     geometry: bool = False  # Whether the columns are the axes of point geometry.
     crs: str | None = None  # Their reference system.
-    in_degrees: bool = False
+    haversine: bool = False  # Whether the first two are a latitude and a longitude.
+    as_before: bool = False  # Whether the request's `earlier` choice stood.
     # As `parts`, but more of them, from a first look by tasks. They may raise UnevenError.
     divide: Callable[[Each, int], list[Part]] | None = None
 
-    def __str__(self) -> str:
-        text = f"Using columns {listed(self.columns)} of {self.name}."
-        if self.left_out:
-            reasons = [f"{quoted(name)} ({reason})" for name, reason in self.left_out.items()]
-            text += f" Left out: {', '.join(reasons[:30])}{', ...' * (len(reasons) > 30)}."
-        return text
 
-
-class SeveralArraysError(InputError):
-    """A file can be read only once some of its arrays are named."""
+class UnnamedColumnsError(InputError):
+    """A source can be read only once some of its arrays or columns are named."""
 
 
 class UnevenError(Exception):
@@ -172,6 +180,15 @@ def check_finite(values: NDArray[np.float64], start: int, name: str, columns: li
         )
         raise InputError(
             f"{name}, row {start + row}, column {quoted(columns[column])}: {what}.\n{SKIP_ADVICE}"
+        )
+
+
+def check_no_more(file: object, names: Iterable[str], first: Container[str]) -> None:
+    """For keep="*", which must not lose a column that comes late."""
+    if more := [name for name in names if name not in first]:
+        raise InputError(
+            f"{file} has a column {quoted(more[0])}, which the first rows of the input lack, so "
+            "not every column can be kept. Name the columns in --keep."
         )
 
 

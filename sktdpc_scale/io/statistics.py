@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io import times
-from sktdpc_scale.io.formats.arrow_tables import copy_floats
+from sktdpc_scale.io.formats.arrow_columns import copy_floats
 from sktdpc_scale.io.source import quoted
 from sktdpc_scale.io.text.splitting import is_number, is_word, number
 

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -12,18 +12,23 @@ import numpy as np
 from sktdpc_scale.cutting import samples
 from sktdpc_scale.engine import runner
 from sktdpc_scale.engine.budget import jobs_within
+from sktdpc_scale.engine.cuts import Draft, settings_of
 from sktdpc_scale.engine.executor import Executor, executing
+from sktdpc_scale.engine.inputs import Input
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.errors import InputError
+from sktdpc_scale.io.files import File, list_files
 from sktdpc_scale.io.outputs import tabular, targets
-from sktdpc_scale.io.outputs.tabular import Rows
 from sktdpc_scale.io.outputs.targets import Outbox
 from sktdpc_scale.jit.compile import Floats2D
-from sktdpc_scale.query import maps, views
+from sktdpc_scale.query import maps, parquet_folder, strength, views
+from sktdpc_scale.query.label_rows import LabelRows
 from sktdpc_scale.query.tables import changes_table, cluster_table
 from sktdpc_scale.settings import Settings
+from sktdpc_scale.stages import ingest
 from sktdpc_scale.store.backends import TemporaryBackend
 from sktdpc_scale.store.folder import Folder
+from sktdpc_scale.store.manifest import Entry
 from sktdpc_scale.store.places import would_change
 from sktdpc_scale.tiling import unshuffle
 from sktdpc_scale.tiling.blocks import is_passing, read_values
@@ -43,7 +48,9 @@ def check_outputs(settings: Settings, *spared: Any) -> None:
     """Refuse an output that would replace another, what is followed, or one of `spared`."""
     follow, options = settings.follow, settings.storage_options
     followed = follow._own_paths() if hasattr(follow, "_job") else [follow] * (follow != "none")
-    paths = {name: path for name, path in settings.of("output").items() if path is not None}
+    paths, kind = settings.outputs, _kind(settings)
+    if settings.strength and kind in (None, *tabular.ARRAYS, *tabular.CLOUDS):
+        raise InputError("strength is a column of a table of labels. Give an output that is one.")
     for (a, path), (b, other) in itertools.combinations(paths.items(), 2):
         if would_change(path, other, options):
             raise InputError(f"Two outputs name the same file: {a} and {b}. Choose another path.")
@@ -56,7 +63,40 @@ def wants_map(settings: Settings) -> bool:
 
 
 def wants_points(settings: Settings) -> bool:
-    return targets.suffix(settings.output or "") in tabular.MAPS
+    return _kind(settings) in tabular.MAPS
+
+
+def _kind(settings: Settings) -> str | None:
+    return settings.output and targets.suffix(settings.output)
+
+
+def cloud_files(source: dict[str, Any], settings: Settings) -> list[File]:
+    """The files that an output in LAS takes its points from. Other input is refused."""
+    if _kind(settings) not in tabular.CLOUDS:
+        return []
+    if source.get("format") != "LAS":
+        raise InputError(
+            "Only a run on LAS or LAZ files can be written as such. Write Parquet, with --keep '*'."
+        )
+    from sktdpc_scale.io.outputs import point_clouds
+
+    files = list_files(source["path"], settings.storage_options)[0]
+    point_clouds.check_alike(files)
+    return files
+
+
+def check_cloud_is_unchanged(job: Job, entry: Entry, settings: Settings) -> None:
+    """A re-cut has not read the input, which may since have become another."""
+    if not cloud_files(entry.source, settings):
+        return
+    own = dataclasses.replace(settings_of(entry), storage_options=settings.storage_options)
+    if own.weights is True or own.mass is True:
+        raise InputError("A result with an array of weights is written as LAS only by its run.")
+    source, content = Input(entry.source["path"], own).source, job.summary("ingest")
+    with reading(job, settings) as executor, executor.progress.stage("compare"):
+        found = ingest.digest(executor, source, job.row_layout.slot, None)
+    if found != content["points_digest"].removesuffix("+mass"):
+        raise InputError(f"{source.name} has changed since the run, so its points have no labels.")
 
 
 @contextlib.contextmanager
@@ -77,14 +117,15 @@ def outlines(job: Job, source: dict[str, Any], settings: Settings) -> Any:
         return maps.outlines(job, source, executor)
 
 
-def write_outputs(job: Job, source: dict[str, Any], settings: Settings, outbox: Outbox) -> None:
+def write_outputs(draft: Draft, settings: Settings, outbox: Outbox) -> None:
+    job, source = draft.job, draft.entry.source
     crs, values = maps.crs_of(job, source), None
     if settings.output is not None:
         if wants_points(settings):
             with reading(job, settings) as executor, executor.progress.stage("output"):
                 values = _values_in_order(job, executor)
-        rows = views.all_rows(job, targets.suffix(settings.output))
-        write_rows(job, values, rows, crs, settings, outbox)
+        rows = LabelRows(job, source, strength.medians(job) if settings.strength else None)
+        write_rows(rows, values, crs, settings, draft.executor, outbox)
     if settings.outlines is not None:
         _write_outlines(settings.outlines, outlines(job, source, settings), crs, outbox)
     for path, table in (settings.clusters, cluster_table), (settings.changes, changes_table):
@@ -113,25 +154,37 @@ def _keep_values(job: Job, block: int, values: unshuffle.Values) -> None:
 
 
 def write_rows(
-    job: Job,
+    rows: LabelRows,
     values: Callable[[int], Floats2D] | None,
-    blocks: Iterable[Rows],
     crs: str | None,
     settings: Settings,
+    executor: Executor,
     outbox: Outbox,
 ) -> None:
     """Write `settings.output`. A map needs the `values` of each block."""
-    assert settings.output is not None
-    if values is None or not wants_points(settings):
-        tabular.write_labels(settings.output, blocks, outbox)
-        return
-    from sktdpc_scale.io.outputs import map_files
+    path, kind, lengths = settings.output, _kind(settings), views.block_lengths(rows.read)
+    assert path is not None
+    labels = map(rows.labels, range(len(lengths)))
+    blocks = (rows.block(block, typed=kind != ".csv") for block in range(len(lengths)))
+    if kind in tabular.ARRAYS:
+        tabular.write_array(path, labels, outbox)
+    elif kind in tabular.TABLES:
+        tabular.write_labels(path, blocks, outbox)
+    elif kind == targets.FOLDER:
+        parquet_folder.write(path, rows, executor, outbox)
+    elif kind in tabular.CLOUDS:
+        from sktdpc_scale.io.outputs import point_clouds
 
-    tables = (
-        map_files.with_points(tabular.label_table(rows), maps.coordinates(job, values(i)))
-        for i, rows in enumerate(blocks)
-    )
-    map_files.write(settings.output, tables, "Point", crs, outbox)
+        point_clouds.write(path, cloud_files(rows.source, settings), labels, sum(lengths), outbox)
+    else:
+        from sktdpc_scale.io.outputs import map_files
+
+        assert values is not None
+        tables = (
+            map_files.with_points(tabular.label_table(each), maps.coordinates(rows.job, values(i)))
+            for i, each in enumerate(blocks)
+        )
+        map_files.write(path, tables, "Point", crs, outbox)
 
 
 def _write_outlines(path: str, frame: Any, crs: str | None, outbox: Outbox) -> None:

@@ -14,6 +14,7 @@ from sktdpc_scale.io.source import listed
 from sktdpc_scale.jit.compile import Floats2D
 from sktdpc_scale.query.tables import cluster_table
 from sktdpc_scale.search import derived
+from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.folder import Array, group_by
 from sktdpc_scale.tiling.job import Job, Task
 
@@ -36,13 +37,24 @@ def check_mappable(columns: list[str], times: list[str], metric: str, pca: int |
         )
 
 
+def check_system(settings: Settings, crs: str | None) -> None:
+    from sktdpc_scale.io.outputs import map_files
+
+    for path in filter(None, (settings.output, settings.outlines)):
+        map_files.check_system(path, crs)
+
+
 def check(job: Job) -> None:
     times = job.summary("ingest").get("times", [])
     check_mappable(job.columns, times, job.transform.metric, len(job.transform.mean))
 
 
+def crs_under(metric: str, own: str | None) -> str | None:
+    return own or ("EPSG:4326" if metric == "haversine" else None)
+
+
 def crs_of(job: Job, source: dict[str, Any]) -> str | None:
-    return source.get("crs") or ("EPSG:4326" if job.transform.metric == "haversine" else None)
+    return crs_under(job.transform.metric, source.get("crs"))
 
 
 def coordinates(job: Job, values: Floats2D) -> Floats2D:

@@ -8,31 +8,32 @@ import numpy as np
 from sktdpc_scale.engine import runner
 from sktdpc_scale.engine.budget import jobs_within, reading_room
 from sktdpc_scale.engine.executor import Executor
+from sktdpc_scale.engine.inputs import record_of
 from sktdpc_scale.engine.lazy import as_delayed, hidden_from_workers
 from sktdpc_scale.engine.plan import block_rows_for, block_rows_of, point_bytes, search_bytes
 from sktdpc_scale.errors import InputError
-from sktdpc_scale.io.columns import named_coordinates
-from sktdpc_scale.io.opening import open_source
-from sktdpc_scale.io.outputs.tabular import Rows
-from sktdpc_scale.io.outputs.targets import Outbox, suffix
+from sktdpc_scale.io.opening import open_source, rereadable
+from sktdpc_scale.io.outputs.targets import Outbox
+from sktdpc_scale.io.roles import named_pair
 from sktdpc_scale.io.source import (
     Part,
     Request,
-    SeveralArraysError,
     Source,
+    UnnamedColumnsError,
     check_finite,
     in_blocks,
     listed,
 )
 from sktdpc_scale.jit.compile import Floats, Floats2D, Longs
 from sktdpc_scale.query import delivery, new_noise, views
+from sktdpc_scale.query.label_rows import LabelRows
 from sktdpc_scale.search.new_points import nearest_points
 from sktdpc_scale.settings import NARROW, Settings
 from sktdpc_scale.store.activity import warn
 from sktdpc_scale.store.backends import TemporaryBackend
 from sktdpc_scale.store.folder import Array, Folder, Record
 from sktdpc_scale.tiling import unshuffle
-from sktdpc_scale.tiling.blocks import check_degrees, check_globe, read_kept, read_values, to_points
+from sktdpc_scale.tiling.blocks import check_degrees, check_globe, read_values, to_points
 from sktdpc_scale.tiling.job import Job, Stage, Task
 
 _SKIPPED = {"label": np.array([-1]), "distance": np.array([np.nan])}
@@ -80,17 +81,18 @@ class Prediction(NamedTuple):
 
 def open_new_rows(job: Job, fitted: dict[str, Any], data: Any, settings: Settings) -> Source:
     """Choose the columns that were chosen from the `fitted` source, if the new one is like it."""
-    content = job.summary("ingest")
+    content, data = job.summary("ingest"), rereadable(data)
     request = Request(
         **settings.of("input"),
         storage_options=settings.storage_options,
         room=reading_room(settings),
         day_first=fitted.get("day_first"),
+        numeric_dates=bool(content.get("dates")),
     )
     try:
         source = open_source(data, request)
-    except SeveralArraysError:
-        source = open_source(data, request._replace(columns=fitted["chosen"]))
+    except UnnamedColumnsError:
+        source = open_source(data, request := request._replace(columns=fitted["chosen"]))
     haversine = job.transform.metric == "haversine"
     further = fitted.get("scaled", [])
     if settings.columns is None:
@@ -111,7 +113,7 @@ def open_new_rows(job: Job, fitted: dict[str, Any], data: Any, settings: Setting
             source = open_source(data, request._replace(columns=fitted["chosen"]))
         elif haversine:
             source = open_source(data, request._replace(haversine=True, scaled=further))
-        elif fitted.get("geometry") and (pair := named_coordinates(source.name, names)):
+        elif fitted.get("geometry") and (pair := named_pair(source.name, names)):
             source = open_source(data, request._replace(columns=[names[i] for i in pair[::-1]]))
         elif not fitted["in_order"] or (
             by_role and not (source.geometry and fitted.get("geometry"))
@@ -269,18 +271,12 @@ def to_file(
     executor: Executor,
 ) -> Prediction:
     """Label every row now, within the memory budget, and write `settings.output`."""
-    assert settings.output is not None
+    delivery.cloud_files(record_of(source), settings)
     spool = _spool(job, source, settings, executor)
-    answer, kind = _answer_all(job, question, spool, executor), suffix(settings.output)
-
-    def rows(block: int) -> Rows:
-        columns = {name: spool["ingest"].read(name, block) for name in _SKIPPED}
-        kept = read_kept(spool, block, kind != ".csv")
-        return Rows(block * spool.row_layout.slot, views.with_ids(job, columns), kept)
-
-    blocks = map(rows, range(len(views.block_lengths(spool))))
+    answer = _answer_all(job, question, spool, executor)
+    rows = LabelRows(job, record_of(source), new=spool)
     values = functools.partial(read_values, spool)
     with Outbox(settings.storage_options) as outbox:
-        delivery.write_rows(job, values, blocks, crs, settings, outbox)
+        delivery.write_rows(rows, values, crs, settings, executor, outbox)
         outbox.put_in_place()
     return answer

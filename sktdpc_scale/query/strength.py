@@ -38,19 +38,34 @@ def _medians(densest: _Densest, n_clusters: int) -> Floats:
     return medians
 
 
-def _strength(labels: Longs, rho: Floats, medians: Floats) -> Floats:
+def strength_of(labels: Longs, rho: Floats, medians: Floats) -> Floats:
     full, rho = medians[labels], np.where(labels < 0, 0.0, rho)
     return np.divide(rho, full, out=np.ones(len(rho)), where=rho < full)
 
 
+def _most(job: Job) -> int:
+    return 2 * max(1, job.summary("graph")["k"])
+
+
+def medians(job: Job) -> Floats:
+    """For `strength_of`, from a pass over all rows."""
+    held: list[_Densest] = []
+    for block in range(len(job.summary("ingest")["used"])):
+        rho, delta = (job["export"].read(name, block) for name in ("rho", "delta"))
+        held.append(_of_block(_most(job), job["labels"].read("labels", block), rho, delta))
+        if sum(len(labels) for labels, _ in held[1:]) > len(held[0][0]):
+            held = [_pooled(_most(job), *held)]
+    return _medians(_pooled(_most(job), *held), job.summary("labels")["n_clusters"])
+
+
 def lazy(job: Job) -> "dask.array.Array":
     """Any part of it takes a pass over all rows, which are read twice and not held in between."""
-    most = 2 * max(1, job.summary("graph")["k"])
+    most = _most(job)
     blocks = (row_array(job, name).to_delayed() for name in ("labels", "rho", "delta"))
     parts: list[Any] = [dask.delayed(_of_block)(most, *each) for each in zip(*blocks, strict=True)]
     while len(parts) > 1:
         starts = range(0, len(parts), _FAN_IN)
         parts = [dask.delayed(_pooled)(most, *parts[i : i + _FAN_IN]) for i in starts]
-    medians = dask.delayed(_medians)(parts[0], job.summary("labels")["n_clusters"])
+    found = dask.delayed(_medians)(parts[0], job.summary("labels")["n_clusters"])
     labels, rho = row_array(job, "labels"), row_array(job, "rho")
-    return labels.map_blocks(_strength, rho, medians, meta=np.empty(0))
+    return labels.map_blocks(strength_of, rho, found, meta=np.empty(0))

@@ -1,19 +1,16 @@
-"""Reading a finished job: lazy arrays and frames, the table of clusters, and the graph."""
+"""Reading a finished job: lazy arrays, and the graph."""
 
 import functools
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sktdpc_scale.engine.lazy import Opaque, call
-from sktdpc_scale.io.outputs import tabular
-from sktdpc_scale.io.outputs.tabular import Rows
+from sktdpc_scale.engine.lazy import Opaque
 from sktdpc_scale.search.stored_lists import Lengths, read_neighbors
 from sktdpc_scale.store.folder import Array, Folder
 from sktdpc_scale.store.schema import ROW_ARRAYS, SCHEMAS
-from sktdpc_scale.tiling.blocks import read_kept
 from sktdpc_scale.tiling.job import Job
 from sktdpc_scale.tracking.stored_ids import ids_of
 
@@ -48,37 +45,18 @@ def row_array(job: Job, name: str) -> "dask.array.Array":
     return lazy_array(job[stage], name, block_lengths(job), SCHEMAS[stage].arrays[name].dtype)
 
 
-def rows_of(job: Job, block: int, kind: str, extra: tuple[str, ...] = ()) -> Rows:
-    """A block of labels, with the kept columns as a file of this kind wants them."""
-    columns = {"label": job["labels"].read("labels", block)}
-    columns |= {name: job["export"].read(name, block) for name in extra}
-    is_table = kind in tabular.TABLES + tabular.MAPS
-    kept = read_kept(job, block, typed=kind != ".csv") if is_table else None
-    return Rows(block * job.row_layout.slot, with_ids(job, columns), kept)
-
-
-def with_ids(job: Job, columns: dict[str, Array]) -> dict[str, Array]:
-    if "ids" not in job.folders:
-        return columns
-    return columns | {"cluster_id": _ids_for(job, columns["label"])}
-
-
-def _ids_for(job: Job, labels: Array) -> Array:
+def ids_for(job: Job, labels: Array) -> Array:
     return np.append(ids_of(job), -1)[labels]
 
 
 def _ids(job: Job, block: int) -> Array:
-    return _ids_for(job, job["labels"].read("labels", block))
+    return ids_for(job, job["labels"].read("labels", block))
 
 
 def ids(job: Job) -> "dask.array.Array":
     job, lengths = job.only({"labels", "ids"} & job.folders.keys()), block_lengths(job)
     read = functools.partial(_ids, job)
     return _lazy("ids", read, list(job.folders.values()), lengths, np.int64)
-
-
-def all_rows(job: Job, kind: str) -> Iterator[Rows]:
-    return (rows_of(job, block, kind) for block in range(len(block_lengths(job))))
 
 
 def as_frame(table: Any) -> "pandas.DataFrame":
@@ -91,25 +69,6 @@ def as_frame(table: Any) -> "pandas.DataFrame":
             dtype = pandas.array(np.empty(0, column.type.to_pandas_dtype())).dtype
             frame[name] = dtype.__from_arrow__(column)
     return frame
-
-
-def _frame(job: Job, block: int) -> "pandas.DataFrame":
-    rows = rows_of(job, block, ".parquet", ("rho", "delta", "parent"))
-    frame = as_frame(tabular.label_table(rows))
-    frame.index += rows.start
-    return frame
-
-
-def lazy_frame(job: Job) -> Any:
-    import dask.dataframe
-
-    lengths = block_lengths(job)
-    divisions = [*range(0, sum(lengths), job.row_layout.slot), sum(lengths) - 1]
-    folders = job.folders.values()
-    reads = [Opaque(functools.partial(_frame, job, i), folders) for i in range(len(lengths))]
-    return dask.dataframe.from_map(
-        call, reads, meta=reads[0]()[:0], divisions=divisions, enforce_metadata=False
-    )
 
 
 def sparse_graph(job: Job) -> "scipy.sparse.csr_matrix":

@@ -43,6 +43,9 @@ def render(data: Record, cut: Settings, headline: str, summary: dict[str, Any], 
     return string.Template(_file("page.html")).substitute(
         source=html.escape(summary["source"]["name"]),
         headline=html.escape(headline),
+        warnings="".join(
+            f'<p class="warning">{html.escape(text)}</p>' for text in summary["warnings"]
+        ),
         settings=_table(settings),
         seconds=_table(summary["seconds"]),
         data=json.dumps(data, separators=(",", ":"), allow_nan=False, ensure_ascii=False).replace(

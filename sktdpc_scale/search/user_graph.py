@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.given_graph import GivenGraph, Links
 from sktdpc_scale.jit.compile import Floats2D, Longs
 from sktdpc_scale.search.neighbors import Merged, no_merged
@@ -13,6 +14,8 @@ from sktdpc_scale.tiling import unshuffle
 from sktdpc_scale.tiling.job import Job, Stage
 
 Address = tuple[int, int]  # A part of the graph, and a record of its file.
+_SAMPLED_VALUES, _MOST_SAMPLED, _FEWEST_SAMPLED = 1 << 20, 2000, 100  # The last two count links.
+_STRAY_SHARE = 0.25  # Of links that are longer than one by chance. Between any rows it is a half.
 _SKIPPED = {"id": np.array([-1]), "first": np.array([-1])}
 
 
@@ -26,15 +29,36 @@ class Share(NamedTuple):
 def deal(stage: Stage, graph: GivenGraph) -> list[Share]:
     stage.each_tile("ids", _send_ids)
     unshuffle.to_rows(stage, _SKIPPED, _note_ids)
-    parts = []
+    parts, sample, draw = [], [], np.random.default_rng(0)
+    wanted = min(_MOST_SAMPLED, _SAMPLED_VALUES // len(stage.job.metric.period))
     for part, links in enumerate(graph.checked_again()):
         stage.folder.scratch.put(f"given/{part}", links._asdict())
         parts.append((part,))
+        count = draw.binomial(len(links.sources), min(1, wanted / max(1, graph.n_links)))
+        at = draw.choice(len(links.sources), count, replace=False)
+        sample.append(np.column_stack([links.sources[at], links.targets[at]]))
+    if not graph.is_alone and graph.mean_length < stage.job.tiling.sizes.sum() / 10:
+        _check_sample(stage.job, graph.name, draw.permutation(np.concatenate(sample)))
     shares = [Share([], graph.longest if graph.is_alone else None) for _ in stage.job.tiling.tiles]
     for part, tiles in enumerate(stage.map("deal", _deal, parts)):
         for index, tile in enumerate(tiles):
             shares[tile].addresses.append((part, index))
     return shares
+
+
+def _check_sample(job: Job, name: str, rows: Longs) -> None:
+    """Refuse links that have little to do with the vectors. `rows` has both ends of some."""
+    ids = job["graph"].scratch.take("id", rows.ravel(), job.row_layout).reshape(-1, 2)
+    if len(ids := ids[(ids >= 0).all(axis=1)]) < _FEWEST_SAMPLED:
+        return
+    points, own = job.points_at(ids[:, 0]), np.arange(len(ids))
+    linked, by_chance = (measure_to(job, points, own, np.roll(ids[:, 1], by)) for by in (0, 1))
+    if (share := np.mean(linked > by_chance)) > _STRAY_SHARE:
+        raise InputError(
+            f"In {name}, {share:.0%} of the neighbours are farther from their row than a row that "
+            "is drawn by chance. It was made from other rows, from another order of them, or with "
+            "another metric. Make it again from these vectors, or give the graph alone."
+        )
 
 
 def _send_ids(job: Job, tile: int) -> None:

@@ -42,13 +42,14 @@ class Settings:
     n_neighbors: int = _setting("fit", 16, p.whole(1, MAX_NEIGHBORS), "K",
         "Neighbours that a density is measured on.")
     columns: tuple[Column, ...] | None = _setting("input", None, p.columns, "A,B",
-        "Columns to cluster on, by name or by position from 0. Default: all numeric ones.")
+        "Columns to cluster on, by name or by position from 0. Default: the places, or else all "
+        "numbers that are no ids.")
     weights: Any = _setting("input", None, p.weights, "COLUMN",
         "Column of whole numbers: a row of weight w counts as w copies.")
     mass: Any = _setting("input", None, p.weights, "COLUMN",
         "Column of real weights, from 0 up. They weigh the density, and k still counts rows.")
-    keep: tuple[Column, ...] | None = _setting("input", None, p.columns, "A,B",
-        "Columns to store and carry into every table of labels.")
+    keep: tuple[Column, ...] | None = _setting("input", None, p.columns, "A,B|*",
+        "Columns to store and carry into every table of labels; * is all of them.")
     missing: str = _pick("input", "error|skip",
         "What a row with a missing value gets: an error, or the label -1.")
     separator: str | None = _setting("input", None, p.separator, "S",
@@ -59,12 +60,16 @@ class Settings:
         "Of a text file, such as cp1251. Default: UTF-8, -16, -32 or Windows-1252, as found.")
     header: int | str | None = _setting("input", None, p.header, "N|none",
         "The line of a text file or sheet that holds the names, from 1. Default: guessed.")
-    metric: str = _pick("fit", "euclidean|haversine|cosine",
-        "Distance. Haversine takes latitude and longitude in degrees, and gives metres.")
+    comment: str | None = _setting("input", None, p.choice("#", "%", "//", "none"), "#|%|//|none",
+        "The mark of a comment that looks like a row of a text file; none if such lines are rows.")
+    metric: str = _pick("fit", "auto|euclidean|haversine|cosine",
+        "Distance. Haversine takes latitude and longitude in degrees, and gives metres. auto is "
+        "haversine for a table of such places, and otherwise Euclidean.")
     period: tuple[float, ...] | None = _setting("fit", None, p.period, "P,P",
         "Length at which each column wraps; 0 where it does not.")
-    scale: Any = _setting("fit", "none", p.scale, "none|minmax|standard|A=F,B=F",
-        "Scaling of each column, or a factor for some. A date or time counts in seconds.")
+    scale: Any = _setting("fit", None, p.scale, "none|minmax|standard|A=F,B=F",
+        "Scaling of each column, or a factor for some. A date or time counts in seconds. Without "
+        "it or columns, a table whose columns spread very unequally is refused.")
     pca: int | None = _setting("fit", None, p.whole(1, MAX_COLUMNS), "D",
         "Cluster on the first D principal components.")
     graph: Any = _setting("fit", "exact", p.graph, "exact|approximate|FILE",
@@ -97,7 +102,10 @@ class Settings:
         "Add the sum, mean, min or max of kept columns to the table of clusters.")
 
     output: str | None = _setting("output", None, p.path, "OUT",
-        "Write the labels to a .csv, .parquet, .npy or .zarr; as points to a map file.")
+        "Write the labels to a .csv, .parquet, .npy or .zarr; to a folder of Parquet files; as "
+        "points to a map file, or to .las or .laz.")
+    strength: bool = _setting("output", False, p.flag, None,
+        "Add to the table of labels how firmly each row belongs, from 0 to 1.")
     clusters: str | None = _setting("output", None, p.path, "OUT",
         "Write the table of clusters to a .csv or .parquet.")
     outlines: str | None = _setting("output", None, p.path, "OUT",
@@ -142,6 +150,16 @@ class Settings:
         return values
 
     @property
+    def outputs(self) -> dict[str, str]:
+        """The paths to write, by their settings."""
+        return {name: path for name, path in self.of("output").items() if isinstance(path, str)}
+
+    @property
+    def has_own_units(self) -> bool:
+        """Whether a setting changes or wraps the columns, so that they are no degrees."""
+        return self.scale in ("minmax", "standard") or bool(self.pca) or any(self.period or ())
+
+    @property
     def factors(self) -> dict[str, float]:
         return self.scale if isinstance(self.scale, dict) else {}
 
@@ -175,7 +193,7 @@ def names_in(*groups: str) -> list[str]:
 RECUT_SETTINGS = names_in("cut", "describe", "output", "compute", "print", "secret")
 PREDICT_SETTINGS = [
     *("output", "columns", "keep", "missing", "max_distance"),
-    *("separator", "decimal", "encoding", "header"),
+    *("separator", "decimal", "encoding", "header", "comment"),
     *("n_jobs", "memory_limit", "quiet", "storage_options"),
 ]
 
@@ -243,7 +261,7 @@ def _refuse_unknown(names: Iterable[str], known: list[str], place: str) -> None:
 
 def _refuse_conflicts(s: Settings) -> None:
     thresholds = s.rho_min is not None or s.delta_min is not None
-    wraps, rescales = any(s.period or ()), s.scale in ("minmax", "standard")
+    wraps = any(s.period or ())
     conflicts = {
         "Choose one of n_clusters, rho_min with delta_min, and center_rule=paper.": (
             (s.n_clusters is not None) + thresholds + (s.center_rule == "paper") > 1
@@ -256,7 +274,7 @@ def _refuse_conflicts(s: Settings) -> None:
         ),
         "The haversine metric takes degrees as they are. Leave out pca and period, and give scale "
         "only factors for further columns.": (
-            s.metric == "haversine" and (rescales or s.pca is not None or wraps)
+            s.metric == "haversine" and s.has_own_units
         ),
         "period cannot be combined with pca or the cosine metric, which mix the columns.": (
             wraps and (s.pca is not None or s.metric == "cosine")

@@ -11,7 +11,8 @@ class _CommonKeywords(TypedDict, total=False):
     max_distance: float | None
     """Label -1 the rows whose k-th neighbour is farther than this."""
     output: str | os.PathLike[str] | None
-    """Write the labels to a .csv, .parquet, .npy or .zarr; as points to a map file."""
+    """Write the labels to a .csv, .parquet, .npy or .zarr; to a folder of Parquet files; as
+    points to a map file, or to .las or .laz."""
     n_jobs: int | None
     """Tasks at once; -1 is the cores that this process may use, and -2 one fewer. Default: -1."""
     memory_limit: int | float | str | None
@@ -46,6 +47,8 @@ class RecutKeywords(_CommonKeywords, total=False):
     by default; none ends them all."""
     summarize: str | Iterable[str] | Mapping[str, str | Iterable[str]] | None
     """Add the sum, mean, min or max of kept columns to the table of clusters."""
+    strength: bool | None
+    """Add to the table of labels how firmly each row belongs, from 0 to 1."""
     clusters: str | os.PathLike[str] | None
     """Write the table of clusters to a .csv or .parquet."""
     outlines: str | os.PathLike[str] | None
@@ -60,9 +63,10 @@ class RecutKeywords(_CommonKeywords, total=False):
 
 class PredictKeywords(_CommonKeywords, total=False):
     columns: str | int | Iterable[str | int] | None
-    """Columns to cluster on, by name or by position from 0. Default: all numeric ones."""
+    """Columns to cluster on, by name or by position from 0. Default: the places, or else all
+    numbers that are no ids."""
     keep: str | int | Iterable[str | int] | None
-    """Columns to store and carry into every table of labels."""
+    """Columns to store and carry into every table of labels; * is all of them."""
     missing: Literal["error", "skip"] | None
     """What a row with a missing value gets: an error, or the label -1."""
     separator: str | None
@@ -73,6 +77,8 @@ class PredictKeywords(_CommonKeywords, total=False):
     """Of a text file, such as cp1251. Default: UTF-8, -16, -32 or Windows-1252, as found."""
     header: int | str | None
     """The line of a text file or sheet that holds the names, from 1. Default: guessed."""
+    comment: str | None
+    """The mark of a comment that looks like a row of a text file; none if such lines are rows."""
 
 
 class ClusterKeywords(RecutKeywords, PredictKeywords, total=False):
@@ -82,12 +88,14 @@ class ClusterKeywords(RecutKeywords, PredictKeywords, total=False):
     """Column of whole numbers: a row of weight w counts as w copies."""
     mass: str | int | ArrayLike | None
     """Column of real weights, from 0 up. They weigh the density, and k still counts rows."""
-    metric: Literal["euclidean", "haversine", "cosine"] | None
-    """Distance. Haversine takes latitude and longitude in degrees, and gives metres."""
+    metric: Literal["auto", "euclidean", "haversine", "cosine"] | None
+    """Distance. Haversine takes latitude and longitude in degrees, and gives metres. auto is
+    haversine for a table of such places, and otherwise Euclidean."""
     period: str | float | Iterable[float | None] | None
     """Length at which each column wraps; 0 where it does not."""
     scale: str | Mapping[Any, float] | None
-    """Scaling of each column, or a factor for some. A date or time counts in seconds."""
+    """Scaling of each column, or a factor for some. A date or time counts in seconds. Without it
+    or columns, a table whose columns spread very unequally is refused."""
     pca: int | None
     """Cluster on the first D principal components."""
     graph: Any

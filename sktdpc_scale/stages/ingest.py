@@ -26,7 +26,7 @@ from sktdpc_scale.store.folder import Array, Folder, Layout, Record
 from sktdpc_scale.store.schema import Ingested
 from sktdpc_scale.tiling.blocks import (
     SUMMARY,
-    read_kept,
+    read_carried,
     sample_in,
     sample_positions,
     sampled_share,
@@ -46,14 +46,15 @@ class _Checks(NamedTuple):
     mass: str | None
     skip: bool
     kept_is_text: bool
+    kept_numbers: list[bool]  # For each kept column: whether it is also read as numbers.
     passing: bool
 
 
 def _checks(source: Source, settings: Settings, passing: bool) -> _Checks:
     skip = settings.missing == "skip"
-    return _Checks(
-        source.name, source.columns, source.weight, source.mass, skip, source.kept_is_text, passing
-    )
+    numeric = {*source.columns, source.weight, source.mass}.difference(source.times)
+    kept = source.kept_is_text, [name in numeric for name in source.keep]
+    return _Checks(source.name, source.columns, source.weight, source.mass, skip, *kept, passing)
 
 
 def run(
@@ -106,6 +107,8 @@ def run(
     }
     if source.times:
         summary["times"], summary["dates"] = source.times, source.dates
+    if source.index:
+        summary["index"] = source.index
     if source.kept_is_text and source.keep:
         summary["decimal"] = source.decimal
     if source.mass is not None:
@@ -142,7 +145,7 @@ def _kept_schema(stage: Stage, schemas: list[str]) -> str:
 
 
 def _misfits(job: Job, number: int, schema: str) -> list[int]:
-    return kept_columns.misfits(read_kept(job, number, typed=False), schema)
+    return kept_columns.misfits(read_carried(job, number, typed=False), schema)
 
 
 def rows_for_kept(row_bytes: float) -> int:
@@ -194,7 +197,7 @@ def _store_block(
             return {**stored, "files": lasting}
         folder.backend.remove(files[-1])  # It must not vouch for the values that replace its own.
     summary, sample, weights = _store_values(folder, layout, checks, number, batch)
-    schema = kept_columns.schema_of(batch.kept, checks.kept_is_text)
+    schema = kept_columns.schema_of(batch.kept, checks.kept_is_text, checks.kept_numbers)
     summary |= {"digest": whole_digest, "points_digest": points_digest, "kept_schema": schema}
     folder.put(name, summary, sample, weights, {"kept": kept})
     return {**summary, "files": lasting}

@@ -11,20 +11,17 @@ import numpy as np
 
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.geometry.transform import Transform
-from sktdpc_scale.io.source import Batch, in_blocks, quoted
+from sktdpc_scale.io.source import Batch, in_blocks
 from sktdpc_scale.jit.compile import Floats
 from sktdpc_scale.jit.threads import one_blas_thread
 from sktdpc_scale.settings import Settings
-from sktdpc_scale.store.activity import warn
 from sktdpc_scale.store.folder import Array
 from sktdpc_scale.store.schema import Transformed
-from sktdpc_scale.tiling.blocks import check_globe, read_block, read_sample, to_points
+from sktdpc_scale.tiling.blocks import check_globe, read_block, to_points
 from sktdpc_scale.tiling.job import Job, Stage
 
 _SUM_TASKS = 16
 _RANGE_VALUES = 1 << 19
-_SWAMPING_RATIO = 10
-_FEWEST_SAMPLED = 200
 
 
 def run(stage: Stage, settings: Settings) -> Transformed:
@@ -56,30 +53,6 @@ def factors(job: Job, settings: Settings) -> list[float]:
     """For each column. The items of a list have its name, and [i]."""
     given, names = settings.factors, job.summary("ingest")["columns"]
     return [given.get(name, given.get(name.rpartition("[")[0], 1.0)) for name in names]
-
-
-def warn_of_units(job: Job, settings: Settings) -> None:
-    summary = job.summary("ingest")
-    if settings.metric == "haversine":
-        reach = np.maximum(-summary["lo"], summary["hi"])
-        if (reach[:2] <= [np.pi / 2, 2 * np.pi]).all():
-            warn("The coordinates look like radians. haversine takes degrees.")
-    elif settings.scale == "none" and len(summary["columns"]) > 1 and summary["n_used"] >= 20:
-        blocks = np.flatnonzero(summary["used"])
-        blocks = blocks[:: 1 + len(blocks) // 8]
-        sample = np.concatenate([read_sample(job, int(number))["values"] for number in blocks])
-        if len(sample) < _FEWEST_SAMPLED:
-            some = (read_block(job, int(number)).values for number in blocks)
-            sample = np.concatenate([each[:: 1 + len(each) // _FEWEST_SAMPLED] for each in some])
-        spread = np.subtract(*np.percentile(sample / 4, [90, 10], axis=0))
-        widest = int(spread.argmax())
-        others = np.hypot.reduce(np.delete(spread, widest))
-        if 0 < others < spread[widest] / _SWAMPING_RATIO:
-            warn(
-                f"Column {quoted(summary['columns'][widest])} varies {spread[widest] / others:.3g} "
-                "times as much as the others together, so it swamps them in every distance. "
-                "If the columns have different units, pass --scale standard."
-            )
 
 
 def _period(given: tuple[float, ...] | None, columns: int) -> Floats:
@@ -133,7 +106,7 @@ def _sum(
         _used_rows(job, transform, *span), max(256, _RANGE_VALUES // len(transform.origin))
     )
     with one_blas_thread():
-        for values, _ in ranges:
+        for values, *_ in ranges:
             points, weights = values[:, :-1] - center, values[:, -1:]
             if term == "products":
                 total += (points * weights).T @ points

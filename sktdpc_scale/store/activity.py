@@ -6,7 +6,10 @@ import warnings
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 
+from sktdpc_scale.redaction import text_without_secrets
+
 _TASK = threading.local()
+_MOST_RECORDED = 100
 
 
 @contextlib.contextmanager
@@ -33,17 +36,34 @@ def holding_warnings() -> Iterator[list[str]]:
         _TASK.warnings = outer
 
 
+@contextlib.contextmanager
+def recording_warnings() -> Iterator[None]:
+    """Note what one command warns of, here and in the threads that it starts."""
+    outer, _TASK.recorded = recorded_warnings(), []
+    try:
+        yield
+    finally:
+        _TASK.recorded = outer
+
+
+def recorded_warnings() -> list[str]:
+    return getattr(_TASK, "recorded", [])
+
+
 def warn(text: str) -> None:
     """The one way to warn the user. It also works from a task on a worker."""
     if getattr(_TASK, "warnings", None) is not None:
         _TASK.warnings.append(text)
-    else:
-        warnings.warn(text, stacklevel=3)
+        return
+    recorded, shown = recorded_warnings(), text_without_secrets(text)
+    if shown not in recorded and len(recorded) < _MOST_RECORDED:
+        recorded.append(shown)
+    warnings.warn(text, stacklevel=3)
 
 
-def stop_on(event: threading.Event) -> None:
-    """Once `event` is set, this thread's next use of a store raises."""
-    _TASK.stop = event
+def join_command(stop: threading.Event, recorded: list[str]) -> None:
+    """Make this thread a command's. Once `stop` is set, its next use of a store raises."""
+    _TASK.stop, _TASK.recorded = stop, recorded
 
 
 def raise_if_stopped() -> None:

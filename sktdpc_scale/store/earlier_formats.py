@@ -28,6 +28,15 @@ def upgraded(kind: str, content: Record) -> Record:
     return content
 
 
+def standing_choice(entry: Any, metric: str, columns: Any) -> Record | None:
+    """The source of a result from before metric="auto", if a command goes on with its choice."""
+    if entry is None or not entry.source.get("as_before", True):
+        return None
+    taken, named = entry.settings["metric"], entry.settings.get("columns")
+    is_same = taken == {"auto": "euclidean"}.get(metric, metric) != "haversine"
+    return dict(entry.source) if is_same and list(named or ()) == list(columns or ()) else None
+
+
 def keeps_all_values(run: Any, is_wide: bool) -> bool:
     """Whether ingest keeps its copy of the values even though the tiles hold them too."""
     return bool(run.format < (2 if is_wide else 3))
@@ -104,7 +113,7 @@ def folder_path(
     newer = {n: p for n, p in basis.stages.items() if is_new or p.rsplit("-", 1)[-1][0] == "v"}
     if basis.facts.get("blocks", (1, run.block_rows)) != (1, run.block_rows):
         newer["ingest"] = basis.facts["blocks"]
-    newer |= {"passing": True} if basis.facts.get("passing") else {}
+    newer |= {name: basis.facts[name] for name in ("passing", "row_index") if basis.facts.get(name)}
     newer |= {"kept": basis.facts["kept"]} if basis.stage == "summaries" else {}
     added = {name: value for name, value in basis.settings.items() if name not in covered}
     path = path_for(key)

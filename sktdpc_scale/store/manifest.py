@@ -63,6 +63,8 @@ class Entry:
     source: dict[str, Any]
     next_id: int = 0  # Under `follow`, the lowest id never used. Damage to a stage cannot lose it.
     chain: Chain = Chain()
+    fit_warnings: Sequence[str] = ()  # Those that hold for every cut of this fit.
+    cut_warnings: Sequence[str] = ()
 
 
 @dataclass

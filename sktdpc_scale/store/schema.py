@@ -23,6 +23,7 @@ class Ingested(TypedDict):
     points_digest: str  # Without the kept columns.
     times: NotRequired[list[str]]  # Columns that count seconds.
     dates: NotRequired[list[str]]  # Those of them that count from 1970.
+    index: NotRequired[list[str | None]]  # Of a data frame. Its levels follow the kept columns.
     decimal: NotRequired[str]  # The decimal mark in kept text.
     heaviest: NotRequired[float]  # If the rows have masses.
     passing: NotRequired[str]  # If the values only pass through: the type that holds them exactly.

@@ -107,12 +107,21 @@ def sample_in(folder: Folder, passing: bool, number: int) -> Record:
     return folder.get(f"block/{number}", _SAMPLE)
 
 
-def read_kept(job: Job, number: int, typed: bool) -> Any:
-    """A block's kept columns as an Arrow table, or None. Text stays as it was unless `typed`."""
+def read_carried(job: Job, number: int, typed: bool) -> Any:
+    """A block's kept columns and then its index, as an Arrow table, or None.
+
+    Text stays as it was unless `typed`.
+    """
     table = kept_columns.decode(job["ingest"].get(f"block/{number}", _KEPT)["kept"])
     if table is None or not typed:
         return table
     return kept_columns.conform(table, job.summary("ingest")["kept_schema"])
+
+
+def read_kept(job: Job, number: int, typed: bool) -> Any:
+    """As `read_carried`, without the index."""
+    count = len(job.summary("ingest")["keep"])
+    return read_carried(job, number, typed).select(range(count)) if count else None
 
 
 def kept_at(job: Job, rows: Longs, reduce: Callable[[Any], Any] = lambda table: table) -> Any:
@@ -153,7 +162,7 @@ def check_degrees(values: Floats2D, rows: Longs, columns: list[str]) -> None:
             "The columns may be swapped: latitude comes first, as in --columns "
             f"{columns[1]},{columns[0]}"
             if swapped
-            else "The haversine metric takes degrees."
+            else "The haversine metric takes degrees. If these are none, pass --metric euclidean."
         )
         raise InputError(
             f"Row {rows[i]}, column {quoted(columns[column])}: {values[i, column]:g} is not a "

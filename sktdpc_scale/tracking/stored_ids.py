@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktdpc_scale.io.columns import names_a_time
+from sktdpc_scale.io.roles import names_a_time
 from sktdpc_scale.jit.compile import Floats, Floats2D, Longs
 from sktdpc_scale.tiling.job import Job
 from sktdpc_scale.tracking import matching

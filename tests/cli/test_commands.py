@@ -49,7 +49,9 @@ def test_run_recut_predict_and_info(table):
     assert all(
         re.match(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d\S* \w", line) for line in done.stderr.splitlines()
     )
-    assert 'Using columns "x", "y" of in.csv. Left out: "name" (kept).' in done.stderr
+    line = next(line for line in done.stderr.splitlines() if "Using" in line)
+    assert '"x", "y" of in.csv with the euclidean metric, since' in line
+    assert line.endswith('Left out: "name" (kept).')
     assert pandas.read_csv("a.csv").to_dict("list") == {
         "row": [*range(900)],
         "name": [*table["name"]],
@@ -75,10 +77,9 @@ def test_run_recut_predict_and_info(table):
     ("arguments", "message"),
     [
         ("run nothing.csv --store s", "nothing.csv does not exist"),
-        ("run in.csv", "--store"),
         ("run in.csv --store s -k 0", "n_neighbors must be a whole number from 1 to 1,024"),
         ("run in.csv --store s --columns x,z", 'no column "z"'),
-        ("run in.csv --store s --columns x,name", 'line 2, column "name": "p0" is not'),
+        ("run in.csv --store s --columns x,name", 'column "name" is text, such as "p0"'),
         ("run in.csv --store s -o in.csv", "would change in.csv"),
         ("run in.csv --store s --memory-limit 50MB", "needs at least"),
         ("run in.csv --store s --scheduler nowhere.json", "neither a file nor an address"),

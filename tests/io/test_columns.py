@@ -2,7 +2,6 @@
 
 import datetime
 import decimal
-import warnings
 from pathlib import Path
 
 import dask.array
@@ -113,14 +112,6 @@ def test_a_longitude_that_comes_first_is_known_by_its_name(names):
     assert_identical(model.result_, expected)
     np.testing.assert_array_equal(model.cluster_centers_, X[model.center_indices_])
     np.testing.assert_array_equal(model.predict(frame), model.labels_)
-
-
-def test_a_guess_at_the_latitude_is_said():
-    frame = pandas.DataFrame(X, columns=["east", "north"])
-    with pytest.warns(UserWarning, match='"east" is taken as the latitude'):
-        cluster(frame, metric="haversine")
-    with warnings.catch_warnings(action="error"):
-        cluster(frame, metric="haversine", columns="north,east")
 
 
 @pytest.mark.filterwarnings("error")

@@ -70,7 +70,7 @@ SAVED_AS = {
     "savetxt header": "# x y\n" + "".join(f"{x:.18e} {y:.18e}\n" for x, y in X),
     "colours as names": FRAME.assign(name="#ff0000").to_csv(index=False),
     "dashes for units": f"{HEADER}\n,-,-\n{BODY}",
-    "totals": CSV + "Total,1234.5,99\n\n",
+    "totals": CSV + f"Total,{X[:, 0].sum():.1f},{X[:, 1].sum():.1f}\n\n",
     "code fence": f"```csv\n{CSV}```\n",
     "negatives in brackets": re.sub(r"-([\d.]+)", r"(\1)", CSV),
     "trailing minus": re.sub(r"-([\d.]+)", r"\1-", CSV),
@@ -89,7 +89,7 @@ SAVED_AS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*(holds totals|is taken as|opens a quote)")
+@pytest.mark.filterwarnings("ignore:.*(holds totals|is taken as)")
 @pytest.mark.parametrize("piece", [1000, 1 << 20])
 @pytest.mark.parametrize("form", SAVED_AS)
 def test_text_as_people_save_it_gives_the_clean_values(form, piece, monkeypatch):
@@ -258,20 +258,13 @@ def test_every_public_file_of_points_loads_as_it_is():
     [
         ("x,y\nunknown,unknown\n" + "1.5,2.5\n" * 9, "line 2 is taken as part of the header"),
         ("0,1\n" + "1.5,2.5\n" * 9, "line 1 could be names or data, and is taken as names"),
-        ("id,x\n" + "7,2.5\n" * 9 + "#12,1.5\n", "line 11 looks like a row"),
-        ("n\tx\n" + "a\t2.5\n" * 9 + '"b\t1\nc"\t2\n', "line 11 opens a quote"),
-        ("x,y\n" + "1.5,\n" * 1200 + "1.5,2\n", '"y" is empty in the first rows'),
+        ("x,y\n" + "7.5,2.5\n" * 9 + "#12,1.5\n", "line 11 looks like a row"),
     ],
-    ids=range(5),
+    ids=range(3),
 )
-def test_a_doubtful_row_or_column_is_left_out_with_a_warning(content, message):
+def test_a_doubtful_row_is_left_out_with_a_warning(content, message):
     with pytest.warns(UserWarning, match=message):
         read(saved(content))
-
-
-def test_a_frames_column_that_one_word_made_text_is_left_out_with_a_warning():
-    with pytest.warns(UserWarning, match='"y" holds numbers as text'):
-        read(FRAME.assign(y=[*X[:-1, 1], "oops"]))
 
 
 def test_a_saved_index_is_not_clustered_and_names_stay_on_their_columns():

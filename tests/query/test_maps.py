@@ -108,14 +108,17 @@ def test_gdal_reads_each_output_with_its_reference_system(kind, crs, metric):
     )
     result.predict(points[:4], output=f"new.{kind}")
     rows, shapes, new = (read(f"{name}.{kind}") for name in ("rows", "shapes", "new"))
+    outlines = result.outlines()
+    if kind == "geojson":
+        crs, points, outlines = 4326, points.to_crs(4326), outlines.to_crs(4326)
     assert rows.crs.to_epsg() == shapes.crs.to_epsg() == new.crs.to_epsg() == crs
     assert rows.geometry[5] is None
     np.testing.assert_allclose(rows.get_coordinates(), points.get_coordinates(), rtol=1e-15)
     np.testing.assert_array_equal(rows["label"], result.labels)
     assert (rows["input_fid"].tolist(), set(rows["input_Label"])) == (list(columns["fid"]), {"<b>"})
     assert {"label", "center_row", "size", "fid_max", "area", "input_Label"} < set(shapes)
-    np.testing.assert_allclose(shapes.bounds, result.outlines().bounds)
-    np.testing.assert_allclose(shapes["area"], result.outlines()["area"])
+    np.testing.assert_allclose(shapes.bounds, outlines.bounds)
+    np.testing.assert_allclose(shapes["area"], outlines["area"])
     if kind != "geoparquet":
         assert pyogrio.read_info(f"shapes.{kind}")["geometry_type"] == "MultiPolygon"
 
@@ -124,10 +127,13 @@ def test_plain_coordinates_a_recut_and_no_clusters():
     np.save("x.npy", blobs(600))
     invoke("run", "x.npy", "--store", "s", "--outlines", "a.parquet")
     assert read("a.parquet").crs is None
-    with pytest.warns(UserWarning, match="will take b.geojson for degrees"):
-        invoke("recut", "s", "--n-clusters", "2", "--outlines", "b.geojson")
+    with pytest.raises(InputError, match=r"GeoJSON holds longitudes.*\.gpkg"):
+        invoke("recut", "s", "--outlines", "b.geojson")
+    with pytest.raises(InputError, match="GeoJSON holds longitudes"):
+        cluster("x.npy", output="b.geojson")
+    invoke("recut", "s", "--n-clusters", "2", "--outlines", "b.gpkg")
     invoke("recut", "s", "--max-distance", "0", "--outlines", "c.gpkg")
-    assert [len(read(name)) for name in ("a.parquet", "b.geojson", "c.gpkg")] == [3, 2, 0]
+    assert [len(read(name)) for name in ("a.parquet", "b.gpkg", "c.gpkg")] == [3, 2, 0]
 
 
 @pytest.mark.parametrize("options", [{"outlines": "o.gpkg"}, {"output": "o.geojson"}])

@@ -227,3 +227,16 @@ def test_a_store_knows_its_graph_by_content(writes, alone):
 
 def test_the_estimator_takes_one(exact):
     np.testing.assert_array_equal(SKTDPC(graph=(I, D)).fit(X).result_.rho, exact.rho)
+
+
+def test_values_that_cannot_be_distances_are_refused():
+    with pytest.raises(InputError, match="every value is 1, so it has links and no distances"):
+        cluster(None, graph=kneighbors_graph(X, 16))
+    with pytest.raises(InputError, match=r"fall along the lists.*similarities"):
+        cluster(None, graph=(I[:, 1:], 1 / (1 + D[:, 1:])))
+
+
+@pytest.mark.parametrize("rows", [np.arange(900)[::-1], np.r_[1:900, 0], np.r_[:99, 100:900, 99]])
+def test_a_graph_of_other_rows_than_the_vectors_is_refused(rows):
+    with pytest.raises(InputError, match="made from other rows"):
+        cluster(X[rows], graph=(I, D))

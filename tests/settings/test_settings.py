@@ -21,7 +21,7 @@ from tests.helpers import blobs
         ({"sensitivity": float("nan")}, "finite number above 0"),
         ({"noise": "no"}, "true or false"),
         ({"memory_limit": "lots"}, "such as 2GB"),
-        ({"metric": "manhattan"}, "one of euclidean, haversine, cosine"),
+        ({"metric": "manhattan"}, "one of auto, euclidean, haversine, cosine"),
         ({"n_clusters": 2, "rho_min": 1}, "Choose one"),
         ({"n_clusters": 2, "sensitivity": 2}, "belong to the auto rule"),
         ({"metric": "haversine", "scale": "minmax"}, "degrees as they are"),

@@ -180,10 +180,3 @@ def test_a_time_that_could_be_misread_is_refused():
     with pytest.raises(InputError, match='line 9, column "time": "now" is no time'):
         cluster("in.csv", **IN_TIME)
     assert cluster("in.csv", **IN_TIME, missing="skip").summary["n_skipped"] == 1
-
-
-@pytest.mark.parametrize("first", [45_364, 20_240_313])
-def test_numbers_that_may_be_dates_get_a_warning(first):
-    frame = pandas.DataFrame({"x": X[:, 0], "Date": first + np.arange(1500) % 9})
-    with pytest.warns(UserWarning, match=f"such as {first}, which may be dates"):
-        cluster(frame, scale={"date": 2})

@@ -121,7 +121,7 @@ def test_version_1_of_every_stage_has_the_path_of_format_1(stored, monkeypatch, 
         monkeypatch.setitem(STAGES, stage, step._replace(version=1))
     if "noise" in options:  # Format 1 had no stage for it, so its labels have a new path.
         job = open_result("store")._job.only(["ingest"])
-        settings = load(options | {"tile_size": 400})
+        settings = load(options | {"tile_size": 400, "metric": "euclidean", "scale": "none"})
         found = Builder(open_result("store")._run, settings, None, None).missing(job, "labels")
         assert {n for n, path in found.items() if path != pinned.get(n)} == {"background", "labels"}
         return

@@ -95,7 +95,7 @@ def test_an_export_changes_no_id():
     assert places_of(export, fixes(1)) == before
     np.testing.assert_array_equal(pandas.read_csv("export.csv")["cluster_id"], export.ids)
     with pytest.raises(InputError, match=r"must be alike.*--follow none"):
-        cluster("fixes.csv", STORE, columns="lat,lon")
+        cluster("fixes.csv", STORE, columns="lat,lon", metric="euclidean")
     assert places_of(night(fixes(2)), fixes(2)) == before
 
 

@@ -1,5 +1,6 @@
 """Arrays of numbers: NumPy, Dask, any that can be sliced, and .npy files."""
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -145,7 +146,8 @@ def from_arrays(name: str, arrays: list[Any], request: Request) -> Source:
             for start, spans in overlaps(lengths, size)
         ]
 
-    return _source(name, (sum(lengths), *arrays[0].shape[1:]), arrays[0].dtype, request, parts)
+    source = _source(name, (sum(lengths), *arrays[0].shape[1:]), arrays[0].dtype, request, parts)
+    return dataclasses.replace(source, lengths=lengths)
 
 
 def _chosen(selection: Selection, chunk: Any, start: int, stop: int) -> list[Batch]:

@@ -1,9 +1,7 @@
 """Containers of named arrays: Zarr groups, HDF5 and .npz files, xarray Datasets, astropy tables."""
 
-import base64
 import contextlib
 import functools
-import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,54 +9,27 @@ import numpy as np
 
 from sktdpc_scale.errors import InputError, import_extra
 from sktdpc_scale.io.files import File, natural_order
+from sktdpc_scale.io.formats import annotated, stored_arrays
 from sktdpc_scale.io.formats.arrays import from_arrays
-from sktdpc_scale.io.source import Request, SeveralArraysError, Source, chunk_rows, listed, quoted
+from sktdpc_scale.io.formats.stored_arrays import Members, Stored, Transposed, text_of
+from sktdpc_scale.io.source import Request, Source, UnnamedColumnsError, listed, quoted
 from sktdpc_scale.redaction import without_secrets
 from sktdpc_scale.store.urls import filesystem, is_url, options_for, reaching
 
-Members = dict[str, Any]  # Arrays by their path.
-_NETCDF_FILL = 9.969209968386869e36  # Where nothing was written.
 
-
-class _Stored:
-    """An array in a file, with NetCDF's packing and fill values undone."""
-
-    def __init__(
-        self, array: Any, read: Callable[[slice], Any], attrs: Any, is_index: bool = False
-    ) -> None:
-        self.shape, self.dtype, self.chunks = array.shape, array.dtype, (chunk_rows(array),)
-        self.read, self.is_index = read, is_index
-        self.is_time = " since " in str(attrs.get("units", ""))
-        self.scale, self.offset = (_numbers(attrs, name) for name in ("scale_factor", "add_offset"))
-        self.unsigned = self.dtype.kind == "i" and "true" in str(attrs.get("_Unsigned")).lower()
-        fills = [*_numbers(attrs, "_FillValue"), *_numbers(attrs, "missing_value")]
-        self.fills = fills + [_NETCDF_FILL] * ("DIMENSION_LIST" in attrs and self.dtype.kind == "f")
-
-    def __getitem__(self, rows: slice) -> Any:
-        values = self.read(rows)
-        if self.dtype.kind not in "iuf":
-            return values
-        fills = np.array(self.fills, self.dtype if self.dtype.kind == "f" else None)
-        missing = np.isin(values, fills) if self.fills else None
-        values = values.view(values.dtype.str.replace("i", "u")) if self.unsigned else values
-        values = values if missing is None else np.ma.array(values, mask=missing)
-        values = values * np.array(self.scale, np.float64) if self.scale else values
-        return values + np.array(self.offset, np.float64) if self.offset else values
-
-
-def _numbers(attrs: Any, name: str) -> list[Any]:
-    """The numbers in an attribute. Text holds none, but for a fill value as xarray codes it."""
-    value = attrs.get(name)
-    if name == "_FillValue" and isinstance(value, str) and re.fullmatch(r"[\w+/]{11}=", value):
-        value = np.frombuffer(base64.b64decode(value))
-    return np.ravel(value).tolist() if np.asarray(value).dtype.kind in "iuf" else []
-
-
-def _from_members(name: str, groups: list[Members], request: Request, tabular: bool) -> Source:
+def _from_members(
+    name: str, groups: list[Members], request: Request, tabular: bool, kind: str = ""
+) -> Source:
     """The only array of each group, or else its arrays as columns.
 
-    That needs `columns`, unless the group is `tabular` and plainly a table.
+    That needs `columns`, unless the group is `tabular` and plainly a table. `kind` is what AnnData
+    calls the group.
     """
+    if kind == "anndata":
+        return annotated.from_members(name, groups, request)
+    if kind.endswith("_matrix"):
+        raise InputError(f"{name} is a sparse matrix. Give a dense array, such as obsm/X_pca.")
+    tabular |= kind == "dataframe"
     members = {path: each for path, each in groups[0].items() if each.shape}
     data = [path for path, each in members.items() if not getattr(each, "is_index", False)] or list(
         members
@@ -66,9 +37,8 @@ def _from_members(name: str, groups: list[Members], request: Request, tabular: b
     for group in groups:
         if absent := [path for path in data if path not in group]:
             raise InputError(f"Not every file of {name} has the array {quoted(absent[0])}.")
-    if len(data) == 1 and not (
-        len(members[data[0]].shape) == 1 and data[0] in (request.columns or ())
-    ):
+    is_alone = len(data) == 1 and kind != "dataframe"
+    if is_alone and not (len(members[data[0]].shape) == 1 and data[0] in (request.columns or ())):
         return from_arrays(name, [group[data[0]] for group in groups], request)
     wanted = {str(column).casefold() for column in request.columns or ()}
     named = [path for path in members if path.casefold() in wanted]
@@ -77,7 +47,7 @@ def _from_members(name: str, groups: list[Members], request: Request, tabular: b
     plain = tabular and is_even and sum(dimensions) <= len(data) + 1
     if not named and not (plain and "/" not in "".join(data)):
         shapes = [f"{path} {members[path].shape}" for path in sorted(data)]
-        raise SeveralArraysError(
+        raise UnnamedColumnsError(
             f"{name} holds {len(data)} arrays ({', '.join(shapes[:40])}"
             f"{', ...' * (len(data) > 40)}). "
             "Add one's name to the path, or name those of one length in --columns."
@@ -91,13 +61,13 @@ def _from_members(name: str, groups: list[Members], request: Request, tabular: b
             f"{quoted(named[0])} is."
         )
     aside = {path: "the index" for path in columns if path not in data}
-    aside |= {path: "a time" for path in columns if getattr(members[path], "is_time", False)}
-    source = _from_columns(
-        name, [{path: group[path] for path in columns} for group in groups], request, aside
-    )
-    if times := [path for path in [*source.keep, *source.scaled] if aside.get(path) == "a time"]:
+    tables = [{path: stored_arrays.as_times(group[path]) for path in columns} for group in groups]
+    coded = [path for path, each in tables[0].items() if " since " in getattr(each, "units", "")]
+    source = _from_columns(name, tables, request, aside | dict.fromkeys(coded, "a time"))
+    if times := [path for path in source.scaled if path in coded]:
         raise InputError(
-            f"{name}: {quoted(times[0])} holds coded times. To use them, pass the xarray Dataset."
+            f"{name}: {quoted(times[0])} counts time in a calendar that we do not read. Pass "
+            "the xarray Dataset."
         )
     return source
 
@@ -123,10 +93,14 @@ def _zarr_members(node: Any, name: str) -> Members:
             dimensions = attrs.get("_ARRAY_DIMENSIONS") or getattr(
                 array.metadata, "dimension_names", None
             )
-            members[path] = _Stored(
-                array, array.__getitem__, attrs, list(dimensions or ()) == [path]
-            )
-    return members
+            members[path] = Stored(array, array.__getitem__, attrs)
+            members[path].is_index = list(dimensions or ()) == [path]
+    groups = {path: each.attrs for path, each in ({"": node} | nodes).items()}
+    return stored_arrays.decoded(members, groups)
+
+
+def _kind(node: Any) -> str:
+    return text_of(node.attrs, "encoding-type")
 
 
 class Group(dict[str, Any]):
@@ -151,10 +125,8 @@ def zarr_arrays(path: str, request: Request) -> Group:
 
 
 def from_zarr_path(path: str, request: Request) -> Source:
-    node = _open_zarr(path, request)
-    return _from_members(
-        without_secrets(path), [_zarr_members(node, without_secrets(path))], request, tabular=True
-    )
+    node, name = _open_zarr(path, request), without_secrets(path)
+    return _from_members(name, [_zarr_members(node, name)], request, True, _kind(node))
 
 
 @contextlib.contextmanager
@@ -168,28 +140,32 @@ def _hdf5(file: File) -> Iterator[Any]:
         yield opened
 
 
-def _hdf5_rows(file: File, path: str, rows: slice) -> Any:
+def _hdf5_rows(file: File, path: str, rows: Any) -> Any:
     with _hdf5(file) as opened:
         return opened[path][rows]
 
 
-def _hdf5_members(
-    node: Any, name: str, reader: Callable[[str, Any], Callable[[slice], Any]]
-) -> Members:
-    if str(node.attrs.get("encoding-type")).endswith("_matrix"):
-        raise InputError(f"{name} is a sparse matrix. Give a dense array, such as obsm/X_pca.")
+def _hdf5_members(node: Any, reader: Callable[[str, Any], Callable[[Any], Any]]) -> Members:
     members: Members = {}
+    groups, is_netcdf = {}, "_NCProperties" in node.file.attrs
 
     def note(path: str, each: Any) -> None:
-        # NetCDF keeps an empty dataset for each dimension.
-        if hasattr(each, "shape") and "not a netCDF variable" not in str(each.attrs.get("NAME")):
-            members[path] = _Stored(each, reader(path, each), each.attrs, each.is_scale)
+        # MATLAB keeps text as numbers, and NetCDF an empty dataset for each dimension.
+        if path.startswith("#") or text_of(each.attrs, "MATLAB_class") in ("char", "cell"):
+            return
+        if not hasattr(each, "shape"):
+            groups[path] = each.attrs
+        elif stored_arrays.is_transposed(each):
+            members[path] = Transposed(each, reader(path, each))
+        elif "not a netCDF variable" not in text_of(each.attrs, "NAME"):
+            has_fills = is_netcdf or "DIMENSION_LIST" in each.attrs
+            members[path] = Stored(each, reader(path, each), each.attrs, has_fills)
+            members[path].is_index = each.is_scale
 
-    if hasattr(node, "shape"):
-        note("", node)
-    else:
+    note("", node)
+    if not hasattr(node, "shape"):
         node.visititems(note)
-    return members
+    return stored_arrays.decoded(members, groups)
 
 
 def hdf5_arrays(file: File, member: str) -> Group:
@@ -198,7 +174,7 @@ def hdf5_arrays(file: File, member: str) -> Group:
             raise InputError(f"{file} has no {quoted(member)}.")
         node = opened[member or "/"]
         arrays = {
-            name: _Stored(each, functools.partial(_hdf5_rows, file, f"{member}/{name}"), {})
+            name: Stored(each, functools.partial(_hdf5_rows, file, f"{member}/{name}"), {})
             for name, each in ({"": node} if hasattr(node, "shape") else node).items()
             if hasattr(each, "shape")
         }
@@ -206,21 +182,26 @@ def hdf5_arrays(file: File, member: str) -> Group:
 
 
 def from_hdf5(name: str, files: list[File], request: Request) -> Source:
-    def members(file: File) -> Members:
+    with _hdf5(files[0]) as opened:
+        is_annotated = _kind(opened) == "anndata" and request.member.startswith(("obsm/", "X"))
+    named = [each for each in annotated.named_in(request) if not each.isdecimal()]
+    if is_annotated and named and request.columns is None:  # They are among the annotations.
+        request = request._replace(member="", columns=[request.member])
+
+    def members(file: File) -> tuple[Members, str]:
         with _hdf5(file) as opened:
             if request.member not in opened and request.member:
-                there = listed(
-                    sorted(_hdf5_members(opened, name, lambda _, each: each.__getitem__)), 40
-                )
+                there = listed(sorted(_hdf5_members(opened, lambda _, each: each.__getitem__)), 40)
                 raise InputError(f"{file} has no array {quoted(request.member)}. It has: {there}.")
+            node = opened[request.member or "/"]
+            # By the path that led to it: its own name may be that in another, linked file.
             return _hdf5_members(
-                opened[request.member or "/"],
-                name,
-                # By the path that led to it: its own name may be that in another, linked file.
+                node,
                 lambda path, _: functools.partial(_hdf5_rows, file, f"{request.member}/{path}"),
-            )
+            ), _kind(node)
 
-    return _from_members(name, list(map(members, files)), request, tabular=False)
+    groups, kinds = zip(*map(members, files), strict=True)
+    return _from_members(name, list(groups), request, False, kinds[0])
 
 
 def from_npz(name: str, files: list[File], request: Request) -> Source:
@@ -244,17 +225,17 @@ def from_npz(name: str, files: list[File], request: Request) -> Source:
 
 def from_group_object(data: Any, kinds: set[str], request: Request) -> Source:
     if "zarr.Group" in kinds:
-        return _from_members(
-            "the Zarr group", [_zarr_members(data, "the Zarr group")], request, True
-        )
+        members = _zarr_members(data, "the Zarr group")
+        return _from_members("the Zarr group", [members], request, True, _kind(data))
     if "h5py.HLObject" in kinds:
-        members = _hdf5_members(data, "the HDF5 group", lambda _, each: each.__getitem__)
-        return _from_members("the HDF5 group", [members], request, False)
+        members = _hdf5_members(data, lambda _, each: each.__getitem__)
+        return _from_members("the HDF5 group", [members], request, False, _kind(data))
     if "numpy.NpzFile" in kinds:
         return _from_members("the .npz file", [dict(data)], request, False)
     if "astropy.Table" in kinds:
         columns = {name: _astropy_values(data[name]) for name in data.colnames}
-        return _from_columns("the astropy table", [columns], request, {})
+        aside = {name: "text" for name in columns if not isinstance(data[name], np.ndarray)}
+        return _from_columns("the astropy table", [columns], request, aside)
     return _from_dataset(data, request)
 
 

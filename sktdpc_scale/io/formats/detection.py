@@ -28,7 +28,7 @@ _BINARY = [
     Format("Parquet", rb"PAR1", "formats.parquet.from_parquet"),
     Format("Arrow", rb"ARROW1|\xff{4}", "formats.streams.from_arrow"),
     Format("HDF5", rb"(.{512}|.{1024}|.{2048})?\x89HDF\r\n", "formats.containers.from_hdf5"),
-    Format("LAS", rb"LASF", "formats.geodata.from_las"),
+    Format("LAS", rb"LASF", "formats.las.from_las"),
     Format("GeoPackage", rb"SQLite format 3\0.{52}GP", "formats.geodata.from_gdal"),
     Format("shapefile", rb"\0\0\x27\x0a", "formats.geodata.from_gdal"),
     Format("zip", rb"PK[\x03\x05]", advice="Unpack it."),
@@ -57,15 +57,19 @@ _BINARY = [
 _ZIPPED = [  # By the names in the archive, one on each line.
     Format("Excel", rb".*^xl/workbook\.xml$", "text.sheets.from_xlsx"),
     Format(".npz", rb"([^\n]*\.npy\n)+\Z", "formats.containers.from_npz"),
+    Format("shapefile", rb"(?i).*\.shp$", "formats.geodata.from_gdal"),
     Format("OpenDocument or binary Excel", rb".*^(content\.xml|xl/workbook\.bin)$",
            advice="Save it as .xlsx."),
 ]
 _TEXT = [
-    Format("FITS", rb"SIMPLE  = ", advice="Pass astropy.table.Table.read(path)."),
+    Format("FITS", rb"SIMPLE  = ", "formats.instruments.from_fits"),
+    Format("FCS", rb"FCS\d\.\d {4}", "formats.instruments.from_fcs"),
+    Format("GPX", rb"\s*(<[?!][^>]*>\s*)*<gpx\b", "formats.geodata.from_gdal"),
     Format("PDF", rb"%PDF-"),
-    Format("XML (such as GPX or KML) or HTML", rb"\s*<(\?xml|!DOCTYPE|html|gpx|kml)",
+    Format("XML (such as KML) or HTML", rb"\s*<(\?xml|!DOCTYPE|html|kml)",
            advice="Save its points as GeoJSON or CSV."),
-    Format("GeoJSON", rb'[\s\x1e]*\{.*("type"\s*:\s*"Feature(Collection)?"|"features":\s*\[\s*\{)',
+    Format("GeoJSON", rb'[\s\x1e]*\{(?=.*"geometry"\s*:\s*(\{|null)|.*"FeatureCollection")'
+           rb'.*("type"\s*:\s*"Feature(Collection)?"|"features":\s*\[\s*\{)',
            "formats.geodata.from_gdal"),
     Format("JSON Lines", _NOTES + rb'(\{\s*"[^\r\n]*\}|\[[-+\d.eE, ]+\]),? *[\r\n]\s*[{\[]',
            "formats.streams.from_json_lines"),
@@ -74,6 +78,7 @@ _TEXT = [
 ]
 # fmt: on
 _DELIMITED = Format("text", b"", "text.reader.from_text")
+_WITH_MEMBERS = ("HDF5", ".npz", "GeoPackage", "GPX", "Excel", "FITS", "shapefile")
 _UNKNOWN = "is not a text file, nor in a format that we know, or it is cut short"
 _CONTROLS = re.compile(rb"[\0-\x08\x0e-\x19]")
 
@@ -97,12 +102,13 @@ def from_path(path: str, request: Request) -> Source:
         raise InputError(
             f"{first} is in the {found.name} format, which we do not read. {found.advice}"
         )
-    if member and found.name not in ("HDF5", ".npz", "GeoPackage"):
+    if member and found.name not in _WITH_MEMBERS:
         raise InputError(f"{name} does not exist: {first} is in the {found.name} format.")
     module, function = found.reader.rsplit(".", 1)
     read = getattr(importlib.import_module(f"sktdpc_scale.io.{module}"), function)
     source: Source = read(name, files, request._replace(member=member))
-    return dataclasses.replace(source, files=[file.name for file in files])
+    names, is_listed = [file.name for file in files], first.is_listed
+    return dataclasses.replace(source, files=names, is_listed=is_listed, format=found.name)
 
 
 def format_of(file: File, request: Request) -> Format:
@@ -112,16 +118,22 @@ def format_of(file: File, request: Request) -> Format:
     is_binary = len(_CONTROLS.findall(text[:512])) > max(1, len(text[:512]) // 50)
     if _CONTROLS.search(unpacked[:2048]) and (found := _match(_BINARY, unpacked)):
         if found.reader and is_packed:
-            return found._replace(name=f"compressed {found.name}", reader="", advice="Unpack it.")
+            return _compressed(found)
         if found.name == "zip":
             return _match(_ZIPPED, _zipped_names(file)) or found
         if _CONTROLS.search(unpacked[:128]) or is_binary or found.name == "HDF5":
             return found
+    if file.is_listed and re.fullmatch(rb"\{[^\n]*\}\s*", text):  # A part with one record.
+        text = 2 * (text + b"\n")
     if found := _match(_TEXT, text):
-        return found
+        return _compressed(found) if is_packed and found.name in ("FITS", "FCS", "GPX") else found
     if is_binary or (file.path.endswith((".npy", ".parquet")) and b"\n" not in text):
         raise InputError(f"{file} {_UNKNOWN}. Save it as Parquet or CSV.")
     return _DELIMITED
+
+
+def _compressed(kind: Format) -> Format:
+    return kind._replace(name=f"compressed {kind.name}", reader="", advice="Unpack it.")
 
 
 def _match(formats: list[Format], data: bytes) -> Format | None:

@@ -1,11 +1,10 @@
-"""Points from maps and scanners: GeoJSON, GeoPackage and shapefiles through GDAL; LAS and LAZ."""
+"""Points from maps, through GDAL: GeoJSON, GeoPackage, GPX, and shapefiles, zipped or not."""
 
 import functools
+import io
+import zipfile
 from collections.abc import Iterator
 from typing import Any
-
-import numpy as np
-import pyarrow as pa
 
 from sktdpc_scale.errors import InputError, import_extra
 from sktdpc_scale.io.files import File
@@ -14,34 +13,75 @@ from sktdpc_scale.io.formats.streams import from_batches
 from sktdpc_scale.io.source import Request, Source, listed
 from sktdpc_scale.store.urls import reaching
 
-_FEATURES, _POINTS = 8192, 1 << 18  # In a batch.
+_FEATURES = 8192  # In a batch.
+_SHAPEFILE, _ZIP = b"\0\0\x27\x0a", b"PK"
+_BESIDE_A_SHAPEFILE = ("shx", "dbf", "prj", "cpg")
 
 
-def _check_count(file: File, found: int, promised: int) -> None:
+def check_count(file: File, found: int, promised: int) -> None:
     if found < promised:
         raise InputError(f"{file} is cut short: it has {found:,} of {promised:,} points.")
 
 
+def _shapefile_parts(file: File, member: str, request: Request) -> dict[str, bytes]:
+    """The files of a shapefile at a URL, or of one in a zip archive, by their suffixes."""
+    if not member:
+        stem, _, query = file.path.rpartition(".shp" if ".shp" in file.path else ".SHP")
+        case = str.lower if ".shp" in file.path else str.upper
+        paths = {end: f"{stem}.{case(end)}{query}" for end in ("shp", *_BESIDE_A_SHAPEFILE)}
+        paths = {end: path for end, path in paths.items() if file.fs.isfile(path)}
+        request.check_room(file, "a shapefile at a URL", 3 * sum(map(file.fs.size, paths.values())))
+        return {end: file.fs.cat_file(path) for end, path in paths.items()}
+    with file.open() as handle, zipfile.ZipFile(handle) as archive:
+        parts = [each for each in archive.infolist() if each.filename[:-4] == member[:-4]]
+        request.check_room(file, "a shapefile at a URL", 3 * sum(each.file_size for each in parts))
+        return {each.filename[-3:].lower(): archive.read(each) for each in parts}
+
+
+def _zipped_shapefile(file: File, request: Request) -> str:
+    with file.open() as handle, zipfile.ZipFile(handle) as archive:
+        names = [n for n in archive.namelist() if n.lower().endswith(".shp") and "/._" not in n]
+    named = [name for name in names if request.member in ("", name, name[:-4])]
+    if len(named) != 1:
+        raise InputError(f"{file} has the shapefiles {listed(names)}. Add one's name to the path.")
+    return named[0]
+
+
+def _for_gdal(file: File, start: bytes, request: Request) -> str | bytes:
+    member = _zipped_shapefile(file, request) if start.startswith(_ZIP) else ""
+    if file.is_local:
+        return f"/vsizip/{{{file.path}}}/{member}" if member else file.path
+    if not (member or start.startswith(_SHAPEFILE)):
+        request.check_room(file, "a map file that is not local", 3 * file.size)
+        return bytes(file.fs.cat_file(file.path))
+    with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
+        for end, content in _shapefile_parts(file, member, request).items():
+            archive.writestr(f"points.{end}", content)
+    return packed.getvalue()
+
+
 def _layer(request: Request, file: File) -> tuple[Any, dict[str, Any]]:
     """What GDAL opens, and what it says of the layer."""
-    pyogrio = import_extra("pyogrio", "geo", "GeoJSON, GeoPackage or a shapefile")
+    pyogrio = import_extra("pyogrio", "geo", "GeoJSON, GeoPackage, GPX or a shapefile")
     with reaching(file.name):
         with file.open() as handle:
             start = handle.read(28)
         promised = 2 * int.from_bytes(start[24:])  # In a shapefile's header.
-        if start.startswith(b"\0\0\x27\x0a") and file.size < promised:
+        if start.startswith(_SHAPEFILE) and file.size < promised:
             raise InputError(f"{file} is cut short: it has {file.size:,} of {promised:,} bytes.")
-        if not file.is_local:
-            request.check_room(file, "a map file that is not local", 3 * file.size)
-        opened = file.path if file.is_local else file.fs.cat_file(file.path)
-        layers = [name for name, shape in pyogrio.list_layers(opened) if shape is not None]
-        if request.member not in layers and (request.member or len(layers) != 1):
+        opened = _for_gdal(file, start, request)
+        info = functools.partial(pyogrio.read_info, opened, force_feature_count=True)
+        shapes = {name: shape for name, shape in pyogrio.list_layers(opened) if shape is not None}
+        layers, member = list(shapes), "" if start.startswith(_ZIP) else request.member
+        if "track_points" in shapes and not member:  # A GPX file always has all its five layers.
+            layers = [n for n in layers if shapes[n].startswith("Point") and info(n)["features"]]
+        if member not in layers and (member or len(layers) != 1):
             raise InputError(
-                f"{file} has the layers {listed(layers) or 'none'}. Add one's name to the path."
+                f"{file} has the layers {listed(layers)}. Add one's name to the path."
+                if layers
+                else f"{file} has no points."
             )
-        return opened, pyogrio.read_info(
-            opened, request.member or layers[0], force_feature_count=True
-        )
+        return opened, info(member or layers[0])
 
 
 def _features(request: Request, file: File, _: list[str] | None) -> Iterator[Any]:
@@ -60,58 +100,14 @@ def _features(request: Request, file: File, _: list[str] | None) -> Iterator[Any
             yield batch.rename_columns(
                 ["geometry" if n == shapes else n for n in batch.schema.names]
             )
-    _check_count(file, count, info["features"])
-
-
-def _with_geometry(
-    name: str,
-    files: list[File],
-    request: Request,
-    batches: Any,
-    column: str | None,
-    about: list[tuple[Any, int]],
-) -> Source:
-    """`about` has each file's reference system and count."""
-    systems, counts = zip(*about, strict=True)
-    for file, crs in zip(files, systems, strict=True):
-        check_same_crs(file, crs, files[0], systems[0])
-    return from_batches(
-        name, files, request, batches, lambda _: sum(counts), lambda _: Geometry(column, systems[0])
-    )
+    if info["driver"] != "ESRI Shapefile":  # Its count includes the records that were deleted.
+        check_count(file, count, info["features"])
 
 
 def from_gdal(name: str, files: list[File], request: Request) -> Source:
-    about = [
-        (info["crs"], info["features"]) for _, info in (_layer(request, file) for file in files)
-    ]
-    return _with_geometry(
-        name, files, request, functools.partial(_features, request), "geometry", about
-    )
-
-
-def _las_points(file: File, names: list[str] | None) -> Iterator[Any]:
-    import laspy
-
-    count = 0
-    with file.open() as handle, laspy.open(handle) as reader:
-        fields = ["x", "y", "z", *list(reader.header.point_format.dimension_names)[3:]]
-        for points in reader.chunk_iterator(_POINTS):
-            count += len(points)
-            columns = {
-                name: np.asarray(points[name]) for name in fields if names is None or name in names
-            }
-            lists = {name: each.tolist() for name, each in columns.items() if each.ndim > 1}
-            yield pa.table({n: np.ascontiguousarray(each) for n, each in columns.items()} | lists)
-    _check_count(file, count, reader.header.point_count)
-
-
-def from_las(name: str, files: list[File], request: Request) -> Source:
-    laspy, about = import_extra("laspy", "formats", "LAS or LAZ"), []
-    for file in files:
-        with reaching(file.name), file.open() as handle:
-            header = laspy.LasHeader.read_from(handle, read_evlrs=True)
-            about.append((header.parse_crs(), header.point_count))
-        if not header.are_points_compressed:
-            stored = (file.size - header.offset_to_point_data) // header.point_format.size
-            _check_count(file, max(0, stored), header.point_count)
-    return _with_geometry(name, files, request, _las_points, None, about)
+    infos = [_layer(request, file)[1] for file in files]
+    for file, info in zip(files, infos, strict=True):
+        check_same_crs(file, info["crs"], files[0], infos[0]["crs"])
+    batches, count = functools.partial(_features, request), sum(i["features"] for i in infos)
+    geometry = Geometry("geometry", infos[0]["crs"])
+    return from_batches(name, files, request, batches, lambda _: count, geometry=geometry)

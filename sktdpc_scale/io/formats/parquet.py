@@ -1,10 +1,12 @@
 """Parquet files, a few rows of a row group at a time."""
 
 import collections
+import dataclasses
 import functools
+import json
 import urllib.parse
-from collections.abc import Container, Iterator
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,13 +14,15 @@ import pyarrow.parquet as pq
 
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.files import File
-from sktdpc_scale.io.formats.arrow_tables import BATCH_VALUES, HEAD_ROWS, Reader, is_list, source_of
-from sktdpc_scale.io.formats.point_geometry import check_same_crs, geometry_in
-from sktdpc_scale.io.source import Batch, Part, Request, Source, overlaps, quoted
+from sktdpc_scale.io.formats.arrow_columns import is_list
+from sktdpc_scale.io.formats.arrow_tables import BATCH_VALUES, HEAD_ROWS, Reader, source_of
+from sktdpc_scale.io.formats.point_geometry import WGS_84, Geometry, check_same_crs, geometry_in
+from sktdpc_scale.io.source import Batch, Part, Request, Source, check_no_more, overlaps, quoted
 from sktdpc_scale.redaction import without_secrets
 from sktdpc_scale.store.urls import reaching
 
 _LONG_TEXT_BYTES = 1000
+_NAME_IN_FILE = b"delta.columnMapping.physicalName"
 _NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
 _MOST_ROWS_PER_PART = 1 << 24
 
@@ -30,6 +34,43 @@ def _keys(file: File) -> dict[str, str | None]:
     return {
         key: None if value == _NULL_KEY else urllib.parse.unquote(value) for key, value in folders
     }
+
+
+class _Column(NamedTuple):
+    field: Any
+    stored: str | None  # Its name in the file.
+    value: Any = None  # Of every row, if it is not in the file.
+
+
+def _columns(file: File, parquet: Any) -> dict[str, _Column]:
+    own = parquet.schema_arrow
+    if file.logged is None:
+        keys = {k: _Column(pa.field(k, pa.string()), None, v) for k, v in _keys(file).items()}
+        columns = {field.name: _Column(field, field.name) for field in own}
+        return columns | {key: each for key, each in keys.items() if key not in columns}
+    columns = {}
+    for field in file.logged.schema:
+        stored = (field.metadata or {}).get(_NAME_IN_FILE, field.name.encode()).decode()
+        is_stored = stored in own.names and field.name not in file.logged.partition
+        value = file.logged.partition.get(field.name)
+        columns[field.name] = _Column(field, stored if is_stored else None, value)
+    return columns
+
+
+def _geometry(parquet: Any) -> Geometry | None:
+    """By the file's metadata, or else by Parquet's own types."""
+    if found := geometry_in(parquet.schema_arrow):
+        return found
+    for column in parquet.schema:
+        about = json.loads(column.logical_type.to_json())
+        if about["Type"] in ("Geometry", "Geography") and column.name == column.path:
+            crs = about.get("crs") or WGS_84
+            if isinstance(crs, str) and crs.startswith("projjson:"):
+                crs = parquet.metadata.metadata[crs.removeprefix("projjson:").encode()].decode()
+            elif isinstance(crs, str) and crs.startswith("srid:"):
+                crs = None if crs == "srid:0" else crs.replace("srid", "EPSG")
+            return Geometry(column.name, crs)
+    return None
 
 
 def _row_bytes(group: Any) -> dict[str, float]:
@@ -44,71 +85,92 @@ def _parquet_head(file: File) -> tuple[Any, dict[str, float]]:
     """The first rows, with long text left unread, and the bytes in a row of that text."""
     with reaching(file.name), file.open() as handle:
         parquet = pq.ParquetFile(handle)
-        schema = parquet.schema_arrow
+        columns = _columns(file, parquet)
         groups = map(parquet.metadata.row_group, range(parquet.num_row_groups))
         sizes = _row_bytes(next(group for group in groups if group.num_rows))
-    flat = (field.name for field in schema if not is_list(field.type))
-    long = {name: sizes[name] for name in flat if sizes[name] > _LONG_TEXT_BYTES}
-    head = next(_parquet_tables(file, None, 0, HEAD_ROWS, HEAD_ROWS, set(long)))
-    for position, field in enumerate(schema):
+    flat = {n: c.stored for n, c in columns.items() if c.stored and not is_list(c.field.type)}
+    long = {name: sizes[at] for name, at in flat.items() if sizes[at] > _LONG_TEXT_BYTES}
+    short = [name for name in columns if name not in long]
+    head = next(_parquet_tables(file, short, 0, HEAD_ROWS, HEAD_ROWS))
+    for position, (field, *_) in enumerate(columns.values()):
         if field.name in long:
             head = head.add_column(position, field, pa.nulls(len(head), field.type))
-    return head, long
+    return head.replace_schema_metadata(parquet.schema_arrow.metadata), long
+
+
+def _opened(handle: Any, unit: str = "ns") -> Any:
+    return pq.ParquetFile(
+        handle, buffer_size=1 << 20, pre_buffer=False, coerce_int96_timestamp_unit=unit
+    )
+
+
+def _batches(handle: Any, parquet: Any, group: int, names: list[str], step: int) -> Iterator[Any]:
+    """INT96 times are read twice, since nanoseconds reach only from the year 1677 to 2262."""
+    batches = parquet.iter_batches(step, [group], names, use_threads=False)
+    old = [c.path for c in parquet.schema if c.physical_type == "INT96" and c.path in names]
+    coarse: Any = old and _opened(handle, "us").iter_batches(step, [group], old, use_threads=False)
+    for batch in batches:
+        for name, column in zip(old, next(coarse).columns if old else (), strict=True):
+            fine, wide = (np.asarray(c.cast("int64").fill_null(0)) for c in (batch[name], column))
+            if not (fine % 1000).any() or (fine // 1000 != wide).any():
+                batch = batch.set_column(batch.schema.get_field_index(name), name, column)
+        yield batch
+
+
+def _table(batch: Any, columns: list[_Column], is_logged: bool) -> Any:
+    fields, arrays = [], []
+    for field, stored, value in columns:
+        array = pa.repeat(pa.scalar(value, field.type), len(batch)) if not stored else batch[stored]
+        if is_logged and array.type != field.type:  # The items of a record are mapped too.
+            is_renamed = _NAME_IN_FILE in (field.metadata or {}) and "struct" in str(field.type)
+            array = array.view(field.type) if is_renamed else array.cast(field.type, safe=False)
+        fields.append(field.with_type(array.type))
+        arrays.append(array)
+    return pa.Table.from_arrays(arrays, schema=pa.schema(fields))
 
 
 def _parquet_tables(
-    file: File,
-    names: list[str] | None,
-    start: int,
-    stop: int,
-    batch_rows: int,
-    unread: Container[str] = (),
+    file: File, names: list[str], start: int, stop: int, batch_rows: int
 ) -> Iterator[Any]:
-    """Rows of a file, with the columns that key=value folders stand for."""
+    """Rows of a file, with the columns that its folders or its table's log stand for."""
     # Arrow reads a local file without the GIL.
     with reaching(file.name), pa.OSFile(file.path) if file.is_local else file.open() as handle:
-        parquet = pq.ParquetFile(handle, buffer_size=1 << 20, pre_buffer=False)
-        own = parquet.schema_arrow.names
-        constants = {key: value for key, value in _keys(file).items() if key not in own}
-        if absent := [name for name in names or () if name not in own and name not in constants]:
+        parquet = _opened(handle)
+        known = _columns(file, parquet)
+        if absent := [name for name in names if name not in known]:
             raise InputError(f"{file} has no column {quoted(absent[0])}, unlike the first file.")
-        stored = names and [name for name in names if name in own]
-        if unread:
-            stored = [name for name in own if name not in unread]
-        at = 0
+        columns, at = [known[name] for name in names], 0
+        stored = [column.stored for column in columns if column.stored]
         for group in range(parquet.num_row_groups):
             if at + (length := parquet.metadata.row_group(group).num_rows) <= start:
                 at += length
                 continue
             sizes = _row_bytes(parquet.metadata.row_group(group))
-            fitting = 8 * BATCH_VALUES / max(1, sum(sizes[name] for name in stored or own))
+            fitting = 8 * BATCH_VALUES / max(1, sum(sizes[name] for name in stored))
             step = max(1, min(batch_rows, int(fitting)))
-            for batch in parquet.iter_batches(step, [group], stored, use_threads=False):
-                table = pa.Table.from_batches([batch])[max(0, start - at) : stop - at]
-                for key, value in constants.items():
-                    table = table.append_column(
-                        key, pa.repeat(pa.scalar(value, pa.string()), len(table))
-                    )
-                yield table.select(names) if names else table
+            for batch in _batches(handle, parquet, group, stored, step):
+                if at + len(batch) > start:
+                    rows = batch[max(0, start - at) : stop - at]
+                    yield _table(rows, columns, file.logged is not None)
                 if (at := at + len(batch)) >= stop:
                     return
         raise InputError(f"{file} has lost rows since the run began.")
 
 
 def _read_parquet(reader: Reader, spans: list[tuple[File, int, int]]) -> Iterator[Batch]:
-    names = [reader.fields[i].name for i in reader.needed]
     for file, start, stop in spans:
-        for table in _parquet_tables(file, names, start, stop, reader.batch_rows):
+        for table in _parquet_tables(file, reader.names, start, stop, reader.batch_rows):
             yield reader.batch(table, file.name, start)
             start += len(table)
 
 
 def from_parquet(name: str, files: list[File], request: Request) -> Source:
-    lengths, geometries, largest_group = [], {}, 1
+    lengths, geometries, names, largest_group = [], {}, {}, 1
     for file in files:
         with reaching(file.name), file.open() as handle:
             parquet = pq.ParquetFile(handle)
-        metadata, geometries[file.path] = parquet.metadata, geometry_in(parquet.schema_arrow)
+        metadata, geometries[file.path] = parquet.metadata, _geometry(parquet)
+        names[file.path] = tuple(_columns(file, parquet)) if request.keeps_all else ()
         lengths.append(metadata.num_rows)
         for group in range(metadata.num_row_groups):
             largest_group = max(largest_group, metadata.row_group(group).num_rows)
@@ -118,9 +180,12 @@ def from_parquet(name: str, files: list[File], request: Request) -> Source:
     head, unread = _parquet_head(first)
     geometry = geometries[first.path]
     for file in files:
+        check_no_more(file, names[file.path], names[first.path])
         if geometry and (other := geometries[file.path]):
             check_same_crs(file, other.crs, first, geometry.crs)
-    keys = {key: "names a folder" for key in _keys(first) if head[key].type == pa.string()}
+    keys = first.logged.partition if first.logged else _keys(first)
+    is_folder = (key for key in keys if first.logged or head[key].type == pa.string())
+    aside = dict.fromkeys(is_folder, "names a folder")
 
     def parts(reader: Reader, size: int) -> list[Part]:
         # A part decodes the row group that it starts in from the top, so it spans a few of them.
@@ -133,6 +198,7 @@ def from_parquet(name: str, files: list[File], request: Request) -> Source:
             for start, spans in overlaps(lengths, -(-rows // size) * size)
         ]
 
-    return source_of(
-        name, head, sum(lengths), request, parts, unread=unread, set_aside=keys, geometry=geometry
+    source = source_of(
+        name, head, sum(lengths), request, parts, unread=unread, set_aside=aside, geometry=geometry
     )
+    return dataclasses.replace(source, lengths=lengths)

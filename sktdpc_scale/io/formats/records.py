@@ -1,5 +1,6 @@
 """Tables held as NumPy does: one array for each column, or one array of records."""
 
+import dataclasses
 import functools
 from collections.abc import Iterator
 from typing import Any
@@ -33,6 +34,16 @@ def _as_arrow(values: Any) -> Any:
         return array
 
 
+def _check_columns(name: str, tables: list[Table], request: Request) -> None:
+    names = _names(tables[0])
+    for table in tables:
+        if not isinstance(table, dict) and len(table.shape) != 1:
+            raise InputError(f"{name} has the shape {table.shape}. Give one record for each point.")
+        own = _names(table)
+        if not set(names) <= set(own) or (request.keeps_all and len(own) > len(names)):
+            raise InputError(f"{name} mixes the columns {listed(names)} and {listed(own)}.")
+
+
 def _names(table: Table) -> list[str]:
     return list(table if isinstance(table, dict) else table.dtype.names)
 
@@ -62,7 +73,7 @@ def _span(table: Table, names: list[str], start: int, stop: int) -> tuple[Table,
 def _read(
     reader: Reader, name: str, first_row: int, spans: list[tuple[Table, int, int]]
 ) -> Iterator[Batch]:
-    names = [reader.fields[i].name for i in reader.needed]
+    names = reader.names
     for table, start, stop in spans:
         if isinstance(table, dict):  # A chunk is decoded whole, so it is asked for just once.
             step = max(reader.batch_rows, *(chunk_rows(table[each]) for each in names))
@@ -79,23 +90,16 @@ def from_tables(
     name: str, tables: list[Table], request: Request, set_aside: dict[str, str] | None = None
 ) -> Source:
     names, lengths = _names(tables[0]), list(map(_length, tables))
-    for table in tables:
-        if not isinstance(table, dict) and len(table.shape) != 1:
-            raise InputError(f"{name} has the shape {table.shape}. Give one record for each point.")
-        if not set(names) <= set(_names(table)):
-            raise InputError(
-                f"{name} mixes the columns {listed(names)} and {listed(_names(table))}."
-            )
+    _check_columns(name, tables, request)
 
     def parts(reader: Reader, size: int) -> list[Part]:
-        needed = [reader.fields[i].name for i in reader.needed]
-
         def part(start: int, spans: list[tuple[int, int, int]]) -> Part:
-            own = [_span(tables[i], needed, a, b) for i, a, b in spans]
+            own = [_span(tables[i], reader.names, a, b) for i, a, b in spans]
             return Part(start, functools.partial(_read, reader, name, start, own))
 
         return [part(*each) for each in overlaps(lengths, size)]
 
     first = int(np.argmax(np.array(lengths) > 0))
     head = _rows(tables[first], names, 0, min(HEAD_ROWS, lengths[first]))
-    return source_of(name, head, sum(lengths), request, parts, set_aside=set_aside)
+    source = source_of(name, head, sum(lengths), request, parts, set_aside=set_aside)
+    return dataclasses.replace(source, lengths=lengths)

@@ -12,9 +12,9 @@ import pyarrow as pa
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.files import File
 from sktdpc_scale.io.formats.arrow_tables import HEAD_ROWS, Reader, source_of
-from sktdpc_scale.io.formats.point_geometry import Geometry, geometry_in
+from sktdpc_scale.io.formats.point_geometry import check_same_crs, geometry_in
 from sktdpc_scale.io.kept import from_objects, survives_float
-from sktdpc_scale.io.source import Batch, Part, Request, Source, quoted
+from sktdpc_scale.io.source import Batch, Part, Request, Source, check_no_more, quoted
 from sktdpc_scale.io.text.splitting import number
 from sktdpc_scale.io.text.stream import pieces
 from sktdpc_scale.store.urls import reaching
@@ -30,9 +30,9 @@ def from_batches(
     request: Request,
     batches: Batches,
     estimated_rows: Callable[[Any], float],
-    geometry: Callable[[Any], Geometry | None] = geometry_in,
+    **more: Any,
 ) -> Source:
-    """The two functions are given the first batch, and its schema."""
+    """`estimated_rows` is given the first batch, and `more` goes to `source_of`."""
     for file in files:
         with reaching(file.name):
             first = next(filter(len, batches(file, None)), None)
@@ -42,15 +42,15 @@ def from_batches(
         raise InputError(f"{name} has no rows.")
 
     def parts(reader: Reader, _: int) -> list[Part]:
-        return [Part(0, functools.partial(_read, reader, batches, files))]
+        return [Part(0, functools.partial(_read, reader, batches, files, request.keeps_all))]
 
     head, rows = pa.table(first[:HEAD_ROWS]), max(1, round(estimated_rows(first)))
-    source = source_of(name, head, rows, request, parts, geometry=geometry(head.schema))
+    source = source_of(name, head, rows, request, parts, **more)
     return dataclasses.replace(source, n_rows=None)
 
 
-def _read(reader: Reader, batches: Batches, files: list[File]) -> Iterator[Batch]:
-    names = [reader.fields[i].name for i in reader.needed]
+def _read(reader: Reader, batches: Batches, files: list[File], keeps_all: bool) -> Iterator[Batch]:
+    names = reader.names
     for file in files:
         row = 0
         with reaching(file.name):
@@ -59,9 +59,11 @@ def _read(reader: Reader, batches: Batches, files: list[File]) -> Iterator[Batch
                     raise InputError(
                         f"{file} has no column {quoted(absent[0])}, unlike the first file."
                     )
+                if keeps_all:
+                    check_no_more(file, batch.schema.names, names)
                 for start in range(0, len(batch), reader.batch_rows):
                     rows = pa.table(batch.select(names)[start : start + reader.batch_rows])
-                    yield reader.batch(rows, file.name, row + start)
+                    yield reader.batch(rows, file.name, row + start)._replace(file=file.name)
                 row += len(batch)
 
 
@@ -83,7 +85,14 @@ def from_arrow(name: str, files: list[File], request: Request) -> Source:
     def rows(first: Any) -> float:
         return max(len(first), sum(file.size for file in files) * len(first) / max(1, first.nbytes))
 
-    return from_batches(name, files, request, functools.partial(_arrow_batches, request), rows)
+    batches, systems = functools.partial(_arrow_batches, request), []
+    for file in files if len(files) > 1 else ():
+        with reaching(file.name):
+            firsts = itertools.islice(batches(file, None), 1)
+            systems += [(file, found.crs) for b in firsts if (found := geometry_in(b.schema))]
+    for system in systems:
+        check_same_crs(*system, *systems[0])
+    return from_batches(name, files, request, batches, rows)
 
 
 def _exactly(text: str) -> float | str:
@@ -121,14 +130,15 @@ def _json_batches(request: Request, file: File, names: list[str] | None) -> Iter
     keep = {str(column).casefold() for column in request.keep or ()}
     for piece in pieces(file, _PIECE_BYTES, request.encoding, quoted=False):
         records = _records(file, piece.data, piece.line)
-        keys = names or dict.fromkeys(itertools.chain.from_iterable(records))
-        columns = {key: [record.get(key) for record in records] for key in keys}
+        found = itertools.chain.from_iterable(records) if request.keeps_all or not names else ()
+        keys = dict.fromkeys(itertools.chain(names or (), found))
+        columns, exact = {key: [record.get(key) for record in records] for key in keys}, None
         for key, values in columns.items():
-            if key.casefold() in keep and any(isinstance(value, float) for value in values):
-                columns[key] = [
-                    r.get(key) for r in _records(file, piece.data, piece.line, _exactly)
-                ]
-            elif key.casefold() not in keep and _are_mostly_numbers(values):
+            is_kept = request.keeps_all or key.casefold() in keep
+            if is_kept and any(isinstance(value, float) for value in values):
+                exact = exact or _records(file, piece.data, piece.line, _exactly)
+                columns[key] = [record.get(key) for record in exact]
+            elif not is_kept and _are_mostly_numbers(values):
                 # A word among them is a missing value, and must not make the column drop out.
                 columns[key] = [_as_number(value) for value in values]
         yield pa.table({key: from_objects(values) for key, values in columns.items()})

@@ -1,12 +1,13 @@
 """GeoJSON, GeoPackage and GeoParquet, written a table at a time."""
 
 import contextlib
+import functools
 import itertools
 import json
 import os
 import sqlite3
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import PurePosixPath
 from typing import Any
 
@@ -15,11 +16,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sktdpc_scale.errors import InputError
+from sktdpc_scale.io.formats.point_geometry import WGS_84
 from sktdpc_scale.io.kept import as_text
 from sktdpc_scale.io.outputs.tabular import verify, write_parquet
 from sktdpc_scale.io.outputs.targets import Outbox, suffix
 from sktdpc_scale.redaction import without_secrets
-from sktdpc_scale.store.activity import warn
 from sktdpc_scale.store.urls import filesystem
 
 _DRIVERS = {".geojson": "GeoJSON", ".gpkg": "GPKG"}
@@ -69,6 +70,8 @@ def write(path: str, tables: Iterable[Any], kind: str, crs: str | None, outbox: 
             geo = {"version": "1.0.0", "primary_column": "geometry", "columns": {"geometry": about}}
             write_parquet(partial, tables, {"geo": json.dumps(geo)})
             return
+        if suffix(path) == ".geojson":
+            tables, system = _in_wgs_84(tables, system), pyproj.CRS.from_epsg(4326)
         named, layer = partial + suffix(path), PurePosixPath(path).stem  # GDAL wants the suffix.
         others = (
             _copy_other_layers(path, named, layer, outbox) if suffix(path) == ".gpkg" else set()
@@ -76,6 +79,36 @@ def write(path: str, tables: Iterable[Any], kind: str, crs: str | None, outbox: 
         rows = _write_with_gdal(path, named, layer, map(_plain, tables), kind, system)
         _verify(named, layer, rows, others)
         os.rename(named, partial)
+
+
+def check_system(path: str, crs: str | None) -> None:
+    """Every reader takes GeoJSON for degrees on Earth."""
+    import pyproj
+
+    if suffix(path) != ".geojson":
+        return
+    try:
+        pyproj.Transformer.from_crs(crs or "", WGS_84)
+    except pyproj.exceptions.ProjError:
+        raise InputError(
+            f"{without_secrets(path)}: GeoJSON holds longitudes and latitudes, and these points "
+            "have no reference system that leads to them. Write a .gpkg or a .geoparquet, or pass "
+            "--metric haversine if they are in degrees."
+        ) from None
+
+
+def _in_wgs_84(tables: Iterator[Any], system: Any) -> Iterator[Any]:
+    import pyproj
+    import shapely
+
+    transformer = pyproj.Transformer.from_crs(system, WGS_84, always_xy=True)
+    move = functools.partial(transformer.transform, errcheck=True)
+    for table in tables:
+        if not system.equals(WGS_84, ignore_axis_order=True):
+            shapes = shapely.from_wkb(table["geometry"].to_numpy(zero_copy_only=False))
+            wkb = shapely.to_wkb(shapely.transform(shapes, move, interleaved=False))
+            table = table.set_column(table.num_columns - 1, "geometry", pa.array(wkb, pa.binary()))
+        yield table
 
 
 def _tables_beside(path: str, layer: str) -> set[str]:
@@ -137,6 +170,8 @@ def _plain(table: Any) -> Any:
         if pa.types.is_floating(kind):
             column = column.cast(pa.float64())
             column = pc.if_else(pc.is_finite(column), column, None)
+        elif pa.types.is_timestamp(kind) and kind.tz:  # GDAL knows no names of zones.
+            column = column.cast(pa.timestamp(kind.unit, "UTC"))
         elif kind == pa.uint64() or not any(test(kind) for test in _KNOWN):
             column = as_text(column)
         table = table.set_column(i, table.column_names[i], column)
@@ -151,11 +186,6 @@ def _write_with_gdal(
 
     driver, first, failures = _DRIVERS[suffix(path)], next(tables), []
     lengths = []
-    if driver == "GeoJSON" and not (system and system.to_authority()):
-        warn(
-            f"GeoJSON can name no reference system for these points, so a GIS will take "
-            f"{without_secrets(path)} for degrees. A .gpkg can."
-        )
 
     def batches() -> Iterable[Any]:
         try:

@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sktdpc_scale.io.kept import as_text
-from sktdpc_scale.io.outputs.targets import MARK, Outbox, suffix
+from sktdpc_scale.io.outputs.targets import FOLDER, MARK, Outbox, suffix
 from sktdpc_scale.store.backends import WRITE_BYTES
 from sktdpc_scale.store.folder import Array
 
 TABLES = (".csv", ".parquet")
 MAPS = (".geojson", ".gpkg", ".geoparquet")
-ALL_FORMATS = (*TABLES, ".npy", ".zarr", *MAPS)
+ARRAYS, CLOUDS = (".npy", ".zarr"), (".las", ".laz")
+ALL_FORMATS = (*TABLES, *ARRAYS, *MAPS, *CLOUDS, FOLDER)
 _NPY_STEP = WRITE_BYTES // 8
 _PLAIN_NUMBER = r"^[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?$"
 
@@ -25,17 +26,18 @@ class Rows(NamedTuple):
     """The labels of a block of rows."""
 
     start: int
-    columns: dict[str, Array]  # `label`, and whatever follows it in a table.
+    columns: dict[str, Any]  # `label`, and whatever follows it in a table.
     kept: Any = None
 
 
 def write_labels(path: str, blocks: Iterable[Rows], outbox: Outbox) -> None:
     with outbox.writing(path) as partial:
-        if suffix(path) in TABLES:
-            _write_tables(partial, suffix(path), map(label_table, blocks))
-        else:
-            write = _write_npy if suffix(path) == ".npy" else _write_zarr
-            write(partial, (block.columns["label"] for block in blocks))
+        _write_tables(partial, suffix(path), map(label_table, blocks))
+
+
+def write_array(path: str, labels: Iterable[Array], outbox: Outbox) -> None:
+    with outbox.writing(path) as partial:
+        (_write_npy if suffix(path) == ".npy" else _write_zarr)(partial, labels)
 
 
 def write_frame(path: str, frame: Any, outbox: Outbox) -> None:

@@ -1,6 +1,7 @@
 """Where outputs go: checked before the work, written whole beside it, and then put in place."""
 
 import contextlib
+import ctypes
 import json
 import os
 import posixpath
@@ -17,11 +18,19 @@ from sktdpc_scale.store.urls import filesystem, is_url, local_path, reaching, re
 from sktdpc_scale.store.workspace import Workspace
 
 MARK = "sktdpc_labels"  # An attribute of a Zarr array that we wrote, and so may replace.
+FOLDER = "/"  # The suffix of a folder of Parquet files.
 _METADATA = "zarr.json"
+_PART = re.compile(r"sktdpc-\d+\.parquet")
+_HERE, _EXCHANGE = -100, 2  # Linux's AT_FDCWD and RENAME_EXCHANGE.
 
 
 def suffix(path: str) -> str:
-    return os.path.splitext(path.rstrip("/" + os.sep))[1].lower()
+    found = os.path.splitext(bare := path.rstrip("/" + os.sep))[1].lower()
+    return FOLDER if not found or (bare != path and found != ".zarr") else found
+
+
+def part_name(number: int) -> str:
+    return f"sktdpc-{number:05}.parquet"
 
 
 def check_target(
@@ -38,6 +47,9 @@ def check_target(
     with reaching(path):
         if not fs.exists(inner):
             return
+        if suffix(path) == FOLDER:
+            _check_folder(fs, inner, name, is_url(path))
+            return
         if suffix(path) == ".zarr":
             is_foreign = fs.ls(inner) and not _holds_our_labels(fs, inner)
         elif not fs.isfile(inner):
@@ -47,6 +59,22 @@ def check_target(
             is_foreign = re.search(rb"'shape': \(\d+, \d", start)
     if is_foreign:
         raise InputError(f"{name} exists and is not an array of our labels. It was left as it is.")
+
+
+def _check_folder(fs: Any, folder: str, name: str, is_remote: bool) -> None:
+    """A folder is replaced whole, so it may hold nothing but our files."""
+    if not fs.isdir(folder):
+        raise InputError(f"Cannot write {name}: it is no folder. End a file's name in its format.")
+    if not is_remote and os.path.samefile(folder, os.curdir):
+        raise InputError(f"Cannot replace {name}, which is the working folder. Name one within it.")
+    paths = (each.rstrip("/") for each in fs.ls(folder, detail=False))
+    for each in (posixpath.basename(path) for path in paths if path != folder.rstrip("/")):
+        is_ours = each == part_name(0) if is_remote else _PART.fullmatch(each)
+        if not (is_ours or each in (".DS_Store", f".{part_name(0)}.partial")):
+            raise InputError(
+                f"{name} holds {each}, which is not from a run like this one. It was left as it "
+                "is. Choose a new or empty folder."
+            )
 
 
 def _holds_our_labels(fs: Any, folder: str) -> bool:
@@ -168,12 +196,28 @@ class _Move:
     def replace(self) -> None:
         for written, target in self._moves.items():
             os.makedirs(os.path.dirname(target), exist_ok=True)
-            os.replace(written, target)
+            if os.path.isdir(written) and os.path.isdir(target) and os.listdir(target):
+                _exchange(written, target)
+            else:
+                os.replace(written, target)
 
     def tidy(self) -> None:
         if self._array:
             with contextlib.suppress(OSError):
                 _remove_unused_chunks(self._fs, self._array)
+
+
+def _exchange(written: str, target: str) -> None:
+    """In one step where the system can. Elsewhere the target is absent for a moment."""
+    rename = getattr(ctypes.CDLL(None), "renameat2", None) if os.name == "posix" else None
+    if rename and not rename(_HERE, os.fsencode(written), _HERE, os.fsencode(target), _EXCHANGE):
+        return
+    os.rename(target, old := f"{written}.old")
+    try:
+        os.rename(written, target)
+    except OSError:
+        os.rename(old, target)
+        raise
 
 
 def _copy_access(old: str, new: str) -> None:

@@ -1,9 +1,10 @@
 """Working out how a text file is written, from its first lines."""
 
 import collections
+import csv
 import math
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.columns import Field
@@ -16,6 +17,7 @@ _SEPARATORS = "\t;|, "  # Where several fit, the first wins.
 _MOST_ROWS, _MOST_CELLS = 1000, 50_000
 _EITHER_MARK = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _OPENED = re.compile(r"[\[({] *[-+]?[\d.]+([eE][-+]?\d+)?")
+_TICKET = re.compile(r"#\d+")
 _TORN = re.compile(r"[-+\d.e]*\d *[;\t|,][-+\d.e;\t|, ]*")
 
 
@@ -25,10 +27,15 @@ class Dialect(NamedTuple):
     first_line: int  # Of the data.
     fields: list[Field]
     has_header: bool
+    decimal_doubt: str = ""  # Where its rows could be read with either mark.
+    shows_decimal: bool = False
 
 
 def sniff(text: str, name: str, request: Request) -> Dialect | None:
-    """The dialect of a file that starts with `text`; None if it has no rows of data."""
+    """The dialect of a file that starts with `text`; None if it has no rows of data.
+
+    Its `decimal` is empty if it has a `decimal_doubt` that no habit settles.
+    """
     header, names, skipped = request.header, None, 0
     if header is None and (preamble := read_preamble(text, name)):
         header, (skipped, names) = "none", preamble
@@ -50,12 +57,17 @@ def sniff(text: str, name: str, request: Request) -> Dialect | None:
     if not (body := _body(rows[start:] if any(row.has_number for row in rows) else rows)):
         return None
     kinds = [_kind(cells) for cells in zip(*(row.cells for row in body), strict=True)]
-    while start < len(rows) and _is_above_data(rows, start, kinds, name, header is not None):
+    firsts = [number(row.cells[0], ".") for row in body if kinds[0] == "number"]
+    while start < len(rows) and (
+        is_comment(rows[start], kinds, firsts, request.comment, name)
+        or _is_above_data(rows, start, kinds, name, header is not None)
+    ):
         start += 1
     if start == len(rows):
         return None
     if isinstance(header, int):
-        names = [rows[0].cells[0].lstrip("#%/ "), *rows[0].cells[1:]]
+        first, *others = _unpacked(rows[0], len(kinds)).cells
+        names = [first.lstrip("#%/ "), *others]
         names = _names(
             [Row(header, names[not names[0] and len(names) > len(kinds) :])], kinds, name
         )
@@ -65,10 +77,12 @@ def sniff(text: str, name: str, request: Request) -> Dialect | None:
                 f"{len(kinds)} fields. {OPTIONS_ADVICE}"
             )
     elif header is None:
-        names = _names(rows[:start], kinds, name)
+        names = _names([_unpacked(row, len(kinds)) for row in rows[:start]], kinds, name)
     names = names if names and len(names) == len(kinds) else None
     body = [row for row in body if row.line >= rows[start].line]
-    decimal = request.decimal or _decimal(body, kinds, separator, name)
+    decimal, doubt, is_shown = request.decimal, "", True
+    if decimal is None:
+        decimal, doubt, is_shown = _decimal(body, kinds, separator, name)
     if request.columns is None and all(any(map(_OPENED.fullmatch, row.cells)) for row in body):
         raise InputError(
             f"{name}, line {body[0].line:,} holds a list that is not in quotes, so its items look "
@@ -76,18 +90,18 @@ def sniff(text: str, name: str, request: Request) -> Dialect | None:
         )
     fields = []
     for i, kind in enumerate(kinds):
-        values = (number(row.cells[i], decimal) for row in body if kind == "number")
+        values = (number(row.cells[i], decimal or ".") for row in body if kind == "number")
         head = [math.nan if value is None else value for value in values]
         numbers = (row.cells[i] for row in body if kind == "number" and is_number(row.cells[i]))
         widths = collections.Counter(len(vector(cell) or ()) for cell in numbers)
         width = max(widths, key=widths.__getitem__, default=0) or None
         label = names[i].encode(errors="replace").decode() if names else str(i)
         cells = [row.cells[i] for row in body if kind == "text"]
-        fields.append(Field(label, kind, None if width else head, width, cells=cells))
+        fields.append(Field(label, kind, head if head and not width else None, width, cells))
     # Rows of separators alone may stand between the header and the first row that was looked at.
     last = rows[start - 1] if start else Row(skipped, [])
     first_line = last.line + 1 + sum(cell.count("\n") for cell in last.cells)
-    return Dialect(separator, decimal, first_line, fields, names is not None)
+    return Dialect(separator, decimal, first_line, fields, names is not None, doubt, is_shown)
 
 
 def _head(text: str, separator: str, name: str, most: int) -> list[Row]:
@@ -125,13 +139,14 @@ def _merit(text: str, separator: str, name: str) -> tuple[bool, bool, float]:
     # Cutting 1,5;2,5 at its commas leaves 5;2, and cutting "1, 2" at its spaces leaves "1,".
     torn = any(_TORN.fullmatch(cell) and not is_number(cell) for cell in cells)
     torn |= separator == " " and any(
-        re.search(r"[,;|]$|\d[,;|]\D|\D[,;|]-?\d", cell) for cell in cells
+        re.search(r"[,;|]$|\d\)?[,;|]\D|\D[,;|]-?\d", cell) for cell in cells
     )
     if numbers and len(body[0].cells) > 1 and not torn:
         later = [row for row in rows if row.line >= body[0].line and not row.looks_like_comment]
         return True, len(body) >= 0.8 * len(later), 0
     whole = separator != " " and numbers / max(1, len(cells))
-    return False, False, whole + (separator != " " and separator in text) / 100
+    lines = sum(len(row.cells) > 1 for row in rows) / max(1, len(rows))
+    return False, False, whole + (separator != " ") * lines / 100
 
 
 def _has_doubled_tabs(text: str, name: str) -> bool:
@@ -154,12 +169,34 @@ def _kind(cells: tuple[str, ...]) -> str:
     return "text" if words > numbers else "number" if numbers else "empty"
 
 
-def _is_above_data(rows: list[Row], position: int, kinds: list[str], name: str, told: bool) -> bool:
-    """Whether a row at the top is a title, a comment, the header or its units."""
-    row, fits = rows[position], len(rows[position].cells) == len(kinds)
-    if row.looks_like_comment and not (fits and kinds[0] == "text" and row.has_number):
+def is_comment(
+    row: Row, kinds: list[str], firsts: Any, mark: str | None, name: str, has_data: bool = True
+) -> bool:
+    """`firsts` has the first values of the first column, and `mark` is the user's word on it."""
+    first = row.cells[0]
+    if not row.looks_like_comment or (mark is not None and first.startswith(mark)):
+        return row.looks_like_comment
+    is_ticket = bool(_TICKET.fullmatch(first)) and len(row.cells) > 1
+    if not (
+        is_ticket
+        or (len(row.cells) == len(kinds) and has_data and any(map(is_number, row.cells[1:])))
+    ):
         return True
-    if told:  # The user has said where the data starts.
+    if mark is not None or kinds[0] == "text":
+        return False
+    if is_ticket and not any(value % 1 for value in firsts or () if value and value == value):
+        raise InputError(
+            f'{name}, line {row.line:,} starts with "{first}", and could be a row or a comment. '
+            "Say which with --comment none or --comment '#'."
+        )
+    warn(f"{name}, line {row.line:,} looks like a row, but is taken as a comment.")
+    return True
+
+
+def _is_above_data(rows: list[Row], position: int, kinds: list[str], name: str, told: bool) -> bool:
+    """Whether a row at the top is a title, the header or its units."""
+    row, fits = rows[position], len(rows[position].cells) == len(kinds)
+    if told or row.looks_like_comment:  # The user, or `is_comment`, has said that it is data.
         return False
     if "number" not in kinds:
         return position == 0
@@ -201,6 +238,17 @@ def _counts_up(numbers: list[str], rows: list[Row], name: str) -> bool:
     raise InputError(f"{doubt}. Say which with --header {rows[0].line} or --header none.")
 
 
+def _unpacked(row: Row, width: int) -> Row:
+    """A spreadsheet saves a header that it could not split as one cell."""
+    if any(row.cells[1:]) or width < 2 or row.looks_like_comment:
+        return row
+    for separator in _SEPARATORS.strip(" "):
+        cells = next(csv.reader([row.cells[0].replace("\n", " ")], delimiter=separator))
+        if len(cells) == width:
+            return Row(row.line, [cell.strip() for cell in cells])
+    return row
+
+
 def _names(above: list[Row], kinds: list[str], name: str) -> list[str] | None:
     """The header among the rows above the data."""
     width = len(kinds)
@@ -226,7 +274,8 @@ def _names(above: list[Row], kinds: list[str], name: str) -> list[str] | None:
     return None
 
 
-def _decimal(rows: list[Row], kinds: list[str], separator: str, name: str) -> str:
+def _decimal(rows: list[Row], kinds: list[str], separator: str, name: str) -> tuple[str, str, bool]:
+    """The mark, where the rows leave it in doubt, and whether they show it."""
     votes, unsure = {".": 0, ",": 0}, dict[str, tuple[int, str]]()
     for row in rows:
         for cell in (each for each, kind in zip(row.cells, kinds, strict=True) if kind != "text"):
@@ -236,11 +285,10 @@ def _decimal(rows: list[Row], kinds: list[str], separator: str, name: str) -> st
                 for mark in votes:
                     votes[mark] += number(cell, mark) is not None
     if votes["."] or votes[","]:
-        return max(votes, key=votes.__getitem__)
-    if "," in unsure and (separator != ";" or "." in unsure):
-        line, cell = unsure[","]
-        raise InputError(
-            f'{name}, line {line:,}: the comma in "{cell}" could mark decimals or thousands. '
-            "Say which with --decimal , or --decimal ."
-        )
-    return "," if "," in unsure else "."
+        return max(votes, key=votes.__getitem__), "", True
+    if not unsure or (separator == "," and "," not in unsure):
+        return ".", "", False
+    line, cell = unsure.get(",") or unsure["."]
+    doubt = f'{name}, line {line:,}: the mark in "{cell}" could stand for decimals or thousands'
+    usual = "." if "," not in unsure else "," if separator == ";" and "." not in unsure else ""
+    return usual, doubt, False

@@ -14,6 +14,7 @@ import numpy as np
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.files import File, is_web
 from sktdpc_scale.io.source import Batch, Each, Part, UnevenError, overlaps
+from sktdpc_scale.io.text.endings import with_last
 from sktdpc_scale.io.text.parser import Parser
 from sktdpc_scale.io.text.stream import is_plain, pieces_between
 from sktdpc_scale.store import activity
@@ -123,14 +124,12 @@ def _offset(file: File, place: _Place) -> int:
 
 def _batches(lines: _Lines, parser: Parser, keep: list[str]) -> Iterator[Batch]:
     span = _offset(lines.file, lines.start), _offset(lines.file, lines.stop)
-    following = pieces_between(lines.file, *span, lines.first)
-    for piece, after in itertools.pairwise(itertools.chain(following, [None])):
-        assert piece is not None
+    for piece, is_last in with_last(pieces_between(lines.file, *span, lines.first)):
         try:
             if not piece.data.isascii():
                 piece.data.decode()
             with activity.holding_warnings() as warned:
-                batch = parser.batch(piece, after is None, keep)
+                batch = parser.batch(piece, is_last, keep)
         except (InputError, UnicodeError):
             raise UnevenError from None
         if warned or b"\0" in piece.data:

@@ -1,22 +1,28 @@
 """CSV and other text files, a piece at a time."""
 
+import contextlib
 import functools
 import itertools
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 import pyarrow as pa
 
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io import times
-from sktdpc_scale.io.columns import Selection, find, select
+from sktdpc_scale.io.columns import Field, Selection, find, select
 from sktdpc_scale.io.files import File
-from sktdpc_scale.io.source import OPTIONS_ADVICE, Batch, Part, Request, Source, quoted
+from sktdpc_scale.io.formats.point_geometry import spelled_in
+from sktdpc_scale.io.source import OPTIONS_ADVICE, Batch, Part, Request, Source, check_no_more
 from sktdpc_scale.io.text import parallel
 from sktdpc_scale.io.text.dialect import Dialect, sniff
+from sktdpc_scale.io.text.endings import with_last
 from sktdpc_scale.io.text.parser import Parser
-from sktdpc_scale.io.text.splitting import split
+from sktdpc_scale.io.text.splitting import TABS, split
 from sktdpc_scale.io.text.stream import PIECE_BYTES, Piece, decode, pieces
+from sktdpc_scale.store.activity import holding_warnings
 
 _HEAD_BYTES = 1 << 20
 
@@ -46,36 +52,82 @@ def _start(file: File, request: Request) -> Piece:
     return Piece(data, 1, share)
 
 
-def _like_first(file: File, dialect: Dialect, first: Dialect, selection: Selection) -> Selection:
+class _Layout(NamedTuple):
+    """What is decided once for all the files."""
+
+    file: File  # The first that has rows.
+    dialect: Dialect  # Its.
+    selection: Selection  # Among its own columns.
+    readings: list[Field]  # For the selection's `numeric` columns.
+    decimals: dict[str, str]  # By separator, for the files that do not show their own mark.
+    request: Request
+
+
+def _like_first(file: File, dialect: Dialect, layout: _Layout) -> Selection:
     """The first file's columns in another file, which may order them differently."""
+    first, selection = [field.name for field in layout.dialect.fields], layout.selection
     names = [field.name for field in dialect.fields]
-    if not (dialect.has_header and first.has_header) or names == [f.name for f in first.fields]:
-        if len(names) != len(first.fields):
-            raise InputError(
-                f"{file} has {len(names)} columns, and the first file {len(first.fields)}."
-            )
+    if not (dialect.has_header and layout.dialect.has_header) or names == first:
+        if len(names) != len(first):
+            raise InputError(f"{file} has {len(names)} columns, and the first file {len(first)}.")
         return selection
+    if layout.request.keeps_all:
+        check_no_more(file, filter(None, names), first)
+    watched = [i for i in selection.watched if first[i] in names]
+    return _moved(selection._replace(watched=watched), lambda i: find(file.name, names, first[i]))
 
-    def place(position: int) -> int:
-        return find(file.name, names, first.fields[position].name)
 
+def _moved(selection: Selection, place: Callable[[int], int]) -> Selection:
     weight, mass = (None if i is None else place(i) for i in (selection.weight, selection.mass))
-    return Selection([*map(place, selection.used)], weight, [*map(place, selection.keep)], {}, mass)
+    used, keep, watched = (
+        [*map(place, s)] for s in (selection.used, selection.keep, selection.watched)
+    )
+    return Selection(used, weight, keep, {}, mass, watched=watched)
 
 
-def _parser_for(
-    first_file: File, first: Dialect, selection: Selection, request: Request, file: File
-) -> Parser | None:
-    dialect: Dialect | None = first
-    if file.path != first_file.path:
-        dialect = sniff(decode(_start(file, request).data), file.name, request)
+def _sniff_later(file: File, first: Dialect, request: Request) -> Dialect | None:
+    """With the first file's separator, wherever that gives its columns."""
+    text = decode(_start(file, request).data)
+    if request.separator is None and first.separator != TABS and len(first.fields) > 1:
+        with contextlib.suppress(InputError), holding_warnings() as warned:
+            dialect = sniff(text, file.name, request._replace(separator=first.separator))
+            if dialect and len(dialect.fields) == len(first.fields) and not warned:
+                return dialect
+    return sniff(text, file.name, request)
+
+
+def _shared_decimal(files: list[File], first: Dialect, request: Request) -> dict[str, str]:
+    """The separator and the mark of the earliest file that shows its mark."""
+    if first.shows_decimal:
+        return {first.separator: first.decimal}
+    if first.separator == "," and not first.decimal_doubt:
+        return {}
+    for file in files[1:]:
+        # Sniffing is slow, and whole numbers show nothing.
+        if re.search(rb"\d[.,]\d", _start(file, request).data):
+            with holding_warnings():
+                dialect = _sniff_later(file, first, request)
+            if dialect and dialect.shows_decimal and dialect.separator == first.separator:
+                return {first.separator: dialect.decimal}
+    return {}
+
+
+def _with_decimal(dialect: Dialect, shared: dict[str, str]) -> Dialect:
+    if dialect.shows_decimal or (dialect.separator == "," and not dialect.decimal_doubt):
+        return dialect
+    if not (decimal := shared.get(dialect.separator, dialect.decimal)):
+        raise InputError(f"{dialect.decimal_doubt}. Say which with --decimal , or --decimal .")
+    return dialect._replace(decimal=decimal)
+
+
+def _parser_for(layout: _Layout, file: File) -> Parser | None:
+    dialect: Dialect | None = layout.dialect
+    if file.path != layout.file.path:
+        dialect = _sniff_later(file, layout.dialect, layout.request)
     if dialect is None:
         return None
-    chosen, fields = _like_first(file, dialect, first, selection), list(dialect.fields)
-    for mine, theirs in zip(chosen.numeric, selection.numeric, strict=True):
-        like = first.fields[theirs]
-        fields[mine] = fields[mine]._replace(width=like.width, time=like.time)
-    return Parser(file, dialect._replace(fields=fields), chosen, request.missing == "skip")
+    dialect, chosen = _with_decimal(dialect, layout.decimals), _like_first(file, dialect, layout)
+    return Parser(file, dialect, chosen, layout.readings, layout.request)
 
 
 def _read(
@@ -83,10 +135,8 @@ def _read(
 ) -> Iterator[Batch]:
     for file in files:
         if parser := parser_for(file):
-            following = _ahead(pieces(file, PIECE_BYTES, encoding))
-            for piece, after in itertools.pairwise(itertools.chain(following, [None])):
-                assert piece is not None
-                yield parser.batch(piece, after is None, keep)
+            for piece, is_last in with_last(_ahead(pieces(file, PIECE_BYTES, encoding))):
+                yield parser.batch(piece, is_last, keep)
 
 
 def _kept_bytes(data: bytes, dialect: Dialect, selection: Selection, file: File) -> float:
@@ -100,7 +150,7 @@ def _kept_bytes(data: bytes, dialect: Dialect, selection: Selection, file: File)
 
 
 def _telling_cells(
-    files: list[File], dialect: Dialect, column: int, request: Request
+    files: list[File], dialect: Dialect, request: Request, column: int
 ) -> Iterator[list[str]]:
     """A column's cells in lines that may show whether the day or the month comes first."""
     for file in files:
@@ -118,17 +168,29 @@ def from_text(name: str, files: list[File], request: Request) -> Source:
             break
     else:
         raise InputError(f"{name} has no rows.")
-    if all(field.kind == "text" for field in dialect.fields) and request.columns is None:
+    decimals = _shared_decimal(files[position:], dialect, request)
+    if (settled := _with_decimal(dialect, decimals).decimal) != dialect.decimal:
+        with holding_warnings():
+            dialect = sniff(decode(start.data), file.name, request._replace(decimal=settled))
+    assert dialect is not None
+    fields = dialect.fields
+    geometry = spelled_in(name, {field.name: field.cells for field in fields}, request)
+    if geometry and geometry.is_wanted(name, fields, request):
+        cells = next(field.cells for field in fields if field.name == geometry.column)
+        fields, request = geometry.with_axes(name, pa.array(cells), fields, request)
+    if all(field.kind == "text" for field in fields) and request.columns is None:
         raise InputError(f"{name} has no numeric column to cluster on. {OPTIONS_ADVICE}")
-    selection = select(name, dialect.fields, request)
-    fields = [field._replace(cells=()) for field in dialect.fields]
-    for i in selection.used:
-        place = f"{name}, column {quoted(fields[i].name)}"
-        later = _telling_cells(files, dialect, i, request)
-        if spelling := times.spelling_of(dialect.fields[i].cells, place, request.day_first, later):
-            fields[i] = fields[i].as_time(spelling, pa.string())
-    dialect = dialect._replace(fields=fields)
-    parser_for = functools.partial(_parser_for, file, dialect, selection, request)
+    selection = select(name, fields, request)
+    if axes := [fields[i].name for i in selection.keep if fields[i].parent is not None]:
+        raise InputError(f"{name}: {axes[0]} is a part of a column. Keep the whole of it.")
+    later = functools.partial(_telling_cells, files, dialect, request)
+    fields = times.spelled(name, fields, selection, request, later)
+    own = _moved(selection, lambda i: i if (parent := fields[i].parent) is None else parent)
+    # A task needs no cells, and the first values only to tell a comment.
+    bare = [f._replace(cells=(), head=None if i else f.head) for i, f in enumerate(dialect.fields)]
+    readings = [fields[i] for i in selection.numeric]
+    layout = _Layout(file, dialect._replace(fields=bare), own, readings, decimals, request)
+    parser_for = functools.partial(_parser_for, layout)
     keep = [fields[i].name for i in selection.keep]
     reading = files[position:], request.encoding, parser_for, keep
     size = sum(each.size for each in files)
@@ -144,7 +206,8 @@ def from_text(name: str, files: list[File], request: Request) -> Source:
         estimated_rows=round(rows_per_byte * size),
         named=dialect.has_header,
         kept_is_text=True,
-        decimal=dialect.decimal,
+        decimal=settled,
         kept_bytes=_kept_bytes(start.data, dialect, selection, file),
-        **selection.describe(dialect.fields),
+        crs=geometry and geometry.system_of(name, fields, selection),
+        **selection.describe(fields),
     )

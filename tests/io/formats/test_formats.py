@@ -188,13 +188,12 @@ def test_packed_values_and_fill_values_are_undone(name):
 
 
 @pytest.mark.parametrize("name", [None, "a.parquet", "a.geojson", "a.gpkg", "a.shp"])
-def test_geometry_in_degrees_keeps_its_system_and_names_haversine(name):
+def test_geometry_in_degrees_keeps_its_system_and_is_measured_on_the_globe(name):
     places = PLACES.set_crs(4326, allow_override=True)
     if name:
         (places.to_parquet if name.endswith("parquet") else places.to_file)(name)
-    with pytest.warns(UserWarning, match="in degrees.*haversine"):
-        assert cluster(name or places).summary["source"]["crs"] == "EPSG:4326"
-    result = cluster(name or places, metric="haversine")
+    result = cluster(name or places)
+    assert result.summary["source"]["crs"] == "EPSG:4326"
     assert_identical(result, cluster(X[:, ::-1], metric="haversine"))
     for new in (places, pandas.DataFrame(X, columns=["lon", "lat"])):
         np.testing.assert_array_equal(result.predict(new), result.labels)
@@ -260,7 +259,6 @@ def sqlite(path):
 @pytest.mark.parametrize(
     ("write", "message"),
     [
-        (lambda path: astropy.table.Table(RECORDS).write(path, format="fits"), "FITS.*astropy"),
         (functools.partial(FRAME.to_json, orient="records"), "JSON format.*JSON Lines"),
         (functools.partial(FRAME.to_json, orient="values"), "JSON format"),
         (functools.partial(FRAME.to_json, indent=2), "JSON format"),
@@ -286,7 +284,7 @@ def test_another_format_is_refused_by_its_name(write, message):
 
 
 def test_an_unknown_object_is_refused_without_being_walked():
-    class AnnData:
+    class Cells:
         shape = (20_000, 50)
 
         def __len__(self):
@@ -296,7 +294,7 @@ def test_an_unknown_object_is_refused_without_being_walked():
             raise AssertionError("a row was asked for")
 
     for data, message in (
-        (AnnData(), "obsm"),
+        (Cells(), "type Cells"),
         (iter(X), "Pass an array"),
         (None, "nothing to cluster"),
     ):

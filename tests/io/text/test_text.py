@@ -87,7 +87,8 @@ def test_a_stray_quote_is_an_error_with_its_line(changed, missing, piece, monkey
 def test_a_comment_is_one_whichever_columns_are_chosen(comment):
     lines = [f"{i * 3},{x},{y}" for i, (x, y) in enumerate(X)]
     name = saved("\n".join(["a,x,y", *lines[:50], comment, *lines[50:]]))
-    np.testing.assert_array_equal(read(name, columns=["x", "y"]), X)
+    mark = "#" if "#" in comment else None  # It could be a ticket's number.
+    np.testing.assert_array_equal(read(name, columns=["x", "y"], comment=mark), X)
 
 
 def test_a_word_among_the_numbers_of_json_lines_drops_no_column():

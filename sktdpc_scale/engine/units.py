@@ -1,0 +1,82 @@
+"""Whether the columns that were read can be meant as they are."""
+
+import functools
+
+import numpy as np
+
+from sktdpc_scale.engine.executor import Executor
+from sktdpc_scale.engine.inputs import Input
+from sktdpc_scale.errors import InputError
+from sktdpc_scale.io.roles import share_a_unit
+from sktdpc_scale.io.source import listed, quoted
+from sktdpc_scale.jit.compile import Floats
+from sktdpc_scale.store.activity import warn
+from sktdpc_scale.tiling.blocks import read_block, read_sample
+from sktdpc_scale.tiling.job import Job, Task
+
+_REFUSED_RATIO, _SWAMPING_RATIO = 100, 10
+_FEWEST_ROWS, _FEWEST_SAMPLED = 20, 200
+
+
+def check(job: Job, given: Input, executor: Executor) -> None:
+    content, source, settings = job.summary("ingest"), given.source, given.settings
+    if settings.metric == "haversine":
+        if (np.maximum(-content["lo"], content["hi"])[:2] <= [np.pi / 2, 2 * np.pi]).all():
+            warn("The coordinates look like radians. haversine takes degrees.")
+        return
+    is_one_kind = source.geometry or (source.named and share_a_unit(source.columns))
+    if not given.is_unscaled or len(source.columns) < 2 or is_one_kind:
+        return
+    if source.named and settings.columns is None and not source.as_before:
+        _refuse_unequal(source.name, source.columns, _deviations(job, executor))
+    if content["n_used"] >= _FEWEST_ROWS:
+        _warn_of_swamping(job)
+
+
+def _refuse_unequal(name: str, columns: list[str], deviations: Floats) -> None:
+    wide, narrow = deviations.argmax(), np.where(deviations > 0, deviations, np.inf).argmin()
+    if deviations[wide] / _REFUSED_RATIO > deviations[narrow]:
+        raise InputError(
+            f"{name}: the standard deviation is {deviations[wide]:.3g} in column "
+            f"{quoted(columns[wide])} and {deviations[narrow]:.3g} in {quoted(columns[narrow])}, "
+            f"so they hardly have one unit. Choose with --columns among {listed(columns)}. Or pass "
+            "--scale standard to let each count the same, or --scale none to take them as they are."
+        )
+
+
+def _deviations(job: Job, executor: Executor) -> Floats:
+    content = job.summary("ingest")
+    unit = content["hi"] / 2 - content["lo"] / 2  # So that no square overflows.
+    work = functools.partial(_moments, job, np.where(unit > 0, unit, 1))
+    tasks = [Task(functools.partial(work, int(n))) for n in np.flatnonzero(content["used"])]
+    weights, means, variances = map(np.array, zip(*executor(tasks), strict=True))
+    offsets = means - np.average(means, axis=0, weights=weights)
+    return unit * np.sqrt(np.average(variances + offsets**2, axis=0, weights=weights))
+
+
+def _moments(job: Job, unit: Floats, number: int) -> tuple[float, Floats, Floats]:
+    values, _, weights = read_block(job, number)
+    shares = weights / (total := float(weights.sum(dtype=np.float64)))
+    values = values / unit - job.summary("ingest")["lo"] / unit
+    mean = np.einsum("i,ij->j", shares, values)
+    values -= mean
+    return total, mean, np.einsum("i,ij,ij->j", shares, values, values)
+
+
+def _warn_of_swamping(job: Job) -> None:
+    blocks = np.flatnonzero(job.summary("ingest")["used"])
+    blocks = blocks[:: 1 + len(blocks) // 8]
+    sample = np.concatenate([read_sample(job, int(number))["values"] for number in blocks])
+    if len(sample) < _FEWEST_SAMPLED:
+        some = (read_block(job, int(number)).values for number in blocks)
+        sample = np.concatenate([each[:: 1 + len(each) // _FEWEST_SAMPLED] for each in some])
+    spread = np.subtract(*np.percentile(sample / 4, [90, 10], axis=0))
+    widest = int(spread.argmax())
+    others = np.hypot.reduce(np.delete(spread, widest))
+    if 0 < others < spread[widest] / _SWAMPING_RATIO:
+        warn(
+            f"Column {quoted(job.summary('ingest')['columns'][widest])} varies "
+            f"{spread[widest] / others:.3g} times as much as the others together, so it swamps "
+            "them in every distance. If it is no measurement, leave it out with --columns. If it "
+            "has another unit, pass --scale standard. If it is meant so, pass --scale none."
+        )

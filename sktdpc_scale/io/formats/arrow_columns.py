@@ -1,0 +1,118 @@
+"""One Arrow column: in a plain type, as floats, and described as a field."""
+
+import collections
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sktdpc_scale.io.columns import Field
+
+_NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
+
+
+def is_number(kind: Any) -> bool:
+    tests = pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_decimal
+    return any(test(kind) for test in tests)
+
+
+def is_list(kind: Any) -> bool:
+    tests = pa.types.is_list, pa.types.is_large_list, pa.types.is_fixed_size_list
+    return any(test(kind) for test in tests) and is_number(kind.value_type)
+
+
+def is_text(kind: Any) -> bool:
+    return any(test(kind) for test in (pa.types.is_string, pa.types.is_large_string))
+
+
+def _without_views(kind: Any) -> Any:
+    """Arrow cannot yet take rows from its view types."""
+    if pa.types.is_string_view(kind) or pa.types.is_binary_view(kind):
+        return pa.large_string() if pa.types.is_string_view(kind) else pa.large_binary()
+    if pa.types.is_struct(kind):
+        return pa.struct([field.with_type(_without_views(field.type)) for field in kind])
+    if "view" in str(kind) and hasattr(kind, "value_type"):
+        return pa.large_list(_without_views(kind.value_type))
+    return kind
+
+
+def plain(column: Any) -> Any:
+    """One array, of a type that every Arrow function takes."""
+    if isinstance(column.type, pa.FixedShapeTensorType):
+        column = pa.chunked_array(column).combine_chunks().storage
+    if pa.types.is_dictionary(column.type):
+        column = column.cast(column.type.value_type)
+    if pa.types.is_list_view(column.type) or pa.types.is_large_list_view(column.type):
+        column = pa.array(column.to_pylist(), _without_views(column.type))
+    kind = pa.large_string() if is_text(column.type) else _without_views(column.type)
+    column = column if kind == column.type else column.cast(kind)
+    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+
+
+def copy_floats(column: Any, out: Any) -> None:
+    """Fill a float64 array, with NaN for nulls and for text that is no number."""
+    if pa.types.is_decimal(column.type):  # Arrow's own cast does not round to the nearest.
+        column = column.cast(pa.large_string())
+    if is_text(column.type):
+        column = pc.utf8_trim_whitespace(column)
+        column = pc.if_else(pc.match_substring_regex(column, _NUMBER), column, None)
+    column, at = column.cast(pa.float64(), safe=False), 0
+    for chunk in filter(len, getattr(column, "chunks", [column])):
+        chunk = chunk.fill_null(np.nan) if chunk.null_count else chunk
+        # Not `to_numpy`, which takes half a second to import pandas.
+        out[at : at + len(chunk)] = np.frombuffer(
+            chunk.buffers()[1], "f8", len(chunk), 8 * chunk.offset
+        )
+        at += len(chunk)
+
+
+def floats(column: Any) -> Any:
+    out = np.empty(len(column))
+    copy_floats(column, out)
+    return out
+
+
+def field_of(name: str, column: Any) -> Field:
+    """From the first values of a plain column."""
+    if is_list(column.type):
+        lengths = collections.Counter(filter(None, pc.list_value_length(column).to_pylist()))
+        width = max(lengths, key=lengths.__getitem__, default=None)
+        return Field(name, "number" if width else "empty", width=width)
+    if is_number(column.type):
+        return Field(name, head=floats(column))
+    if column.null_count == len(column) and (is_text(column.type) or column.type == pa.null()):
+        return Field(name, "empty")
+    if not is_text(column.type):
+        return Field(name, str(column.type))
+    if are_numbers(cells := column.to_pylist()):
+        return Field(name, head=floats(column))
+    return Field(name, "text", cells=cells)
+
+
+def are_numbers(cells: list[str | None]) -> bool:
+    """Whether text mostly holds numbers, and not codes such as 007."""
+    from sktdpc_scale.io.text.splitting import is_word, number  # It is slow to import.
+
+    filled = [cell.strip() for cell in cells if cell]
+    numbers = sum(any(number(cell, mark) is not None for mark in ".,") for cell in filled)
+    is_code = any(re.match(r"0\d", cell) for cell in filled)
+    return not is_code and numbers >= max(1, sum(map(is_word, filled)))
+
+
+def has_numbers(column: Any) -> bool:
+    if is_text(column.type):
+        return are_numbers(column.drop_null()[:1000].to_pylist())
+    values = column.flatten() if is_list(column.type) else column
+    return is_number(values.type) and bool(np.isfinite(floats(values)).any())
+
+
+def items_of(column: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
+    """The columns within a column of records, each with its path."""
+    if pa.types.is_struct(column.type):
+        for field, values in zip(column.type, column.flatten(), strict=True):
+            yield from items_of(values, (*path, field.name))
+    elif path:
+        yield path, column

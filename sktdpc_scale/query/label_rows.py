@@ -1,0 +1,58 @@
+"""The rows of a table of labels, a block at a time."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sktdpc_scale.io.outputs.tabular import Rows
+from sktdpc_scale.jit.compile import Floats
+from sktdpc_scale.query.strength import strength_of
+from sktdpc_scale.query.views import ids_for
+from sktdpc_scale.store.folder import Array
+from sktdpc_scale.tiling.blocks import read_kept
+from sktdpc_scale.tiling.job import Job
+
+
+class LabelRows(NamedTuple):
+    job: Job
+    source: dict[str, Any]  # As an entry records it.
+    medians: Floats | None = None  # If the table has `strength`.
+    new: Job | None = None  # New rows, with their answers, in place of the fitted ones.
+    exported: tuple[str, ...] = ()
+
+    @property
+    def read(self) -> Job:
+        return self.new or self.job
+
+    def labels(self, block: int) -> Array:
+        if self.new:
+            return self.new["ingest"].read("label", block)
+        return self.job["labels"].read("labels", block)
+
+    def block(self, block: int, typed: bool = True) -> Rows:
+        """Kept text stays as it was unless `typed`."""
+        job, start, labels = self.job, block * self.read.row_layout.slot, self.labels(block)
+        columns: dict[str, Any] = {"label": labels}
+        if self.new:
+            columns["distance"] = self.new["ingest"].read("distance", block)
+        columns |= {name: job["export"].read(name, block) for name in self.exported}
+        if "ids" in job.folders:
+            columns["cluster_id"] = ids_for(job, labels)
+        if self.medians is not None:
+            columns["strength"] = strength_of(
+                labels, job["export"].read("rho", block), self.medians
+            )
+        if "file_rows" in self.source:
+            columns |= self._origins(np.arange(start, start + len(labels)))
+        return Rows(start, columns, read_kept(self.read, block, typed))
+
+    def _origins(self, rows: Array) -> dict[str, Any]:
+        import pyarrow as pa
+
+        starts = np.cumsum([0, *self.source["file_rows"]])
+        at = np.searchsorted(starts, rows, "right") - 1
+        names = [name.encode(errors="replace") for name in self.source["files"][at[0] : at[-1] + 1]]
+        return {
+            "file": pa.array(names, pa.large_string()).take(at - at[0]),
+            "file_row": rows - starts[at],
+        }

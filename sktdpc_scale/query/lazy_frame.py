@@ -1,0 +1,42 @@
+"""A result as a Dask data frame."""
+
+import functools
+from typing import TYPE_CHECKING, Any
+
+from sktdpc_scale.engine.lazy import Opaque, call
+from sktdpc_scale.io.outputs.tabular import label_table
+from sktdpc_scale.query.label_rows import LabelRows
+from sktdpc_scale.query.views import as_frame, block_lengths
+from sktdpc_scale.tiling.blocks import read_carried
+
+if TYPE_CHECKING:
+    import pandas
+
+
+def _frame(rows: LabelRows, block: int) -> "pandas.DataFrame":
+    import pandas
+
+    frame = as_frame(label_table(found := rows.block(block)))
+    if not (names := rows.job.summary("ingest").get("index")):
+        frame.index += found.start
+        return frame
+    carried = read_carried(rows.job, block, typed=True)
+    levels = as_frame(carried.select(range(carried.num_columns)[-len(names) :]))
+    index = pandas.MultiIndex.from_frame(levels, names=names)
+    return frame.set_axis(index if len(names) > 1 else index.get_level_values(0))
+
+
+def lazy_frame(rows: LabelRows) -> Any:
+    import dask.dataframe
+
+    job, lengths = rows.job, block_lengths(rows.job)
+    divisions = [*range(0, sum(lengths), job.row_layout.slot), sum(lengths) - 1]
+    folders, is_indexed = job.folders.values(), "index" in job.summary("ingest")
+    reads = [Opaque(functools.partial(_frame, rows, i), folders) for i in range(len(lengths))]
+    return dask.dataframe.from_map(
+        call,
+        reads,
+        meta=reads[0]()[:0],
+        divisions=None if is_indexed else divisions,
+        enforce_metadata=False,
+    )
