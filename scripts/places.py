@@ -22,18 +22,7 @@ def main(folder: Path) -> None:
     table, source, store = places(), folder / "places.csv", folder / "places.zarr"
     table.to_csv(source, index=False)
     outputs = ["-o", folder / "labels.csv", "--clusters", folder / "clusters.csv"]
-    sktdpc(
-        "run",
-        source,
-        "--store",
-        store,
-        "--metric",
-        "haversine",
-        "--keep",
-        "name,country",
-        "--overwrite",
-        *outputs,
-    )
+    sktdpc("run", source, "--store", store, "--keep", "name,country", "--overwrite", *outputs)
     sktdpc("report", store, "-o", folder / "report.html")
 
     clusters = pandas.read_csv(folder / "clusters.csv")

@@ -31,6 +31,11 @@ def test_the_code_in_the_docs_runs(page, made):
     assert made <= set(os.listdir())
 
 
+@pytest.mark.filterwarnings("ignore:n_clusters is 1")
+def test_the_recipes_run():
+    assert "twins" in run("docs/guide.md", "## Recipes")
+
+
 @pytest.mark.slow
 def test_the_way_from_vectors_to_topics(shared):
     require(importlib.util.find_spec("bertopic"), "BERTopic is not installed")
@@ -45,10 +50,10 @@ def test_the_way_from_vectors_to_topics(shared):
     assert names["model"].transform(texts[:9], X[:9])[0] == names["numbers"][:9]
 
 
-def run(page):
+def run(page, heading=""):
     path = os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]
-    names = {}
-    for language, code in re.findall(r"(?s)```(python|sh)\n(.*?)```", (ROOT / page).read_text()):
+    names, text = {}, (ROOT / page).read_text()
+    for language, code in re.findall(r"(?s)```(python|sh)\n(.*?)```", text[text.index(heading) :]):
         if language == "python":
             exec(code, names)
         elif code.startswith("sktdpc") and page != "README.md":

@@ -126,6 +126,7 @@ def _cast(column: Any, kind: Any) -> Any:
             long = column[:0]
             if pa.types.is_floating(kind):
                 long = column.filter(pc.greater(pc.utf8_length(column), _EXACT_DIGITS))
+                long = long.filter(pc.not_equal(long, long.cast(kind).cast(long.type)))
             exact = all(map(survives_float, long.to_pylist()))
             return column.cast(kind) if exact else None
         cast = column.cast(kind)

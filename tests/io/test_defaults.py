@@ -11,7 +11,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import shapely
+import sklearn.datasets
 
+from scripts import datasets
 from sktdpc_scale import SKTDPC, InputError, cluster, open_result
 from sktdpc_scale.io.opening import open_source
 from sktdpc_scale.io.source import Request
@@ -372,3 +374,23 @@ def test_the_places_with_their_other_columns_need_no_settings():
     table = pandas.DataFrame(cities)[["geonameid", "name", "latitude", "longitude", "population"]]
     table["elevation"] = np.random.default_rng(0).integers(0, 3000, len(table))
     assert_identical(cluster(as_csv(table)), cluster("in.csv", metric="haversine"))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_public_sets_are_refused_only_where_a_header_shows_mixed_units(shared):
+    sets = {name: datasets.labelled(name)[0] for name in datasets.suite()}
+    sets |= {name: values for name, (values, _) in datasets.fields().items()}
+    for values in sets.values():
+        assert cluster(values[:: 1 + len(values) // 3000], n_clusters=2).n_clusters == 2
+    with pytest.raises(InputError, match=r'"proline".*--scale'):
+        cluster(sklearn.datasets.load_wine(as_frame=True).data)
+    scan, components = sets["lidar_av2_b"][::10] * [1, 1, 1e-3], sets["usps_pca30"][::4]
+    pixels = sklearn.datasets.load_digits(as_frame=True).data
+    for frame in (
+        pandas.DataFrame(scan, columns=["x", "y", "z"]),
+        pandas.DataFrame(components).add_prefix("PC"),
+        pandas.DataFrame(datasets.pixels()[::50], columns=["r", "g", "b"]),
+        pixels,
+    ):
+        assert cluster(frame).summary["columns"] == list(frame)
