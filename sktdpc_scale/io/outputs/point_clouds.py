@@ -34,6 +34,8 @@ def _header(file: File) -> Any:
     import laspy
 
     header = copy.deepcopy(header_of(file))
+    if header.version.minor < 4:  # Only from 1.4 on do readers look for further fields.
+        header.version = laspy.header.Version(1, 4)
     for records in header.vlrs, header.evlrs or []:  # An index of the chunks would be wrong.
         records[:] = [each for each in records if each.user_id not in ("copc", "laszip encoded")]
     if FIELD in header.point_format.extra_dimension_names:

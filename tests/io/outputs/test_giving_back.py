@@ -222,6 +222,7 @@ def test_a_point_cloud_comes_back_with_its_cluster_ids(output, version, point_fo
         assert written.points.array[name].tobytes() == given[name].tobytes()
     np.testing.assert_array_equal(written["ClusterID"], result.labels + 1)
     assert (written["ClusterID"][5], written.header.parse_crs().to_epsg()) == (0, 32632)
+    assert (written.header.version, written.point_format.id) == ("1.4", point_format)
     assert written.header.are_points_compressed == output.endswith("laz")
     assert written.header.vlrs.get("ExtraBytesVlr")[0].extra_bytes_structs[0].no_data == -9999
     result.recut(n_clusters=2, output="two.laz")
