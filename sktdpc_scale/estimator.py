@@ -149,8 +149,9 @@ class SKTDPC(ClusterMixin, BaseEstimator):
         if not isinstance(data, pandas.DataFrame):
             return None
         names = list(data.columns)
-        is_known = all(roles.coordinates(names)) or {"x", "y"} <= set(map(roles.axis_of, names))
-        return None if self.metric == "haversine" and is_known else list(range(len(names)))
+        has_xy = {"x", "y"} <= set(map(roles.axis_of, names))
+        is_known = self.metric == "haversine" and (has_xy or roles.named_pair("X", names))
+        return None if is_known else list(range(len(names)))
 
     def _named(self, X: Any) -> Any:
         """Haversine and factors go by the columns' names, which scikit-learn's checks take off."""

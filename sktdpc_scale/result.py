@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from sktdpc_scale.engine import cuts, pickles, runner
 from sktdpc_scale.engine.cuts import Draft
 from sktdpc_scale.engine.executor import executing
+from sktdpc_scale.engine.inputs import check_metres
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.errors import InputError, MissingExtraError
 from sktdpc_scale.io.outputs import targets
@@ -202,6 +203,7 @@ class Result:
             raise InputError(f"name must be some printable text, not {name!r}.")
         check_outputs(settings, *self._own_paths())
         self._check_map(settings)
+        check_metres(self._entry, settings)
         delivery.check_cloud_is_unchanged(self._job, self._entry, settings)
         recutting = cuts.recutting(self._job, self._run, self._entry, settings, name)
         with recording_warnings(), recutting as draft:
@@ -232,6 +234,7 @@ class Result:
             )
         check_outputs(settings, X, *self._own_paths())
         self._check_map(settings)
+        check_metres(self._entry, settings)
         progress, fitted = Progress(settings.quiet), self._entry.settings
         source = prediction.open_new_rows(self._job, self._entry.source, X, settings)
         limit = fitted["max_distance"] if settings.max_distance is None else settings.max_distance

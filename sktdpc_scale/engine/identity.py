@@ -7,7 +7,7 @@ from sktdpc_scale.engine.executor import Executor
 from sktdpc_scale.engine.fingerprints import ingest_path, values_pass
 from sktdpc_scale.engine.inputs import Input
 from sktdpc_scale.engine.runner import Builder
-from sktdpc_scale.errors import InputError
+from sktdpc_scale.errors import DamagedStoreError, InputError
 from sktdpc_scale.io.source import BlockTooLargeError, Source
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.stages import ingest
@@ -55,11 +55,28 @@ def _is_same_input(writer: Writer, run: Run, given: Input, executor: Executor) -
         return _has_content(writer, run, path, source, settings, executor)
     try:  # These columns are new to the store, so the ones that it first had are read again.
         first = given.source_for(run.selection)
-        return _has_content(writer, run, next(iter(run.digests)), first, settings, executor)
+        path = next(iter(run.digests))
+        return _has_content(writer, run, path, first, settings, executor) or (
+            _differs_in_its_index(writer, run, path, first, executor)
+        )
     except budget.OverBudgetError:
         raise
     except InputError:
         return False
+
+
+def _differs_in_its_index(
+    writer: Writer, run: Run, path: str, source: Source, executor: Executor
+) -> bool:
+    """Whether a source has the rows of a data frame, without the index that was carried along."""
+    try:
+        content = ledger.read_summary(Folder(writer.backend, path))
+    except DamagedStoreError:
+        return False
+    if "index" not in content or content["keep"]:
+        return False
+    numbers = ingest.digest(executor, source, run.block_rows_of(path), None)
+    return numbers == content["points_digest"].removesuffix("+mass")
 
 
 def check_content(writer: Writer, run: Run, path: str, given: Input, executor: Executor) -> None:

@@ -18,7 +18,7 @@ from sktdpc_scale.store.manifest import Entry
 _OF_VECTORS = ("columns", "keep", "follow", "period", "scale", "pca", "probes")
 _RECORDED = (
     *("name", "path", "files", "chosen", "in_order", "weight", "mass", "scaled", "day_first"),
-    *("left_out", "crs", "geometry", "format", "as_before"),
+    *("left_out", "crs", "geometry", "format", "kept_geometry", "as_before"),
 )
 _DISTANCES = ("max_distance", "max_gap", "rho_min", "delta_min")
 _REASONS_SHOWN = 30
@@ -136,6 +136,17 @@ def _settle_metric(given: Input) -> None:
     )
     columns = settings.columns and tuple(source.chosen)  # With the latitude first.
     given.settings = dataclasses.replace(settings, metric="haversine", columns=columns)
+
+
+def check_metres(entry: Entry, settings: Settings) -> None:
+    """On a result that was not asked to be in metres, refuse a distance that looks like degrees."""
+    if entry.settings["metric"] == "haversine" and entry.source.get("why"):
+        for name in ("max_distance", "max_gap", "delta_min"):
+            if 0 < (value := getattr(settings, name) or 0) < 1:
+                raise InputError(
+                    f"This result measures in metres, and {name}={value:g} looks like degrees. "
+                    "Give metres. If it is meant so, run with --metric haversine."
+                )
 
 
 def _with_graph(data: Any, settings: Settings, k_is_given: bool) -> Input:

@@ -1,7 +1,7 @@
 """Choosing the columns to cluster on, to weigh by and to keep."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any, NamedTuple
 
 from sktdpc_scale.errors import InputError
@@ -10,6 +10,7 @@ from sktdpc_scale.io.source import Request, listed, quoted
 from sktdpc_scale.settings import MAX_COLUMNS, Column
 
 _DAY_FIRST = {"day first": True, "month first": False}
+_TWO_NUMBERS = re.compile(r"-?\d{1,3}\.\d+[,;] ?-?\d{1,3}\.\d+")
 _ROLES = ("kept", "weights", "mass")
 
 
@@ -47,6 +48,7 @@ class Selection(NamedTuple):
     watched: Sequence[int] = ()  # Left out as empty, which later rows may prove wrong.
     haversine: bool = False
     as_before: bool = False
+    is_swapped: bool = False  # Whether the user named the longitude first.
 
     @property
     def numeric(self) -> list[int]:
@@ -60,7 +62,7 @@ class Selection(NamedTuple):
             columns += spread or [field.name]
         return {
             "columns": columns,
-            "in_order": self.used == sorted(self.used),
+            "in_order": self.used == sorted(self.used) and not self.is_swapped,
             "chosen": [fields[i].name for i in self.used],
             "weight": None if self.weight is None else fields[self.weight].name,
             "mass": None if self.mass is None else fields[self.mass].name,
@@ -100,6 +102,8 @@ def select(source: str, fields: Sequence[Field], request: Request) -> Selection:
         used = [i for i in range(len(fields)) if i not in reasons and i not in given]
         reasons |= _not_meant(fields, used, scaled)
         used = [i for i in used if i not in reasons]
+        if request.haversine is None and not as_before:
+            _check_no_places(source, fields, used, given)
         watched = [i for i, why in reasons.items() if why == "empty" and i not in (*given, *scaled)]
     if request.haversine and not pair:
         used = pair = _as_pair(source, fields, request, used, scaled)
@@ -115,7 +119,9 @@ def select(source: str, fields: Sequence[Field], request: Request) -> Selection:
     if request.keeps_all:
         own = [i for i in range(len(fields)) if fields[i].parent is None and not _pads(fields, i)]
         keep = own + [i for i in keep if fields[i].parent is not None]
-    return Selection(used, weight, keep, left_out, mass, scaled, watched, bool(pair), as_before)
+    is_swapped = bool(pair and named) and named.index(pair[0]) > named.index(pair[-1])
+    how = bool(pair), as_before, is_swapped
+    return Selection(used, weight, keep, left_out, mass, scaled, watched, *how)
 
 
 def find(source: str, names: list[str], column: Column) -> int:
@@ -187,7 +193,27 @@ def _not_meant(fields: Sequence[Field], used: list[int], scaled: list[int]) -> d
     return {} if only_counts else reasons
 
 
-def named_pair(source: str, fields: Sequence[Field], request: Request) -> list[int]:
+def _check_no_places(
+    source: str, fields: Sequence[Field], used: list[int], given: Container[int | None]
+) -> None:
+    """Refuse to cluster other columns beside places that we cannot take as they stand."""
+    names = [field.name for field in fields]
+    found = [pair for pair in roles.pairs(names) if set(pair) <= set(used)]
+    if len(found) > 1 and len(used) > 2 * len(found):
+        raise roles.several_pairs(source, names, found)
+    for field in (field for i, field in enumerate(fields) if i not in given):
+        cells = list(filter(None, field.cells[:50]))
+        is_nested = field.path[-1:] == ("coordinates",) and field.width and len(used) > 1
+        if is_nested or (cells and all(map(_TWO_NUMBERS.fullmatch, cells))):
+            raise InputError(
+                f"{source}: column {quoted(field.name)} seems to hold places. Split it into a "
+                "latitude and a longitude, or name the columns to cluster on in --columns."
+            )
+
+
+def named_pair(
+    source: str, fields: Sequence[Field], request: Request, plain: bool = False
+) -> list[int]:
     """The latitude and longitude by their names, if the request may mean them."""
     names = [field.name for field in fields]
     if request.haversine is False:
@@ -195,8 +221,8 @@ def named_pair(source: str, fields: Sequence[Field], request: Request) -> list[i
     others = {i for i, field in enumerate(fields) if field.kind != "number" or field.width}
     if request.haversine:
         return roles.named_pair(source, names, others)
-    pair = [i for some in roles.coordinates(names, others) for i in some]
-    return pair if len(pair) == 2 and not any(fields[i].width for i in pair) else []
+    found = roles.pairs(names, others, plain)
+    return found[0] if len(found) == 1 and not any(fields[i].width for i in found[0]) else []
 
 
 def _on_globe(
@@ -206,8 +232,15 @@ def _on_globe(
     if request.haversine is False or (request.haversine and named):
         return []
     among = [i for i in named if i not in scaled] if named else list(range(len(fields)))
-    pair = [among[i] for i in named_pair(source, [fields[i] for i in among], request)]
     axes = [i for i in among if fields[i].axis in (0, 1)]
+    pair = [among[i] for i in named_pair(source, [fields[i] for i in among], request, bool(axes))]
+    if spelled := [fields[i] for i in pair if fields[i].kind == "text" and not named]:
+        if spelled[0].name in (request.keep or ()) and not request.haversine:
+            return []
+        raise InputError(
+            f"{source}: column {quoted(spelled[0].name)} is text, and not decimal degrees. Convert "
+            "it, or name the columns to cluster on in --columns."
+        )
     if not pair and len(axes) == 2 and (request.haversine or fields[axes[0]].is_angle):
         pair = sorted(axes, key=lambda i: fields[i].axis == 0)
     if request.haversine and not pair:
@@ -242,7 +275,8 @@ def _as_pair(
     first, last = names[0], names[-1]
     is_xy = list(map(roles.axis_of, names)) == ["x", "y"]
     is_xy &= not all(map(_is_position, request.columns or ["x"]))
-    if is_xy or fields[pair[0]].axis == 0 or roles.is_longitude(first) or roles.is_latitude(last):
+    is_named = roles.is_longitude(first) or roles.is_latitude(last) or [1, 0] in roles.pairs(names)
+    if is_xy or is_named or fields[pair[0]].axis == 0:
         raise InputError(
             f"{source}: column {quoted(first)} is given as the latitude, so the columns look "
             f"swapped. Pass --columns {last},{first}"

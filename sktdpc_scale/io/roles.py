@@ -9,27 +9,24 @@ import numpy as np
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.source import listed
 
-_PAIRS = [  # The words for a latitude, and for its longitude.
-    (
-        {"lat", "lats", "latitud", "latitude", "decimallatitude"},
-        {"lon", "lons", "lng", "long", "longitud", "longitude", "decimallongitude"},
-    ),
-    (
-        {"de", "dec", "decdeg", "decl", "declination", "dedeg", "dej"},
-        {"ra", "radeg", "raj", "ascension"},
-    ),
-    ({"glat"}, {"glon"}),
+_PAIRS = [  # The spellings of a latitude, and of its longitude.
+    ("lat(?:itude?|s)?", "(?:lon|lng|long)(?:itude?|s)?"),
+    ("de(?:c|cl|clination)?|delta(?=_j2000|_sky)", "ra|right.?ascension|alpha(?=_j2000|_sky)"),
 ]
-_ABOUT_A_COORDINATE = {"acc", "accuracy", "corr", "err", "error", "pm", "sd", "sigma", "std", "unc"}
+_PLAIN = {"dd", "decimal", "deg", "degrees", "gps", "icrs", "j", "wgs"}  # They qualify nothing.
+# With these, lat and long are an error of a coordinate, or the sides of a vehicle.
+_NO_PLACE = {"acc", "accel", "acceleration", "accuracy", "corr", "e", "err", "error", "force", "g"}
+_NO_PLACE |= {"pm", "sd", "sigma", "speed", "std", "unc", "vel", "velocity"}
 _DATE = {"date", "datetime", "timestamp", "when"}
 _TIME = {*_DATE, "time", "day"}
 _ID = {"id", "uid", "uuid", "guid"}
 _NUMBER = {"#", "no", "nr", "num", "number", "key", "idx", "index", "serial"}
-# Words that end in "id" and are none.
-_NO_ID = re.compile(
-    r"(in|un|pre)?(aid|arid|bid|covid|grid|humid|hybrid|lipid|mid|paid|rapid|solid|valid)"
-    r"|.*(acid|fluid|liquid|[lnrv]oid)"
+_JOINED_ID = re.compile(
+    r"([cefgopst]|account|case|cell|client|customer|device|event|feature|gbif|geo|item|member|node"
+    r"|obj|object|order|osm|patient|person|place|point|product|record|row|sample|sensor|session"
+    r"|site|source|station|store|subject|track|trip|user|vehicle|.*name)id"
 )
+_RASTER_AXIS = re.compile(r"\d+|.?[xyz]|[ijuv]|row|col|column|line|sample")
 _COUNTER = re.compile(r"#|no\.?|nr|(.*[ _])?(id|idx|index|row)")
 _SAVED_INDEX = re.compile(r"|Unnamed: 0|__index_level_\d+__")  # As pandas and R name theirs.
 _AXES = {"x", "y", "z"}
@@ -49,46 +46,66 @@ def names_a_time(name: str) -> bool:
 
 
 def names_a_date(name: str) -> bool:
-    return _has(name, _DATE)
+    return _has(name, _DATE) or "date" in name.lower()
+
+
+def _beside(name: str, spellings: str) -> tuple[str, ...] | None:
+    """The words that qualify a coordinate in a name, such as pickup; None if it names none."""
+    name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()
+    found = re.search(rf"(?:{spellings})(?=deg|j2000|[^a-z\d]|$)", name)
+    if not found:
+        return None
+    before, after = words(name[: found.start()]), words(name[found.end() :])
+    is_glued = name[: found.start()][-1:].isalnum()  # So GLAT is a latitude, and G_Lat is none.
+    if _NO_PLACE.intersection(before[: len(before) - is_glued] + after) or before[-1:] == ["pm"]:
+        return None
+    return tuple(word for word in before + after if word not in _PLAIN)
+
+
+def _is_word(name: str, spellings: str) -> bool:
+    return _beside(name, spellings) is not None and any(
+        re.fullmatch(f"(?:{spellings})(deg|j)?", word) for word in words(name)
+    )
 
 
 def is_latitude(name: str) -> bool:
-    return any(_is(name, north, east) for north, east in _PAIRS)
+    return _is_word(name, _PAIRS[0][0]) or _beside(name, _PAIRS[1][0]) == ()
 
 
 def is_longitude(name: str) -> bool:
-    return any(_is(name, east, north) for north, east in _PAIRS)
+    return _is_word(name, _PAIRS[0][1]) or _beside(name, _PAIRS[1][1]) == ()
 
 
-def _is(name: str, own: set[str], other: set[str]) -> bool:
-    first, *later = words(name) or [""]
-    # "de" is also French and Spanish, and e_ is how star catalogues mark an error.
-    found = {first, *(set(later) - {"de"})}
-    return bool(found & own) and first != "e" and not found & (other | _ABOUT_A_COORDINATE)
+def pairs(names: Sequence[str], texts: Container[int] = (), plain: bool = False) -> list[list[int]]:
+    """The positions of each latitude and its longitude, which are qualified alike.
 
-
-def coordinates(names: Sequence[str], texts: Container[int] = ()) -> list[list[int]]:
-    """The positions of the latitudes, and of the longitudes. `texts` are a last resort."""
-    for north, east in _PAIRS:
-        found = [
-            [i for i, name in enumerate(names) if _is(name, *roles)]
-            for roles in ((north, east), (east, north))
-        ]
-        if all(found):
-            return [[i for i in some if i not in texts] or some for some in found]
-    return [[], []]
+    A pair that is not qualified stands alone, and `texts` are a last resort. With `plain`, only
+    such a pair on Earth counts.
+    """
+    found = []
+    for north, east in _PAIRS[:1] if plain else _PAIRS:
+        norths, easts = ([_beside(name, each) for name in names] for each in (north, east))
+        for i in (i for i, own in enumerate(norths) if own is not None and not (plain and own)):
+            found += [(bool(norths[i]), [i, j]) for j, own in enumerate(easts) if own == norths[i]]
+    ranks = [(any(i in texts for i in pair), is_qualified) for is_qualified, pair in found]
+    return [pair for (_, pair), rank in zip(found, ranks, strict=True) if rank == min(ranks)]
 
 
 def named_pair(source: str, names: Sequence[str], texts: Container[int] = ()) -> list[int]:
-    """The latitude and the longitude, or nothing. Several are refused."""
-    latitudes, longitudes = coordinates(names, texts)
-    if len(latitudes + longitudes) > 2:
-        found = listed([names[i] for i in sorted(latitudes + longitudes)])
-        raise InputError(
-            f"{source} has more than one latitude or longitude: {found}. Which pair is meant? "
-            f"Name it, as in --columns {names[latitudes[0]]},{names[longitudes[0]]}"
-        )
-    return latitudes + longitudes
+    """Where there must be a latitude and a longitude: their positions, or nothing."""
+    norths, easts = ([i for i, n in enumerate(names) if f(n)] for f in (is_latitude, is_longitude))
+    found = pairs(names, texts) or [[i, j] for i in norths for j in easts if i != j]
+    if len(found) > 1:
+        raise several_pairs(source, names, found)
+    return found[0] if found else []
+
+
+def several_pairs(source: str, names: Sequence[str], found: list[list[int]]) -> InputError:
+    every = listed([names[i] for i in sorted({i for pair in found for i in pair})])
+    return InputError(
+        f"{source} has more than one latitude or longitude: {every}. Which pair is meant? Name it, "
+        f"as in --columns {names[found[0][0]]},{names[found[0][1]]}"
+    )
 
 
 def axis_of(name: str) -> str | None:
@@ -114,10 +131,10 @@ def is_id(name: str, head: Any) -> bool:
     values, found = _known(head), words(name)
     if head is None or (values % 1).any() or not found:
         return False
-    if found[-1] in _ID or found[0] in _ID:
+    if found[-1] in _ID or _JOINED_ID.fullmatch(found[-1]):
         return True
-    if found[-1].endswith("id"):  # As in geonameid.
-        return not _NO_ID.fullmatch(found[-1])
+    if found[0] in _ID:
+        return found[-1] not in ("count", "length", "sum", "total")
     return found[-1] in _NUMBER and len(np.unique(values)) == len(values) >= _ENOUGH
 
 
@@ -128,13 +145,19 @@ def is_packed_colour(name: str, head: Any) -> bool:
 def numbers_rows(name: str, head: Any, neighbours: dict[str, Any]) -> bool:
     """`neighbours` has the first values of the columns that could be a raster's other axes."""
     values = _known(head)
-    if _SAVED_INDEX.fullmatch(name) and head is not None:
+    if _SAVED_INDEX.fullmatch(name.strip()) and head is not None:
         return not (values % 1).any()
     if len(values) < 3 or values[0] % 1 or (np.diff(values) != 1).any():
         return False
     # Along a raster's first line, one axis counts and the others stand still.
-    still = [other for other, each in neighbours.items() if len(np.unique(_known(each))) == 1]
+    still = (other for other, each in neighbours.items() if len(np.unique(_known(each))) == 1)
+    if _is_raster_axis(name) and any(map(_is_raster_axis, still)):
+        return False
     if _COUNTER.fullmatch(name.lower()):
-        return not any(axis_of(other) or _has(other, {"col", "column"}) for other in still)
+        return True
     # A short column of 0, 1, 2 may well be a coordinate.
-    return values[0] in (0, 1) and len(values) >= _ENOUGH and not still
+    return values[0] in (0, 1) and len(values) >= _ENOUGH
+
+
+def _is_raster_axis(name: str) -> bool:
+    return bool(axis_of(name) or _RASTER_AXIS.fullmatch(name.lower()))

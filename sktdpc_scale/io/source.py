@@ -94,6 +94,7 @@ class Source:
     spool: Any = None  # The temporary backend that holds its rows, if one does.
     format: str = ""  # Of the files.
     named: bool = False  # Whether the columns have names of their own.
+    kept_geometry: dict[str, Any] | None = None  # The metadata of GeoParquet for a kept column.
     kept_is_text: bool = False  # Whether kept columns lost their types in a text file.
     kept_bytes: float = 0  # For each of the first rows, where that is known.
     itemsize: int = 8  # Of its numbers, where that is known.

@@ -111,14 +111,15 @@ def of_numbers(values: NDArray[np.float64], spelling: Spelling) -> NDArray[np.fl
 
 def _numeric_spelling(place: str, field: Field) -> Spelling:
     head = np.asarray(field.head, np.float64)
-    if not (len(head := head[np.isfinite(head)]) and roles.names_a_time(field.name)):
+    if not len(head := head[np.isfinite(head)]):
         return ""
     scale = 10.0 ** np.floor(np.log10(head.clip(1)) - 3)
     years, is_date = head / scale, roles.names_a_date(field.name)
     if 2 * (np.isin(scale, [1e4, 1e8, 1e10]) & (years >= 1900) & (years < 2100)).sum() > len(head):
         valid = np.isfinite(of_numbers(head, "digits")).mean()
         return "digits" if valid > 0.9 else ""
-    if not ((_SERIALS[0] <= head) & (head < _SERIALS[1])).all():
+    is_named = is_date or roles.names_a_time(field.name)
+    if not (is_named and ((_SERIALS[0] <= head) & (head < _SERIALS[1])).all()):
         return ""
     seconds, finest = head * _DAY, head * 1000
     if is_date or (
@@ -147,7 +148,11 @@ def spelled(
         spelling: Spelling = ""
         if field.head is not None and i in from_numbers:
             spelling = _numeric_spelling(place, field)
-        elif field.cells and field.kind != "geometry" and i in selection.used:
+        elif (
+            field.cells
+            and field.kind != "geometry"
+            and i in selection.used[2 * selection.haversine :]
+        ):
             spelling = spelling_of(field.cells, place, request.day_first, later(i))
         if spelling:
             found[i] = found[i].as_time(spelling, pa.string())

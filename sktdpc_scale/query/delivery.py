@@ -165,7 +165,7 @@ def write_rows(
     path, kind, lengths = settings.output, _kind(settings), views.block_lengths(rows.read)
     assert path is not None
     labels = map(rows.labels, range(len(lengths)))
-    blocks = (rows.block(block, typed=kind != ".csv") for block in range(len(lengths)))
+    blocks = (rows.block(block, str(kind)) for block in range(len(lengths)))
     if kind in tabular.ARRAYS:
         tabular.write_array(path, labels, outbox)
     elif kind in tabular.TABLES:

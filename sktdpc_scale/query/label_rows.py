@@ -29,8 +29,8 @@ class LabelRows(NamedTuple):
             return self.new["ingest"].read("label", block)
         return self.job["labels"].read("labels", block)
 
-    def block(self, block: int, typed: bool = True) -> Rows:
-        """Kept text stays as it was unless `typed`."""
+    def block(self, block: int, kind: str = ".parquet") -> Rows:
+        """With the kept columns as a file of this kind wants them."""
         job, start, labels = self.job, block * self.read.row_layout.slot, self.labels(block)
         columns: dict[str, Any] = {"label": labels}
         if self.new:
@@ -44,7 +44,16 @@ class LabelRows(NamedTuple):
             )
         if "file_rows" in self.source:
             columns |= self._origins(np.arange(start, start + len(labels)))
-        return Rows(start, columns, read_kept(self.read, block, typed))
+        kept, geometry = (
+            read_kept(self.read, block, kind != ".csv"),
+            self.source.get("kept_geometry"),
+        )
+        if geometry and kind != ".parquet":
+            from sktdpc_scale.io.formats.point_geometry import as_wkt
+
+            at = kept.column_names.index(name := geometry["primary_column"])
+            return Rows(start, columns, kept.set_column(at, name, as_wkt(kept[at])))
+        return Rows(start, columns, kept, geometry)
 
     def _origins(self, rows: Array) -> dict[str, Any]:
         import pyarrow as pa

@@ -3,6 +3,8 @@
 import functools
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from sktdpc_scale.engine.lazy import Opaque, call
 from sktdpc_scale.io.outputs.tabular import label_table
 from sktdpc_scale.query.label_rows import LabelRows
@@ -22,6 +24,9 @@ def _frame(rows: LabelRows, block: int) -> "pandas.DataFrame":
         return frame
     carried = read_carried(rows.job, block, typed=True)
     levels = as_frame(carried.select(range(carried.num_columns)[-len(names) :]))
+    for name, level in levels.items():  # Arrow holds a tuple as a list.
+        if level.dtype == object and isinstance(level.iloc[0], np.ndarray):
+            levels[name] = level.map(lambda items: tuple(items.tolist()))
     index = pandas.MultiIndex.from_frame(levels, names=names)
     return frame.set_axis(index if len(names) > 1 else index.get_level_values(0))
 
@@ -33,10 +38,11 @@ def lazy_frame(rows: LabelRows) -> Any:
     divisions = [*range(0, sum(lengths), job.row_layout.slot), sum(lengths) - 1]
     folders, is_indexed = job.folders.values(), "index" in job.summary("ingest")
     reads = [Opaque(functools.partial(_frame, rows, i), folders) for i in range(len(lengths))]
-    return dask.dataframe.from_map(
-        call,
-        reads,
-        meta=reads[0]()[:0],
-        divisions=None if is_indexed else divisions,
-        enforce_metadata=False,
-    )
+    with dask.config.set({"dataframe.convert-string": False}):  # It would print lists and dates.
+        return dask.dataframe.from_map(
+            call,
+            reads,
+            meta=reads[0]()[:0],
+            divisions=None if is_indexed else divisions,
+            enforce_metadata=False,
+        )

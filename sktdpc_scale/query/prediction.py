@@ -87,7 +87,7 @@ def open_new_rows(job: Job, fitted: dict[str, Any], data: Any, settings: Setting
         storage_options=settings.storage_options,
         room=reading_room(settings),
         day_first=fitted.get("day_first"),
-        numeric_dates=bool(content.get("dates")),
+        numeric_dates=not set(content.get("dates", ())).isdisjoint(fitted.get("scaled", ())),
     )
     try:
         source = open_source(data, request)
@@ -111,6 +111,11 @@ def open_new_rows(job: Job, fitted: dict[str, Any], data: Any, settings: Setting
         )
         if alike and not by_role:
             source = open_source(data, request._replace(columns=fitted["chosen"]))
+        elif haversine and fitted.get("why") and not (source.named or fitted["in_order"]):
+            raise InputError(
+                f"The fitted table had its longitude first, and {source.name} has no names. Give "
+                "the positions of the latitude and the longitude in --columns, as in 1,0."
+            )
         elif haversine:
             source = open_source(data, request._replace(haversine=True, scaled=further))
         elif fitted.get("geometry") and (pair := named_pair(source.name, names)):

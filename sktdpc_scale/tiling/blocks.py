@@ -157,12 +157,13 @@ def to_points(transform: Transform, values: Floats2D, rows: Longs) -> Floats2D:
 def check_degrees(values: Floats2D, rows: Longs, columns: list[str]) -> None:
     if (wrong := abs(values[:, :2]) > [90, 360]).any():
         i, column = divmod(int(wrong.argmax()), 2)
-        swapped = column == 0 and abs(values[i, 0]) <= 360
+        swapped = column == 0 and abs(values[i, 0]) <= 360 and abs(values[i, 1]) <= 90
         advice = (
             "The columns may be swapped: latitude comes first, as in --columns "
             f"{columns[1]},{columns[0]}"
             if swapped
-            else "The haversine metric takes degrees. If these are none, pass --metric euclidean."
+            else "The haversine metric takes degrees. Blank a value that stands for none, and pass "
+            "--missing skip. If these are no degrees, pass --metric euclidean."
         )
         raise InputError(
             f"Row {rows[i]}, column {quoted(columns[column])}: {values[i, column]:g} is not a "

@@ -132,8 +132,8 @@ def check_alike(earlier: Earlier | None, columns: list[str], about: dict[str, An
     if len(old) != len(columns) or reordered or units[0] != units[1]:
         raise InputError(
             f"The result to follow has the columns {listed(old)} under {units[0]}, and "
-            f"this one {listed(columns)} under {units[1]}. They must be alike, or else "
-            f"{_START_ANEW}."
+            f"this one {listed(columns)} under {units[1]}. They must be alike: see --metric "
+            f"and --columns. Or else {_START_ANEW}."
         )
     if (crs := earlier.entry.source.get("crs")) and about.get("crs"):
         from sktdpc_scale.io.formats.point_geometry import check_same_crs

@@ -69,6 +69,55 @@ def test_the_metric_that_is_taken(options, metric, columns):
     assert (summary["settings"]["metric"], summary["columns"]) == (metric, columns.split())
 
 
+@pytest.mark.parametrize(
+    ("names", "pair"),
+    [
+        ("ecl_lon,ecl_lat,ra,dec", "dec,ra"),
+        ("lat,lon,long_trip,verbatimLatitude,verbatimLongitude", "lat,lon"),
+        ("GPSLatitude,GPSLongitude,hour", "GPSLatitude,GPSLongitude"),
+        ("INTPTLONG,INTPTLAT,hour", "INTPTLAT,INTPTLONG"),
+        ("ALPHA_J2000,DELTA_J2000,flux", "DELTA_J2000,ALPHA_J2000"),
+        ("Latitude,Lon (deg),lat_error,lon_error", "Latitude,Lon (deg)"),
+        ("CD45RA,DEC205,CD3", None),
+        ("speed,lat_accel,long_accel,G_Lat,G_Long", None),
+        ("avg_lat_ms,long_requests,later,longer,flat", None),
+        ("start_lat,start_lng,end_lat,end_lng", None),
+    ],
+)
+def test_places_are_known_by_a_pair_of_names(names, pair):
+    source = source_of(pandas.DataFrame(dict.fromkeys(names.split(","), X[:, 0])))
+    assert (source.haversine, source.columns) == (bool(pair), (pair or names).split(","))
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        (dict.fromkeys(["start_lat", "start_lng", "end_lat", "end_lng"], 1.5), "Which pair"),
+        ({"where": "40.6, -74.0"}, '"where" seems to hold places'),
+        ({"RA": "12:23:00", "Dec": "+12:23:28"}, "is text, and not decimal degrees"),
+        ({"lat": 91.0, "lon": 181.0}, "91 is not a latitude. The haversine metric takes"),
+        ({"sales": "2,164"}, 'text with commas, such as "2,164"'),
+    ],
+)
+def test_other_columns_are_not_clustered_in_place_of_what_cannot_be_read(columns, message):
+    with pytest.raises(InputError, match=message):
+        cluster(pandas.DataFrame({"hour": HOURS} | columns), missing="skip")
+
+
+def test_a_result_that_became_metres_unasked_takes_no_degrees_and_no_bare_columns():
+    result = cluster(PLACES[["lon", "lat"]])
+    with pytest.raises(InputError, match=r"max_gap=0\.02 looks like degrees"):
+        result.recut(max_gap=0.02)
+    with pytest.raises(InputError, match="longitude first"):
+        result.predict(PLACES[["lon", "lat"]].to_numpy())
+    np.testing.assert_array_equal(result.predict(PLACES.to_numpy(), columns="0,1"), result.labels)
+
+
+def test_a_row_number_beside_a_constant_is_left_out():
+    frame = pandas.DataFrame({"frame": 0, "label": np.arange(N), "a": X[:, 0], "repaid": IDS})
+    assert source_of(frame).left_out == {"label": "numbers the rows"}
+
+
 @pytest.mark.parametrize("name", ["max_distance", "max_gap", "rho_min", "delta_min"])
 def test_a_distance_beside_degrees_needs_the_metric(name):
     with pytest.raises(InputError, match=f"unit of {name} is in doubt.*--metric"):
@@ -103,6 +152,8 @@ POINTS = shapely.points(X)
 SPELLED = {
     "WKT": shapely.to_wkt(POINTS),
     "WKT with a system": "SRID=32632;" + shapely.to_wkt(POINTS),
+    "one of several": shapely.to_wkt(shapely.multipoints(POINTS[:, None])),
+    "GeoJSON": shapely.to_geojson(POINTS),
     "hex": shapely.to_wkb(shapely.set_srid(POINTS, 32632), hex=True, include_srid=True),
 }
 
@@ -114,7 +165,9 @@ def test_points_that_are_written_in_one_cell_are_the_places(form, save):
     np.testing.assert_array_equal(read(data), X)
     np.testing.assert_array_equal(read(data, columns=["geom"]), X)
     np.testing.assert_array_equal(read(data, columns=["year"])[:, 0], 2000 + HOURS)
-    assert source_of(data).crs == (None if form == "WKT" else "EPSG:32632")
+    assert source_of(data).crs == {"WKT": None, "one of several": None, "GeoJSON": "OGC:CRS84"}.get(
+        form, "EPSG:32632"
+    )
 
 
 def test_points_in_text_with_nothing_else_a_fault_or_a_second_column():
@@ -323,7 +376,8 @@ def test_a_column_of_words_is_called_text(options):
     [
         ("date", [20240131, 20240201], 86_400),
         ("Start Time", [20240131235959, 20240201000001], 2),
-        ("date", [45322, 45323], 86_400),
+        ("dt", [20240131, 20240201], 86_400),
+        ("SQLDATE", [45322, 45323], 86_400),
         ("time", [45322 + 1 / 86_400, 45322 + 8 / 86_400], 7),
     ],
 )

@@ -3,6 +3,7 @@
 import collections
 import re
 from collections.abc import Iterator
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,9 @@ def plain(column: Any) -> Any:
     """One array, of a type that every Arrow function takes."""
     if isinstance(column.type, pa.FixedShapeTensorType):
         column = pa.chunked_array(column).combine_chunks().storage
+    if pa.types.is_interval(column.type):  # No file format has it.
+        spans = column.to_pylist()
+        column = pa.array([s and f"P{s[0]}M{s[1]}DT{Decimal(s[2]).scaleb(-9):f}S" for s in spans])
     if pa.types.is_dictionary(column.type):
         column = column.cast(column.type.value_type)
     if pa.types.is_list_view(column.type) or pa.types.is_large_list_view(column.type):

@@ -19,6 +19,7 @@ from sktdpc_scale.store.urls import reaching
 HEAD_ROWS = 1000
 BATCH_VALUES = 1 << 19
 _TEXT_BATCH_ROWS = 2048
+_WITH_COMMA = r"^\s*[-+]?[\d.]+,[\d.,]+\s*$"
 
 
 class Reader(NamedTuple):
@@ -104,6 +105,13 @@ class Reader(NamedTuple):
             raise InputError(f"{place}, column {name} holds {kind}, not numbers.")
         if field.factor != 1:
             out *= field.factor
+        if arrow.is_text(kind) and field.time is None:
+            unread = column.filter(np.isnan(out[:, 0]))
+            for cell in unread.filter(pc.match_substring_regex(unread, _WITH_COMMA))[:1]:
+                raise InputError(
+                    f'{place}, column {name} holds numbers as text with commas, such as "{cell}". '
+                    "Convert it to numbers, or leave it out with --columns."
+                )
         is_parsed = arrow.is_text(kind) or field.time in times.NUMERIC
         if is_parsed and not self.skip and self.selection.weight is None:
             for row in np.flatnonzero(np.isnan(out[:, 0]) & np.asarray(column.is_valid()))[:1]:
@@ -193,6 +201,8 @@ def source_of(
     stored = [i for i in selection.keep if i < len(firsts)]
     kept_bytes = sum(firsts[i].nbytes for i in stored) / max(1, len(head))
     kept_bytes += sum((unread or {}).get(fields[i].name, 0) for i in stored)
+    shapes = [i for i in stored if geometry and fields[i].name == geometry.column]
+    is_wkb = any(firsts[i].type in (pa.binary(), pa.large_binary()) for i in shapes)
     mark = head.column_names.index(withheld) if withheld else None
     reader = Reader(fields, selection, kept_bytes, request.missing == "skip", mark)
     return Source(
@@ -202,6 +212,7 @@ def source_of(
         n_rows=n_rows,
         estimated_rows=n_rows,
         named=True,
+        kept_geometry=geometry.for_geoparquet() if geometry and is_wkb else None,
         crs=geometry and geometry.system_of(name, fields, selection),
         **selection.describe(fields),
     )

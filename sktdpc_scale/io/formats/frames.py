@@ -122,8 +122,7 @@ def from_dask_frame(frame: Any, request: Request) -> Source:
     first = pieces[int(np.argmax(np.array(lengths) > 0))]
     head = dask.delayed(_rows)(first, 0, HEAD_ROWS).compute()
     firsts = np.cumsum([0, *lengths]).tolist()
-    # Dask's readers count anew in each partition.
-    counts = all(start in (0, first) for start, first in zip(starts, firsts, strict=False))
+    counts = all(not n or a == b for n, a, b in zip(lengths, starts, firsts, strict=False))
     indexed = request.with_index and not counts
 
     def parts(reader: Reader, size: int) -> list[Part]:

@@ -18,7 +18,8 @@ _AXES = ("x", "y", "z")
 _SRID = r"(?i)^\s*SRID=(\d+);"
 _WKT = r"(?i)^\s*(SRID=\d+;\s*)?[A-Z]{5,} ?(Z|M|ZM)? ?(\(|EMPTY)"
 _POINT = re.compile(
-    r"(?i)\s*(SRID=\d+;\s*)?POINT ?(Z|M|ZM)? ?(\([-+\d.e\s]+\)|EMPTY)\s*"
+    r"(?i)\s*(SRID=\d+;\s*)?(MULTI)?POINT ?(Z|M|ZM)? ?(\(+[-+\d.e\s]+\)+|EMPTY)\s*"
+    r'|\{(?=.*"coordinates").*"type": ?"Point".*\}'
     r"|(\\x)?(01(010000[02468ACE]0|E9030000)|00[02468ACE]0000001)[\dA-F]{32,72}"  # WKB, in hex.
 )
 _EARTH_METRES = 6.35e6, 6.40e6
@@ -41,7 +42,7 @@ class Geometry(NamedTuple):
         if self.column is None:
             return True
         if request.columns is None:
-            return bool(request.earlier) or not named_pair(name, fields, request)
+            return bool(request.earlier) or not named_pair(name, fields, request, plain=True)
         own = {"*", *(field.name.casefold() for field in fields if field.name != self.column)}
         kept = (c for c in request.keep or () if c != self.column)
         wanted = (c for c in [*request.columns, *kept, *request.scaled] if isinstance(c, str))
@@ -74,6 +75,15 @@ class Geometry(NamedTuple):
         units = [] if crs is None else [axis.unit_conversion_factor for axis in crs.axis_info]
         height = units[2] if len(units) > 2 else self.height_metres
         return height / units[0] if height and units else 1.0
+
+    def for_geoparquet(self) -> dict[str, Any]:
+        """What GeoParquet says of a column of WKB."""
+        about: dict[str, Any] = {"encoding": "WKB", "geometry_types": []}
+        if self.crs is None or isinstance(self.crs, dict):
+            about["crs"] = self.crs
+        elif self.crs != WGS_84:
+            about["crs"] = _crs(self.crs).to_json_dict()
+        return {"version": "1.0.0", "primary_column": self.column, "columns": {self.column: about}}
 
     def system_of(self, name: str, fields: Sequence[Field], selection: Selection) -> str | None:
         """The reference system of the chosen columns, which must suit the metric."""
@@ -138,7 +148,7 @@ def _is_point(cell: Any) -> bool:
 
 
 def _system_in(point: Any) -> str | None:
-    if isinstance(point, dict):
+    if isinstance(point, dict) or point[:1] == "{":
         return WGS_84
     if isinstance(point, str) and re.match(_WKT, point):
         srid = int(found[1]) if (found := re.match(_SRID, point)) else 0
@@ -150,6 +160,11 @@ def _system_in(point: Any) -> str | None:
 
 def as_wkb(shapes: Any) -> Any:
     return import_extra("shapely", "geo", "Geometry").to_wkb(np.asarray(shapes))
+
+
+def as_wkt(wkb: Any) -> Any:
+    shapely = import_extra("shapely", "geo", "Geometry")
+    return pa.array(shapely.to_wkt(_shapes(wkb, ""), rounding_precision=-1), pa.large_string())
 
 
 def _shapes(column: Any, place: str) -> Any:
@@ -164,7 +179,9 @@ def _shapes(column: Any, place: str) -> Any:
     cells = pc.replace_substring_regex(column, rf"{_SRID}|^\\x", "").to_numpy(zero_copy_only=False)
     shapes = np.empty(len(cells), object)
     shapes[is_wkt] = shapely.from_wkt(cells[is_wkt], on_invalid="ignore")
-    shapes[~is_wkt] = shapely.from_wkb(cells[~is_wkt], on_invalid="ignore")
+    is_json = np.asarray(pc.starts_with(column, "{").fill_null(False))
+    shapes[is_json] = shapely.from_geojson(cells[is_json], on_invalid="ignore")
+    shapes[~is_wkt & ~is_json] = shapely.from_wkb(cells[~is_wkt & ~is_json], on_invalid="ignore")
     return shapes
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import io
+import json
 import os
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -28,6 +29,7 @@ class Rows(NamedTuple):
     start: int
     columns: dict[str, Any]  # `label`, and whatever follows it in a table.
     kept: Any = None
+    geometry: dict[str, Any] | None = None  # The metadata of GeoParquet, if a kept column is WKB.
 
 
 def write_labels(path: str, blocks: Iterable[Rows], outbox: Outbox) -> None:
@@ -55,8 +57,9 @@ def verify(found: int, written: int, what: str) -> None:
 def distinct_names(names: Iterable[str], taken: Iterable[str]) -> list[str]:
     """The user's names, with input_ before any that one of our columns has."""
     used, result = set(taken), []
+    ours = used.copy()
     for name in names:
-        while name in used:
+        while name in used or name.casefold() in ours:  # SQL takes Label for label.
             name = f"input_{name}"
         used.add(name)
         result.append(name)
@@ -70,7 +73,8 @@ def label_table(block: Rows) -> Any:
     if block.kept is not None:
         names = distinct_names(block.kept.column_names, [*columns, *block.columns])
         columns |= dict(zip(names, block.kept.columns, strict=True))
-    return pa.table(columns | block.columns)
+    metadata = block.geometry and {"geo": json.dumps(block.geometry)}
+    return pa.table(columns | block.columns, metadata=metadata)
 
 
 def _write_npy(path: str, arrays: Iterable[Array]) -> None:

@@ -125,6 +125,8 @@ INDEXED = {
     "sliced": PLAIN[100:],
     "named": TABLE.set_index("town")[["x", "y"]],
     "times": PLAIN.set_axis(pandas.date_range("2024", periods=1200, freq="h", tz="Asia/Kolkata")),
+    "dates": PLAIN.set_axis(pandas.date_range("2024", periods=1200).date),
+    "tuples": PLAIN.set_axis(pandas.Index([(i, 2) for i in range(1200)], tupleize_cols=False)),
     "two levels": TABLE.set_index(["town", "user_id"]),
 }
 
@@ -144,6 +146,32 @@ def test_the_index_of_a_filtered_dask_frame_comes_back():
     lazy = dask.dataframe.from_pandas(PLAIN, npartitions=3)
     back = cluster(lazy[lazy["x"] > 11]).to_dataframe().compute()
     assert_index_equal(back.index, INDEXED["filtered"].index)
+    parts = dask.dataframe.read_csv(saved(PLAIN.to_csv(index=False)), blocksize=9000)
+    assert_index_equal(cluster(parts).to_dataframe().compute().index, parts.compute().index)
+
+
+def test_the_same_rows_without_their_index_are_the_same_input():
+    cluster(INDEXED["sorted"], "s")
+    back = cluster(INDEXED["sorted"].reset_index(drop=True), "s").to_dataframe().compute()
+    assert list(back.index) == list(range(1200))
+
+
+def test_kept_vectors_intervals_and_names_in_another_case_come_back():
+    query = "SELECT x, y, [x, y] v, INTERVAL 3 DAY span, 7 AS Label FROM PLAIN"
+    result = cluster(duckdb.sql(query), columns="x,y", keep="*", output="a.parquet")
+    np.testing.assert_array_equal(np.stack(result.to_dataframe().compute()["v"]), X)
+    found = duckdb.sql("SELECT label, span FROM 'a.parquet'").df()
+    np.testing.assert_array_equal(found["label"], result.labels)
+    assert found["span"][0].startswith("P0M3DT0")
+
+
+def test_kept_geometry_stays_geometry():
+    points = geopandas.GeoDataFrame({"n": 1}, range(1200), geometry=shapely.points(X), crs=32632)
+    result = cluster(points, keep="*", output="out/")
+    back = geopandas.read_parquet("out")
+    assert (back.crs, back.geometry.tolist()) == (points.crs, points.geometry.tolist())
+    result.recut(output="a.csv")
+    assert shapely.from_wkt(pandas.read_csv("a.csv")["geometry"]).tolist() == back.geometry.tolist()
 
 
 @pytest.mark.parametrize("kind", [*WRITERS, "csv in parts"])
