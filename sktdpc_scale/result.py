@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 from numpy.typing import NDArray
 
+from sktdpc_scale.cutting import table
 from sktdpc_scale.engine import cuts, pickles, runner
 from sktdpc_scale.engine.cuts import Draft
 from sktdpc_scale.engine.executor import executing
@@ -17,7 +18,7 @@ from sktdpc_scale.engine.inputs import check_metres
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.errors import InputError, MissingExtraError
 from sktdpc_scale.io.outputs import targets
-from sktdpc_scale.query import delivery, maps, prediction, strength, tables, views
+from sktdpc_scale.query import delivery, maps, one_group, prediction, strength, tables, views
 from sktdpc_scale.query.delivery import check_outputs, wants_map
 from sktdpc_scale.query.exemplars import exemplars
 from sktdpc_scale.query.label_rows import LabelRows
@@ -55,7 +56,10 @@ class Result:
 
     @property
     def labels(self) -> "dask.array.Array":
-        """Each row's cluster, numbered from 0 by the falling gamma of the centers; -1 for none."""
+        """Each row's cluster, numbered from 0 by the falling gamma of the centers; -1 for none.
+
+        Under `by`, the labels count on through the groups, in the order of their keys.
+        """
         return views.row_array(self._job, "labels")
 
     @property
@@ -71,7 +75,7 @@ class Result:
     @property
     def changes(self) -> "pandas.DataFrame":
         """What became of each id: cluster_id, event, other_id, size_before and size."""
-        return tables.changes_table(self._job)
+        return views.as_frame(tables.changes_table(self._job))
 
     @property
     def rho(self) -> "dask.array.Array":
@@ -91,7 +95,7 @@ class Result:
     @property
     def center_indices(self) -> NDArray[np.int64]:
         """The row of each label's center."""
-        return np.asarray(self._job["labels"].get("clusters")["center_row"])
+        return np.asarray(table.whole(self._job, "center_row")["center_row"])
 
     @property
     def n_clusters(self) -> int:
@@ -100,8 +104,8 @@ class Result:
     @property
     def clusters(self) -> "pandas.DataFrame":
         """For each cluster: label, center_row, the center's values, size, rho, delta, prominence
-        and merges_into. Under `follow` also cluster_id, and under `summarize` the statistics and
-        the center's kept values."""
+        and merges_into. Under `by` also the keys, under `follow` cluster_id, and under `summarize`
+        the statistics and the center's kept values."""
         return tables.cluster_table(self._job)
 
     @property
@@ -112,6 +116,7 @@ class Result:
         summary = {
             "n_rows": content["n_rows"],
             "n_clusters": self.n_clusters,
+            "n_groups": job.summary("tile").get("n_groups", 1),
             "n_noise": job.summary("labels")["n_noise"],
             "n_skipped": content["n_rows"] - content["n_used"],
             "n_points": int(job.tiling.sizes.sum()),
@@ -133,7 +138,26 @@ class Result:
         """Matplotlib plots: `decision_graph`, `gamma`, `map` and `tree`. Each takes an `ax`."""
         from sktdpc_scale.report.plots import Plots
 
+        self._check_one_group("a plot")
         return Plots(self._job)
+
+    def group(self, key: Any) -> "Result":
+        """The result of one group of `by`, with its rows and its labels counted from 0.
+
+        Its rows are clustered again, which gives the same values. In `to_dataframe` they have
+        the index of the whole input.
+
+        Parameters
+        ----------
+        key
+            Its value, or a tuple with one for each column of `by`.
+        """
+        found = one_group.find(self._job, key)
+        return Result(*one_group.cluster(self._job, self._entry, found, Settings()))
+
+    def _check_one_group(self, what: str) -> None:
+        if self._job.is_grouped:
+            raise InputError(f"Under by, {what} is of one group. Take it from result.group(key).")
 
     def exemplars(self, n: int = 5) -> "pandas.DataFrame":
         """Up to n typical rows of each cluster, its center first: label, row and the kept columns.
@@ -159,6 +183,7 @@ class Result:
 
         The shape is (rows, rows). A point stands at its lowest row; its other copies are empty.
         """
+        self._check_one_group("a graph")
         return views.sparse_graph(self._job)
 
     def to_dataframe(self) -> Any:
@@ -216,8 +241,9 @@ class Result:
         """Lazy labels for new rows: each takes the label of its nearest fitted point.
 
         The label is -1 past `max_distance`, which defaults to the cut's, and past the cut's
-        `max_gap`. Under `noise=True` it is also -1 where a fitted row would be noise. With
-        `output`, every row is labelled now and written there.
+        `max_gap`. Under `noise=True` it is also -1 where a fitted row would be noise. Under `by`
+        a row looks within its group, and an unknown key gets -1. With `output`, every row is
+        labelled now and written there.
 
         Parameters
         ----------
@@ -273,14 +299,14 @@ class Result:
     def _repr_html_(self) -> str:
         from sktdpc_scale.report.plots import thumbnail
 
-        table, picture = self.clusters.nlargest(_LARGEST_SHOWN, "size"), ""
-        table = table.in_print()[0] if hasattr(table, "in_print") else table
+        largest, picture = tables.largest_clusters(self._job, _LARGEST_SHOWN), ""
         with contextlib.suppress(MissingExtraError, InputError):
+            self._check_one_group("a plot")
             picture = f'<img alt="A map of the clusters" src="{thumbnail(self._job)}">'
         return (
             f"<p><b>Result</b>: {html.escape(headline(self.summary))}</p>"
             '<div style="display: flex; flex-wrap: wrap; align-items: start; gap: 1em">'
-            f"{picture}{table.to_html(index=False)}</div>"
+            f"{picture}{largest.to_html(index=False)}</div>"
         )
 
 
@@ -300,6 +326,8 @@ def headline(summary: dict[str, Any]) -> str:
     text = f"{count(summary['n_clusters'], 'cluster')} in {count(summary['n_rows'], 'row')}"
     if summary["columns"]:
         text += f" x {count(len(summary['columns']), 'column')}"
+    if summary["settings"].get("by"):
+        text += f", {count(summary['n_groups'], 'group')}"
     text += f", k={summary['n_neighbors']}"
     if summary["graph"] != "exact":
         text += f", {summary['graph']} graph"

@@ -32,6 +32,7 @@ _HELD_OUT = 10**6  # The first seed of the scenes that the fit does not see.
 class Case(NamedTuple):
     kind: str
     surveyed: in_memory.Survey
+    point: np.ndarray  # Of each row.
     classes: np.ndarray
 
 
@@ -47,10 +48,15 @@ def in_parallel(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
 
 def case(scene: scenes.Scene) -> Case:
     kind, X, classes, k = scene
-    surveyed = in_memory.survey(X, k)
+    surveyed, point = in_memory.survey_rows(X, k)
     # The networks are fitted without the votes, and the lists of all scenes would not fit memory.
-    context, no_lists = surveyed.context._replace(link_share=0.0), surveyed.neighbors[:0].copy()
-    return Case(kind, surveyed._replace(context=context, neighbors=no_lists), classes.astype("i1"))
+    context, no_lists = (
+        surveyed.context._replace(link_share=np.zeros(1)),
+        surveyed.neighbors[:0].copy(),
+    )
+    return Case(
+        kind, surveyed._replace(context=context, neighbors=no_lists), point, classes.astype("i1")
+    )
 
 
 def _of_clusters(seed: tuple[int, bool]) -> Case:
@@ -60,7 +66,7 @@ def _of_clusters(seed: tuple[int, bool]) -> Case:
 def _examples(
     find: Callable[..., learning.Examples], net: Network | None, seed: int, i: int
 ) -> learning.Examples:
-    return find(CASES[i].surveyed, CASES[i].classes, net, seed + i)
+    return find(*CASES[i][1:], net, seed + i)
 
 
 def examples(
@@ -94,8 +100,8 @@ def teach_merge(kinds: set[str], epochs: int) -> Network:
 
 
 def _of_background(merge: Network, seed: int) -> learning.Examples:
-    _, surveyed, classes = case(backgrounds.scene(seed))
-    return noise.examples(surveyed, classes, merge, seed)
+    _, surveyed, point, classes = case(backgrounds.scene(seed))
+    return noise.examples(surveyed, point, classes, merge, seed)
 
 
 def fit_noise(merge: Network, epochs: int) -> Network:
@@ -106,8 +112,8 @@ def fit_noise(merge: Network, epochs: int) -> Network:
 
 
 def _score(net: Network, seed: int) -> tuple[str, float]:
-    kind, surveyed, classes = _of_clusters((seed, False))
-    labels = in_memory.labels_of(surveyed, merges.judged_by(net))[surveyed.point]
+    kind, surveyed, point, classes = _of_clusters((seed, False))
+    labels = in_memory.labels_of(surveyed, merges.judged_by(net))[point]
     return kind, adjusted_rand_score(classes[classes > 0], labels[classes > 0])
 
 

@@ -7,7 +7,8 @@ import numpy as np
 from scripts.fit.learning import Examples, joined
 from sktdpc_scale.autorule import border_table, rounds
 from sktdpc_scale.autorule.border_table import Table
-from sktdpc_scale.autorule.features import INPUTS, Context, describe
+from sktdpc_scale.autorule.context import Context
+from sktdpc_scale.autorule.features import INPUTS, describe
 from sktdpc_scale.autorule.in_memory import Survey
 from sktdpc_scale.autorule.network import Network, log_odds
 from sktdpc_scale.cutting.tallies import tops
@@ -24,10 +25,10 @@ def _judge(net: Network, context: Context, table: Table, tested: np.ndarray) -> 
     return log_odds(net, describe(context, table, tested))
 
 
-def class_counts(surveyed: Survey, classes: np.ndarray) -> np.ndarray:
+def class_counts(surveyed: Survey, point: np.ndarray, classes: np.ndarray) -> np.ndarray:
     """(basins, classes): the rows of each class."""
-    counts = np.zeros((surveyed.context.n_basins, classes.max() + 1), np.float32)
-    np.add.at(counts, (surveyed.basin[surveyed.point], classes), 1)
+    counts = np.zeros((len(surveyed.is_far), classes.max() + 1), np.float32)
+    np.add.at(counts, (surveyed.basin[point], classes), 1)
     return counts
 
 
@@ -43,7 +44,7 @@ class _Recorder:
         self.found = [Examples(np.empty((0, INPUTS)), np.empty(0), np.empty(0))]
 
     def __call__(self, context: Context, table: Table, tested: np.ndarray) -> np.ndarray:
-        logs = context.settled_logs + round(self.misled * context.settled)
+        logs = context.settled_logs + np.rint(self.misled * context.settled).astype(np.int64)
         context = context._replace(settled_logs=logs)
         inputs, sides = describe(context, table, tested), table.borders[tested, :2].T
         apart, weights = self._truth(*self.counts[sides])
@@ -94,9 +95,11 @@ class _Recorder:
         return ids[into < 0]
 
 
-def examples(surveyed: Survey, classes: np.ndarray, net: Network | None, seed: int) -> Examples:
-    recorder = _Recorder(class_counts(surveyed, classes), net, seed)
-    ids = np.arange(surveyed.context.n_basins)
+def examples(
+    surveyed: Survey, point: np.ndarray, classes: np.ndarray, net: Network | None, seed: int
+) -> Examples:
+    recorder = _Recorder(class_counts(surveyed, point, classes), net, seed)
+    ids = np.arange(len(surveyed.is_far))
     table = Table(*map(np.copy, surveyed.table))
     for merged in rounds.remaining_rounds(surveyed.context, table, judge=recorder):
         if len(merged.ids) and merged.prominence.min() > _LAST_PROMINENCE:

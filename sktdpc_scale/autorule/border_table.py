@@ -14,7 +14,7 @@ from sktdpc_scale.tiling.partition import number_distinct
 # Columns of a group: a key, sums from SIZE, maxima from PEAK. TAG is minus its lowest row.
 # Each round renews CORE, and what sums up the group's borders: OUTER, OUTER_LEVEL and PASS.
 ID, SIZE, ROWS, LEVEL_SUM, SQUARES, FLATNESS, ROUGHNESS, BASINS, OUTER, OUTER_LEVEL = range(10)
-PEAK, SMOOTH_PEAK, CORE, PASS, TAG, GROUP_COLUMNS = range(10, 16)
+PEAK, SMOOTH_PEAK, CORE, PASS, TAG, CASE, GROUP_COLUMNS = range(10, 17)
 # Columns of a border: two keys with A < B, sums from FROM_A, maxima from SADDLE.
 A, B, FROM_A, FROM_B, NEAR, WEIGHT, WEIGHTED_LEVEL, WEIGHTED_SMOOTH, WEIGHTED_FLATNESS = range(9)
 SADDLE, SMOOTH_SADDLE, HEAVIEST, TIE, BORDER_COLUMNS = range(9, 14)  # TIE is a hash of two rows.
@@ -141,15 +141,22 @@ def _sum_borders(
 
 
 def summarise(
-    graph: Ints2D, ids: Longs, codes: Ints, points: Terrain, is_far: Longs, own: range
+    graph: Ints2D,
+    ids: Longs,
+    codes: Ints,
+    points: Terrain,
+    is_far: Longs,
+    own: range,
+    cases: Longs | int = 0,
 ) -> Table:
     """One tile's share of the table. Point i is in the basin ids[codes[i]].
 
     A link to the j-th of k neighbours weighs k - j. A basin that `is_far` touches nothing, and
-    the tile counts the basins in `own`, whose peaks it holds.
+    the tile counts the basins in `own`, whose peaks it holds. `cases` has the case of each basin.
     """
     groups = np.zeros((len(ids), GROUP_COLUMNS), np.int64)
     groups[:, ID], groups[:, PEAK:] = ids, LOWEST
+    groups[:, CASE] = cases
     _sum_groups(codes, points, groups)
     links = np.empty((2, _STEP * graph.shape[1]), np.int32)
     room, start, pieces = 1 << (4 * len(ids) + 2 * links.shape[1]).bit_length(), 0, []

@@ -1,45 +1,17 @@
 """What the merge test is told about two groups that touch. Nothing in it depends on the scale."""
 
 import math
-from typing import Any, NamedTuple
 
 import numpy as np
 
 from sktdpc_scale.autorule import border_table as t
 from sktdpc_scale.autorule.border_table import Table
-from sktdpc_scale.autorule.levels import link_share
+from sktdpc_scale.autorule.context import Context
 from sktdpc_scale.jit.compile import Floats2D, Longs, inline, kernel
 from sktdpc_scale.search.density import UNIT
 
 _OF_DATA, _OF_BORDER, _OF_GROUP = 6, 14, 20
 INPUTS = _OF_DATA + _OF_BORDER + 2 * _OF_GROUP
-
-
-class Context(NamedTuple):
-    """What is known of the whole input."""
-
-    k: int
-    n_points: int
-    n_basins: int
-    dimension: float
-    mean_level: float  # In UNITs.
-    roughness: float  # The mean gap between a level and the smoothed one, in UNITs.
-    # Of the groups that stood apart in the round before: their points, and the sum over those
-    # points of the log of their group's size, in UNITs.
-    settled: int = 0
-    settled_logs: int = 0
-    level_spread: float = 0.0  # The standard deviation of the levels, in UNITs.
-    link_share: float = 0.0  # The say of `modularity`, from 0 to 1.
-
-
-def context_of(width: int, n_points: int, n_basins: int, dimension: float, sums: Any) -> Context:
-    """`sums` are those of `levels.smoothed`, over all points."""
-    level, roughness, squares = sums
-    mean = level / n_points
-    spread = max(0.0, squares * (1 << 2 * t.COARSE) / n_points - mean**2) ** 0.5
-    shape = max(1, width), n_points, n_basins, dimension
-    rest = mean, roughness / n_points
-    return Context(*shape, *rest, level_spread=spread, link_share=link_share(dimension))
 
 
 @inline
@@ -53,15 +25,21 @@ def _describe(context: Context, table: Table, tested: Longs, out: Floats2D) -> N
     groups, borders = table
     k = context.k
     whole = k * (k + 1) / 2  # The weight of one point's links.
-    out[0, 0], out[0, 1] = math.log(context.n_points), math.log(k)
-    out[0, 2] = math.log(context.dimension)
-    out[0, 3] = math.log(context.n_points / context.n_basins / k)
-    out[0, 4] = soft(context.roughness)
-    out[0, 5] = math.sqrt(context.settled / context.n_points)
-    usual, known = context.settled_logs / max(1, context.settled) / UNIT, context.settled > 0
+    case, n_points, dimension, usual, known = -1, 0, 0.0, 0.0, False
     for row, e in enumerate(tested):
-        for column in range(_OF_DATA):
-            out[row, column] = out[0, column]
+        if groups[borders[e, t.A], t.CASE] == case:
+            for column in range(_OF_DATA):
+                out[row, column] = out[row - 1, column]
+        else:
+            case = groups[borders[e, t.A], t.CASE]
+            n_points, dimension = context.n_points[case], context.dimension[case]
+            settled = context.settled[case]
+            out[row, 0], out[row, 1] = math.log(n_points), math.log(k)
+            out[row, 2] = math.log(dimension)
+            out[row, 3] = math.log(n_points / context.n_basins[case] / k)
+            out[row, 4] = soft(context.roughness[case])
+            out[row, 5] = math.sqrt(settled / n_points)
+            usual, known = context.settled_logs[case] / max(1, settled) / UNIT, settled > 0
         small, large, sent = borders[e, t.A], borders[e, t.B], borders[e, t.FROM_A]
         if t.precedes(groups, large, small, t.GROUP_ORDER):
             small, large, sent = large, small, borders[e, t.FROM_B]
@@ -77,12 +55,12 @@ def _describe(context: Context, table: Table, tested: Longs, out: Floats2D) -> N
         out[row, at + 5] = soft(borders[e, t.SADDLE] - level)
         out[row, at + 6] = soft(borders[e, t.SMOOTH_SADDLE] - smooth)
         out[row, at + 7] = soft(smooth - level)
-        out[row, at + 8] = soft(level - context.mean_level)
+        out[row, at + 8] = soft(level - context.mean_level[case])
         out[row, at + 9] = soft(groups[small, t.CORE] - groups[large, t.CORE])
         lower = min(groups[small, t.SMOOTH_PEAK], groups[large, t.SMOOTH_PEAK])
         out[row, at + 10] = soft(lower - borders[e, t.SMOOTH_SADDLE])
         out[row, at + 11] = math.log((borders[e, t.NEAR] + 0.5) / k)
-        out[row, at + 12] = borders[e, t.WEIGHTED_FLATNESS] / weight / UNIT * context.dimension
+        out[row, at + 12] = borders[e, t.WEIGHTED_FLATNESS] / weight / UNIT * dimension
         out[row, at + 13] = known * soft(
             (math.log(groups[small, t.SIZE] + groups[large, t.SIZE]) - usual) * UNIT
         )
@@ -94,7 +72,7 @@ def _describe(context: Context, table: Table, tested: Longs, out: Floats2D) -> N
             size = math.log(n / k)
             out[row, at] = size
             out[row, at + 1] = math.log(n / k / groups[g, t.BASINS])
-            out[row, at + 2] = math.sqrt(n / context.n_points)
+            out[row, at + 2] = math.sqrt(n / n_points)
             out[row, at + 3] = soft(mean - level)
             out[row, at + 4] = soft(groups[g, t.PEAK] - level)
             out[row, at + 5] = soft(groups[g, t.SMOOTH_PEAK] - smooth)

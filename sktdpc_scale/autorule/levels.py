@@ -7,30 +7,36 @@ import numpy as np
 
 from sktdpc_scale.autorule import parameters as p
 from sktdpc_scale.autorule.border_table import coarse_square
-from sktdpc_scale.jit.compile import Flags, Floats, Ints, Ints2D, Longs, U, kernel
+from sktdpc_scale.jit.compile import Flags, Floats, Ints, Ints2D, Longs, Longs2D, U, kernel
+from sktdpc_scale.search.density import Each
 
 
 @kernel
-def _smooth(graph: Ints2D, level: Ints, out: Ints) -> tuple[int, int, int]:
-    share, levels, gaps, squares = 1 / (graph.shape[1] + 1), 0, 0, 0
-    for i in range(U(len(graph))):
-        total = np.int64(level[i])
-        for place in range(U(graph.shape[1])):
-            total += level[np.uint32(graph[i, place])]
-        out[i] = math.floor(total * share)
-        levels, gaps = levels + level[i], gaps + abs(level[i] - out[i])
-        squares += coarse_square(level[i])
-    return levels, gaps, squares
+def _smooth(graph: Ints2D, level: Ints, starts: Longs, out: Ints, sums: Longs2D) -> None:
+    share = 1 / (graph.shape[1] + 1)
+    for case in range(len(sums)):
+        levels, gaps, squares = 0, 0, 0
+        for i in range(U(starts[case]), U(starts[case + 1])):
+            total = np.int64(level[i])
+            for place in range(U(graph.shape[1])):
+                total += level[np.uint32(graph[i, place])]
+            out[i] = math.floor(total * share)
+            levels, gaps = levels + level[i], gaps + abs(level[i] - out[i])
+            squares += coarse_square(level[i])
+        sums[case, 0], sums[case, 1], sums[case, 2] = levels, gaps, squares
 
 
-def smoothed(graph: Ints2D, level: Ints, crowding: Floats | None) -> tuple[Ints, tuple[int, ...]]:
+def smoothed(
+    graph: Ints2D, level: Ints, crowding: Floats | None, starts: Longs
+) -> tuple[Ints, list[list[int]]]:
     """The mean level of each point and its neighbours, `sharpened` if there are copies.
 
-    Also the sums of the levels, of their gaps to the plain means, and of their `coarse_square`.
+    Also, from each start to the next, the sums of the levels, of their gaps to the plain means,
+    and of their `coarse_square`.
     """
-    out = np.empty(len(graph), np.int32)
-    sums = _smooth(graph, level, out)
-    return out if crowding is None else sharpened(out, level, crowding), sums
+    out, sums = np.empty(len(graph), np.int32), np.empty((len(starts) - 1, 3), np.int64)
+    _smooth(graph, level, starts, out, sums)
+    return out if crowding is None else sharpened(out, level, crowding), sums.tolist()
 
 
 def sharpened(mean: Ints, level: Ints, crowding: Floats) -> Ints:
@@ -41,7 +47,8 @@ def sharpened(mean: Ints, level: Ints, crowding: Floats) -> Ints:
 
 def link_share(dimension: float) -> float:
     """From 0 in few dimensions to 1 in many."""
-    return float(np.interp(dimension, p.MANY_DIMENSIONS, (0, 1)))
+    few, many = p.MANY_DIMENSIONS
+    return 1.0 if dimension >= many else max(0.0, 1 / (many - few) * (dimension - few))
 
 
 class Steps(NamedTuple):
@@ -54,12 +61,13 @@ class Steps(NamedTuple):
 
 @kernel
 def _out_of_reach(
-    graph: Ints2D, ids: Longs, parents: Longs, flatness: Longs, reach: float, out: Flags
+    graph: Ints2D, ids: Longs, parents: Longs, flatness: Longs, reach: Floats, out: Flags
 ) -> None:
+    step = int(len(reach) > 1)
     for i in range(len(graph)):
         # A part of a place goes to that share of the points, picked by digits that mean nothing.
         out[i] = True
-        for place in range(min(graph.shape[1], int(reach + flatness[i] % 64 / 64))):
+        for place in range(min(graph.shape[1], int(reach[i * step] + flatness[i] % 64 / 64))):
             out[i] &= ids[graph[i, place]] != parents[i]
 
 
@@ -70,13 +78,13 @@ def reach(width: int, n_points: int, dimension: float) -> float:
 
 
 def local_peaks(
-    graph: Ints2D, ids: Longs, flatness: Longs, steps: Steps, reach: float, dimension: float
+    graph: Ints2D, ids: Longs, flatness: Longs, steps: Steps, reach: Each, dimension: Each
 ) -> Longs:
     """The points whose parent is out of reach. `ids` goes on to the halo."""
     is_peak, width = np.zeros(len(graph), bool), max(1, graph.shape[1])
-    if reach < width:
-        _out_of_reach(graph, ids, steps.parents, flatness, reach, is_peak)
+    if np.min(reach) < width:
+        _out_of_reach(graph, ids, steps.parents, flatness, np.array(reach, ndmin=1), is_peak)
     # Among even points, that many neighbours fill a ball of this many spreads.
     radius = (1 + 1 / dimension) * (reach / width) ** (1 / dimension)
-    is_peak[steps.fallback] = steps.lengths >= radius
+    is_peak[steps.fallback] = steps.lengths >= np.broadcast_to(radius, len(graph))[steps.fallback]
     return np.flatnonzero(is_peak)

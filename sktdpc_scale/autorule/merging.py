@@ -15,7 +15,7 @@ import numpy as np
 
 from sktdpc_scale.autorule import border_table, rounds
 from sktdpc_scale.autorule.border_table import GROUP_COLUMNS, ID, ROWS, A, B, Table
-from sktdpc_scale.autorule.features import Context
+from sktdpc_scale.autorule.context import Context
 from sktdpc_scale.autorule.parameters import FEWEST_ROWS, LADDER
 from sktdpc_scale.autorule.rounds import Merges
 from sktdpc_scale.jit.compile import Floats, Longs, Longs2D
@@ -30,7 +30,7 @@ _FEWEST_SHARED = 512  # Borders that are worth another thread.
 
 class _Round(NamedTuple):
     number: int
-    rung: int
+    rungs: Longs  # One, as there is one case.
     layout: Layout  # Of basin ids.
     context: Context
 
@@ -38,7 +38,7 @@ class _Round(NamedTuple):
         return f"{kind}{self.number}/{part}"
 
     def ids(self, part: int) -> Longs:
-        stop = min(self.context.n_basins, (part + 1) * self.layout.slot)
+        stop = min(int(self.context.n_basins[0]), (part + 1) * self.layout.slot)
         return np.arange(part * self.layout.slot, stop)
 
     def following(self) -> "_Round":
@@ -57,10 +57,11 @@ def build_tree(stage: Stage, context: Context, share_rows: list[int]) -> tuple[L
     """
     limit, rows, n_specks = table_rows(stage.job) // 2, sum(share_rows), 0  # Its rows are wide.
     n_parts = 1 if rows <= limit else 2 * math.ceil(rows / limit)
-    now = _Round(0, 0, layout_for(math.ceil(context.n_basins / n_parts), 1), context)
-    parts = range(math.ceil(context.n_basins / now.layout.slot))
+    n_basins = int(context.n_basins[0])
+    now = _Round(0, np.zeros(1, np.int64), layout_for(math.ceil(n_basins / n_parts), 1), context)
+    parts = range(math.ceil(n_basins / now.layout.slot))
     pending: list[Address] = [(f"share/{tile}", 0) for tile in range(len(share_rows))]
-    gone = np.zeros(len(LADDER) + 2, np.int64)  # The census of groups that touch nothing.
+    gone = np.zeros((1, len(LADDER) + 2), np.int64)  # The census of groups that touch nothing.
     if rows > limit:
         sent = stage.each_tile("deal", _deal, now)
     while rows > limit:
@@ -74,11 +75,11 @@ def build_tree(stage: Stage, context: Context, share_rows: list[int]) -> tuple[L
         counts = np.sum(
             stage.map(f"choose{now.number}", _choose, [(now, p) for p in parts]), axis=0
         )
-        if not counts[len(LADDER) - 1]:
+        if not counts[0, len(LADDER) - 1]:
             pending = []
             break
-        context, rung = rounds.after(now.context, now.rung, counts + gone)
-        now = now._replace(context=context, rung=rung)
+        context, rungs = rounds.after(now.context, now.rungs, counts + gone)
+        now = now._replace(context=context, rungs=rungs)
         forest = Forest(stage.folder.scratch, f"merged{now.number}", now.layout)
         exits = stage.map(f"link{now.number}", _link, [(now, p, forest) for p in parts])
         forest = forest.resolve(stage, exits)
@@ -128,7 +129,7 @@ def _places(now: _Round, part: int, groups: Longs2D, ids: Longs) -> Longs:
     return places[(ids - first + 1).clip(0, now.layout.slot + 1)]
 
 
-def _pool(job: Job, now: _Round, part: int, inbox: list[Address]) -> tuple[int, list[int]]:
+def _pool(job: Job, now: _Round, part: int, inbox: list[Address]) -> tuple[int, list[list[int]]]:
     """Put a part's groups together, for other parts to look up.
 
     Those that touch nothing leave the table. Returns how many of them are specks, and their census.
@@ -145,7 +146,7 @@ def _pool(job: Job, now: _Round, part: int, inbox: list[Address]) -> tuple[int, 
     return int((left[:, ROWS] < FEWEST_ROWS).sum()), rounds.census(rounds.no_wishes(left)).tolist()
 
 
-def _choose(job: Job, now: _Round, part: int) -> list[int]:
+def _choose(job: Job, now: _Round, part: int) -> list[list[int]]:
     scratch, first = job["basins"].scratch, part * now.layout.slot
     own, borders = Table(**scratch.get(now.name("table", part)))
     places = _places(now, part, own, borders[:, :2])
@@ -157,16 +158,16 @@ def _choose(job: Job, now: _Round, part: int) -> list[int]:
     by_id = rounds.no_wishes(np.zeros((len(now.ids(part)), GROUP_COLUMNS), np.int64))
     by_id[own[:, ID] - first] = wished
     scratch.write(f"wishes{now.number}", part, by_id, now.layout)
-    return list(map(int, rounds.census(wished)))
+    return rounds.census(wished).tolist()
 
 
 def _link(job: Job, now: _Round, part: int, forest: Forest) -> int:
     scratch, name, ids = job["basins"].scratch, f"wishes{now.number}", now.ids(part)
     wished = scratch.read(name, part, ndim=2)
-    weak = rounds.under_threshold(wished, now.rung)
+    weak = rounds.under_threshold(wished, now.rungs)
     theirs = scratch.take(name, wished[weak, rounds.TARGET], now.layout, ndim=2)
     weak = weak[rounds.joining(now.context, ids[weak], wished[weak], theirs)]
-    merged = rounds.merges(ids[weak], wished[weak], now.rung)
+    merged = rounds.merges(ids[weak], wished[weak], now.rungs)
     scratch.put(now.name("merges", part), merged._asdict())
     pointers = ~ids
     pointers[weak] = merged.into
@@ -197,7 +198,7 @@ def _judge_together(
 
 
 def _finish(
-    job: Job, now: _Round, pending: list[Address], gone: Longs, n_parts: int, threads: int
+    job: Job, now: _Round, pending: list[Address], gone: Longs2D, n_parts: int, threads: int
 ) -> int:
     """The remaining rounds, in memory. Returns a bound on the specks that they leave."""
     scratch = job["basins"].scratch
@@ -206,7 +207,7 @@ def _finish(
     small = table.groups[table.groups[:, ROWS] < FEWEST_ROWS][:, ID]
     with ThreadPoolExecutor(threads) as pool:
         judge = functools.partial(_judge_together, pool, threads)
-        for merged in rounds.remaining_rounds(now.context, table, now.rung, gone, judge):
+        for merged in rounds.remaining_rounds(now.context, table, int(now.rungs[0]), gone, judge):
             activity.raise_if_stopped()
             found.append(merged)
     joined = Merges(*map(np.concatenate, zip(*found, strict=True)))

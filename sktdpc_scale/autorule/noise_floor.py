@@ -12,7 +12,7 @@ import numpy as np
 from sktdpc_scale.autorule import parameters as p
 from sktdpc_scale.autorule.network import Network, log_odds
 from sktdpc_scale.jit.compile import Flags, Floats2D, Ints, Longs, Longs2D
-from sktdpc_scale.search.density import UNIT
+from sktdpc_scale.search.density import UNIT, Each
 from sktdpc_scale.tiling.partition import number_distinct
 
 CLUSTER, BIN, ROWS = range(3)  # The columns of a cell.
@@ -31,16 +31,16 @@ class Shape(NamedTuple):
     n_rows: int
 
 
-def _bin_width(dimension: float) -> float:
-    return max(1.0, dimension / 2) / 8
+def _bin_width(dimension: Each) -> Each:
+    return np.maximum(1.0, dimension / 2) / 8
 
 
-def bins(level: Ints, smooth: Ints, dimension: float) -> Longs:
+def bins(level: Ints, smooth: Ints, dimension: Each) -> Longs:
     """Midway between the level, which is noisy, and the smoothed one, which blurs edges."""
     return np.floor((level + smooth) / (2 * UNIT * _bin_width(dimension))).astype(np.int64)
 
 
-def is_noise(level: Ints, smooth: Ints, floor: Longs, dimension: float) -> Flags:
+def is_noise(level: Ints, smooth: Ints, floor: Longs, dimension: Each) -> Flags:
     """Whether a point lies under its floor, or far from all but a very few others."""
     is_stray = smooth - level > p.STRAY_POINT * dimension * UNIT
     return (bins(level, smooth, dimension) < floor) | is_stray

@@ -15,7 +15,8 @@ from sktdpc_scale.autorule import border_table as t
 from sktdpc_scale.autorule import guards, network
 from sktdpc_scale.autorule import parameters as p
 from sktdpc_scale.autorule.border_table import Table, combine, renamed
-from sktdpc_scale.autorule.features import Context, describe
+from sktdpc_scale.autorule.context import Context
+from sktdpc_scale.autorule.features import describe
 from sktdpc_scale.jit.compile import Flags, Floats, Longs, Longs2D, kernel
 from sktdpc_scale.search.density import UNIT
 from sktdpc_scale.tiling.partition import distinct
@@ -25,7 +26,8 @@ _NEVER = -50.0  # The margin of a group that is too small to be a cluster.
 _BATCH = 4096
 # Columns of a group's wish. The margin is a float64, viewed as an integer. From SIZE on, they are
 # the group's own columns of `GROUP_ORDER`.
-TARGET, MARGIN, PEAK, SIZE = range(4)
+TARGET, MARGIN, PEAK, CASE, SIZE = range(5)
+_LADDER = np.array(p.LADDER)
 Judge = Callable[[Context, Table, Longs], Floats]  # The odds for some borders of a table.
 
 
@@ -67,14 +69,15 @@ def _pick(borders: Longs2D, margins: Floats, best: Longs) -> None:
                     best[g] = e
 
 
-def _is_minor(context: Context, sizes: Longs) -> Flags:
-    return sizes < p.MINOR_SHARE * context.n_points
+def _is_minor(context: Context, sizes: Longs, cases: Longs) -> Flags:
+    return sizes < (p.MINOR_SHARE * context.n_points)[cases]
 
 
 def _worth_testing(context: Context, table: Table) -> Longs:
     """Every pass, and all borders between groups that are not minor."""
     a, b, saddle = table.borders[:, [t.A, t.B, t.SMOOTH_SADDLE]].T
-    passes, is_major = table.groups[:, t.PASS], ~_is_minor(context, table.groups[:, t.SIZE])
+    passes, sizes, cases = table.groups[:, [t.PASS, t.SIZE, t.CASE]].T
+    is_major = ~_is_minor(context, sizes, cases)
     is_pass = (saddle == passes[a]) | (saddle == passes[b])
     return np.flatnonzero(is_pass | (is_major[a] & is_major[b]))
 
@@ -97,7 +100,7 @@ def wishes(context: Context, table: Table, own: int, judge: Judge = judge) -> Lo
 
 
 def no_wishes(groups: Longs2D) -> Longs2D:
-    out = groups[:, [t.ID, t.ID, t.SMOOTH_PEAK, *t.GROUP_ORDER]].copy()
+    out = groups[:, [t.ID, t.ID, t.SMOOTH_PEAK, t.CASE, *t.GROUP_ORDER]].copy()
     out[:, TARGET], _margins_of(out)[:] = -1, np.inf
     return out
 
@@ -106,54 +109,54 @@ def touching(groups: Longs2D) -> Flags:
     return groups[:, t.OUTER] > 0
 
 
-def under_threshold(wishes: Longs2D, rung: int) -> Longs:
-    return np.flatnonzero(_margins_of(wishes) < p.LADDER[rung])
+def under_threshold(wishes: Longs2D, rungs: Longs) -> Longs:
+    return np.flatnonzero(_margins_of(wishes) < _LADDER[rungs][wishes[:, CASE]])
 
 
 def _margins_of(wishes: Longs2D) -> Floats:
     return wishes[:, MARGIN].view(np.float64)
 
 
-def _settled(sizes: Longs) -> Longs:
-    """What some groups that stand apart add to `Context.settled` and `Context.settled_logs`."""
-    return np.array([sizes.sum(), sizes @ np.rint(np.log(sizes) * UNIT).astype(np.int64)])
+def census(wishes: Longs2D, n_cases: int = 1) -> Longs2D:
+    """For each case: how many groups have a margin under each rung.
+
+    Then what the groups at 0 or over add to `Context.settled` and `Context.settled_logs`.
+    """
+    margins, cases, steps = _margins_of(wishes), wishes[:, CASE], len(_LADDER) + 1
+    places = cases * steps + np.searchsorted(_LADDER, margins, "right")
+    under = np.bincount(places, minlength=n_cases * steps).reshape(-1, steps).cumsum(axis=1)
+    sizes, apart = wishes[margins >= 0, SIZE], cases[margins >= 0]
+    sums = (np.bincount(apart, n, n_cases) for n in (sizes, sizes * np.rint(np.log(sizes) * UNIT)))
+    return np.column_stack([under[:, :-1], *sums]).astype(np.int64)
 
 
-def census(wishes: Longs2D) -> Longs:
-    """How many groups have a margin under each rung, and then the sums of those at 0 or over."""
-    margins = _margins_of(wishes)
-    under = np.bincount(
-        np.searchsorted(p.LADDER, margins, "right"), minlength=len(p.LADDER)
-    ).cumsum()
-    return np.r_[under[: len(p.LADDER)], _settled(wishes[margins >= 0, SIZE])]
-
-
-def after(context: Context, rung: int, counts: Longs) -> tuple[Context, int]:
-    """From a round's census: the context for the next round, and the rung for this one.
+def after(context: Context, rungs: Longs, counts: Longs2D) -> tuple[Context, Longs]:
+    """From a round's census: the context for the next round, and each case's rung for this one.
 
     A rung is left when nothing merges on it. Below -1 it is left when few groups do: the last of
     them would take many rounds over a table that is still large.
     """
-    *under, points, logs = map(int, counts)
-    while under[rung] * (p.FEW_MERGES if p.LADDER[rung] < -1 else under[-1]) < under[-1]:
-        rung += 1
-    return context._replace(settled=points, settled_logs=logs), rung
+    under, touching = counts[:, :-2], counts[:, -3:-2]
+    stays = under * np.where(_LADDER < -1, p.FEW_MERGES, touching) >= touching
+    stays &= np.arange(len(_LADDER)) >= rungs[:, None]
+    points, logs = counts[:, -2:].T.copy()
+    return context._replace(settled=points, settled_logs=logs), stays.argmax(axis=1)
 
 
 def joining(context: Context, ids: Longs, mine: Longs2D, theirs: Longs2D) -> Longs:
     """Which of some groups whose margin is under the threshold join their targets."""
     size, differences = mine[:, SIZE], mine[:, SIZE:] - theirs[:, SIZE:]
     is_smaller = differences[np.arange(len(ids)), (differences != 0).argmax(axis=1)] < 0
-    is_slight = (size * p.MUCH_SMALLER <= theirs[:, SIZE]) | _is_minor(context, size)
+    is_slight = (size * p.MUCH_SMALLER <= theirs[:, SIZE]) | _is_minor(context, size, mine[:, CASE])
     # A peak that joined a lower group unasked could meet another there, with no test between them.
     is_slight &= mine[:, PEAK] <= theirs[:, PEAK]
     is_free = (theirs[:, TARGET] == ids) | is_slight | (_margins_of(mine) == _NEVER)
     return np.flatnonzero(is_smaller & is_free)
 
 
-def prominence(margins: Floats, rung: int) -> Floats:
+def prominence(margins: Floats, rungs: Longs) -> Floats:
     """Of groups that merge on a rung: 1 at a margin of 0, and never below the rung before."""
-    floor = p.LADDER[rung - 1] if rung else -np.inf
+    floor = np.append(-np.inf, _LADDER)[rungs]
     below = (floor - margins).clip(0)
     # What is raised to the floor keeps its order there.
     raised = np.where(below > 0, floor + 1e-3 / (1 + below), margins)
@@ -166,8 +169,10 @@ class Merges(NamedTuple):
     prominence: Floats
 
 
-def merges(ids: Longs, wishes: Longs2D, rung: int) -> Merges:
-    return Merges(ids, wishes[:, TARGET].copy(), prominence(_margins_of(wishes), rung))
+def merges(ids: Longs, wishes: Longs2D, rungs: Longs) -> Merges:
+    return Merges(
+        ids, wishes[:, TARGET].copy(), prominence(_margins_of(wishes), rungs[wishes[:, CASE]])
+    )
 
 
 def _by_id(groups: Longs2D) -> Longs2D:
@@ -178,14 +183,14 @@ def remaining_rounds(
     context: Context,
     table: Table,
     rung: int = 0,
-    gone: Longs | int = 0,
+    gone: Longs2D | int = 0,
     judge: Judge = judge,
 ) -> Iterator[Merges]:
     """Merge a whole, combined table until no groups touch. The table is used up.
 
     `gone` is the census of the groups that left it earlier.
     """
-    groups = _by_id(table.groups)
+    groups, rungs = _by_id(table.groups), np.full(len(context.n_points), rung)
     ids = groups[:, t.ID].copy()
     _, places = distinct(np.concatenate([ids, table.borders[:, t.A], table.borders[:, t.B]]))
     a, b = places[len(ids) :].astype(np.int64).reshape(2, -1)
@@ -194,10 +199,10 @@ def remaining_rounds(
         a, b = table.borders[:, t.A].copy(), table.borders[:, t.B].copy()
         refresh(table, a, b)
         wished = wishes(context, table, len(ids), judge)
-        context, rung = after(context, rung, census(wished) + gone)
-        weak = under_threshold(wished, rung)
+        context, rungs = after(context, rungs, census(wished, len(rungs)) + gone)
+        weak = under_threshold(wished, rungs)
         weak = weak[joining(context, weak, wished[weak], wished[wished[weak, TARGET]])]
-        merged = merges(ids[weak], wished[weak], rung)
+        merged = merges(ids[weak], wished[weak], rungs)
         yield merged._replace(into=ids[merged.into])
         staying = np.delete(np.arange(len(ids)), weak)
         pointers = np.empty_like(ids)

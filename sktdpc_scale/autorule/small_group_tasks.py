@@ -1,6 +1,7 @@
 """The search of `small_groups` across tiles: each point's view, and then their agreement."""
 
 import functools
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -41,7 +42,8 @@ def _around(job: Job, lengths: Lengths, graph: Graph | None = None) -> Around:
     def spread(wanted: Longs) -> Longs:
         return derived.spread(job, derived.at(job, wanted))
 
-    whole = int(job.tiling.sizes.sum()), _fewest(job)
+    facts = math.log(job.tiling.sizes.sum()), job.summary("graph")["dimension"], _fewest(job)
+    whole = (np.broadcast_to(each, job.tiling.sizes[lengths.tile]) for each in facts)
     return Around(first, neighbors, lengths.of, spread, job.counts_at, seen, *whole)
 
 
@@ -60,8 +62,7 @@ def note_jumps(job: Job, tile: int, graph: Graph, uphill: Longs, flatness: Longs
         asked = small_groups.suspects(
             job.metric, lengths.points, lists, counts, flatness, _fewest(job)
         )
-    near, dimension = _around(job, lengths, graph), job.summary("graph")["dimension"]
-    seen = small_groups.note_jumps(near, asked, lists, counts, uphill, dimension)
+    seen = small_groups.note_jumps(_around(job, lengths, graph), asked, lists, counts, uphill)
     without_lists = seen._replace(lists=seen.lists[:0])._asdict()
     job["basins"].scratch.put(f"jumps/{tile}", without_lists, {"lists": seen.lists})
     return seen.positions[seen.lower]
@@ -69,4 +70,5 @@ def note_jumps(job: Job, tile: int, graph: Graph, uphill: Longs, flatness: Longs
 
 def find(job: Job, tile: int, piles_only: bool) -> Found:
     """After `note_jumps` for every tile."""
-    return small_groups.find(_around(job, Lengths(job, tile)), _seen(job, tile, True), piles_only)
+    near, flags = _around(job, Lengths(job, tile)), np.full(job.tiling.sizes[tile], piles_only)
+    return small_groups.find(near, _seen(job, tile, True), flags)

@@ -27,6 +27,7 @@ class Jumps(NamedTuple):
     extent: Floats  # The distance to the last member.
     gap: Floats  # The distance to the first outsider.
     surprise: Floats  # Minus the log of the chance of such a jump among even points.
+    is_certain: Flags
 
 
 class Seen(NamedTuple):
@@ -41,6 +42,7 @@ class Seen(NamedTuple):
     extent: Floats
     gap: Floats
     surprise: Floats
+    is_certain: Flags
 
 
 class Around(NamedTuple):
@@ -53,8 +55,10 @@ class Around(NamedTuple):
     counts: Callable[[Longs], Longs]
     # For each tile that has some of the ids: what it saw, their positions, and which they are.
     seen: Callable[[Longs], Iterable[tuple[Seen, Longs, Longs]]]
-    n_points: int
-    fewest: int  # Rows of a far group.
+    # By position, of the input that a point belongs to:
+    log_points: Floats
+    dimension: Floats
+    fewest: Longs  # Rows of a far group.
 
 
 class Found(NamedTuple):
@@ -111,26 +115,22 @@ def with_a_jump(distances: Floats2D) -> Longs:
     return np.flatnonzero((distances[:, 1:] / distances[:, :-1] >= p.JUMP).any(axis=1))
 
 
-def _is_certain(surprise: Floats, n_points: int) -> Flags:
-    return surprise > min(p.UNLIKELY + math.log(n_points), p.TINY_ODDS * math.log(n_points))
-
-
-def _jumps(
-    distances: Floats2D, counts: Longs2D, ids: Longs2D, dimension: float, near: Around
-) -> Jumps:
+def _jumps(distances: Floats2D, counts: Longs2D, ids: Longs2D, near: Around, at: Longs) -> Jumps:
     """Each list's first certain jump, or else its most surprising one.
 
     `counts` and `ids` have a column for the point itself, and then one for each neighbour.
     """
     ratios, each = distances[:, 1:] / distances[:, :-1], np.arange(len(distances))
-    possible = (ratios >= p.JUMP) & (counts.cumsum(axis=1)[:, 1:-1] >= near.fewest)
+    possible = (ratios >= p.JUMP) & (counts.cumsum(axis=1)[:, 1:-1] >= near.fewest[at, None])
+    dimension, logs = near.dimension[at, None], near.log_points[at, None]
     surprise = np.where(possible, np.arange(1, distances.shape[1]) * dimension * np.log(ratios), 0)
-    certain = _is_certain(surprise, near.n_points)
+    certain = surprise > np.minimum(p.UNLIKELY + logs, p.TINY_ODDS * logs)
     last = np.where(certain.any(axis=1), certain.argmax(axis=1), surprise.argmax(axis=1))
     mixed = (ids.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     keys = ((mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)).cumsum(axis=1)
     size, key = np.where(possible[each, last], last + 2, 1), keys[each, last + 1].view(np.int64)
-    return Jumps(size, key, distances[each, last], distances[each, last + 1], surprise[each, last])
+    extent, gap = distances[each, last], distances[each, last + 1]
+    return Jumps(size, key, extent, gap, surprise[each, last], certain[each, last])
 
 
 def _is_clear(gap: Floats, spacing: Floats, is_unlikely: Flags, outnumbers: Flags) -> Flags:
@@ -143,16 +143,14 @@ def batches(positions: Longs, width: int) -> list[Longs]:
     return [positions[start : start + step] for start in range(0, len(positions), step)]
 
 
-def note_jumps(
-    near: Around, asked: Longs, graph: Ints2D, counts: Longs, uphill: Longs, dimension: float
-) -> Seen:
+def note_jumps(near: Around, asked: Longs, graph: Ints2D, counts: Longs, uphill: Longs) -> Seen:
     """Among the `asked` points of a tile. `counts` covers its halo, and `uphill` has ids."""
     nothing = np.empty(0, np.int64), np.empty((0, graph.shape[1]), np.int64), np.empty(0, bool)
-    found = [(*nothing, *np.empty((2, 0), np.int64), *np.empty((3, 0)))]
+    found = [(*nothing, *np.empty((2, 0), np.int64), *np.empty((3, 0)), nothing[2])]
     for at in batches(asked, graph.shape[1]):
         ids = np.column_stack([near.first_id + at, lists := near.neighbors(at)])
         rows = counts[np.column_stack([at, graph[at]])]
-        seen = _jumps(near.lengths(at, lists), rows, ids, dimension, near)
+        seen = _jumps(near.lengths(at, lists), rows, ids, near, at)
         inside = np.arange(ids.shape[1]) < seen.size[:, None]
         fields = at, lists, ((ids == uphill[at, None]) & inside).any(axis=1), *seen
         found.append(tuple(field[seen.size > 1] for field in fields))
@@ -160,20 +158,21 @@ def note_jumps(
     return Seen(piles, *map(np.concatenate, zip(*found, strict=True)))
 
 
-def find(near: Around, own: Seen, piles_only: bool) -> Found:
-    """Once every tile has noted its jumps."""
+def find(near: Around, own: Seen, piles_only: Flags) -> Found:
+    """Once every tile has noted its jumps. `piles_only` is by position, from `are_piles`."""
     members, tops, width = [np.empty(0, np.int64)], [np.empty(0, np.int64)], own.lists.shape[1]
     for some in batches(np.arange(len(own.positions)), width):
         at, (keys, spacing) = own.positions[some], _views(near, own.lists[some])
         inside = np.arange(width) < own.size[some, None] - 1
         closed = ((keys == own.key[some, None]) | ~inside).all(axis=1)
-        beyond = np.where(inside, np.inf, spacing).min(axis=1) * (not piles_only)
-        is_unlikely = own.surprise[some] > min(p.UNLIKELY, p.TINY_ODDS * math.log(near.n_points))
+        beyond = np.where(inside, np.inf, spacing).min(axis=1) * ~piles_only[at]
+        is_unlikely = own.surprise[some] > np.minimum(p.UNLIKELY, p.TINY_ODDS * near.log_points[at])
         clear = _is_clear(own.gap[some], beyond, is_unlikely, np.zeros(len(at), bool))
         members.append(at[closed])
         tops.append(at[closed & clear & ~own.lower[some]])
     for at in batches(np.setdiff1d(own.piles, np.concatenate(members)), width):
-        far = at if piles_only else at[_are_far_piles(near, at)]
+        far, unsure = at[piles_only[at]], at[~piles_only[at]]
+        far = np.append(far, unsure[_are_far_piles(near, unsure)]) if len(unsure) else far
         members.append(far)
         tops.append(far)
     return Found(np.concatenate(members), np.concatenate(tops))
@@ -197,7 +196,7 @@ def _views(near: Around, ids: Longs2D) -> tuple[Longs2D, Floats]:
     for seen, wanted, where in near.seen(ids.ravel()):
         known = np.isin(wanted, seen.positions)
         where, at = where[known], np.searchsorted(seen.positions, wanted[known])
-        keys[where], certain = seen.key[at], _is_certain(seen.surprise[at], near.n_points)
+        keys[where], certain = seen.key[at], seen.is_certain[at]
         spacing[where[certain]] = seen.extent[at[certain]]
     return keys.reshape(ids.shape), spacing.reshape(ids.shape)
 

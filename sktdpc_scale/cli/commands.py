@@ -98,13 +98,16 @@ def predict(store: str, source: str, cut: str | None, **options: Any) -> None:
 @click.option(
     "--xy", metavar="A,B|FILE.npy", help="Draw the map from these two columns, or from this array."
 )
+@click.option("--group", metavar="KEY", help="Under by, show this group. Default: the largest.")
 @_flags(["memory_limit", "quiet"])
-def report(store: str, cut: str | None, path: str, xy: str | None, **options: Any) -> None:
+def report(
+    store: str, cut: str | None, path: str, xy: str | None, group: str | None, **options: Any
+) -> None:
     """Write one HTML page with the map, the clusters, and sliders to try other cuts."""
     from sktdpc_scale.cli.describe import write_report
 
     settings = load(options, ["memory_limit", "quiet", "storage_options"])
-    write_report(_open(store, cut, settings), store, path, xy, settings)
+    write_report(_open(store, cut, settings), store, path, xy, group, settings)
 
 
 @sktdpc.command()

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from sktdpc_scale.cutting.table import largest
 from sktdpc_scale.engine.budget import jobs_within, size
 from sktdpc_scale.engine.cuts import settings_of
 from sktdpc_scale.engine.executor import executing
@@ -17,6 +18,7 @@ from sktdpc_scale.engine.runner import faults
 from sktdpc_scale.errors import import_extra
 from sktdpc_scale.io.outputs import tabular, targets
 from sktdpc_scale.io.source import listed
+from sktdpc_scale.query import one_group
 from sktdpc_scale.query.delivery import reading
 from sktdpc_scale.query.tables import center_values
 from sktdpc_scale.redaction import without_secrets
@@ -50,24 +52,24 @@ def store_facts(path: str, settings: Settings, verify: bool) -> dict[str, Any]:
 def describe_clusters(result: Result) -> str:
     """The headline, and the largest clusters."""
     job = result._job
-    table = job["labels"].get("clusters")
-    largest = np.argsort(-table["size"], kind="stable")[:_LARGEST_SHOWN]
-    centers = center_values(job, largest)
+    table = largest(job, _LARGEST_SHOWN)
+    centers = center_values(job, table["center_id"])
+    keys = one_group.names_of(job, table["group"]) if job.is_grouped else []
     content = job.summary("ingest")
     dates = content.get("dates", ())
     lines = [
         f"{headline(result.summary)}.",
         f"{'label':>7} {'size':>13} {'center row':>13}  center",
     ]
-    for label, center in zip(largest, centers, strict=True):
+    for i, center in enumerate(centers):
         values = ", ".join(
             str(np.datetime64(round(value), "s")) if name in dates else f"{value:.7g}"
             for name, value in zip(content["columns"], center[:_COLUMNS_SHOWN], strict=False)
         )
         values += ", ..." * (len(center) > _COLUMNS_SHOWN)
-        lines.append(
-            f"{label:>7} {table['size'][label]:>13,} {table['center_row'][label]:>13,}  {values}"
-        )
+        values += f"  in {keys[i]}" if keys else ""
+        label, rows, row = (table[name][i] for name in ("label", "size", "center_row"))
+        lines.append(f"{label:>7} {rows:>13,} {row:>13,}  {values}")
     if result.n_clusters > _LARGEST_SHOWN:
         lines.append(
             f"and {result.n_clusters - _LARGEST_SHOWN:,} more; --clusters FILE.csv lists them all."
@@ -121,21 +123,28 @@ def describe_pruned(pruned: Pruned, cut: str | None, dry_run: bool) -> str:
     return "\n".join([*lines, f"{verb} {amount} in unused folders: {counts}."])
 
 
-def write_report(result: Result, store_path: str, path: str, xy: Any, settings: Settings) -> None:
-    from sktdpc_scale.report import content, page, picture, stops
+def write_report(
+    result: Result, store_path: str, path: str, xy: Any, key: str | None, settings: Settings
+) -> None:
+    from sktdpc_scale.report import content, group_list, page, picture, stops
 
     spared = [*result._own_paths(), xy]
     targets.check_target(path, (".html", ".htm"), settings.storage_options, spared)
     import_extra("plotly", "plot", "The report")
     jobs_within(settings, 1, _REPORT_BYTES)
-    job, summary = result._job, result.summary
+    # A path that starts with a dash would be read as a flag.
+    store = "./" * store_path.startswith("-") + without_secrets(store_path)
+    summary, groups = result.summary, group_list.Html()
+    job, run, entry = result._job, result._run, result._entry
+    if job.is_grouped or key is not None:
+        found = group_list.largest(job) if key is None else one_group.find(job, key)
+        groups = group_list.as_html(job, found, store, listed=key is None)
+        job, run, entry = one_group.cluster(job, entry, found, settings)
     picture.check_vectors(job)
-    with reading(job, settings) as executor, executor.progress.stage("report"):
-        cuts = stops.work_out(job, result._run, result._entry, settings)
-        data = content.gather(job, cuts, xy, executor)
-    text = page.render(
-        data, settings_of(result._entry), headline(summary), summary, without_secrets(store_path)
-    )
+    shapes = min(job.summary("labels")["n_clusters"], content.MOST_OUTLINED)
+    with reading(job, settings, shapes) as executor, executor.progress.stage("report"):
+        data = content.gather(job, stops.work_out(job, run, entry, settings), xy, executor)
+    text = page.render(data, settings_of(entry), headline(summary), summary, store, groups)
     with targets.Outbox(settings.storage_options) as outbox:
         with outbox.writing(path) as partial:
             size = Path(partial).write_bytes(text.encode(errors="replace"))

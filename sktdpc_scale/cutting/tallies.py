@@ -1,7 +1,7 @@
 """Tables with one line for each cluster."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -65,6 +65,19 @@ def highest(groups: Longs, values: Floats, most: int) -> tuple[Longs, Floats]:
     return names.repeat(kept), out
 
 
+def core_points(k: int) -> int:
+    """How many of a cluster's densest points set the rho of full strength."""
+    return 2 * max(1, k)
+
+
+def medians(groups: Longs, values: Floats, n: int) -> Floats:
+    """The lower median for each of n groups, from what `highest` gave. An empty one has 0."""
+    found, firsts, counts = np.unique(groups, return_index=True, return_counts=True)
+    out = np.zeros(n)
+    out[found] = values[firsts + counts // 2]
+    return out
+
+
 def tops(into: Longs) -> Longs:
     """The end of each path, in a forest where -1 marks the ends."""
     pointers = np.where(into < 0, ~np.arange(len(into)), into)
@@ -72,7 +85,7 @@ def tops(into: Longs) -> Longs:
     return ~pointers
 
 
-def heads(into: Longs, prominence: Floats, least: float) -> Longs:
+def heads(into: Longs, prominence: Floats, least: float | Floats) -> Longs:
     """The node of a merge tree that each one belongs to, once the merges under `least` are made."""
     return tops(np.where(prominence < least, into, -1))
 
@@ -98,7 +111,7 @@ def cut(
     return codes, clusters, linked(cluster_of[into[roots]], prominence[roots], clusters, beyond)
 
 
-def without_specks(links: Links, sizes: Longs, least: int) -> Longs:
+def without_specks(links: Links, sizes: Longs, least: int | Longs) -> Longs:
     """Each cluster's owner, once the ends of the tree under `least` rows have joined others."""
     return absorb_small(
         links.order[np.isinf(links.prominence[links.order])], links.into, sizes, least
@@ -107,7 +120,7 @@ def without_specks(links: Links, sizes: Longs, least: int) -> Longs:
 
 @kernel
 def _absorb(
-    order: Longs, into: Longs, sizes: Longs, least: int, either: bool, owners: Longs
+    order: Longs, into: Longs, sizes: Longs, least: Longs, either: bool, owners: Longs
 ) -> None:
     for child in order:
         parent = into[child]
@@ -117,21 +130,51 @@ def _absorb(
             if owners[owners[parent]] >= 0:
                 owners[parent] = owners[owners[parent]]
             parent = owners[parent]
-        if sizes[child] < least or (either and 0 < sizes[parent] < least):
+        if sizes[child] < least[child] or (either and 0 < sizes[parent] < least[child]):
             owners[child] = parent
             sizes[parent] += sizes[child]
 
 
 def absorb_small(
-    order: Longs, into: Longs, sizes: Longs, least: int, upward: bool = False
+    order: Longs, into: Longs, sizes: Longs, least: int | Longs, upward: bool = False
 ) -> Longs:
     """Close, in order, each link of a tree that has under `least` rows at either end.
 
     With `upward`, a small cluster takes its own link if it has one. Returns the cluster that each
     one ends up in.
     """
-    owners, sizes = np.full(len(into), -1), sizes.copy()
+    owners, sizes, least = np.full(len(into), -1), sizes.copy(), np.full(len(into), least)
     if upward:
         _absorb(order, into, sizes, least, False, owners)
     _absorb(order, into, sizes, least, True, owners)
     return tops(owners)
+
+
+def named_by_largest(owners: Longs, roots: Longs, clusters: Peaks) -> Longs:
+    """For each cluster, the root of the largest one that has its owner.
+
+    So the merges into that part still find the whole.
+    """
+    by_size = np.lexsort((-clusters.rows, clusters.sizes))
+    names = np.empty(len(owners), np.int64)
+    names[owners[by_size]] = roots[by_size]
+    return names[owners]
+
+
+def table_of(
+    peaks: Peaks, left: Longs, delta: Floats, owners: Longs, links: Links
+) -> tuple[Longs, dict[str, Any]]:
+    """The label of each cluster, and the table of those that are `left`, in that order."""
+    labels = np.full(len(owners), -1)
+    labels[left] = np.arange(len(left))
+    labels = labels[owners]
+    merges_into = np.where(links.into[left] < 0, -1, labels[links.into[left]])
+    return labels, {
+        "center_row": peaks.rows[left],
+        "center_id": peaks.ids[left],
+        "size": peaks.sizes[left],
+        "rho": peaks.rho[left],
+        "delta": delta,
+        "prominence": links.prominence[left],
+        "merges_into": np.where(merges_into == np.arange(len(left)), -1, merges_into),
+    }

@@ -11,7 +11,7 @@ from sktdpc_scale.engine import runner
 from sktdpc_scale.engine.budget import jobs_within
 from sktdpc_scale.engine.executor import Executor, executing
 from sktdpc_scale.engine.inputs import without_delta
-from sktdpc_scale.engine.plan import KEPT_COPIES, point_bytes, search_bytes
+from sktdpc_scale.engine.plan import GROUPED_BYTES, KEPT_COPIES, point_bytes, search_bytes
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.engine.runner import Builder
 from sktdpc_scale.engine.stage_table import FITTED, SHARED, STAGES
@@ -90,7 +90,8 @@ def cut(
     settings, chain, next_id, follow = builder.settings, Chain(), 0, None
     check_summaries(settings, job.summary("ingest")["keep"])
     job = builder.build(job, "labels", ready)
-    _warn_of_outcome(job, settings)
+    if not (job.is_grouped or job.is_one_group):
+        _warn_of_outcome(job, settings)
     if settings.summarize:
         job = builder.build(job, "summaries")
     if earlier:
@@ -129,7 +130,7 @@ def recutting(
             if not writer.manifest.run or writer.manifest.run.path != run.path:
                 raise_if_replaced(home, run.path)
         earlier = chains.find(settings, writer if name else None, name)
-        chains.check_alike(earlier, job.columns, entry.source | entry.settings)
+        chains.check_alike(earlier, job.columns, entry.settings | entry.source)
         executor = stack.enter_context(executing(settings, progress, local))
         size = job.summary("ingest")["n_rows"] * _CUT_DISK_BYTES
         backend = writer.backend if writer else unsaved_backend(size, executor)
@@ -168,6 +169,8 @@ def _task_bytes(job: Job, settings: Settings, reads_graph: bool, follows: bool) 
         else:
             each = point_bytes(len(job.metric.period), graph["k"])
         cutting = max(cutting, each * int(job.tiling.sizes.max()))
+    if job.is_grouped:
+        cutting += GROUPED_BYTES * int(job.tiling.sizes.max())
     if follows:
         cutting = max(cutting, search_bytes(job))
     if not (content["keep"] and (settings.output or settings.summarize)):

@@ -39,7 +39,8 @@ def values_pass(run: Run, source: Source, settings: Settings) -> bool:
     """
     is_wide = len(source.columns) > NARROW
     differ = source.weight or settings.missing == "skip" or _chosen("transform", settings)
-    return (is_wide or not differ) and not earlier_formats.keeps_all_values(run, is_wide)
+    passes = (is_wide or not differ) and not source.by  # `Result.group` reads the blocks.
+    return passes and not earlier_formats.keeps_all_values(run, is_wide)
 
 
 def ingest_path(run: Run, source: Source, settings: Settings) -> str:
@@ -61,6 +62,9 @@ def stage_path(
         content = job.summary("ingest")
         facts |= {"points_digest": content["points_digest"], "n_columns": len(content["columns"])}
         facts["blocks"] = earlier_formats.version_of(ingest), job.row_layout.slot
+        if "by" in content:  # A row that lacks a key is skipped, and so changes every stage.
+            facts |= {"by": [(name, *how) for name, _, *how in content["by"]]}
+            facts |= {"keys_digest": content["keys_digest"]}
     if stage == "transform" and settings.factors:
         facts["factors"] = factors(job, settings)
     if stage == "summaries":

@@ -80,6 +80,10 @@ class Input:
         source, why = self.source, f", {self.why}" * bool(self.why)
         text = f"Using columns {listed(source.columns)} of {source.name}"
         text += f" with the {self.settings.metric} metric{why}."
+        if source.by:
+            text += (
+                f" Each {' and '.join(quoted(key.name) for key in source.by)} is clustered apart."
+            )
         if reasons := [f"{quoted(name)} ({reason})" for name, reason in source.left_out.items()]:
             more = ", ..." * (len(reasons) > _REASONS_SHOWN)
             text += f" Left out: {', '.join(reasons[:_REASONS_SHOWN])}{more}."
@@ -95,12 +99,16 @@ class Input:
 
 def record_of(source: Source) -> dict[str, Any]:
     about = {name: getattr(source, name) for name in _RECORDED}
+    about |= {"by": [key.name for key in source.by]} if source.by else {}
     return about | ({"file_rows": source.lengths} if source.is_listed else {})
 
 
 def open_input(data: Any, settings: Settings, k_is_given: bool, stored: Entry | None) -> Input:
     """With settings that leave nothing open. `stored` is the result that the store has."""
     data = rereadable(data)
+    if settings.by and settings.search == "approximate":
+        warn("Under by the neighbours are always searched exactly, so the graph is exact.")
+        settings = dataclasses.replace(settings, graph="exact", probes=None)
     if settings.is_graph_given:
         given = _with_graph(data, settings, k_is_given)
     elif data is None:

@@ -35,6 +35,8 @@ _PROBED_TILE_VALUES, _PROBED_TILES = 1 << 24, 32
 _PROBING_BYTES = 80_000_000  # The sample that cells are fitted on, or a part of a given graph.
 _CENTROID_COPIES = 2
 _MASS_BYTES = 48
+GROUPED_BYTES = 300  # The rule takes a group that fills a tile in one piece.
+_GROUPED_DISK_BYTES = 60
 _LINK_BYTES = 200  # Of a given graph.
 _NARROWEST = 3
 _LONG_SEARCH_SECONDS = 180
@@ -155,6 +157,7 @@ def make_plan(
     n_cells = cell_count(n_rows, width) if probes else 0
     each = point_bytes(width, k, min(probes or 0, n_cells), itemsize if columns == width else 8)
     each += _MASS_BYTES * (settings.mass is not None)
+    each += (GROUPED_BYTES + 24 * columns + 12 * k) * (settings.by is not None)
     each += 3 * itemsize * columns * (columns > max(NARROW, width))  # The values, beside the PCA.
     if links is not None:
         each += round(_LINK_BYTES * max(k, links))
@@ -162,7 +165,7 @@ def make_plan(
     if probes or links is not None:
         fixed += probing_bytes(width, n_cells)
     block = block_bytes(min(block_rows, n_rows), columns)
-    reading = fixed + block + KEPT_COPIES * KEPT_BYTES * bool(settings.keep)  # At worst.
+    reading = fixed + block + KEPT_COPIES * KEPT_BYTES * bool(settings.keep or settings.by)
     block += round(KEPT_COPIES * kept_bytes * min(block_rows, n_rows))
 
     def task(points: int) -> int:
@@ -198,7 +201,7 @@ def make_plan(
         )
     if local:
         workers = min(workers, room // task(tile_size), max(1, room // reading))
-    searches_all = width >= NARROW and settings.search == "exact"
+    searches_all = width >= NARROW and settings.search == "exact" and not settings.by
     return Plan(
         n_rows,
         columns,
@@ -208,7 +211,8 @@ def make_plan(
         workers,
         limit,
         base + workers * task(tile_size) if local else task(tile_size),
-        disk_bytes(n_rows, columns, width, k, itemsize),
+        disk_bytes(n_rows, columns, width, k, 8 if settings.by else itemsize)
+        + n_rows * (_GROUPED_DISK_BYTES + 16 * columns) * bool(settings.by),
         n_rows**2 * (2 * width + 30) / (_FLOPS_PER_CORE * workers) if searches_all else None,
     )
 
@@ -236,7 +240,8 @@ def plan_job(
     itemsize = np.dtype(content.get("passing", "float64")).itemsize
     sizes = job.row_layout.slot, run.tile_size, 0, itemsize
     plan = make_plan(rows, columns, settings, resources, *sizes, links)
-    k = min(settings.n_neighbors, int(content["weight"]) - 1)
+    k = settings.n_neighbors  # Under `by` each group lowers its own.
+    k = k if settings.by else min(k, int(content["weight"]) - 1)
     probes = probes_for(columns, settings)
     return plan, dataclasses.replace(
         settings, n_neighbors=k, tile_size=plan.tile_size, probes=probes

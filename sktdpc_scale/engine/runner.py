@@ -1,5 +1,6 @@
 """Building a stage and what it needs: skipping, resuming or repairing each."""
 
+import dataclasses
 import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 from sktdpc_scale.engine.budget import BASE_BYTES, memory_budget
 from sktdpc_scale.engine.executor import Executor
 from sktdpc_scale.engine.fingerprints import stage_path
-from sktdpc_scale.engine.stage_table import STAGES
+from sktdpc_scale.engine.stage_table import BY_GROUP, STAGES
 from sktdpc_scale.errors import DamagedStoreError
 from sktdpc_scale.jit.compile import compile_missing
 from sktdpc_scale.settings import Settings
@@ -15,6 +16,7 @@ from sktdpc_scale.store import activity, earlier_formats, ledger
 from sktdpc_scale.store.backends import Backend
 from sktdpc_scale.store.folder import Folder
 from sktdpc_scale.store.manifest import Run
+from sktdpc_scale.tiling import groups
 from sktdpc_scale.tiling.job import Job, Stage, Task
 
 _FILES_PER_CHECK = 32
@@ -81,27 +83,50 @@ def finish(
     job: Job, name: str, folder: Folder, settings: Settings, executor: Executor, *more: Any
 ) -> Job:
     """The job with one more stage, whose folder is now whole."""
-    step, progress = STAGES[name], executor.progress
     prepare_kernels(executor, settings)
-    with progress.stage(name):
-        try:
-            seal = ledger.read_seal(folder)
-        except DamagedStoreError:
-            seal = None
-        if seal and not (found := _faults(executor, folder, seal)):
-            progress.note(f"{name}: kept from an earlier run")
-            folder.backend.remove(folder.scratch.path)
-            return job.adding(name, folder)
-        if seal:
-            progress.note(f"Repairing {len(found)} damaged files of {folder.path}.")
-        visible = job.only(step.reads(settings, job)).adding(name, folder)
-        threads = executor.n_jobs if executor.client is None else 1
-        stage = Stage(visible, name, executor, seal.tasks if seal else {}, threads)
-        with activity.journal() as files:
-            summary = step.run(stage, step.given(settings), *more)
-        files += [key for marker in stage.markers.values() for key in marker["files"]]
-        ledger.write_seal(folder, summary, stage.markers, files)
+    with executor.progress.stage(name):
+        visible = job.only(STAGES[name].reads(settings, job)).adding(name, folder)
+        if _make_whole(visible, name, settings, executor, *more):
+            executor.progress.note(f"{name}: kept from an earlier run")
     return job.adding(name, folder)
+
+
+def _make_whole(job: Job, name: str, settings: Settings, executor: Executor, *more: Any) -> bool:
+    """Returns whether the stage was whole already."""
+    step, folder = STAGES[name], job[name]
+    try:
+        seal = ledger.read_seal(folder)
+    except DamagedStoreError:
+        seal = None
+    if seal and not (found := _faults(executor, folder, seal)):
+        folder.backend.remove(folder.scratch.path)
+        return True
+    if seal:
+        executor.progress.note(f"Repairing {len(found)} damaged files of {folder.path}.")
+    threads = executor.n_jobs if executor.client is None else 1
+    stage, run, inner = (
+        Stage(job, name, executor, seal.tasks if seal else {}, threads),
+        step.run,
+        [],
+    )
+    if job.is_grouped and name in BY_GROUP:
+        run, inner = BY_GROUP[name], _large_groups(job, name, settings, executor)
+    with activity.journal() as files:
+        summary = run(stage, step.given(settings), *more)
+    files += inner + [key for marker in stage.markers.values() for key in marker["files"]]
+    ledger.write_seal(folder, summary, stage.markers, files)
+    return False
+
+
+def _large_groups(job: Job, name: str, settings: Settings, executor: Executor) -> list[str]:
+    """Take each through a stage, one after the other. Returns the files that they keep."""
+    files = []
+    for tiles in (tiles for tiles in groups.spans(job) if len(tiles) > 1):
+        inner = groups.job_of_group(job, tiles)
+        k = min(settings.n_neighbors, inner.summary("tile")["weight"] - 1)
+        _make_whole(inner, name, dataclasses.replace(settings, n_neighbors=k), executor)
+        files += [*ledger.read_seal(inner[name]).files, inner[name].record_key("seal")]
+    return files
 
 
 def prepare_kernels(executor: Executor, settings: Settings) -> None:

@@ -7,6 +7,8 @@ version whenever the output changes by a bit. docs/architecture.md says what tha
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
+from sktdpc_scale.grouping import fit, rule
+from sktdpc_scale.grouping import labels as grouped_labels
 from sktdpc_scale.settings import Settings, names_in
 from sktdpc_scale.stages import (
     background,
@@ -17,6 +19,7 @@ from sktdpc_scale.stages import (
     graph,
     ids,
     ingest,
+    keys,
     labels,
     parents,
     pieces,
@@ -62,36 +65,51 @@ class _Declared:
 
 
 _CELLS = If("cells", lambda s, job: s.probes or "cells" in job.folders)
+_KEYS = If("keys", lambda s, job: s.by or job.is_grouped)
 _TREE = If("basins", lambda s, _: s.cuts_tree)
-_NOISE = If("background", lambda s, _: s.noise and s.max_gap is None)  # The pieces have none.
+# The pieces have no noise left, but a small group has no stored pieces.
+_NOISE = If("background", lambda s, job: s.noise and (s.max_gap is None or _KEYS.holds(s, job)))
 _PIECES = If("pieces", lambda s, _: s.max_gap is not None)
-_GRAPH = ["transform", "tile", "graph"]
+_GRAPH: list[str | If] = ["transform", _KEYS, "tile", "graph"]
 _FIT = ["ingest", *_GRAPH, "parents"]
 _RULE = ["center_rule", "sensitivity", "n_clusters", "rho_min", "delta_min"]
 # fmt: off
 STAGES = {
     "ingest":     Step(1, ingest.run,     [], names_in("input")),
     "transform":  Step(1, transform.run,  ["ingest"], ["metric", "period", "scale", "pca"]),
+    "keys":       Step(1, keys.run,       ["ingest"]),
     "cells":      Step(1, cells.run,      ["ingest", "transform"]),
-    "tile":       Step(2, tile.run,       ["ingest", "transform", _CELLS], ["tile_size"], (1,)),
+    "tile":       Step(2, tile.run,       ["ingest", "transform", _KEYS, _CELLS], ["tile_size"],
+                       (1,)),
     "graph":      Step(2, graph.run,      [If("ingest", lambda s, _: s.is_graph_given),
-                                           "transform", "tile", _CELLS],
+                                           "transform", _KEYS, "tile", _CELLS],
                        ["n_neighbors", "graph", "probes"], (1,)),
     "parents":    Step(2, parents.run,    [*_GRAPH, _CELLS], [], (1,)),
     "export":     Step(2, export.run,     _FIT, [], (1,)),
     "basins":     Step(4, basins.run,     _FIT),
     "centers":    Step(3, centers.run,    [*_FIT, _TREE], _RULE, (2,)),
-    "background": Step(3, background.run, ["ingest", "tile", "graph", "basins"]),
+    "background": Step(3, background.run, ["ingest", _KEYS, "tile", "graph", "basins",
+                                           If("parents", _KEYS.holds)]),
     "pieces":     Step(1, pieces.run,     [*_GRAPH, "parents", "centers",
                                            If("background", lambda s, _: s.noise)],
                        ["noise", "max_distance", "max_gap", "min_cluster_size"]),
     "labels":     Step(3, labels.run,     [*_FIT, _TREE, "centers", _NOISE, _PIECES],
                        names_in("cut"), (2,)),
-    "summaries":  Step(1, summaries.run,  ["ingest", "labels"], ["summarize"]),
+    "summaries":  Step(1, summaries.run,  ["ingest", _KEYS, "labels"], ["summarize"]),
     "ids":        Step(2, ids.run,        ["ingest", *_GRAPH, "labels", _CELLS]),
 }
 # fmt: on
+# Under `by`, each large group goes through the stage above, and then this runs on all the groups.
+BY_GROUP: dict[str, Callable[..., Mapping[str, Any]]] = {
+    "graph": fit.graph,
+    "parents": fit.parents,
+    "basins": rule.basins,
+    "centers": rule.nothing,
+    "background": rule.background,
+    "pieces": rule.nothing,
+    "labels": grouped_labels.run,
+}
 # A re-cut takes these as they are, in whatever version, and builds the others.
-FITTED = ("ingest", "transform", "cells", "tile", "graph", "parents", "export")
+FITTED = ("ingest", "transform", "keys", "cells", "tile", "graph", "parents", "export")
 # These do not depend on the cut, so a re-cut looks for them before it builds them.
 SHARED = ("basins", "background")

@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io import roles
-from sktdpc_scale.io.source import Request, listed, quoted
+from sktdpc_scale.io.source import Key, Request, listed, quoted
 from sktdpc_scale.settings import MAX_COLUMNS, Column
 
 _DAY_FIRST = {"day first": True, "month first": False}
 _TWO_NUMBERS = re.compile(r"-?\d{1,3}\.\d+[,;] ?-?\d{1,3}\.\d+")
-_ROLES = ("kept", "weights", "mass")
+_ROLES = ("kept", "a key", "weights", "mass")
+FOLDER = "names a folder"
 
 
 class Field(NamedTuple):
@@ -28,6 +29,7 @@ class Field(NamedTuple):
     axis: int | None = None  # Of point geometry: 0 for x, 1 for y, 2 for z.
     is_angle: bool = False  # Whether it is an axis of a globe.
     factor: float = 1.0  # Takes a height to the unit of the other axes.
+    is_dated: bool = False  # Whether it is a key whose first cells look like dates.
 
     def as_time(self, spelling: Any, kind: Any) -> "Field":
         from sktdpc_scale.io import times  # Arrow takes a while to import.
@@ -49,12 +51,14 @@ class Selection(NamedTuple):
     haversine: bool = False
     as_before: bool = False
     is_swapped: bool = False  # Whether the user named the longitude first.
+    by: Sequence[int] = ()
+    unlisted: int = 0  # How many at the end of `keep` are there only as keys.
 
     @property
     def numeric(self) -> list[int]:
         return self.used + [i for i in (self.mass, self.weight) if i is not None]
 
-    def describe(self, fields: Sequence[Field]) -> dict[str, Any]:
+    def describe(self, fields: Sequence[Field], is_text: bool = False) -> dict[str, Any]:
         """The fields of a `Source` that follow from the selection."""
         columns = []
         for field in (fields[i] for i in self.used):
@@ -70,12 +74,18 @@ class Selection(NamedTuple):
             "times": [fields[i].name for i in self.used if fields[i].time is not None],
             "dates": [fields[i].name for i in self.used if fields[i].has_dates],
             "day_first": next((f.day_first for f in fields if f.day_first is not None), None),
-            "keep": [fields[i].name for i in self.keep],
+            "keep": [fields[i].name for i in self.keep[: len(self.keep) - self.unlisted]],
+            "by": [_key(fields[i], self.keep.index(i), is_text) for i in self.by],
             "left_out": self.left_out,
             "geometry": all(fields[i].axis is not None for i in self.used[:2]),
             "haversine": self.haversine,
             "as_before": self.as_before,
         }
+
+
+def _key(field: Field, place: int, is_text: bool) -> Key:
+    has_marks = field.kind == "number" or field.is_dated
+    return Key(field.name, place, is_text or field.kind == FOLDER, has_marks)
 
 
 def select(source: str, fields: Sequence[Field], request: Request) -> Selection:
@@ -87,7 +97,9 @@ def select(source: str, fields: Sequence[Field], request: Request) -> Selection:
     )
     scaled = _find_all(source, names, request.scaled, "scale")
     named = _find_all(source, names, request.columns or (), "columns")
-    given = dict.fromkeys(keep, "kept") | {weight: "weights", mass: "mass"}
+    by = _find_all(source, names, request.by or (), "by")
+    taken = dict.fromkeys(keep, "kept") | dict.fromkeys(by, "a key")
+    given = taken | {weight: "weights", mass: "mass"}
     reasons = {i: each.kind for i, each in enumerate(fields) if each.kind != "number" and not named}
     as_before, watched = is_as_before(names, request), []
     pair = [] if as_before else _on_globe(source, fields, request, named, scaled)
@@ -120,8 +132,9 @@ def select(source: str, fields: Sequence[Field], request: Request) -> Selection:
         own = [i for i in range(len(fields)) if fields[i].parent is None and not _pads(fields, i)]
         keep = own + [i for i in keep if fields[i].parent is not None]
     is_swapped = bool(pair and named) and named.index(pair[0]) > named.index(pair[-1])
-    how = bool(pair), as_before, is_swapped
-    return Selection(used, weight, keep, left_out, mass, scaled, watched, *how)
+    unlisted = [i for i in by if i not in keep]
+    how = bool(pair), as_before, is_swapped, by, len(unlisted)
+    return Selection(used, weight, keep + unlisted, left_out, mass, scaled, watched, *how)
 
 
 def find(source: str, names: list[str], column: Column) -> int:

@@ -47,7 +47,9 @@ def schema_of(table: Any, is_text: bool, numbers: Sequence[bool] = ()) -> str:
 
     def narrowest(column: Any, is_number: bool) -> Any:
         patterns = _PATTERNS | ({"float64": _ANY_NUMBER} if is_number else {})
-        for name, pattern in patterns.items() if is_text else ():
+        for name, pattern in (
+            patterns.items() if is_text and column.type == pa.large_string() else ()
+        ):
             kind = pa.type_for_alias(name)
             if (
                 pc.all(pc.match_substring_regex(column, pattern)).as_py()

@@ -1,7 +1,7 @@
 """What a column is, as far as its name and its first values show."""
 
 import re
-from collections.abc import Container, Sequence
+from collections.abc import Collection, Container, Sequence
 from typing import Any
 
 import numpy as np
@@ -91,10 +91,12 @@ def pairs(names: Sequence[str], texts: Container[int] = (), plain: bool = False)
     return [pair for (_, pair), rank in zip(found, ranks, strict=True) if rank == min(ranks)]
 
 
-def named_pair(source: str, names: Sequence[str], texts: Container[int] = ()) -> list[int]:
+def named_pair(source: str, names: Sequence[str], texts: Collection[int] = ()) -> list[int]:
     """Where there must be a latitude and a longitude: their positions, or nothing."""
     norths, easts = ([i for i, n in enumerate(names) if f(n)] for f in (is_latitude, is_longitude))
     found = pairs(names, texts) or [[i, j] for i in norths for j in easts if i != j]
+    if len(found) == 1:  # The user has not said that a plain pair is meant, and not the others.
+        found += pairs(["" if i in (*found[0], *texts) else n for i, n in enumerate(names)])
     if len(found) > 1:
         raise several_pairs(source, names, found)
     return found[0] if found else []

@@ -23,6 +23,7 @@ class Request(NamedTuple):
     weights: Any = None
     mass: Any = None
     keep: Sequence[Column] | None = None
+    by: Sequence[Column] | None = None
     scaled: Sequence[str] = ()  # Columns with a factor, which are used whatever else is.
     day_first: bool | None = None  # For dates that do not show it.
     missing: str = "error"
@@ -40,6 +41,11 @@ class Request(NamedTuple):
     member: str = ""  # A path within the file.
 
     @property
+    def carried(self) -> list[Column]:
+        """The columns that are read as they are."""
+        return [*(self.keep or ()), *(self.by or ())]
+
+    @property
     def keeps_all(self) -> bool:
         return "*" in (self.keep or ())
 
@@ -49,6 +55,15 @@ class Request(NamedTuple):
                 f"{name}: {what} is read whole, which needs about {needed / 1e6:,.0f} MB, and the "
                 f"memory limit leaves {self.room / 1e6:,.0f} MB. Raise it, or save as Parquet."
             )
+
+
+class Key(NamedTuple):
+    """A column of `by`."""
+
+    name: str
+    place: int  # Among the kept columns. A key that the user does not keep follows those.
+    is_bare: bool  # Whether it is text only because a file or a folder's name has no types.
+    has_marks: bool  # Whether it holds numbers or dates, among which NA or null is no key.
 
 
 class Batch(NamedTuple):
@@ -86,6 +101,8 @@ class Source:
     day_first: bool | None = None  # If dates in text have shown it.
     decimal: str = "."  # Of kept text.
     keep: list[str] = field(default_factory=list)
+    by: list[Key] = field(default_factory=list)
+    is_one_group: bool = False  # Whether the rows are a group of another run.
     left_out: dict[str, str] = field(default_factory=dict)  # With the reason.
     index: list[str | None] = field(default_factory=list)  # Its levels follow the kept columns.
     files: list[str] = field(default_factory=list)

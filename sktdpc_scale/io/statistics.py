@@ -124,10 +124,10 @@ def pooled(tables: list[Any]) -> Any:
     return found.rename_columns([name.partition("_")[0] for name in found.column_names])
 
 
-def finished(table: Any, n_clusters: int, statistic: str) -> Any:
+def finished(table: Any, labels: range, statistic: str) -> Any:
     """A value for each label. With no values, the sum is 0 and the others are null."""
-    places = np.full(n_clusters, -1)
-    places[np.asarray(table["label"])] = np.arange(len(table))
+    places = np.full(n_clusters := len(labels), -1)
+    places[np.asarray(table["label"]) - labels.start] = np.arange(len(table))
     table = table.take(pa.array(places, mask=places < 0))
     if statistic in ("min", "max"):
         return table[statistic]
@@ -144,7 +144,7 @@ def finished(table: Any, n_clusters: int, statistic: str) -> Any:
     for extreme in () if is_whole else (np.asarray(table["min"]), np.asarray(table["max"])):
         with np.errstate(invalid="ignore"):
             values += np.where(np.isinf(extreme), extreme, 0)
-    return pa.array(values, pa.float64())
+    return pa.array(values, pa.float64(), from_pandas=True)
 
 
 def _rounded(value: Fraction) -> float:

@@ -143,6 +143,9 @@ def spelled(
     """The fields, with the spelling of the times among those in use. Other text is refused."""
     from_numbers = {None: selection.scaled, True: selection.used, False: ()}[request.numeric_dates]
     found = [field._replace(cells=(), head=None) for field in fields]
+    for i in selection.by:
+        dated = [bool(re.match(r"\d+[-/.]\w+[-/.]\d", cell)) for cell in fields[i].cells if cell]
+        found[i] = found[i]._replace(is_dated=2 * sum(dated) > len(dated))
     for i in selection.numeric:
         field, place = fields[i], f"{source}, column {quoted(fields[i].name)}"
         spelling: Spelling = ""

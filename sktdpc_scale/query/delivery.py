@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sktdpc_scale.cutting import samples
+from sktdpc_scale.cutting import samples, table
 from sktdpc_scale.engine import runner
 from sktdpc_scale.engine.budget import jobs_within
 from sktdpc_scale.engine.cuts import Draft, settings_of
@@ -23,7 +23,7 @@ from sktdpc_scale.io.outputs.targets import Outbox
 from sktdpc_scale.jit.compile import Floats2D
 from sktdpc_scale.query import maps, parquet_folder, strength, views
 from sktdpc_scale.query.label_rows import LabelRows
-from sktdpc_scale.query.tables import changes_table, cluster_table
+from sktdpc_scale.query.tables import changes_table, cluster_parts
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.stages import ingest
 from sktdpc_scale.store.backends import TemporaryBackend
@@ -35,7 +35,7 @@ from sktdpc_scale.tiling.blocks import is_passing, read_values
 from sktdpc_scale.tiling.job import Job, Stage
 
 _READING_BYTES = 100  # For each point of a tile, and of the clusters' samples.
-_SHAPE_BYTES = 4000
+_SHAPE_BYTES, _MOST_OUTLINES = 4000, 1_000_000
 _FORMATS = {
     "output": tabular.ALL_FORMATS,
     "clusters": tabular.TABLES,
@@ -100,20 +100,22 @@ def check_cloud_is_unchanged(job: Job, entry: Entry, settings: Settings) -> None
 
 
 @contextlib.contextmanager
-def reading(job: Job, settings: Settings) -> Iterator[Executor]:
+def reading(job: Job, settings: Settings, shapes: int = 0) -> Iterator[Executor]:
     """Threads, as many as the short arrays of a tile and the samples leave room for."""
     settings = dataclasses.replace(settings, scheduler=None)
     with executing(settings, Progress(settings.quiet), local=True) as executor:
         runner.prepare_kernels(executor, settings)
         points = job.tiling.layout.slot + samples.size(job)
-        task = _READING_BYTES * points + _SHAPE_BYTES * job.summary("labels")["n_clusters"]
+        task = _READING_BYTES * points + _SHAPE_BYTES * shapes
         executor.n_jobs = jobs_within(settings, executor.n_jobs, task)
         yield executor
 
 
 def outlines(job: Job, source: dict[str, Any], settings: Settings) -> Any:
     maps.check(job)
-    with reading(job, settings) as executor, executor.progress.stage("outlines"):
+    table.check_count(job, "a table of outlines", _MOST_OUTLINES)
+    count = job.summary("labels")["n_clusters"]
+    with reading(job, settings, count) as executor, executor.progress.stage("outlines"):
         return maps.outlines(job, source, executor)
 
 
@@ -128,9 +130,10 @@ def write_outputs(draft: Draft, settings: Settings, outbox: Outbox) -> None:
         write_rows(rows, values, crs, settings, draft.executor, outbox)
     if settings.outlines is not None:
         _write_outlines(settings.outlines, outlines(job, source, settings), crs, outbox)
-    for path, table in (settings.clusters, cluster_table), (settings.changes, changes_table):
-        if path is not None:
-            tabular.write_frame(path, table(job), outbox)
+    if settings.clusters is not None:
+        tabular.write_tables(settings.clusters, cluster_parts(job), outbox)
+    if settings.changes is not None:
+        tabular.write_tables(settings.changes, [changes_table(job)], outbox)
 
 
 def _values_in_order(job: Job, executor: Executor) -> Callable[[int], Floats2D]:
@@ -169,7 +172,7 @@ def write_rows(
     if kind in tabular.ARRAYS:
         tabular.write_array(path, labels, outbox)
     elif kind in tabular.TABLES:
-        tabular.write_labels(path, blocks, outbox)
+        tabular.write_tables(path, map(tabular.label_table, blocks), outbox)
     elif kind == targets.FOLDER:
         parquet_folder.write(path, rows, executor, outbox)
     elif kind in tabular.CLOUDS:
@@ -198,6 +201,6 @@ def _write_outlines(path: str, frame: Any, crs: str | None, outbox: Outbox) -> N
         shapely.MultiPolygon([shapely.geometry.polygon.orient(p) for p in shapely.get_parts(shape)])
         for shape in frame.geometry
     ]
-    table = pa.Table.from_pandas(frame.drop(columns="geometry"), preserve_index=False)
-    table = map_files.with_geometry(table, pa.array([shape.wkb for shape in shapes], pa.binary()))
-    map_files.write(path, [table], "MultiPolygon", crs, outbox)
+    rows = pa.Table.from_pandas(frame.drop(columns="geometry"), preserve_index=False)
+    rows = map_files.with_geometry(rows, pa.array([shape.wkb for shape in shapes], pa.binary()))
+    map_files.write(path, [rows], "MultiPolygon", crs, outbox)

@@ -6,7 +6,7 @@ import numpy as np
 
 from sktdpc_scale.io.outputs.tabular import Rows
 from sktdpc_scale.jit.compile import Floats
-from sktdpc_scale.query.strength import strength_of
+from sktdpc_scale.query import strength
 from sktdpc_scale.query.views import ids_for
 from sktdpc_scale.store.folder import Array
 from sktdpc_scale.tiling.blocks import read_kept
@@ -39,9 +39,7 @@ class LabelRows(NamedTuple):
         if "ids" in job.folders:
             columns["cluster_id"] = ids_for(job, labels)
         if self.medians is not None:
-            columns["strength"] = strength_of(
-                labels, job["export"].read("rho", block), self.medians
-            )
+            columns["strength"] = strength.of_block(job, self.medians, block)
         if "file_rows" in self.source:
             columns |= self._origins(np.arange(start, start + len(labels)))
         kept, geometry = (

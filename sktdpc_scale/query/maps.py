@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sktdpc_scale.cutting import samples
+from sktdpc_scale.cutting import samples, table
 from sktdpc_scale.engine.executor import Executor
 from sktdpc_scale.errors import InputError, import_extra
 from sktdpc_scale.geometry import polygons
@@ -16,6 +16,7 @@ from sktdpc_scale.query.tables import cluster_table
 from sktdpc_scale.search import derived
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.folder import Array, group_by
+from sktdpc_scale.tiling.groups import spans
 from sktdpc_scale.tiling.job import Job, Task
 
 if TYPE_CHECKING:
@@ -92,17 +93,18 @@ def _outlines(job: Job, clusters: list[tuple[Floats2D, Array, float]]) -> list[t
     return [_outline(job, *cluster) for cluster in clusters]
 
 
-def shapes_of(job: Job, wanted: Array, executor: Executor) -> list[tuple[Any, float]]:
-    """The outline and the area of some clusters."""
-    centers = job["labels"].get("clusters")["center_id"]
-    drawn = executor([Task(functools.partial(_sample, job, tile)) for tile in job.tiling.tiles])
+def shapes_of(
+    job: Job, wanted: Array, executor: Executor, part: int = 0
+) -> list[tuple[Any, float]]:
+    """The outline and the area of the clusters at some places in a part of their table."""
+    own, centers = (table.part(job, part)[name] for name in ("label", "center_id"))
+    drawn = executor([Task(functools.partial(_sample, job, tile)) for tile in spans(job)[part]])
     # The centers come along with no weight, so that no cluster is empty.
-    drawn.append((np.arange(len(centers)), -np.ones_like(centers), np.zeros(len(centers)), centers))
+    drawn.append((own, -np.ones_like(centers), np.zeros(len(centers)), centers))
     labels, rows, weights, ids = map(np.concatenate, zip(*drawn, strict=True))
     values, spread = job.values_at(ids)[:, :2], derived.spread(job, derived.at(job, centers))
-    members = ((label, at[np.argsort(rows[at])]) for label, at in group_by(labels))
-    clusters = [(values[at], weights[at], float(spread[label])) for label, at in members]
-    clusters = [clusters[label] for label in wanted]
+    members = [at[np.argsort(rows[at])] for _, at in group_by(labels)]
+    clusters = [(values[members[i]], weights[members[i]], float(spread[i])) for i in wanted]
     tasks = [
         Task(functools.partial(_outlines, job, clusters[start : start + _CLUSTERS_PER_TASK]))
         for start in range(0, len(clusters), _CLUSTERS_PER_TASK)
@@ -113,9 +115,9 @@ def shapes_of(job: Job, wanted: Array, executor: Executor) -> list[tuple[Any, fl
 def outlines(job: Job, source: dict[str, Any], executor: Executor) -> "geopandas.GeoDataFrame":
     import geopandas
 
-    table = cluster_table(job)
-    found = shapes_of(job, np.arange(len(table)), executor)
-    table.columns = tabular.distinct_names(table.columns, ["area", "geometry"])
-    table["area"] = np.array([area for _, area in found], float)
+    frame, counts = cluster_table(job), enumerate(np.diff(table.firsts(job)))
+    found = [each for part, n in counts for each in shapes_of(job, np.arange(n), executor, part)]
+    frame.columns = tabular.distinct_names(frame.columns, ["area", "geometry"])
+    frame["area"] = np.array([area for _, area in found], float)
     geometry = geopandas.GeoSeries([shape for shape, _ in found], crs=crs_of(job, source))
-    return geopandas.GeoDataFrame(table, geometry=geometry)
+    return geopandas.GeoDataFrame(frame, geometry=geometry)

@@ -3,31 +3,62 @@
 A new row is measured by its nearest fitted points, and held to the floor of the nearest one.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from sktdpc_scale.autorule import levels, noise_floor, small_groups
 from sktdpc_scale.jit.compile import Flags, Floats2D, Longs
 from sktdpc_scale.search import density, derived
 from sktdpc_scale.search.neighbors import Merged
-from sktdpc_scale.search.new_points import nearest_lists
+from sktdpc_scale.search.new_points import lists_in_small, nearest_lists
 from sktdpc_scale.store import earlier_formats
+from sktdpc_scale.store.folder import group_by
+from sktdpc_scale.tiling.groups import by_span, job_of_group, members
 from sktdpc_scale.tiling.job import Job
 
 
-def are_noise(job: Job, points: Floats2D, nearest: Longs) -> Flags:
+class _Fit(NamedTuple):
+    k: int
+    dimension: density.Each
+    origin: density.Each
+
+
+def are_noise(job: Job, points: Floats2D, nearest: Longs, groups: Longs | None = None) -> Flags:
     """Of points that equal no fitted one. `nearest` has the id of each one's nearest."""
-    noise, width = np.zeros(len(points), bool), job.summary("graph")["width"]
-    if width:
+    noise, graph = np.zeros(len(points), bool), job.summary("graph")
+    if groups is not None:
+        for tiles, at, places in by_span(job, groups):
+            if len(tiles) > 1:
+                inner, first = job_of_group(job, tiles), job.tiling.first_id(tiles.start)
+                noise[at] = are_noise(inner, points[at], nearest[at] - first)
+            else:
+                noise[at] = _in_small(job, tiles.start, points[at], places)
+    elif width := graph["width"]:
+        fit = _Fit(graph["k"], graph["dimension"], job.summary("basins")["origin"])
         for at in small_groups.batches(np.argsort(nearest), width):  # A batch lies together.
-            noise[at] = _judge(job, nearest_lists(job, points.take(at, axis=0), width + 1))
+            noise[at] = _judge(job, fit, nearest_lists(job, points.take(at, axis=0), width + 1))
     return noise
 
 
-def _judge(job: Job, lists: Merged) -> Flags:
+def _in_small(job: Job, tile: int, points: Floats2D, places: Longs) -> Flags:
+    noise = np.zeros(len(points), bool)
+    ks, widths = (each[places] for each in members(job, tile).lists(job.summary("graph")["k"]))
+    dimensions = job["graph"].get(f"lists/{tile}")["dimensions"][places]
+    origins = job["basins"].get(f"trees/{tile}")["origins"][places]
+    for _, alike in group_by(ks << 32 | widths):
+        if width := int(widths[alike[0]]):
+            for at in small_groups.batches(alike, width):
+                lists = lists_in_small(job, tile, points[at], places[at], width + 1)
+                noise[at] = _judge(job, _Fit(int(ks[at[0]]), dimensions[at], origins[at]), lists)
+    return noise
+
+
+def _judge(job: Job, fit: _Fit, lists: Merged) -> Flags:
     """The lists have one place more than the graph's, to see past a far group of any size."""
-    dimension, nearest = job.summary("graph")["dimension"], lists.ids[:, 0]
+    (k, dimension, origin), nearest = fit, lists.ids[:, 0]
     counts, distances = lists.counts[:, :-1], lists.distances[:, :-1]
-    spread, k = distances.mean(axis=1), job.summary("graph")["k"]
+    spread = distances.mean(axis=1)
     taken = (k - counts.cumsum(axis=1) + counts).clip(0, counts)  # The k nearest rows.
     with np.errstate(divide="ignore", invalid="ignore"):  # Distances can underflow.
         rho, own = 1 / (taken * distances).sum(axis=1), np.ones(len(spread), np.int64)
@@ -35,7 +66,7 @@ def _judge(job: Job, lists: Merged) -> Flags:
     height = density.heights(spread, crowding, counts.shape[1], dimension)
     if job.has_masses:  # A new row has no mass of its own.
         height += np.log(job.at("graph", "load", nearest))
-    level = density.quantise(height, job.summary("basins")["origin"])
+    level = density.quantise(height - origin, 0.0)
     ids, places = np.unique(lists.ids[:, :-1].ravel(), return_inverse=True)
     theirs = derived.level_at(job, ids)[places].reshape(len(level), -1)
     smooth = levels.sharpened((level + theirs.sum(axis=1)) // lists.ids.shape[1], level, crowding)

@@ -32,7 +32,7 @@ from sktdpc_scale.settings import NARROW, Settings
 from sktdpc_scale.store.activity import warn
 from sktdpc_scale.store.backends import TemporaryBackend
 from sktdpc_scale.store.folder import Array, Folder, Record
-from sktdpc_scale.tiling import unshuffle
+from sktdpc_scale.tiling import key_table, unshuffle
 from sktdpc_scale.tiling.blocks import check_degrees, check_globe, read_values, to_points
 from sktdpc_scale.tiling.job import Job, Stage, Task
 
@@ -63,14 +63,18 @@ def predict(job: Job, question: Question, values: Floats2D, start: int) -> tuple
     return labels, distances
 
 
-def of_points(job: Job, question: Question, points: Floats2D) -> tuple[Longs, Floats]:
-    ids, distances = nearest_points(job, points)
-    labels = job.at("labels", "point_labels", ids).astype(np.int64)
+def of_points(
+    job: Job, question: Question, points: Floats2D, groups: Longs | None = None
+) -> tuple[Longs, Floats]:
+    """A point of a group that was not fitted gets -1 and inf."""
+    (ids, distances), labels = nearest_points(job, points, groups), np.full(len(points), -1)
+    labels[ids >= 0] = job.at("labels", "point_labels", ids[ids >= 0])
     if question.max_distance is not None:
         labels[distances > question.max_distance] = -1
     if question.noise:
         at = np.flatnonzero((labels >= 0) & (distances > 0))
-        labels[at[new_noise.are_noise(job, points.take(at, axis=0), ids[at])]] = -1
+        asked = points.take(at, axis=0), ids[at], None if groups is None else groups[at]
+        labels[at[new_noise.are_noise(job, *asked)]] = -1
     return labels, distances
 
 
@@ -82,8 +86,15 @@ class Prediction(NamedTuple):
 def open_new_rows(job: Job, fitted: dict[str, Any], data: Any, settings: Settings) -> Source:
     """Choose the columns that were chosen from the `fitted` source, if the new one is like it."""
     content, data = job.summary("ingest"), rereadable(data)
+    by = settings.by or fitted.get("by")
+    if len(by or ()) != len(content.get("by", ())):
+        raise InputError(
+            f"by must name the keys that the result was fitted by, which are "
+            f"{listed(fitted.get('by', [])) or 'none'}."
+        )
+    chosen: Record = settings.of("input") | {"by": by}
     request = Request(
-        **settings.of("input"),
+        **chosen,
         storage_options=settings.storage_options,
         room=reading_room(settings),
         day_first=fitted.get("day_first"),
@@ -145,6 +156,8 @@ def limit_jobs(job: Job, settings: Settings, executor: Executor) -> None:
     task = block_rows_for(columns, None) * _row_bytes(columns) + search_bytes(job)
     if "cells" in job.folders:
         task += _new_tile_size(job) * _probing_point_bytes(job)
+    if job.is_grouped:
+        task += _new_tile_size(job) * point_bytes(columns, 1)
     executor.n_jobs = jobs_within(settings, executor.n_jobs, task)
 
 
@@ -182,7 +195,8 @@ def _spool(job: Job, source: Source, settings: Settings, executor: Executor) -> 
 def _answer_all(job: Job, question: Question, spool: Job, executor: Executor) -> Prediction:
     """Write `label` and `distance` for every row of the spool, beside its values."""
     lengths, folder = views.block_lengths(spool), spool["ingest"]
-    if len(lengths) > 1 and ("cells" in job.folders or job.tiling.sizes.sum() > 4 * lengths[0]):
+    lie_apart = "cells" in job.folders or job.tiling.sizes.sum() > 4 * lengths[0]
+    if job.is_grouped or (len(lengths) > 1 and lie_apart):
         _answer_by_tile(job, question, spool, executor)
     else:
         with executor.progress.stage("predict"):
@@ -212,6 +226,8 @@ def _answer_by_tile(job: Job, question: Question, spool: Job, executor: Executor
         check_globe(spool)
     new = spool.adding("transform", job["transform"])
     sizing = Settings(tile_size=_new_tile_size(job))
+    if job.is_grouped:
+        new = runner.finish(new, "keys", Folder(backend, "new/keys"), sizing, executor, job)
     if "cells" in job.folders:
         new = new.adding("cells", job["cells"])
     new = runner.finish(new, "tile", Folder(backend, "new/tile"), sizing, executor)
@@ -219,12 +235,13 @@ def _answer_by_tile(job: Job, question: Question, spool: Job, executor: Executor
     with executor.progress.stage("predict"):
         stage.each_tile("tile", _answer_tile, job, question)
         unshuffle.to_rows(stage, _SKIPPED, _keep)
-    for name in ("tile", "answers"):
-        backend.remove(stage.job[name].path)
+    for name in ("keys", "tile", "answers"):
+        backend.remove(f"new/{name}")
 
 
 def _answer_tile(new: Job, tile: int, job: Job, question: Question) -> None:
-    answers = dict(zip(_SKIPPED, of_points(job, question, new.points(tile)), strict=True))
+    groups = key_table.of_tile(new, tile, job)
+    answers = dict(zip(_SKIPPED, of_points(job, question, new.points(tile), groups), strict=True))
     unshuffle.send_back(new, new["answers"].scratch, unshuffle.TILES, tile, answers)
 
 
@@ -244,9 +261,8 @@ def lazily(
     import dask.array
 
     n_rows, folders = source.n_rows, list(job.folders.values())
-    if n_rows is None or (
-        "cells" in job.folders and n_rows > block_rows_for(len(source.columns), None)
-    ):
+    most = block_rows_for(len(source.columns), None)
+    if n_rows is None or job.is_grouped or ("cells" in job.folders and n_rows > most):
         return _answer_all(job, question, _spool(job, source, settings, executor), executor)
     step = _lazy_rows(job, n_rows, settings, executor)
     parts = source.parts(step)

@@ -3,14 +3,16 @@
 The center's own rho will not do, since a few copies can raise it without bound.
 """
 
+import functools
 from typing import TYPE_CHECKING, Any
 
 import dask
 import numpy as np
 
+from sktdpc_scale.cutting import table, tallies
 from sktdpc_scale.cutting.tallies import highest
 from sktdpc_scale.jit.compile import Floats, Longs
-from sktdpc_scale.query.views import row_array
+from sktdpc_scale.query.views import by_block, row_array
 from sktdpc_scale.tiling.job import Job
 
 if TYPE_CHECKING:
@@ -20,7 +22,7 @@ _Densest = tuple[Longs, Floats]  # Some points of each cluster, as `highest` giv
 _FAN_IN = 8
 
 
-def _of_block(most: int, labels: Longs, rho: Floats, delta: Floats) -> _Densest:
+def _densest(most: int, labels: Longs, rho: Floats, delta: Floats) -> _Densest:
     is_point = (labels >= 0) & (delta > 0)  # A copy has the delta 0.
     return highest(labels[is_point], rho[is_point], most)
 
@@ -32,27 +34,39 @@ def _pooled(most: int, *parts: _Densest) -> _Densest:
 
 def _medians(densest: _Densest, n_clusters: int) -> Floats:
     """The lower median for each label, and inf for -1. If all rows are equal, it is 0."""
-    found, firsts, counts = np.unique(densest[0], return_index=True, return_counts=True)
-    medians = np.append(np.zeros(n_clusters), np.inf)
-    medians[found] = densest[1][firsts + counts // 2]
-    return medians
+    return np.append(tallies.medians(*densest, n_clusters), np.inf)
 
 
-def strength_of(labels: Longs, rho: Floats, medians: Floats) -> Floats:
-    full, rho = medians[labels], np.where(labels < 0, 0.0, rho)
+def _strength(labels: Longs, rho: Floats, full: Floats) -> Floats:
+    rho = np.where(labels < 0, 0.0, rho)
     return np.divide(rho, full, out=np.ones(len(rho)), where=rho < full)
 
 
+def _under(labels: Longs, rho: Floats, medians: Floats) -> Floats:
+    return _strength(labels, rho, medians[labels])
+
+
+def of_block(job: Job, medians: Floats, block: int) -> Floats:
+    labels, rho = job["labels"].read("labels", block), job["export"].read("rho", block)
+    if not job.is_grouped:
+        return _under(labels, rho, medians)
+    full = np.full(len(labels), np.inf)
+    full[labels >= 0] = table.at(job, "core", labels[labels >= 0])
+    return _strength(labels, rho, full)
+
+
 def _most(job: Job) -> int:
-    return 2 * max(1, job.summary("graph")["k"])
+    return tallies.core_points(job.summary("graph")["k"])
 
 
 def medians(job: Job) -> Floats:
-    """For `strength_of`, from a pass over all rows."""
+    """For `of_block`, from a pass over all rows. Under `by` the table of clusters has them."""
+    if job.is_grouped:
+        return np.empty(0)
     held: list[_Densest] = []
     for block in range(len(job.summary("ingest")["used"])):
         rho, delta = (job["export"].read(name, block) for name in ("rho", "delta"))
-        held.append(_of_block(_most(job), job["labels"].read("labels", block), rho, delta))
+        held.append(_densest(_most(job), job["labels"].read("labels", block), rho, delta))
         if sum(len(labels) for labels, _ in held[1:]) > len(held[0][0]):
             held = [_pooled(_most(job), *held)]
     return _medians(_pooled(_most(job), *held), job.summary("labels")["n_clusters"])
@@ -60,12 +74,14 @@ def medians(job: Job) -> Floats:
 
 def lazy(job: Job) -> "dask.array.Array":
     """Any part of it takes a pass over all rows, which are read twice and not held in between."""
+    if job.is_grouped:
+        return by_block(job, "strength", functools.partial(of_block, job, medians(job)), float)
     most = _most(job)
     blocks = (row_array(job, name).to_delayed() for name in ("labels", "rho", "delta"))
-    parts: list[Any] = [dask.delayed(_of_block)(most, *each) for each in zip(*blocks, strict=True)]
+    parts: list[Any] = [dask.delayed(_densest)(most, *each) for each in zip(*blocks, strict=True)]
     while len(parts) > 1:
         starts = range(0, len(parts), _FAN_IN)
         parts = [dask.delayed(_pooled)(most, *parts[i : i + _FAN_IN]) for i in starts]
     found = dask.delayed(_medians)(parts[0], job.summary("labels")["n_clusters"])
     labels, rho = row_array(job, "labels"), row_array(job, "rho")
-    return labels.map_blocks(strength_of, rho, found, meta=np.empty(0))
+    return labels.map_blocks(_under, rho, found, meta=np.empty(0))

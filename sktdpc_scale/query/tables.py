@@ -1,13 +1,16 @@
 """The table of clusters, and that of their changes."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sktdpc_scale.cutting import table
 from sktdpc_scale.io import kept
 from sktdpc_scale.io.outputs import tabular
 from sktdpc_scale.query.views import as_frame
-from sktdpc_scale.store.folder import Array
+from sktdpc_scale.store.folder import Array, Record
+from sktdpc_scale.tiling import key_table
 from sktdpc_scale.tiling.job import Job
 from sktdpc_scale.tracking.matching import EVENTS
 from sktdpc_scale.tracking.stored_ids import changes_of, ids_of
@@ -19,35 +22,72 @@ _PRINTED = 8  # Columns of a center.
 _MEASURES = ("size", "rho", "delta", "prominence", "merges_into")
 
 
-def center_values(job: Job, labels: Array | slice = slice(None)) -> Array:
-    """The centers' rows as the input has them."""
-    centers = job["labels"].get("clusters")["center_id"][labels]
+def center_values(job: Job, centers: Array) -> Array:
+    """The rows of some points as the input has them."""
     return job.values_at(centers) if job.has_vectors else np.empty((len(centers), 0))
 
 
+def columns_of(job: Job, clusters: Record) -> tuple[dict[str, Any], list[str]]:
+    """For some lines of the stored table, without the summaries. Also names the centers' values."""
+    content, keys = job.summary("ingest"), {}
+    last: dict[str, Any] = {name: clusters[name] for name in _MEASURES}
+    last |= {"cluster_id": ids_of(job)[clusters["label"]]} if "ids" in job.folders else {}
+    names = _distinct(job, taken := ["label", "center_row", *last])
+    values = dict(zip(names, center_values(job, clusters["center_id"]).T, strict=True))
+    for name, own in zip(names, job.columns, strict=True):
+        if own in content.get("dates", ()):
+            values[name] = np.rint(values[name] * 1e6).astype("datetime64[us]")
+    if job.is_grouped:
+        found = key_table.keys_of(job, clusters["group"])
+        by = [n if content["named"] else f"x{n}" for n in found.column_names]
+        keys = dict(zip(tabular.distinct_names(by, taken), found.columns, strict=True))
+    first = {"label": clusters["label"], **keys, "center_row": clusters["center_row"]}
+    return first | {n: each for n, each in values.items() if n not in keys} | last, names
+
+
+def _part(job: Job, number: int) -> tuple[Any, list[str]]:
+    import pyarrow as pa
+
+    columns, names = columns_of(job, table.part(job, number))
+    shown = [*names, *(key[0] for key in job.summary("ingest").get("by", ()))]
+    for index in range(2) if "summaries" in job.folders else ():
+        more = kept.decode(job["summaries"].get(table.part_name("table", number), index)["table"])
+        if index:  # A kept column that is clustered on, or is a key, is there already.
+            more = more.select([i for i, name in enumerate(more.column_names) if name not in shown])
+        elif schema := job.summary("summaries").get("schema"):
+            more = kept.conform(more, schema)
+        columns |= zip(
+            tabular.distinct_names(more.column_names, columns), more.columns, strict=True
+        )
+    return pa.table(columns), names
+
+
+def cluster_parts(job: Job) -> Iterator[Any]:
+    """The table of clusters as Arrow tables."""
+    return (_part(job, number)[0] for number in table.parts(job))
+
+
 def cluster_table(job: Job) -> "pandas.DataFrame":
-    import pandas
+    import pyarrow as pa
 
     from sktdpc_scale.query.wide_table import WideTable
 
-    table, content = job["labels"].get("clusters"), job.summary("ingest")
-    first = {"label": np.arange(len(table["size"])), "center_row": table["center_row"]}
-    last: dict[str, Any] = {name: table[name] for name in _MEASURES}
-    last |= {"cluster_id": ids_of(job)} if "ids" in job.folders else {}
-    values: dict[str, Any] = dict(
-        zip(_distinct(job, [*first, *last]), center_values(job).T, strict=True)
-    )
-    for name, own in zip(list(values), job.columns, strict=True):
-        if own in content.get("dates", ()):
-            values[name] = np.rint(values[name] * 1e6).astype("datetime64[us]")
-    columns = first | values | last
-    for index in range(2) if "summaries" in job.folders else ():
-        more = as_frame(kept.decode(job["summaries"].get("table", index)["table"]))
-        if index:  # A kept column that is clustered on is there already.
-            more = more[[name for name in more if name not in values]]
-        columns |= zip(tabular.distinct_names(more, columns), (more[n] for n in more), strict=True)
-    is_wide = len(values) > _PRINTED
-    return WideTable.hiding(columns, list(values)) if is_wide else pandas.DataFrame(columns)
+    table.check_count(job, "a table in memory")
+    parts, (names, *_) = zip(*(_part(job, number) for number in table.parts(job)), strict=True)
+    frame = as_frame(pa.concat_tables(parts))
+    return WideTable.hiding(frame, names) if len(names) > _PRINTED else frame
+
+
+def largest_clusters(job: Job, count: int) -> "pandas.DataFrame":
+    """To be printed."""
+    import pyarrow as pa
+
+    if job.is_grouped:
+        columns, names = columns_of(job, table.largest(job, count))
+        frame = as_frame(pa.table(columns))
+        return frame.drop(columns=names) if len(names) > _PRINTED else frame
+    frame = cluster_table(job).nlargest(count, "size")
+    return frame.in_print()[0] if hasattr(frame, "in_print") else frame
 
 
 def _distinct(job: Job, taken: list[str]) -> list[str]:
@@ -55,8 +95,10 @@ def _distinct(job: Job, taken: list[str]) -> list[str]:
     return tabular.distinct_names([n if named else f"x{n}" for n in job.columns], taken)
 
 
-def changes_table(job: Job) -> "pandas.DataFrame":
-    import pandas
+def changes_table(job: Job) -> Any:
+    """In Arrow."""
+    import pyarrow as pa
 
     changes = changes_of(job)
-    return pandas.DataFrame(changes._replace(event=np.array(EVENTS)[changes.event])._asdict())
+    events = pa.array(EVENTS, pa.large_string()).take(changes.event)
+    return pa.table(changes._replace(event=events)._asdict())

@@ -45,8 +45,12 @@ def row_array(job: Job, name: str) -> "dask.array.Array":
     return lazy_array(job[stage], name, block_lengths(job), SCHEMAS[stage].arrays[name].dtype)
 
 
+def by_block(job: Job, name: str, read: Callable[[int], Array], dtype: Any) -> "dask.array.Array":
+    return _lazy(name, read, list(job.folders.values()), block_lengths(job), dtype)
+
+
 def ids_for(job: Job, labels: Array) -> Array:
-    return np.append(ids_of(job), -1)[labels]
+    return np.append(ids_of(job), -1)[labels] if "ids" in job.folders else labels
 
 
 def _ids(job: Job, block: int) -> Array:
@@ -54,9 +58,8 @@ def _ids(job: Job, block: int) -> Array:
 
 
 def ids(job: Job) -> "dask.array.Array":
-    job, lengths = job.only({"labels", "ids"} & job.folders.keys()), block_lengths(job)
-    read = functools.partial(_ids, job)
-    return _lazy("ids", read, list(job.folders.values()), lengths, np.int64)
+    job = job.only(["ingest", "labels", "ids"])
+    return by_block(job, "ids", functools.partial(_ids, job), np.int64)
 
 
 def as_frame(table: Any) -> "pandas.DataFrame":

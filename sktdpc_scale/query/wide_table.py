@@ -13,7 +13,7 @@ class WideTable(pandas.DataFrame):
     _values_of_center: frozenset[str] = frozenset()
 
     @classmethod
-    def hiding(cls, columns: dict[str, Any], names: list[str]) -> "WideTable":
+    def hiding(cls, columns: pandas.DataFrame, names: list[str]) -> "WideTable":
         table = cls(columns)
         table._values_of_center = frozenset(names)
         return table

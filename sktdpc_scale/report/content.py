@@ -21,7 +21,7 @@ from sktdpc_scale.tiling.job import Job
 
 _MAP_POINTS, _LAID_OUT, _GRAPH_POINTS = 200_000, 5000, 2000
 _MOST_LISTED = 4000
-_MOST_OUTLINED, _MOST_CORNERS = 1000, 120_000
+MOST_OUTLINED, _MOST_CORNERS = 1000, 120_000
 _EXEMPLARS = 5
 _KEPT_COLUMNS, _CELLS, _COORDINATES = 6, 12, 3
 _TEXT_BYTES, _LONGEST_TEXT = 1_500_000, 300  # Of all the kept text, and of one cell's.
@@ -81,7 +81,7 @@ def _outlines(job: Job, listed: Array, executor: Executor) -> list[list[str]]:
         import shapely
 
         rings, room = [], _MOST_CORNERS
-        for shape, _ in maps.shapes_of(job, listed[:_MOST_OUTLINED], executor):
+        for shape, _ in maps.shapes_of(job, listed[:MOST_OUTLINED], executor):
             if (room := room - shapely.get_num_coordinates(shape)) < 0:
                 break
             parts = shapely.get_rings(shapely.get_parts(shape))

@@ -9,13 +9,16 @@ from importlib import resources
 from typing import Any
 
 from sktdpc_scale.errors import import_extra
+from sktdpc_scale.report.group_list import Html
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.folder import Record
 
 _SCRIPTS = ("cuts", "map", "table", "decision", "page")
 
 
-def render(data: Record, cut: Settings, headline: str, summary: dict[str, Any], store: str) -> str:
+def render(
+    data: Record, cut: Settings, headline: str, summary: dict[str, Any], store: str, groups: Html
+) -> str:
     """`data` is what `content.gather` gave, and `cut` has the result's own settings."""
     plotly = import_extra("plotly.offline", "plot", "The report")
     flags = " --noise" * cut.noise + "".join(
@@ -24,8 +27,7 @@ def render(data: Record, cut: Settings, headline: str, summary: dict[str, Any], 
         if getattr(cut, name) is not None
     )
     data = data | {
-        # A path that starts with a dash would be read as a flag.
-        "command": f"sktdpc recut {shlex.quote('./' * store.startswith('-') + store)}",
+        "command": f"sktdpc recut {shlex.quote(store)}",
         "cut": {
             "flags": flags,
             "rule": {
@@ -43,6 +45,8 @@ def render(data: Record, cut: Settings, headline: str, summary: dict[str, Any], 
     return string.Template(_file("page.html")).substitute(
         source=html.escape(summary["source"]["name"]),
         headline=html.escape(headline),
+        group=groups.note,
+        groups=groups.section,
         warnings="".join(
             f'<p class="warning">{html.escape(text)}</p>' for text in summary["warnings"]
         ),

@@ -10,6 +10,7 @@ from sktdpc_scale.search.neighbors import Neighbors
 
 # Sums over points are kept as whole numbers of this many parts, so their order cannot matter.
 UNIT = 4096
+Each = float | Floats  # One value for all points, or one for each.
 _FARTHEST = 2000.0  # Of a level, so that sums of their squares cannot overflow.
 
 
@@ -66,27 +67,27 @@ def measure(
 
 def dimension_of(flatness: int, n_points: int, most: int) -> float:
     """The maximum-likelihood estimate of the intrinsic dimension, from the sum of `flatness`."""
-    return float(np.clip(1 / max(flatness / n_points / UNIT, 1e-9), 1, most))
+    return float(min(max(1 / max(flatness / n_points / UNIT, 1e-9), 1), most))
 
 
 @kernel
-def _log_density(mass: Longs, spread: Floats, dimension: float, out: Floats) -> None:
-    last, log_mass = 1, 0.0
+def _log_density(mass: Longs, spread: Floats, dimension: Floats, out: Floats) -> None:
+    last, log_mass, step = 1, 0.0, int(len(dimension) > 1)
     for i in range(len(out)):
         if mass[i] != last:
             last, log_mass = mass[i], math.log(mass[i])
-        out[i] = log_mass - dimension * math.log(spread[i])
+        out[i] = log_mass - dimension[i * step] * math.log(spread[i])
 
 
-def log_density(mass: Longs, spread: Floats, dimension: float) -> Floats:
+def log_density(mass: Longs, spread: Floats, dimension: Each) -> Floats:
     """The log density of each point, with a noise of about 1 / sqrt(k)."""
     out = np.empty(len(mass))
-    _log_density(mass, spread, dimension, out)
+    _log_density(mass, spread, np.array(dimension, np.float64, ndmin=1), out)
     return out
 
 
 def crowding(
-    rho: Floats, spread: Floats, counts: Longs, mass: Longs, k: int, dimension: float
+    rho: Floats, spread: Floats, counts: Longs, mass: Longs, k: int, dimension: Each
 ) -> Floats:
     """The rows for each point nearby: how much denser it would be if copies were jittered.
 
@@ -94,13 +95,14 @@ def crowding(
     """
     out, at = np.ones(len(rho)), np.flatnonzero(mass > k + 1)
     rho, spread, counts = rho[at], spread[at], counts[at]
+    dimension = dimension[at] if isinstance(dimension, np.ndarray) else dimension
     jittered = 1 / rho + (counts - 1) * spread * k ** (-1 / dimension)
     logs = dimension * np.log(k * spread / jittered)
     out[at] = np.where(counts > k, counts, np.exp(logs.clip(0, np.log(mass[at]))))
     return out
 
 
-def heights(spread: Floats, crowding: Floats | None, width: int, dimension: float) -> Floats:
+def heights(spread: Floats, crowding: Floats | None, width: int, dimension: Each) -> Floats:
     """The log density of rows, on which rounding and copies hide nothing."""
     height = log_density(np.full(len(spread), width + 1), spread, dimension)
     return height if crowding is None else height + np.log(crowding)

@@ -116,6 +116,15 @@ def measure_to(job: Job, points: Floats2D, sources: Longs, ids: Longs) -> Floats
     return out
 
 
+def check_apart(distances: Floats2D, rows: Longs) -> None:
+    if (close := distances[:, :1] < SMALLEST_DISTANCE).any():
+        raise InputError(
+            f"Row {rows[close.argmax()]} differs from another by less than "
+            f"{SMALLEST_DISTANCE:g}, where distances underflow. Scale the values up, as "
+            "--scale minmax does, or round them."
+        )
+
+
 class Lists:
     """The lists that are being found, and the density that they give."""
 
@@ -150,12 +159,7 @@ class Lists:
         return Graph(self.neighbors, np.concatenate(self.halo), np.concatenate(self.halo_rows))
 
     def _measure(self, found: Neighbors, counts: Longs, positions: Longs) -> None:
-        if (close := found.distances[:, 0] < SMALLEST_DISTANCE).any():
-            raise InputError(
-                f"Row {self.rows[positions[close.argmax()]]} differs from another by less than "
-                f"{SMALLEST_DISTANCE:g}, where distances underflow. Scale the values up, as "
-                "--scale minmax does, or round them."
-            )
+        check_apart(found.distances, self.rows[positions])
         measure(found, counts, positions, self.counts, self.k, self.is_single, self.density)
         if self.distances is not None:
             self.distances[positions] = found.distances

@@ -50,6 +50,8 @@ class Settings:
         "Column of real weights, from 0 up. They weigh the density, and k still counts rows.")
     keep: tuple[Column, ...] | None = _setting("input", None, p.columns, "A,B|*",
         "Columns to store and carry into every table of labels; * is all of them.")
+    by: tuple[Column, ...] | None = _setting("input", None, p.columns, "A,B",
+        "Columns of keys, such as a user or a frame. The rows of each key are clustered apart.")
     missing: str = _pick("input", "error|skip",
         "What a row with a missing value gets: an error, or the label -1.")
     separator: str | None = _setting("input", None, p.separator, "S",
@@ -192,7 +194,7 @@ def names_in(*groups: str) -> list[str]:
 
 RECUT_SETTINGS = names_in("cut", "describe", "output", "compute", "print", "secret")
 PREDICT_SETTINGS = [
-    *("output", "columns", "keep", "missing", "max_distance"),
+    *("output", "columns", "keep", "by", "missing", "max_distance"),
     *("separator", "decimal", "encoding", "header", "comment"),
     *("n_jobs", "memory_limit", "quiet", "storage_options"),
 ]
@@ -284,6 +286,9 @@ def _refuse_conflicts(s: Settings) -> None:
         ),
         "probes belongs to an approximate graph. Add graph=approximate, or leave it out.": (
             s.probes is not None and s.search == "exact"
+        ),
+        "by cannot be combined with a given graph, whose links may cross the groups.": (
+            s.by is not None and s.is_graph_given
         ),
         "An approximate graph cannot wrap columns. With period, leave graph out.": (
             wraps and s.search == "approximate"

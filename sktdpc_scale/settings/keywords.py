@@ -67,6 +67,8 @@ class PredictKeywords(_CommonKeywords, total=False):
     numbers that are no ids."""
     keep: str | int | Iterable[str | int] | None
     """Columns to store and carry into every table of labels; * is all of them."""
+    by: str | int | Iterable[str | int] | None
+    """Columns of keys, such as a user or a frame. The rows of each key are clustered apart."""
     missing: Literal["error", "skip"] | None
     """What a row with a missing value gets: an error, or the label -1."""
     separator: str | None

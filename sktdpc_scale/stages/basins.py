@@ -8,7 +8,7 @@ import numpy as np
 
 from sktdpc_scale.autorule import levels, merging, small_group_tasks, votes
 from sktdpc_scale.autorule.border_table import Terrain, summarise
-from sktdpc_scale.autorule.features import context_of
+from sktdpc_scale.autorule.context import Facts, context_of
 from sktdpc_scale.autorule.small_groups import FOLLOWER, MEMBER
 from sktdpc_scale.cutting import cluster_roots
 from sktdpc_scale.search import derived
@@ -36,7 +36,7 @@ def run(stage: Stage, _: Settings) -> Merged:
     forest, link_share = forest.resolve(stage, list(exits)), levels.link_share(graph["dimension"])
     rows = stage.each_tile("summarise", _summarise, forest, link_share > 0)
     n_basins, totals = int(firsts[-1]), map(sum, zip(*sums, strict=True))
-    context = context_of(graph["width"], n_points, n_basins, graph["dimension"], totals)
+    context = context_of(graph["width"], [Facts(n_points, n_basins, graph["dimension"], *totals)])
     layout, specks = merging.build_tree(stage, context, rows)
     if link_share:
         votes.hold(stage, cluster_roots.cut_basins(stage, 1.0, n_basins, layout))
@@ -49,13 +49,13 @@ def _firsts_layout(job: Job) -> Layout:
     return layout_for(len(job.tiling.sizes) + 1, 1)
 
 
-def _survey(job: Job, tile: int, origin: float) -> tuple[int, ...]:
+def _survey(job: Job, tile: int, origin: float) -> list[int]:
     graph, folder = read_graph(job, tile), job["basins"]
     neighbors, read = graph.neighbors, derived.of_tile(job, tile, graph.halo)
     spread, dimension = derived.spread(job, read), job.summary("graph")["dimension"]
     crowding = derived.crowding(job, read, spread)
     level = quantise(derived.heights(job, read, spread, crowding), origin)
-    smooth, sums = levels.smoothed(neighbors, level, crowding)
+    smooth, (sums,) = levels.smoothed(neighbors, level, crowding, np.array([0, len(neighbors)]))
     folder.write("smooth", tile, smooth, job.tiling.layout.coarse)
     uphill, (fallback, delta) = job["parents"].read("parent", tile), derived.fallback(job, tile)
     steps = levels.Steps(uphill, fallback, delta / spread[fallback])

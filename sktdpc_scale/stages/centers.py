@@ -11,7 +11,7 @@ import numpy as np
 from sktdpc_scale.autorule.parameters import fewest_rows
 from sktdpc_scale.cutting import center_rules, cluster_roots
 from sktdpc_scale.cutting.center_rules import Candidates
-from sktdpc_scale.cutting.tallies import tops, without_specks
+from sktdpc_scale.cutting.tallies import named_by_largest, tops, without_specks
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.jit.compile import Longs
 from sktdpc_scale.search import derived
@@ -42,7 +42,7 @@ def run(stage: Stage, settings: Settings) -> Centered:
 def _by_gamma(stage: Stage, n_clusters: int | None) -> Longs:
     job = stage.job
     n_points, n_rows = int(job.tiling.sizes.sum()), int(job.summary("ingest")["weight"])
-    if n_clusters is not None and n_clusters > n_points:
+    if n_clusters is not None and n_clusters > n_points and not job.is_one_group:
         raise InputError(
             f"n_clusters is {n_clusters}, but there are only {n_points} distinct points."
         )
@@ -97,7 +97,9 @@ def _cut_tree(stage: Stage, settings: Settings) -> None:
     links, sizes = cluster_roots.tree_links(job, found), found.whole.sizes
     (into, _, order), owners = links, without_specks(links, sizes, fewest_rows(sizes.sum()))
     if count is not None:
-        if (most := len(np.unique(owners))) < count:
+        most = len(np.unique(owners))
+        count = min(count, most) if job.is_one_group else count
+        if most < count:
             raise InputError(
                 f"n_clusters is {count}, but the merge tree has only {most} clusters. Leave out "
                 "center_rule, or lower n_neighbors."
@@ -111,11 +113,8 @@ def _cut_tree(stage: Stage, settings: Settings) -> None:
         kept_apart = order[linked[order] & (into[order] >= 0)][most - count :]
         into[kept_apart] = -1
         owners = tops(into)
-    # The largest part names a cluster, so that the merges into that part still find it.
-    by_size = np.lexsort((-found.whole.rows, sizes))
-    names = np.empty(len(owners), np.int64)
-    names[owners[by_size]] = found.roots[by_size]
-    stage.map("join", _join, [(tile, names[owners[at]]) for tile, at in enumerate(found.places)])
+    names = named_by_largest(owners, found.roots, found.whole)
+    stage.map("join", _join, [(tile, names[at]) for tile, at in enumerate(found.places)])
 
 
 def _least_prominence(stage: Stage, count: int) -> float:

@@ -1,12 +1,13 @@
 """Ids: carry the ids of an earlier result's clusters over to those that lie where they lay.
 
 Reads a sample of each cluster in both results, and finds its nearest points in the other. Writes
-the record `ids`: one for each label, the changes, and the homes of merged clusters.
+the record `ids`: one for each label, the changes, and the homes of merged clusters. Under `by`, a
+point looks only within its group.
 """
 
 import numpy as np
 
-from sktdpc_scale.cutting import samples
+from sktdpc_scale.cutting import samples, table
 from sktdpc_scale.geometry.transform import apply
 from sktdpc_scale.jit.compile import Floats, Floats2D, Longs, Longs2D
 from sktdpc_scale.search import derived
@@ -15,10 +16,11 @@ from sktdpc_scale.search.new_points import nearest_points
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.folder import Record
 from sktdpc_scale.store.schema import Identified
+from sktdpc_scale.tiling import key_table
 from sktdpc_scale.tiling.blocks import LARGEST_VALUE, lots
 from sktdpc_scale.tiling.job import Job, Stage
 from sktdpc_scale.tracking import matching
-from sktdpc_scale.tracking.matching import Changes, Overlaps
+from sktdpc_scale.tracking.matching import Changes, Groups, Overlaps
 from sktdpc_scale.tracking.stored_ids import Followed, Homes, changes_of, has_time, homes_of, ids_of
 
 _NEAR = 1.5  # Mean neighbour distances, as both points have them.
@@ -28,54 +30,78 @@ _BATCH_VALUES = 1 << 21
 
 
 def run(stage: Stage, _: Settings, followed: Followed) -> Identified:
-    old, sizes = followed.job, stage.job["labels"].get("clusters")["size"]
+    old, sizes, n_absent = followed.job, table.sizes(stage.job), 0
     homes: Record = {}
     if old is None:
         ids, changes = matching.unmatched(sizes, followed.next_id)
     elif followed.ends:
-        before = old["labels"].get("clusters")["size"]
-        ids, changes = matching.unmatched(sizes, followed.next_id, ids_of(old), before)
+        ids, changes = matching.unmatched(sizes, followed.next_id, ids_of(old), table.sizes(old))
     else:
-        ids, changes, homes = _matched(stage, old, followed.next_id, sizes)
-    n_ended = int((changes.event == matching.ENDED).sum())
+        groups, n_absent = _groups(stage.job, old)
+        ids, changes, homes = _matched(stage, old, followed.next_id, sizes, groups)
+    n_ended = int((changes.event == matching.ENDED).sum()) - n_absent
     if old and followed.is_owed:
         changes = matching.in_one_step(changes_of(old), changes)
     stage.folder.put("ids", {"ids": ids}, changes._asdict(), homes)
-    next_id = max(followed.next_id, int(ids.max(initial=-1)) + 1)
-    return {"next_id": next_id, "n_ended": n_ended, "n_homes": len(homes.get("labels", ()))}
+    next_id, n_homes = (
+        max(followed.next_id, int(ids.max(initial=-1)) + 1),
+        len(homes.get("labels", ())),
+    )
+    return {"next_id": next_id, "n_ended": n_ended, "n_absent": n_absent, "n_homes": n_homes}
 
 
-def _matched(stage: Stage, old: Job, next_id: int, sizes: Longs) -> tuple[Longs, Changes, Record]:
-    job, table, homes = stage.job, old["labels"].get("clusters"), homes_of(old)
+def _groups(job: Job, old: Job) -> tuple[Groups, int]:
+    """Counted from 1, with 0 for a group that is gone; and how many old clusters are in those."""
+    if not job.is_grouped:
+        return Groups(
+            *(np.zeros(each.summary("labels")["n_clusters"], int) for each in (old, job))
+        ), 0
+    before = key_table.translated(old, table.whole(old, "group")["group"], job)
+    return Groups(before + 1, table.whole(job, "group")["group"] + 1), int((before < 0).sum())
+
+
+def _matched(
+    stage: Stage, old: Job, next_id: int, sizes: Longs, groups: Groups
+) -> tuple[Longs, Changes, Record]:
+    job, homes = stage.job, homes_of(old)
     stage.each_tile("new", _from_new, old)
     stage.map("old", _from_old, [(tile, old) for tile in old.tiling.tiles])
-    overlaps, before = _overlaps(job, old), table["size"]
-    parts, now = np.ones(len(before)), _labels_at(job, homes.values)
+    overlaps, before = _overlaps(job, old), table.sizes(old)
+    parts = np.ones(len(before))
+    now = _labels_at(job, homes.values, groups.old[homes.labels] - 1 if job.is_grouped else None)
     parts[homes.labels] = homes.parts
     at_home, shares = matching.where_homes_are(homes.labels, now, len(before))
     heirs = matching.pair_up(overlaps, before, sizes, parts, at_home)
-    ids, changes = matching.match(overlaps, heirs, ids_of(old), next_id, before, sizes)
+    ids, changes = matching.match(overlaps, heirs, ids_of(old), next_id, before, sizes, groups)
     if has_time(job):  # Every place passes.
         return ids, changes, {}
-    after = matching.parts_after(overlaps, heirs, parts * shares, before, sizes)
+    after = matching.parts_after(overlaps, heirs, parts * shares, before, sizes, groups)
     merged = np.flatnonzero(after < 1)
-    drawn = old.left_by_tiles(stage.folder.scratch, "old")
-    pairs, *_, points = _first_few(np.concatenate([each["points"] for each in drawn])).T
     first_time = merged[parts[heirs[merged]] == 1]
-    new = np.isin(pairs, heirs[first_time] << 32 | first_time)
+    drawn = (each["points"] for each in old.left_by_tiles(stage.folder.scratch, "old"))
+    wanted = [each[np.isin(each[:, 0], heirs[first_time] << 32 | first_time)] for each in drawn]
+    pairs, *_, points = _first_few(np.concatenate(wanted)).T
     stay = np.isin(homes.labels << 32 | now, heirs[merged] << 32 | merged)
-    labels = np.concatenate([now[stay], pairs[new] & 0xFFFFFFFF])
-    values = np.concatenate([homes.values[stay], old.values_at(points[new])])
+    labels = np.concatenate([now[stay], pairs & 0xFFFFFFFF])
+    values = np.concatenate([homes.values[stay], old.values_at(points)])
     return ids, changes, Homes(labels, values, after[labels])._asdict()
 
 
-def _labels_at(job: Job, values: Floats2D) -> Longs:
+def _nearest(job: Job, values: Floats2D, groups: Longs | None) -> tuple[Longs, Longs, Floats]:
+    """The positions of the rows that have a nearest point, its id, and the distance to it."""
+    points = apply(job.transform, values)
+    at = np.flatnonzero((abs(points) <= LARGEST_VALUE).all(axis=1))
+    if not len(at):
+        return at, at, np.empty(0)
+    ids, distances = nearest_points(job, points[at], None if groups is None else groups[at])
+    return at[ids >= 0], ids[ids >= 0], distances[ids >= 0]
+
+
+def _labels_at(job: Job, values: Floats2D, groups: Longs | None) -> Longs:
     """-1 where no point is near."""
-    points, labels = apply(job.transform, values), np.full(len(values), -1)
-    if len(usable := np.flatnonzero((abs(points) <= LARGEST_VALUE).all(axis=1))):
-        nearest, distances = nearest_points(job, points[usable])
-        near = distances <= _NEAR * derived.spread(job, derived.at(job, nearest))
-        labels[usable[near]] = job.at("labels", "point_labels", nearest[near])
+    labels, (usable, nearest, distances) = np.full(len(values), -1), _nearest(job, values, groups)
+    near = distances <= _NEAR * derived.spread(job, derived.at(job, nearest))
+    labels[usable[near]] = job.at("labels", "point_labels", nearest[near])
     return labels
 
 
@@ -103,11 +129,11 @@ def _shared(job: Job, tile: int, other: Job) -> tuple[Longs2D, Longs2D]:
     drawn = [np.empty((0, 4), np.int64)]
     dimension = min(each.summary("graph")["dimension"] for each in (job, other))
     step = max(1, _BATCH_VALUES // len(job.transform.origin))
+    groups = key_table.of_tile(job, tile, other)
     for start in range(0, len(sample.ids), step):
         ids, numbers, labels, weights = (field[start : start + step] for field in sample)
-        points = apply(other.transform, job.values_at(ids))
-        usable = (abs(points) <= LARGEST_VALUE).all(axis=1)
-        nearest, distances = nearest_points(other, points[usable])
+        within = None if groups is None else groups[ids - job.tiling.first_id(tile)]
+        usable, nearest, distances = _nearest(other, job.values_at(ids), within)
         spread, level = _surroundings(job, ids[usable], dimension)
         their_spread, their_level = _surroundings(other, nearest, dimension)
         theirs = other.at("labels", "point_labels", nearest)

@@ -18,7 +18,15 @@ import xxhash
 from sktdpc_scale.errors import DamagedStoreError, InputError
 from sktdpc_scale.geometry.kd_tree import column_ranges
 from sktdpc_scale.io import kept as kept_columns
-from sktdpc_scale.io.source import Batch, BlockTooLargeError, Source, check_finite, quoted
+from sktdpc_scale.io.source import (
+    SKIP_ADVICE,
+    Batch,
+    BlockTooLargeError,
+    Key,
+    Source,
+    check_finite,
+    quoted,
+)
 from sktdpc_scale.jit.compile import Floats2D, Longs
 from sktdpc_scale.settings import MAX_TOTAL_WEIGHT, NARROW, Settings
 from sktdpc_scale.store import ledger
@@ -48,13 +56,15 @@ class _Checks(NamedTuple):
     kept_is_text: bool
     kept_numbers: list[bool]  # For each kept column: whether it is also read as numbers.
     passing: bool
+    by: list[Key]
 
 
 def _checks(source: Source, settings: Settings, passing: bool) -> _Checks:
     skip = settings.missing == "skip"
     numeric = {*source.columns, source.weight, source.mass}.difference(source.times)
     kept = source.kept_is_text, [name in numeric for name in source.keep]
-    return _Checks(source.name, source.columns, source.weight, source.mass, skip, *kept, passing)
+    names = source.name, source.columns, source.weight, source.mass
+    return _Checks(*names, skip, *kept, passing, source.by)
 
 
 def run(
@@ -109,7 +119,12 @@ def run(
         summary["times"], summary["dates"] = source.times, source.dates
     if source.index:
         summary["index"] = source.index
-    if source.kept_is_text and source.keep:
+    if source.by:
+        summary["by"] = source.by
+        summary["keys_digest"] = _combine([block["keys_digest"] for block in blocks])
+    if source.is_one_group:
+        summary["is_one_group"] = True
+    if source.kept_is_text and (source.keep or source.by):
         summary["decimal"] = source.decimal
     if source.mass is not None:
         summary["heaviest"] = max(block["heaviest"] for block in blocks)
@@ -199,6 +214,9 @@ def _store_block(
     summary, sample, weights = _store_values(folder, layout, checks, number, batch)
     schema = kept_columns.schema_of(batch.kept, checks.kept_is_text, checks.kept_numbers)
     summary |= {"digest": whole_digest, "points_digest": points_digest, "kept_schema": schema}
+    if checks.by:
+        keys = kept_columns.encode(batch.kept.select([key.place for key in checks.by]))
+        summary["keys_digest"] = xxhash.xxh3_128(keys.data).hexdigest()
     folder.put(name, summary, sample, weights, {"kept": kept})
     return {**summary, "files": lasting}
 
@@ -209,6 +227,8 @@ def _store_values(
     """Returns what the block's record says of them: a summary, a sample and the weights."""
     start = number * layout.slot
     weights = _weights(batch.values, start, checks)
+    if checks.by:
+        weights = _with_keys(weights, batch, start, checks)
     values = np.ascontiguousarray(batch.values[:, : len(checks.columns)])
     block = unskipped(values, start, weights)
     chosen = sample_positions(len(block.rows), sampled_share(layout.slot, values.shape[1]))
@@ -236,6 +256,22 @@ def _store_values(
         )
     summary["heaviest"] = float(masses.max(initial=0))
     return summary, sample, {"weights": weights, "masses": masses}
+
+
+def _with_keys(weights: Longs | None, batch: Batch, start: int, checks: _Checks) -> Longs | None:
+    """The weights, with 0 for a row that lacks a key."""
+    from sktdpc_scale.io import keys
+
+    present = keys.present(keys.from_kept(batch.kept, checks.by))
+    if not (lacking := ~present.all(axis=0) & (True if weights is None else weights > 0)).any():
+        return weights
+    if not checks.skip:
+        name = checks.by[present[:, (row := int(lacking.argmax()))].argmin()].name
+        raise InputError(
+            f"{checks.name}, row {start + row}, column {quoted(name)}: the key is missing.\n"
+            f"{SKIP_ADVICE}"
+        )
+    return np.where(lacking, 0, 1 if weights is None else weights)
 
 
 def _narrowest(values: Floats2D) -> Array:

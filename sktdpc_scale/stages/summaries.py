@@ -1,17 +1,22 @@
 """Summaries: statistics of kept columns for each cluster, and its center's kept values.
 
-Reads the labels and the kept columns, a block at a time. Writes the record `table`.
+Reads the labels and the kept columns, a block at a time. Writes a record `table` for each part
+of the table of clusters.
 """
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
+from sktdpc_scale.cutting import table
 from sktdpc_scale.io import kept
 from sktdpc_scale.io.columns import find
 from sktdpc_scale.io.text.splitting import BLANKS
 from sktdpc_scale.settings import Settings
-from sktdpc_scale.store.schema import Empty
-from sktdpc_scale.tiling.blocks import kept_at, read_kept
+from sktdpc_scale.store.schema import Summarized
+from sktdpc_scale.tiling.blocks import read_kept
 from sktdpc_scale.tiling.job import Job, Stage
 
 _HEAD_ROWS = 1000
@@ -24,9 +29,7 @@ def wanted(summarize: tuple[str, ...], names: list[str]) -> list[tuple[str, str]
     return list(dict.fromkeys((names[find(source, names, name)], what) for name, what in pairs))
 
 
-def run(stage: Stage, settings: Settings) -> Empty:
-    import pyarrow as pa
-
+def run(stage: Stage, settings: Settings) -> Summarized:
     from sktdpc_scale.io import statistics
 
     job, content = stage.job, stage.job.summary("ingest")
@@ -35,20 +38,9 @@ def run(stage: Stage, settings: Settings) -> Empty:
     for name in dict(pairs):
         head, asked = _first_values(job, name), {s for n, s in pairs if n == name}
         readings.append(statistics.reading_of(name, head, decimal, asked, _all_values(job, name)))
-    blocks, tables = range(len(content["used"])), {}
-    stage.map("block", _block, [(block, readings) for block in blocks])
-    for index, reading in enumerate(readings):
-        held: list[Any] = []
-        for block in blocks:
-            held.append(kept.decode(stage.folder.scratch.get(f"block/{block}", index)["table"]))
-            if sum(map(len, held[1:])) > len(held[0]):
-                held = [statistics.pooled(held)]
-        tables[reading.name] = statistics.pooled(held)
-    centers = job["labels"].get("clusters")["center_row"]
-    columns = {f"{n}_{s}": statistics.finished(tables[n], len(centers), s) for n, s in pairs}
-    records = pa.table(columns), kept_at(job, centers)
-    stage.folder.put("table", *({"table": kept.encode(table)} for table in records))
-    return {}
+    stage.map("block", _block, [(block, readings) for block in range(len(content["used"]))])
+    schemas = stage.map("part", _part, [(number, pairs) for number in table.parts(job)])
+    return {"schema": kept.common_schema(schemas)} if len(schemas) > 1 else {}
 
 
 def _all_values(job: Job, name: str) -> Iterator[list[str]]:
@@ -73,11 +65,44 @@ def _first_values(job: Job, name: str) -> Any:
 
 
 def _block(job: Job, block: int, readings: list[Any]) -> None:
+    """Leaves, for each part, a table for each reading and then one of the centers' rows."""
     from sktdpc_scale.io import statistics
 
-    table, labels = read_kept(job, block, typed=True), job["labels"].read("labels", block)
-    records = []
+    rows, labels = read_kept(job, block, typed=True), job["labels"].read("labels", block)
+    start, found = block * job.row_layout.slot, []
     for reading in readings:
-        column = statistics.values_of(reading, table[reading.name], block * job.row_layout.slot)
-        records.append({"table": kept.encode(statistics.partial(labels, column, reading.is_added))})
+        column = statistics.values_of(reading, rows[reading.name], start)
+        found.append(statistics.partial(labels, column, reading.is_added).sort_by("label"))
+    seen = np.unique(labels[labels >= 0])
+    centers = table.at(job, "center_row", seen) - start
+    is_here = (centers >= 0) & (centers < len(labels))
+    found.append(rows.take(centers[is_here]).add_column(0, "", [seen[is_here]]))
+    records: list[dict[str, Any]] = [{} for _ in table.parts(job)]
+    for index, each in enumerate(found):
+        spans = itertools.pairwise(np.searchsorted(np.asarray(each[0]), table.firsts(job)))
+        for record, (a, b) in zip(records, spans, strict=True):
+            record[str(index)] = kept.encode(each[a:b] if a < b or not block else None)
     job["summaries"].scratch.put(f"block/{block}", *records)
+
+
+def _part(job: Job, number: int, pairs: list[tuple[str, str]]) -> str:
+    """Returns the schema of its statistics."""
+    import pyarrow as pa
+
+    from sktdpc_scale.io import statistics
+
+    names, labels = list(dict(pairs)), range(*table.firsts(job)[number : number + 2])
+    held: list[list[Any]] = [[] for _ in range(len(names) + 1)]
+    for block in range(len(job.summary("ingest")["used"])):
+        record = job["summaries"].scratch.get(f"block/{block}", number)
+        for index, some in enumerate(held):
+            some += [kept.decode(data) for data in [record[str(index)]] if len(data)]
+            if index < len(names) and sum(map(len, some[1:])) > len(some[0]):
+                some[:] = [statistics.pooled(some)]
+    pooled = dict(zip(names, map(statistics.pooled, held), strict=False))
+    columns = pa.table({f"{n}_{s}": statistics.finished(pooled[n], labels, s) for n, s in pairs})
+    centers = pa.concat_tables(held[-1])
+    centers = centers.take(np.argsort(np.asarray(centers[0]))).remove_column(0)
+    records = ({"table": kept.encode(each)} for each in (columns, centers))
+    job["summaries"].put(table.part_name("table", number), *records)
+    return kept.schema_of(columns, False)

@@ -6,6 +6,9 @@ map that `unshuffle` follows back. Of wide rows it writes the `values`, and `poi
 The shuffle has levels. A *bucket* that is too large for a tile gets splits from a sample; each
 task then sorts some of the bucket's entries into one *run* file, with a segment for each child.
 Few children keep the reads linear in the tiles, and a child that is still too large is split again.
+
+Under `by`, a point's group is its first coordinate in the shuffle. A bucket is split between its
+groups until it has only one, and the tiles also get each point's `ranks`: its row in its group.
 """
 
 import itertools
@@ -22,7 +25,7 @@ from sktdpc_scale.search.approximate import cells, probing
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.folder import Array, Layout, Record
 from sktdpc_scale.store.schema import Tiled
-from sktdpc_scale.tiling import partition
+from sktdpc_scale.tiling import groups, partition
 from sktdpc_scale.tiling.blocks import (
     is_wide,
     mass_parts,
@@ -62,6 +65,7 @@ class _Load(NamedTuple):
 class _Bucket(NamedTuple):
     path: tuple[int, ...]
     pieces: list[_Piece]
+    groups: tuple[float, float] = (0, 1)  # The first that it may have, and the end.
 
     @property
     def size(self) -> int:
@@ -72,8 +76,9 @@ def run(stage: Stage, settings: Settings) -> Tiled:
     job, tile_size = stage.job, settings.tile_size
     assert tile_size is not None
     blocks = [_Piece(_BLOCKS, i, 0, int(n)) for i, n in enumerate(job.summary("ingest")["used"])]
-    buckets, tiles, links = [_Bucket((), blocks)], list[_Bucket](), list[tuple[int, ...]]()
-    level = 0
+    n_keys = int(job.summary("keys")["firsts"][-1]) if job.is_grouped else 1
+    buckets, tiles = [_Bucket((), blocks, (0, n_keys))], list[_Bucket]()
+    links, level = list[tuple[int, ...]](), 0
     while buckets:
         children = _split(stage, level, buckets, tile_size, links)
         tiles += [child for child in children if child.size <= tile_size]
@@ -98,14 +103,21 @@ def run(stage: Stage, settings: Settings) -> Tiled:
         runs = stage.folder.scratch.get_each((f"runs/{number}", 0) for number in range(len(tiles)))
         tiled["runs"] = np.concatenate([record["runs"] for record in runs])
         tiled["vector_chunk"] = vectors.chunk
-    if is_wide(job):
+    if _stored(job) != ["points"]:
         tiled["stored"] = _stored(job)
     if "heaviest" in job.summary("ingest"):
         tiled["has_masses"] = True
+    if job.is_grouped:
+        firsts, counts, weights = np.array([tile["groups"] for tile in sorted_tiles]).T.copy()
+        tiled["first_groups"] = firsts
+        tiled["n_groups"] = int(counts.sum() - (np.diff(firsts) == 0).sum())
+        groups.describe_large(stage.folder, job.summary("ingest"), tiled, weights)
     return tiled
 
 
 def _stored(job: Job) -> list[str]:
+    if job.is_grouped and not job.transform.is_identity:  # A span's rows lie in every block.
+        return ["values", "points"]
     if not is_wide(job):
         return ["points"]
     return ["values", "points"] if len(job.transform.mean) else ["values"]
@@ -114,22 +126,28 @@ def _stored(job: Job) -> list[str]:
 def _split(
     stage: Stage, level: int, buckets: list[_Bucket], tile_size: int, links: list[tuple[int, ...]]
 ) -> list[_Bucket]:
-    wanted = [(bucket.pieces, _children(bucket.size, tile_size)) for bucket in buckets]
+    wanted = [
+        (b.pieces, _children(b.size, tile_size), b.groups[1] - b.groups[0] > 1) for b in buckets
+    ]
     splits = stage.map(f"splits{level}", _choose_splits, wanted)
     most = stage.job.row_layout.slot
-    runs = [
-        (b, group) for b, bucket in enumerate(buckets) for group in _groups(bucket.pieces, most)
-    ]
-    items = [(level, number, group, splits[b], tile_size) for number, (b, group) in enumerate(runs)]
-    children: dict[tuple[int, ...], list[_Piece]] = {}
+    runs = [(b, some) for b, bucket in enumerate(buckets) for some in _shares(bucket.pieces, most)]
+    items = [(level, number, some, splits[b], tile_size) for number, (b, some) in enumerate(runs)]
+    children: dict[tuple[int, int], list[_Piece]] = {}
     for number, sizes in enumerate(stage.map(f"route{level}", _route, items)):
-        b, group = runs[number]
-        links += _links(group, level, number)
+        b, some = runs[number]
+        links += _links(some, level, number)
         for segment, size in enumerate(sizes):
             if size:
-                piece = _Piece(level, number, segment, size)
-                children.setdefault((*buckets[b].path, segment), []).append(piece)
-    return [_Bucket(*child) for child in sorted(children.items())]
+                children.setdefault((b, segment), []).append(_Piece(level, number, segment, size))
+
+    def child(b: int, segment: int) -> _Bucket:
+        path, _, (first, end) = buckets[b]
+        if bounds := splits[b].get("bounds"):
+            first, end = [first, *bounds, end][segment : segment + 2]
+        return _Bucket((*path, segment), children[b, segment], (first, end))
+
+    return [child(*each) for each in sorted(children)]
 
 
 def _children(size: int, tile_size: int) -> int:
@@ -139,24 +157,24 @@ def _children(size: int, tile_size: int) -> int:
     return math.ceil(tiles ** (1 / math.ceil(math.log(tiles, _MOST_CHILDREN))))
 
 
-def _groups(pieces: list[_Piece], most: int) -> list[list[_Piece]]:
-    """The pieces for each task. A block is alone in its group, so that its run has its number."""
-    groups: list[list[_Piece]] = []
+def _shares(pieces: list[_Piece], most: int) -> list[list[_Piece]]:
+    """The pieces for each task. A block is alone in its share, so that its run has its number."""
+    shares: list[list[_Piece]] = []
     total = 0
     for piece in pieces:
-        if not groups or piece.level == _BLOCKS or total + piece.size > most:
-            groups.append([])
+        if not shares or piece.level == _BLOCKS or total + piece.size > most:
+            shares.append([])
             total = 0
-        groups[-1].append(piece)
+        shares[-1].append(piece)
         total += piece.size
-    return groups
+    return shares
 
 
 def _links(pieces: list[_Piece], level: int, number: int) -> list[tuple[int, ...]]:
     return [(*p[:3], level, number, place) for place, p in enumerate(pieces) if p.level != _BLOCKS]
 
 
-def _choose_splits(job: Job, pieces: list[_Piece], children: int) -> Record:
+def _choose_splits(job: Job, pieces: list[_Piece], children: int, by_group: bool) -> Record:
     """Also whether the sample has `copies`. If not, they are few, and are left to the tiles."""
     if children == 1:
         return {"splits": [[], [], []], "copies": False}
@@ -175,20 +193,32 @@ def _choose_splits(job: Job, pieces: list[_Piece], children: int) -> Record:
             return job["tile"].scratch.get(name, 2 * piece.segment + 1)["points"][:share].copy()
         sample = read_sample(job, piece.run)
         values, rows = sample["values"][:share], sample["rows"][:share]
-        return _of_rows(job, values, rows, rows).entries.points
+        return _of_rows(job, piece.run, values, rows, rows).entries.points
 
     points = np.concatenate(list(job["tile"].backend.each(sample_of, zip(pieces, strict=True))))
     # Copies take no room in a tile, so they get no say in the splits.
     distinct, _ = partition.collapse(Entries(points, *np.zeros((2, len(points)), np.int64)))
     children = max(2, math.ceil(children * len(distinct.rows) / len(points)))
-    splits = [field.tolist() for field in partition.choose_splits(distinct.points, children)]
-    return {"splits": splits, "copies": len(distinct.rows) < max(2, len(points))}
+    bounds = groups.bounds_between(distinct.points[:, 0], children) if by_group else []
+    splits = (
+        partition.splits_at(bounds)
+        if bounds
+        else partition.choose_splits(distinct.points, children)
+    )
+    has_copies = len(distinct.rows) < max(2, len(points))
+    return {"splits": [field.tolist() for field in splits], "copies": has_copies, "bounds": bounds}
 
 
-def _of_rows(job: Job, values: Floats2D, rows: Longs, weights: Longs) -> _Load:
+def _by_key(job: Job, name: str, block: int, rows: Longs) -> Longs:
+    return job["keys"].read(name, block)[rows - block * job.row_layout.slot]
+
+
+def _of_rows(job: Job, block: int, values: Floats2D, rows: Longs, weights: Longs) -> _Load:
     points, carried = to_points(job.transform, values, rows), {}
-    if is_wide(job):
-        carried["values"] = values.astype(job.summary("ingest")["passing"])
+    if "values" in _stored(job):
+        carried["values"] = values.astype(job.summary("ingest").get("passing", float))
+    if job.is_grouped:
+        points = np.column_stack([_by_key(job, "group", block, rows), points])
     if "cells" in job.folders:
         if "points" in _stored(job):
             carried["points"] = points
@@ -198,9 +228,16 @@ def _of_rows(job: Job, values: Floats2D, rows: Longs, weights: Longs) -> _Load:
 
 def _read(job: Job, pieces: list[_Piece]) -> _Load:
     if pieces[0].level == _BLOCKS:
-        load = _of_rows(job, *read_block(job, pieces[0].run))
+        block = pieces[0].run
+        (_, rows, counts), carried = load = _of_rows(job, block, *read_block(job, block))
+        if job.is_grouped:
+            narrow = np.min_scalar_type(job.summary("ingest")["n_rows"])
+            carried["ranks"] = _by_key(job, "rank", block, rows).astype(narrow)
         if "heaviest" in job.summary("ingest"):
-            load.carried["masses"] = read_masses(job, pieces[0].run) * load.entries.counts
+            masses = (
+                _by_key(job, "mass", block, rows) if job.is_grouped else read_masses(job, block)
+            )
+            carried["masses"] = masses * counts
         return load
     addresses = ((node_name(piece.level, piece.run), 2 * piece.segment) for piece in pieces)
     records = list(job["tile"].scratch.get_each(addresses))
@@ -283,9 +320,18 @@ def _sort(job: Job, number: int, pieces: list[_Piece], layout: Layout, vectors: 
     """Returns the tile's size and box."""
     (load, went), folder = _distinct(_read(job, pieces)), job["tile"]
     points, by_cell = load.entries.points, "cells" in job.folders
-    order = np.argsort(points[:, 0]) if by_cell else kd_order(points).astype(np.intp)
+    summary: Record = {"size": len(points), "lo": [], "hi": []}
+    if job.is_grouped:
+        load = load._replace(entries=load.entries._replace(points=points[:, 1:].copy()))
+        order, members = groups.sorted_by_group(
+            points[:, 0], load.entries.points, load.entries.counts
+        )
+        folder.put(f"groups/{number}", members._asdict(), squeeze=True)
+        summary["groups"] = int(members.groups[0]), len(members.groups), int(members.weights.sum())
+    else:
+        order = np.argsort(points[:, 0]) if by_cell else kd_order(points).astype(np.intp)
     _note(job, node_name(TILES, number), pieces, places=_followed(partition.inverse(order), went))
-    arrays, summary = _arrays(job, load, order), {"size": len(order), "lo": [], "hi": []}
+    arrays = _arrays(job, load, order)
     if by_cell:
         cell = arrays.pop("keys")[:, 0].astype(np.int64)
         runs = probing.runs_of(cell, number * layout.slot, len(job.metric.period))
@@ -298,7 +344,8 @@ def _sort(job: Job, number: int, pieces: list[_Piece], layout: Layout, vectors: 
     if "masses" in arrays:
         arrays["masses"] = arrays["masses"] / (arrays["counts"] * mass_parts(job))
     narrow = np.min_scalar_type(job.summary("ingest")["n_rows"])
-    folder.write("rows", number, arrays.pop("rows"), layout, narrow)
+    for name in ("rows", "ranks")[: 1 + job.is_grouped]:
+        folder.write(name, number, arrays.pop(name).astype(np.int64, copy=False), layout, narrow)
     folder.write("counts", number, arrays.pop("counts"), layout.coarse)
     for name, array in arrays.items():
         folder.write(name, number, array, vectors if array.ndim == 2 else layout)

@@ -95,7 +95,7 @@ def folder_path(
 
     `settings` has all of them and the `rule`, and `path_for` turns a key into a path.
     """
-    if run.format >= 4 or basis.stage == "ids":
+    if run.format >= 4 or basis.stage == "ids" or settings["by"] or "by" in basis.facts:
         return None
     values, covered = settings | basis.stages | basis.facts, set()
 

@@ -24,6 +24,9 @@ class Ingested(TypedDict):
     times: NotRequired[list[str]]  # Columns that count seconds.
     dates: NotRequired[list[str]]  # Those of them that count from 1970.
     index: NotRequired[list[str | None]]  # Of a data frame. Its levels follow the kept columns.
+    by: NotRequired[list[Any]]  # An `io.source.Key` for each column of keys.
+    keys_digest: NotRequired[str]
+    is_one_group: NotRequired[bool]  # Whether the rows are one group of a run with `by`.
     decimal: NotRequired[str]  # The decimal mark in kept text.
     heaviest: NotRequired[float]  # If the rows have masses.
     passing: NotRequired[str]  # If the values only pass through: the type that holds them exactly.
@@ -41,6 +44,11 @@ class Transformed(TypedDict):
     factor: NotRequired[_Array]
 
 
+class Keyed(TypedDict):
+    firsts: _Array  # The first group in each part of the table of keys, and the end.
+    readings: list[Any]  # An `io.keys.Reading` for each column.
+
+
 class Celled(TypedDict):
     n_cells: int
 
@@ -55,13 +63,16 @@ class Tiled(TypedDict):
     has_masses: NotRequired[bool]
     is_single: NotRequired[bool]  # Whether each point is one row.
     runs: NotRequired[_Array]  # In the order of cells: a cell, the id of a point, and a length.
+    first_groups: NotRequired[_Array]  # Under `by`, of each tile.
+    n_groups: NotRequired[int]  # That have a point.
+    weight: NotRequired[int]  # Only for the tiles of a large group.
 
 
 class Graphed(TypedDict):
     k: int
     width: int  # Neighbours in a list, which is less than k if the points are few.
-    peaks: _Array  # The highest rho of each tile.
-    densest: int  # An id.
+    peaks: NotRequired[_Array]  # The highest rho of each tile. Not under `by`.
+    densest: NotRequired[int]  # An id. Not under `by`.
     dimension: float
     kind: NotRequired[str]  # "approximate", "given", or "alone" with no vectors. Default: exact.
     probes: NotRequired[int]
@@ -76,12 +87,12 @@ class Parented(TypedDict):
     farthest: NotRequired[float]  # The densest point's delta.
 
 
-class Merged(TypedDict):
+class Merged(TypedDict, total=False):  # Empty under `by`.
     n_basins: int
     specks: bool  # Whether an end of the tree may have too few rows to be a cluster.
     layout: tuple[int, int]  # Of the arrays by basin.
-    derived: NotRequired[list[str]]
-    origin: NotRequired[float]  # The log density at level 0.
+    derived: list[str]
+    origin: float  # The log density at level 0.
 
 
 class Empty(TypedDict):
@@ -95,11 +106,17 @@ class Centered(TypedDict, total=False):
 class Labelled(TypedDict):
     n_clusters: int
     n_noise: int
+    firsts: NotRequired[_Array]  # Under `by`, the first label in each part of the table.
+
+
+class Summarized(TypedDict, total=False):
+    schema: str  # Under `by`: types that hold the statistics of every part.
 
 
 class Identified(TypedDict):
     next_id: int  # The lowest that has never been used.
     n_ended: NotRequired[int]  # In this step, without the changes that were still owed.
+    n_absent: NotRequired[int]  # Earlier clusters of groups that are gone. Not in `n_ended`.
     n_homes: NotRequired[int]
 
 
@@ -120,21 +137,23 @@ def _by(by: Literal["row", "point", "basin"], **dtypes: str) -> dict[str, Column
 SCHEMAS = {
     "ingest": Schema(Ingested, _by("row", values="float64")),
     "transform": Schema(Transformed, {}),
+    "keys": Schema(Keyed, _by("row", group="int64", rank="int64", mass="int64")),
     "cells": Schema(Celled, {}),
     "tile": Schema(
         Tiled,
-        _by("point", points="float64", values="any", rows="any", counts="int64", masses="float64"),
+        _by("point", points="float64", values="any", rows="any", counts="int64", masses="float64")
+        | _by("point", ranks="any"),
     ),
     "graph": Schema(
         Graphed,
         _by("point", neighbors="int32", codes="uint8", rho="float64", spread_rest="any")
         | _by("point", mass="int64", flatness="uint16", load="float64")
-        | _by("point", distances="float64", radius="float64"),
+        | _by("point", distances="float64", radius="float64", spread="float64"),
     ),
     "parents": Schema(Parented, _by("point", parent="int64", parent_row="int64", delta="float64")),
     "basins": Schema(
         Merged,
-        _by("point", smooth="int32", basin="int64", apart="int8")
+        _by("point", level="int32", smooth="int32", basin="int64", apart="int8")
         | _by("basin", into="int64", prominence="float64"),
     ),
     "export": Schema(Empty, _by("row", rho="float64", delta="float64", parent="int64")),
@@ -142,7 +161,7 @@ SCHEMAS = {
     "background": Schema(Empty, _by("point", noise="int8", floor="int32")),
     "pieces": Schema(Empty, _by("point", root="int64")),
     "labels": Schema(Labelled, _by("point", point_labels="int32") | _by("row", labels="int64")),
-    "summaries": Schema(Empty, {}),
+    "summaries": Schema(Summarized, {}),
     "ids": Schema(Identified, {}),
 }
 # The stage of each array that a result gives in input order.

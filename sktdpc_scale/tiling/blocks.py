@@ -85,11 +85,18 @@ def read_weights(job: Job, number: int) -> Longs | None:
     return weights
 
 
+def real_masses(job: Job, number: int) -> Floats:
+    """Of the rows that are not skipped."""
+    return np.asarray(job["ingest"].get(f"block/{number}", _WEIGHTS)["masses"])
+
+
 def read_masses(job: Job, number: int) -> Longs:
-    """Of the rows that are not skipped, in whole parts of the heaviest, so that sums are exact."""
-    masses = job["ingest"].get(f"block/{number}", _WEIGHTS)["masses"]
-    parts = np.rint(masses / job.summary("ingest")["heaviest"] * mass_parts(job))
-    return parts.astype(np.int64).clip(1)
+    """As whole parts of the heaviest, so that sums are exact."""
+    return in_parts(job, real_masses(job, number) / job.summary("ingest")["heaviest"])
+
+
+def in_parts(job: Job, shares: Floats) -> Longs:
+    return np.rint(shares * mass_parts(job)).astype(np.int64).clip(1)
 
 
 def mass_parts(job: Job) -> int:
@@ -108,7 +115,7 @@ def sample_in(folder: Folder, passing: bool, number: int) -> Record:
 
 
 def read_carried(job: Job, number: int, typed: bool) -> Any:
-    """A block's kept columns and then its index, as an Arrow table, or None.
+    """A block's kept columns, any other keys, and its index, as an Arrow table, or None.
 
     Text stays as it was unless `typed`.
     """
@@ -119,7 +126,7 @@ def read_carried(job: Job, number: int, typed: bool) -> Any:
 
 
 def read_kept(job: Job, number: int, typed: bool) -> Any:
-    """As `read_carried`, without the index."""
+    """As `read_carried`, with only the columns that the user keeps."""
     count = len(job.summary("ingest")["keep"])
     return read_carried(job, number, typed).select(range(count)) if count else None
 

@@ -96,6 +96,8 @@ class Job:
     @overload
     def summary(self, stage: Literal["transform"]) -> schema.Transformed: ...
     @overload
+    def summary(self, stage: Literal["keys"]) -> schema.Keyed: ...
+    @overload
     def summary(self, stage: Literal["cells"]) -> schema.Celled: ...
     @overload
     def summary(self, stage: Literal["tile"]) -> schema.Tiled: ...
@@ -109,6 +111,8 @@ class Job:
     def summary(self, stage: Literal["centers"]) -> schema.Centered: ...
     @overload
     def summary(self, stage: Literal["labels"]) -> schema.Labelled: ...
+    @overload
+    def summary(self, stage: Literal["summaries"]) -> schema.Summarized: ...
     @overload
     def summary(self, stage: Literal["ids"]) -> schema.Identified: ...
     def summary(self, stage: str) -> Mapping[str, Any]:
@@ -173,6 +177,20 @@ class Job:
 
     def counts_at(self, ids: Array) -> Longs:
         return np.ones(len(ids), np.int64) if self.is_single else self.at("tile", "counts", ids)
+
+    @property
+    def is_grouped(self) -> bool:
+        return "keys" in self.folders
+
+    @property
+    def is_one_group(self) -> bool:
+        """Whether the rows are one group of a run with `by`."""
+        return self.summary("ingest").get("is_one_group", False)
+
+    @property
+    def is_inner(self) -> bool:
+        """Whether it lies within that run, as `groups.job_of_group` gives it."""
+        return "weight" in self.summary("tile")
 
     @property
     def has_masses(self) -> bool:

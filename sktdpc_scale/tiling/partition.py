@@ -6,6 +6,7 @@ import numpy as np
 
 from sktdpc_scale.jit.compile import (
     Bytes,
+    Flags,
     Floats,
     Floats2D,
     Ints,
@@ -15,6 +16,8 @@ from sktdpc_scale.jit.compile import (
     inline,
     kernel,
 )
+
+_TREELESS_VALUES = 1000
 
 
 class Entries(NamedTuple):
@@ -156,6 +159,27 @@ def choose_splits(sample: Floats2D, segments: int) -> Splits:
     return as_splits(*([node[field] for node in nodes] for field in range(3)))
 
 
+def splits_at(thresholds: list[float]) -> Splits:
+    """Cuts of the first column, with the segments in rising order."""
+    nodes: list[tuple[float, list[int]]] = []
+
+    def divide(start: int, stop: int) -> int:
+        if start == stop:
+            return ~start
+        node, middle = len(nodes), (start + stop) // 2
+        nodes.append((thresholds[middle], []))
+        nodes[node][1].extend([divide(start, middle), divide(middle + 1, stop)])
+        return node
+
+    divide(0, len(thresholds))
+    return as_splits([0] * len(nodes), *([node[field] for node in nodes] for field in range(2)))
+
+
+def gets_a_tree(n_points: Longs, columns: int) -> Flags:
+    """Whether a group is worth a k-d tree, or else has each pair of its points measured."""
+    return n_points > max(64, _TREELESS_VALUES // columns)
+
+
 def as_splits(columns: object, thresholds: object, children: object) -> Splits:
     pairs = np.array(children, np.int64).reshape(-1, 2)
     return Splits(np.array(columns, np.int64), np.array(thresholds, np.float64), pairs)
@@ -203,6 +227,21 @@ def places_by(segments: Bytes, ends: Longs | None = None) -> Longs:
     places = np.empty(len(segments), np.int64)
     _place(segments, np.zeros(256, np.int64) if ends is None else ends, places)
     return places
+
+
+@kernel
+def _count_on(codes: Ints, seen: Longs, out: Longs) -> None:
+    for i, code in enumerate(codes):
+        if code >= 0:
+            out[i] = seen[code]
+            seen[code] += 1
+
+
+def count_on(codes: Ints, before: Longs) -> Longs:
+    """Each entry's number among those of its code, from `before`. The code -1 gets -1."""
+    out = np.full(len(codes), -1)
+    _count_on(codes, before.copy(), out)
+    return out
 
 
 @kernel

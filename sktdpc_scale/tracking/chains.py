@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sktdpc_scale.cutting import table
 from sktdpc_scale.errors import DamagedStoreError, InputError
 from sktdpc_scale.io.source import listed
 from sktdpc_scale.settings import Settings
@@ -23,6 +24,7 @@ from sktdpc_scale.tracking.stored_ids import Followed, changes_of, has_time
 
 _FEWEST_ROWS = 0.1  # Of the earlier result's.
 _FEWEST_IDS = 5  # With fewer, a large share may end by chance.
+_MOST_IDS = 1_000_000  # Under `by`.
 _START_ANEW = "--follow none ends the old ids and starts new ones"
 
 
@@ -112,7 +114,7 @@ def _mark(path: str) -> str:
 
 
 def check_alike(earlier: Earlier | None, columns: list[str], about: dict[str, Any]) -> None:
-    """`about` has the new `metric`, `scale` and `crs`."""
+    """`about` has the new `metric`, `scale` and `crs`, and the names in `by`."""
     if not (earlier and earlier.job and earlier.entry) or earlier.ends:
         return
     try:
@@ -135,6 +137,14 @@ def check_alike(earlier: Earlier | None, columns: list[str], about: dict[str, An
             f"this one {listed(columns)} under {units[1]}. They must be alike: see --metric "
             f"and --columns. Or else {_START_ANEW}."
         )
+    was, now = (
+        [n.casefold() for n in each.get("by") or ()] for each in (earlier.entry.source, about)
+    )
+    if len(was) != len(now) or any(a != b and a in now for a, b in zip(was, now, strict=True)):
+        raise InputError(
+            f"The result to follow is grouped by {listed(was) or 'nothing'}, and this one by "
+            f"{listed(now) or 'nothing'}. They must be alike: see --by. Or else {_START_ANEW}."
+        )
     if (crs := earlier.entry.source.get("crs")) and about.get("crs"):
         from sktdpc_scale.io.formats.point_geometry import check_same_crs
 
@@ -154,7 +164,8 @@ def check_turnover(earlier: Earlier | None, job: Job, settings: Settings) -> Non
     """Refuse new input on which too many ids end. With a time among the columns, they all may."""
     if not (earlier and (old := _guarded(earlier, job, settings))) or has_time(job):
         return
-    before, ended = old.summary("labels")["n_clusters"], job.summary("ids").get("n_ended", 0)
+    ended, absent = (job.summary("ids").get("n_ended", 0), job.summary("ids").get("n_absent", 0))
+    before = old.summary("labels")["n_clusters"] - absent
     merged = (changes_of(old).event == MERGED).sum()  # They live on in the others.
     if before + merged >= _FEWEST_IDS and ended > settings.max_turnover * before:
         whose = f" of the cut {earlier.cut!r}" if earlier.cut else ""
@@ -168,7 +179,8 @@ def _guarded(earlier: Earlier | None, job: Job, settings: Settings) -> Job | Non
     """The earlier result, if the input is new and has to be like it."""
     if not (earlier and earlier.job) or earlier.ends or settings.max_turnover == 1:
         return None
-    digests = {each.summary("ingest")["points_digest"] for each in (earlier.job, job)}
+    contents = (each.summary("ingest") for each in (earlier.job, job))
+    digests = {(each["points_digest"], each.get("keys_digest")) for each in contents}
     return earlier.job if len(digests) > 1 else None
 
 
@@ -188,6 +200,7 @@ def with_ids(
 ) -> tuple[Job, Chain]:
     """The job with the stage `ids`, built unless the store has it, and its place in the chain."""
     replaced, entry, old = earlier.replaced, earlier.entry, earlier.job
+    table.check_count(job, "follow", _MOST_IDS)
     to_file = settings.changes is not None or bool(replaced and replaced.chain.goes_to_file)
     if replaced and "ids" in replaced.stages and earlier.origin in (None, replaced.chain.origin):
         held = job_of(job["labels"].backend, replaced.stages)
@@ -198,7 +211,7 @@ def with_ids(
         next_id = earlier.next_id
         try:
             if old and "ids" not in old.folders:  # Its labels are its ids.
-                next_id = max(next_id, len(old["labels"].get("clusters")["size"]))
+                next_id = max(next_id, len(table.sizes(old)))
             elif old and (found := faults(old["ids"]) or faults(old["labels"])):
                 raise DamagedStoreError(found[0])
         except DamagedStoreError:
@@ -217,7 +230,7 @@ def _has_same_clusters(old: Job, new: Job) -> bool:
     """As after the same command, or one that only asks for other outputs or tiles."""
     with contextlib.suppress(DamagedStoreError):
         if old["labels"].path.split("/")[0] == new["labels"].path.split("/")[0]:
-            a, b = (each["labels"].get("clusters") for each in (old, new))
+            a, b = (table.whole(each, "center_row", "size") for each in (old, new))
             return all(np.array_equal(a[name], b[name]) for name in ("center_row", "size"))
     return False
 

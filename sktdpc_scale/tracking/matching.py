@@ -28,6 +28,17 @@ class Changes(NamedTuple):
     size: Longs
 
 
+class Groups(NamedTuple):
+    """Under `by`, a number for the group of each old and each new cluster. Without it, all 0."""
+
+    old: Longs
+    new: Longs
+
+    def sums(self, groups: Longs, values: Floats | Longs) -> Floats:
+        end = max(self.old.max(initial=0), self.new.max(initial=0)) + 1
+        return np.bincount(groups, values, end).astype(float)
+
+
 def _main_partners(own: Longs, others: Longs, rows: Floats, needed: Floats) -> Longs:
     """For each cluster, the other that it shares the most with; -1 if it shares too little."""
     partners, order = np.full(len(needed), -1), np.lexsort((-others, rows))
@@ -64,19 +75,27 @@ def pair_up(overlaps: Overlaps, before: Longs, sizes: Longs, parts: Floats, home
 
 
 def parts_after(
-    overlaps: Overlaps, heirs: Longs, parts: Floats, before: Longs, sizes: Longs
+    overlaps: Overlaps, heirs: Longs, parts: Floats, before: Longs, sizes: Longs, groups: Groups
 ) -> Floats:
     """For each new cluster, the share of it that its id first named; 1 where that is most."""
     old, new, rows = (field[heirs[overlaps.new] == overlaps.old] for field in overlaps)
-    # As shares of all rows, so that it does not matter how many each result has.
-    own = np.minimum(rows / overlaps.rows.sum(), parts[old] * before[old] / before.sum())
+    # As shares of a group's rows, so that it does not matter how many each result has.
+    totals = (groups.new[overlaps.new], overlaps.rows), (groups.old, before), (groups.new, sizes)
+    shared, had, has = (groups.sums(*each)[groups.new[new]] for each in totals)
+    own = np.minimum(rows / shared, parts[old] * before[old] / had)
     after = np.ones(len(heirs))
-    after[new] = own / (sizes[new] / sizes.sum())
+    after[new] = own / (sizes[new] / has)
     return np.where(after < _MOSTLY, after, 1.0)
 
 
 def match(
-    overlaps: Overlaps, heirs: Longs, old_ids: Longs, next_id: int, before: Longs, sizes: Longs
+    overlaps: Overlaps,
+    heirs: Longs,
+    old_ids: Longs,
+    next_id: int,
+    before: Longs,
+    sizes: Longs,
+    groups: Groups,
 ) -> tuple[Longs, Changes]:
     """The id of each new label, and what became of every id."""
     old, new, rows = overlaps
@@ -84,9 +103,10 @@ def match(
     fresh, gone = heirs < 0, np.flatnonzero(~taken)
     ids[fresh] = next_id + np.arange(fresh.sum())
     # Where one input has more rows all over, its clusters cannot share all of theirs.
-    growth = sizes[~fresh].sum() / before[taken].sum() if taken.any() else 1
-    origins = _main_partners(new, old, rows, _THERE * sizes / max(1, growth))
-    fates = _main_partners(old, new, rows, _THERE * before * min(1, growth))[gone]
+    has, had = groups.sums(groups.new, sizes * ~fresh), groups.sums(groups.old, before * taken)
+    growth = np.divide(has, had, out=np.ones(len(had)), where=had > 0)
+    origins = _main_partners(new, old, rows, _THERE * sizes / growth[groups.new].clip(min=1))
+    fates = _main_partners(old, new, rows, _THERE * before * growth[groups.old].clip(max=1))[gone]
     events = np.where(fresh, np.where(origins < 0, BORN, SPLIT), CONTINUED)
     others = np.where(fresh, np.append(old_ids, -1)[origins], -1)
     present = Changes(ids, events, others, np.append(before, 0)[heirs], sizes)
@@ -105,7 +125,8 @@ def unmatched(
 ) -> tuple[Longs, Changes]:
     """Every new id is born, and every old one ends."""
     nothing = Overlaps(_NONE, _NONE, np.empty(0))
-    return match(nothing, np.full(len(sizes), -1), old_ids, next_id, before, sizes)
+    one = Groups(np.zeros_like(before), np.zeros_like(sizes))
+    return match(nothing, np.full(len(sizes), -1), old_ids, next_id, before, sizes, one)
 
 
 def in_one_step(first: Changes, second: Changes) -> Changes:

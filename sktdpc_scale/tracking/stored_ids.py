@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sktdpc_scale.cutting import table
 from sktdpc_scale.io.roles import names_a_time
 from sktdpc_scale.jit.compile import Floats, Floats2D, Longs
 from sktdpc_scale.tiling.job import Job
@@ -55,4 +56,4 @@ def homes_of(job: Job) -> Homes:
 def changes_of(job: Job) -> Changes:
     if "ids" in job.folders:
         return Changes(**job["ids"].get("ids", 1))
-    return matching.unmatched(job["labels"].get("clusters")["size"])[1]
+    return matching.unmatched(table.sizes(job))[1]

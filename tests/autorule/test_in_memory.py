@@ -3,17 +3,23 @@ import pytest
 
 from scripts import datasets
 from sktdpc_scale import cluster
-from sktdpc_scale.autorule.in_memory import cluster_points, heads_of, noise_of, survey
+from sktdpc_scale.autorule import in_memory
 from sktdpc_scale.autorule.network import load
 from sktdpc_scale.geometry.metric import Metric
 from tests.helpers import arrays, blobs, vectors
 
 
 def assert_as_a_run(X, k=16, metric=None, **options):
-    result, surveyed = cluster(X, n_neighbors=k, **options), survey(X, k, metric)
-    expected, noise = arrays(result), noise_of(surveyed, heads_of(surveyed), load("noise"))
-    np.testing.assert_array_equal(noise[surveyed.point], result.recut(noise=True).labels < 0)
-    for name, found in cluster_points(X, k, metric)._asdict().items():
+    result, (surveyed, point) = (
+        cluster(X, n_neighbors=k, **options),
+        in_memory.survey_rows(X, k, metric),
+    )
+    heads, context = in_memory.heads_of(in_memory.merge_tree(surveyed)), surveyed.context
+    shapes = in_memory.shapes_of(surveyed.fit, context.k, context.dimension)
+    noise, _ = in_memory.noise_of(surveyed.fit, surveyed.levels, heads, shapes, load("noise"))
+    np.testing.assert_array_equal(noise[point], result.recut(noise=True).labels < 0)
+    expected = arrays(result)
+    for name, found in in_memory.cluster_points(X, k, metric)._asdict().items():
         np.testing.assert_array_equal(found, expected[name], name)
 
 

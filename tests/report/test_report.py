@@ -179,6 +179,21 @@ def test_dragging_the_thresholds_shows_a_command_that_gives_the_count_shown(repo
     assert len(set(counts)) > 1
 
 
+def test_the_page_of_groups_lists_them_and_shows_one(report):
+    keys = np.repeat(["a b", NAME, "-c"], [300, 200, 100])
+    frame = pandas.DataFrame(blobs(600), columns=["x", "y"]).assign(user=keys)
+    frame.loc[keys == NAME, ["x", "y"]] = blobs(200, 2)
+    cluster(frame, STORE, by="user")
+    page = report(STORE)
+    assert "user=a b, the largest group" in page.inner_text("aside")
+    lines = page.locator("#groups table").first.locator("tbody tr").all_inner_texts()
+    assert lines == ["a b\t300\t3", f"{NAME}\t200\t2", "-c\t100\t3"]
+    _, _, store, group, *_ = shlex.split(page.locator("#more code").first.inner_text())
+    assert count(report(store, group)) == 2
+    assert "Label 0 is 3 in the whole" in page.inner_text("aside")
+    assert page.evaluate("window.ran") is None
+
+
 def dots(ax):
     return np.asarray(ax.collections[0].get_offsets())
 

@@ -14,7 +14,7 @@ _INDEX = "obs_names"
 
 
 def named_in(request: Request) -> list[str]:
-    given = [*(request.columns or ()), *(request.keep or ()), request.weights, request.mass]
+    given = [*(request.columns or ()), *request.carried, request.weights, request.mass]
     return [each for each in [*given, *request.scaled] if isinstance(each, str)]
 
 

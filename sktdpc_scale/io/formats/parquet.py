@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from sktdpc_scale.errors import InputError
+from sktdpc_scale.io.columns import FOLDER
 from sktdpc_scale.io.files import File
 from sktdpc_scale.io.formats.arrow_columns import is_list
 from sktdpc_scale.io.formats.arrow_tables import BATCH_VALUES, HEAD_ROWS, Reader, source_of
@@ -185,7 +186,7 @@ def from_parquet(name: str, files: list[File], request: Request) -> Source:
             check_same_crs(file, other.crs, first, geometry.crs)
     keys = first.logged.partition if first.logged else _keys(first)
     is_folder = (key for key in keys if first.logged or head[key].type == pa.string())
-    aside = dict.fromkeys(is_folder, "names a folder")
+    aside = dict.fromkeys(is_folder, FOLDER)
 
     def parts(reader: Reader, size: int) -> list[Part]:
         # A part decodes the row group that it starts in from the top, so it spans a few of them.

@@ -127,7 +127,7 @@ def _as_number(value: Any) -> Any:
 
 def _json_batches(request: Request, file: File, names: list[str] | None) -> Iterator[Any]:
     """Python's parser keeps large integers whole, where Arrow's rounds them."""
-    keep = {str(column).casefold() for column in request.keep or ()}
+    keep = {str(column).casefold() for column in request.carried}
     for piece in pieces(file, _PIECE_BYTES, request.encoding, quoted=False):
         records = _records(file, piece.data, piece.line)
         found = itertools.chain.from_iterable(records) if request.keeps_all or not names else ()

@@ -32,21 +32,15 @@ class Rows(NamedTuple):
     geometry: dict[str, Any] | None = None  # The metadata of GeoParquet, if a kept column is WKB.
 
 
-def write_labels(path: str, blocks: Iterable[Rows], outbox: Outbox) -> None:
+def write_tables(path: str, tables: Iterable[Any], outbox: Outbox) -> None:
+    """Arrow tables, end to end."""
     with outbox.writing(path) as partial:
-        _write_tables(partial, suffix(path), map(label_table, blocks))
+        (write_parquet if suffix(path) == ".parquet" else _write_csv)(partial, tables)
 
 
 def write_array(path: str, labels: Iterable[Array], outbox: Outbox) -> None:
     with outbox.writing(path) as partial:
         (_write_npy if suffix(path) == ".npy" else _write_zarr)(partial, labels)
-
-
-def write_frame(path: str, frame: Any, outbox: Outbox) -> None:
-    import pyarrow as pa
-
-    with outbox.writing(path) as partial:
-        _write_tables(partial, suffix(path), [pa.Table.from_pandas(frame, preserve_index=False)])
 
 
 def verify(found: int, written: int, what: str) -> None:
@@ -116,10 +110,6 @@ def _write_zarr(path: str, arrays: Iterable[Array]) -> None:
         target.append(array)
     written = zarr.open_array(path, mode="r")
     verify(written.nchunks_initialized, written.nchunks, "chunks")
-
-
-def _write_tables(path: str, kind: str, tables: Iterable[Any]) -> None:
-    (write_parquet if kind == ".parquet" else _write_csv)(path, tables)
 
 
 def write_parquet(path: str, tables: Iterable[Any], metadata: Any = None) -> None:

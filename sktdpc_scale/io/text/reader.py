@@ -209,5 +209,5 @@ def from_text(name: str, files: list[File], request: Request) -> Source:
         decimal=settled,
         kept_bytes=_kept_bytes(start.data, dialect, selection, file),
         crs=geometry and geometry.system_of(name, fields, selection),
-        **selection.describe(fields),
+        **selection.describe(fields, is_text=True),
     )

@@ -28,12 +28,14 @@ def test_a_file_of_labels_is_replaced_whole_or_not_at_all(kind):
     path = f"labels.{kind}"
     result = cluster(X, tile_size=64, output=path).recut(n_clusters=2, output=path)
 
+    is_array, labels = kind in ("npy", "zarr"), np.zeros(256, np.int64)
+
     def failing():
-        yield tabular.Rows(0, {"label": np.zeros(256, np.int64)})
+        yield labels if is_array else tabular.label_table(tabular.Rows(0, {"label": labels}))
         raise DamagedStoreError
 
     with pytest.raises(DamagedStoreError), Outbox(None) as outbox:
-        tabular.write_labels(path, failing(), outbox)
+        (tabular.write_array if is_array else tabular.write_tables)(path, failing(), outbox)
     np.testing.assert_array_equal(READERS[kind](path), result.labels)
     assert os.listdir() == [path]
 

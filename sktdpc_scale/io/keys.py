@@ -1,0 +1,159 @@
+"""The keys of `by`: their types, their order, and finding them among others.
+
+A table of keys is an Arrow table with a column for each name in `by`.
+"""
+
+import contextlib
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from sktdpc_scale.errors import InputError
+from sktdpc_scale.io import times
+from sktdpc_scale.io.source import Key, quoted
+from sktdpc_scale.io.text.splitting import BLANKS
+
+_Longs = NDArray[np.int64]
+_WHOLE = r"^(0|-?[1-9]\d{0,17})([.,]0+)?$"  # 007 is a code, and differs from 7.
+_LIKE_A_DATE = r"\w[-/. ]\w+,?[-/. ]\d"
+_TEXT, _MOMENT = pa.large_string(), pa.timestamp("us")
+
+
+class Reading(NamedTuple):
+    """What a column of keys that came as bare text turns out to hold."""
+
+    kind: str = "text"  # Or else "whole", "day" or "moment".
+    spelling: times.Spelling = ""
+
+
+def from_kept(kept: Any, keys: Sequence[Key]) -> Any:
+    """The keys among some kept columns, with a null for each that is missing."""
+    columns = [_cleaned(kept[key.place].combine_chunks(), key) for key in keys]
+    return pa.Table.from_arrays(columns, [key.name for key in keys])
+
+
+def _cleaned(column: Any, key: Key) -> Any:
+    column = column.storage if isinstance(column.type, pa.BaseExtensionType) else column
+    kind = column.type
+    if kind == _TEXT and key.is_bare:
+        marks = pc.utf8_lower(column) if key.has_marks else column
+        blank = pc.is_in(marks, pa.array(sorted(BLANKS) if key.has_marks else [""], _TEXT))
+        return pc.if_else(blank, None, column)
+    if pa.types.is_floating(kind) or pa.types.is_decimal(kind):
+        column = column if pa.types.is_decimal(kind) else column.cast(pa.float64())
+        try:
+            return pc.if_else(pc.is_nan(column), None, column).cast(pa.int64())
+        except pa.ArrowInvalid:
+            kind = "numbers that are not all whole"
+    elif not pa.types.is_nested(kind):
+        return column.cast(pa.int64()) if pa.types.is_signed_integer(kind) else column
+    raise InputError(
+        f"by takes text, whole numbers or dates, and column {quoted(key.name)} holds {kind}."
+    )
+
+
+def present(table: Any) -> NDArray[np.bool_]:
+    """For each column and row, whether it has a key."""
+    return np.array([np.asarray(column.is_valid()) for column in table.columns])
+
+
+def spellings_in(cells: Any) -> list[times.Spelling]:
+    """Those that a column may have, by its first cells."""
+    if cells.type != _TEXT or not pc.any(pc.match_substring_regex(cells, _LIKE_A_DATE)).as_py():
+        return []
+    return ["dates", "day first", "month first"]
+
+
+def readings_of(cells: Any, spellings: Sequence[times.Spelling]) -> list[Reading]:
+    """All that fit some distinct cells, the narrowest first."""
+    if cells.type != _TEXT:
+        return [Reading()]
+    are_whole = pc.all(pc.match_substring_regex(cells, _WHOLE), min_count=0).as_py()
+    found = [Reading("whole")] * are_whole
+    for spelling in spellings:
+        if np.isfinite(seconds := times.of_text(cells, spelling)).all():
+            found += [Reading("day", spelling)] * (not (seconds % 86_400).any())
+            found.append(Reading("moment", spelling))
+    return [*found, Reading()]
+
+
+def narrowest(fitting: list[Reading]) -> Reading:
+    """Dates that do not show whether the day or the month comes first stay text."""
+    is_open = fitting[0].spelling == "day first" and Reading("moment", "month first") in fitting
+    return Reading() if is_open else fitting[0]
+
+
+def read(column: Any, reading: Reading) -> Any:
+    """Text in the type of a reading. A cell that does not fit it becomes null."""
+    if reading.kind == "text" or column.type != _TEXT:
+        return column
+    coded = pa.chunked_array(column).combine_chunks().dictionary_encode()
+    cells = coded.dictionary
+    if reading.kind == "whole":
+        cells = pc.if_else(pc.match_substring_regex(cells, _WHOLE), cells, None)
+        values = pc.replace_substring_regex(cells, _WHOLE, r"\1").cast(pa.int64())
+    else:
+        ticks = pa.array(np.rint(times.of_text(cells, reading.spelling) * 1e6), from_pandas=True)
+        values = ticks.cast(pa.int64()).cast(_MOMENT)
+        values = values.cast(pa.date32()) if reading.kind == "day" else values
+    return values.take(coded.indices)
+
+
+def ranks(table: Any) -> _Longs:
+    """Each row's place among the distinct keys, in their order. None may be missing."""
+    total = None
+    for column in table.columns:
+        coded = column.combine_chunks().dictionary_encode()
+        places = np.empty(len(coded.dictionary), np.int64)
+        places[np.asarray(pc.sort_indices(coded.dictionary))] = np.arange(len(places))
+        own = places[np.asarray(coded.indices)]
+        total = own if total is None else np.unique(total * len(places) + own, False, True)[1]
+    assert total is not None
+    return total
+
+
+def distinct(table: Any) -> tuple[Any, _Longs]:
+    """The distinct keys in their order, and each row's place among them."""
+    places = ranks(table)
+    some = np.empty(places.max(initial=-1) + 1, np.int64)
+    some[places] = np.arange(len(places))
+    return table.take(some), places
+
+
+def search(among: Any, wanted: Any) -> tuple[_Longs, NDArray[np.bool_]]:
+    """How many of the sorted keys `among` come before each wanted one, and whether it is there."""
+    own, theirs = np.split(ranks(pa.concat_tables([among, wanted])), [len(among)])
+    places = np.searchsorted(own, theirs)
+    return places, np.append(own, -1)[places] == theirs
+
+
+def conformed(table: Any, schema: Any, readings: Sequence[Reading]) -> Any:
+    """Keys in the types of other keys. One that cannot be among those becomes null."""
+    return pa.Table.from_arrays(
+        list(map(_conformed, table.columns, schema, readings)), schema=schema
+    )
+
+
+def _conformed(column: Any, field: Any, reading: Reading) -> Any:
+    kind = field.type
+    if column.type in (pa.string(), _TEXT) and kind != _TEXT:
+        column = column.cast(_TEXT)
+        if pa.types.is_integer(kind):
+            column = read(column, Reading("whole"))
+        elif times.has_dates(kind, ""):
+            column = read(column, Reading("moment", reading.spelling or "dates"))
+    if column.type == kind:
+        return column
+    are_dates = {times.has_dates(each, "") for each in (column.type, kind)}
+    with contextlib.suppress(pa.ArrowException):
+        if len(are_dates) == 1:
+            cast = column.cast(kind, safe=False)
+            return pc.if_else(pc.equal(cast.cast(column.type, safe=False), column), cast, None)
+    raise InputError(
+        f"The keys in {quoted(field.name)} are of the type {kind}, and cannot be compared with "
+        f"keys of the type {column.type}."
+    )
