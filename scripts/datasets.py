@@ -81,6 +81,15 @@ def best_f1(truth: np.ndarray, labels: np.ndarray) -> np.ndarray:
     return scores[np.unique(truth) > 0][:, np.unique(labels) >= 0].max(axis=1, initial=0)
 
 
+def best_jaccard(labels: np.ndarray, others: np.ndarray, count: int) -> np.ndarray:
+    """For each of `count` labels, the Jaccard index of the other cluster that fits it best."""
+    table = np.zeros((count + 1, others.max() + 2))
+    np.add.at(table, (labels, others), 1)  # Noise goes to the last line and column.
+    union = table.sum(axis=0) + table.sum(axis=1, keepdims=True) - table
+    best = (table / union.clip(1))[:-1, :-1].max(axis=1, initial=0)
+    return np.where(table[:-1].any(axis=1), best, np.nan)
+
+
 def joined_and_cut(truth: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """For each class of 50 rows or more: is its main cluster shared, and are over 2% outside it?"""
     from sklearn.metrics.cluster import contingency_matrix
@@ -98,6 +107,15 @@ def accuracy(truth: np.ndarray, labels: np.ndarray) -> float:
 
     table = contingency_matrix(truth, labels)
     return table[linear_sum_assignment(-table)].sum() / len(truth)
+
+
+def nested(spacing: float, columns: int, seed: int = 0) -> tuple[np.ndarray, ...]:
+    """Four squares of four unit Gaussians each. Gives the rows, their Gaussian and their square."""
+    rng, corners = np.random.default_rng(seed), np.zeros((4, columns))
+    corners[:, :2] = [[0, 0], [0, 1], [1, 0], [1, 1]]
+    fine = rng.integers(0, 16, 8000)
+    centers = spacing * (corners[fine % 4] + 6 * corners[fine // 4])
+    return centers + rng.normal(size=centers.shape), fine, fine // 4
 
 
 def blob_batches(

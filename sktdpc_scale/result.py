@@ -24,6 +24,7 @@ from sktdpc_scale.query.exemplars import exemplars
 from sktdpc_scale.query.label_rows import LabelRows
 from sktdpc_scale.query.lazy_frame import lazy_frame
 from sktdpc_scale.query.prediction import Question
+from sktdpc_scale.query.words import findings, headline
 from sktdpc_scale.settings import PREDICT_SETTINGS, RECUT_SETTINGS, Settings, load
 from sktdpc_scale.settings.keywords import PredictKeywords, RecutKeywords
 from sktdpc_scale.settings.signatures import showing
@@ -104,9 +105,19 @@ class Result:
     @property
     def clusters(self) -> "pandas.DataFrame":
         """For each cluster: label, center_row, the center's values, size, rho, delta, prominence
-        and merges_into. Under `by` also the keys, under `follow` cluster_id, and under `summarize`
-        the statistics and the center's kept values."""
+        and merges_into. Under `by` also the keys, under `stability` that, under `follow`
+        cluster_id, and under `summarize` the statistics and the center's kept values."""
         return tables.cluster_table(self._job)
+
+    @property
+    def levels(self) -> "pandas.DataFrame":
+        """Up to five nested cuts that are worth a look, from coarse to fine: level, sensitivity
+        and n_clusters. `recut` gives one, from its sensitivity and this cut's other settings."""
+        job = self._job
+        if "levels" not in job.summary("labels"):  # It has no tree, or one of an earlier release.
+            own = cuts.settings_of(self._entry).at_sensitivity(1.0).of("cut")
+            job = self.recut(quiet=True, **own)._job
+        return tables.levels_table(job)
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -125,6 +136,7 @@ class Result:
             "n_neighbors": job.summary("graph")["k"],
             "graph": {"alone": "given"}.get(kind, kind),
             "recall": job.summary("graph").get("recall", 1.0 if kind == "exact" else None),
+            "stability": job.summary("stability")["mean"] if "stability" in job.folders else None,
             "columns": job.columns,
             "source": self._entry.source,
             "settings": self._entry.settings,
@@ -294,17 +306,18 @@ class Result:
         return self  # It never changes, and a copy through a pickle would lose its credentials.
 
     def __repr__(self) -> str:
-        return f"<Result: {headline(self.summary)}>"
+        return "\n".join([f"<Result: {headline(self.summary)}>", *findings(self._job)])
 
     def _repr_html_(self) -> str:
         from sktdpc_scale.report.plots import thumbnail
 
         largest, picture = tables.largest_clusters(self._job, _LARGEST_SHOWN), ""
+        lines = [headline(self.summary), *findings(self._job)]
         with contextlib.suppress(MissingExtraError, InputError):
             self._check_one_group("a plot")
             picture = f'<img alt="A map of the clusters" src="{thumbnail(self._job)}">'
         return (
-            f"<p><b>Result</b>: {html.escape(headline(self.summary))}</p>"
+            f"<p><b>Result</b>: {'<br>'.join(map(html.escape, lines))}</p>"
             '<div style="display: flex; flex-wrap: wrap; align-items: start; gap: 1em">'
             f"{picture}{largest.to_html(index=False)}</div>"
         )
@@ -317,23 +330,6 @@ def _restore(content: dict[str, Any]) -> Result:
 
 def from_entry(backend: Backend, run: Run, entry: Entry) -> Result:
     return Result(job_of(backend, entry.stages), run, entry)
-
-
-def headline(summary: dict[str, Any]) -> str:
-    def count(number: int, noun: str) -> str:
-        return f"{number:,} {noun}{'s' * (number != 1)}"
-
-    text = f"{count(summary['n_clusters'], 'cluster')} in {count(summary['n_rows'], 'row')}"
-    if summary["columns"]:
-        text += f" x {count(len(summary['columns']), 'column')}"
-    if summary["settings"].get("by"):
-        text += f", {count(summary['n_groups'], 'group')}"
-    text += f", k={summary['n_neighbors']}"
-    if summary["graph"] != "exact":
-        text += f", {summary['graph']} graph"
-        text += "" if summary["recall"] is None else f" with a recall of {summary['recall']:.3f}"
-    left_out = {kind: summary[f"n_{kind}"] for kind in ("noise", "skipped")}
-    return text + "".join(f", {rows:,} {kind}" for kind, rows in left_out.items() if rows)
 
 
 def publish(draft: Draft, settings: Settings) -> Result:

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sktdpc_scale.autorule import border_table, rounds
-from sktdpc_scale.autorule.border_table import GROUP_COLUMNS, ID, ROWS, A, B, Table
+from sktdpc_scale.autorule.border_table import GROUP_COLUMNS, ID, A, B, Table
 from sktdpc_scale.autorule.context import Context
-from sktdpc_scale.autorule.parameters import FEWEST_ROWS, LADDER
+from sktdpc_scale.autorule.parameters import LADDER
 from sktdpc_scale.autorule.rounds import Merges
 from sktdpc_scale.jit.compile import Floats, Longs, Longs2D
 from sktdpc_scale.store import activity
@@ -50,12 +50,9 @@ def leave_share(job: Job, tile: int, table: Table) -> int:
     return sum(map(len, table))
 
 
-def build_tree(stage: Stage, context: Context, share_rows: list[int]) -> tuple[Layout, bool]:
-    """Merge the tiles' shares of the table.
-
-    Returns the layout of the tree's arrays, and whether an end may be too small for a cluster.
-    """
-    limit, rows, n_specks = table_rows(stage.job) // 2, sum(share_rows), 0  # Its rows are wide.
+def build_tree(stage: Stage, context: Context, share_rows: list[int]) -> Layout:
+    """Merge the tiles' shares of the table. Returns the layout of the tree's arrays."""
+    limit, rows = table_rows(stage.job) // 2, sum(share_rows)  # Its rows are wide.
     n_parts = 1 if rows <= limit else 2 * math.ceil(rows / limit)
     n_basins = int(context.n_basins[0])
     now = _Round(0, np.zeros(1, np.int64), layout_for(math.ceil(n_basins / n_parts), 1), context)
@@ -70,8 +67,7 @@ def build_tree(stage: Stage, context: Context, share_rows: list[int]) -> tuple[L
             for index, part in enumerate(receivers["parts"]):
                 inboxes[part].append((now.name("sent", sender), index))
         pooled = stage.map(f"pool{now.number}", _pool, [(now, p, inboxes[p]) for p in parts])
-        specks, left = zip(*pooled, strict=True)
-        n_specks, gone = n_specks + sum(specks), gone + np.sum(left, axis=0)
+        gone = gone + np.sum(pooled, axis=0)
         counts = np.sum(
             stage.map(f"choose{now.number}", _choose, [(now, p) for p in parts]), axis=0
         )
@@ -86,9 +82,9 @@ def build_tree(stage: Stage, context: Context, share_rows: list[int]) -> tuple[L
         sent = stage.map(f"forward{now.number}", _forward, [(now, p, forest) for p in parts])
         now, rows = now.following(), sum(each["rows"] for each in sent)
         pending = [(now.name("sent", p), i) for p in parts for i in range(len(sent[p]["parts"]))]
-    n_specks += stage.map("finish", _finish, [(now, pending, gone, len(parts), stage.threads)])[0]
+    stage.map("finish", _finish, [(now, pending, gone, len(parts), stage.threads)])
     stage.map("tree", _write_tree, [(now, part) for part in parts])
-    return now.layout, n_specks > 0
+    return now.layout
 
 
 def _gather(scratch: Folder, addresses: list[Address], copies: bool) -> Table:
@@ -129,10 +125,10 @@ def _places(now: _Round, part: int, groups: Longs2D, ids: Longs) -> Longs:
     return places[(ids - first + 1).clip(0, now.layout.slot + 1)]
 
 
-def _pool(job: Job, now: _Round, part: int, inbox: list[Address]) -> tuple[int, list[list[int]]]:
+def _pool(job: Job, now: _Round, part: int, inbox: list[Address]) -> list[list[int]]:
     """Put a part's groups together, for other parts to look up.
 
-    Those that touch nothing leave the table. Returns how many of them are specks, and their census.
+    Those that touch nothing leave the table. Returns their census.
     """
     scratch = job["basins"].scratch
     groups, borders = table = _gather(scratch, inbox, copies=True)
@@ -142,8 +138,7 @@ def _pool(job: Job, now: _Round, part: int, inbox: list[Address]) -> tuple[int, 
     scratch.write(f"groups{now.number}", part, by_id, now.layout)
     touching = rounds.touching(groups)
     scratch.put(now.name("table", part), Table(groups[touching], borders)._asdict())
-    left = groups[~touching]
-    return int((left[:, ROWS] < FEWEST_ROWS).sum()), rounds.census(rounds.no_wishes(left)).tolist()
+    return rounds.census(rounds.no_wishes(groups[~touching])).tolist()
 
 
 def _choose(job: Job, now: _Round, part: int) -> list[list[int]]:
@@ -199,12 +194,11 @@ def _judge_together(
 
 def _finish(
     job: Job, now: _Round, pending: list[Address], gone: Longs2D, n_parts: int, threads: int
-) -> int:
-    """The remaining rounds, in memory. Returns a bound on the specks that they leave."""
+) -> None:
+    """The remaining rounds, in memory."""
     scratch = job["basins"].scratch
     found = [Merges(np.empty(0, int), np.empty(0, int), np.empty(0))]
     table = _gather(scratch, pending, copies=False)
-    small = table.groups[table.groups[:, ROWS] < FEWEST_ROWS][:, ID]
     with ThreadPoolExecutor(threads) as pool:
         judge = functools.partial(_judge_together, pool, threads)
         for merged in rounds.remaining_rounds(now.context, table, int(now.rungs[0]), gone, judge):
@@ -215,7 +209,6 @@ def _finish(
     for part in range(n_parts):
         where = by_part.get(part, slice(0))
         scratch.put(now.name("merges", part), Merges(*(field[where] for field in joined))._asdict())
-    return int(np.isin(small, joined.ids, invert=True).sum())
 
 
 def _write_tree(job: Job, last: _Round, part: int) -> None:

@@ -21,8 +21,9 @@ from sktdpc_scale.io.source import listed
 from sktdpc_scale.query import one_group
 from sktdpc_scale.query.delivery import reading
 from sktdpc_scale.query.tables import center_values
+from sktdpc_scale.query.words import findings, headline
 from sktdpc_scale.redaction import without_secrets
-from sktdpc_scale.result import Result, headline
+from sktdpc_scale.result import Result
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.backends import open_backend
 from sktdpc_scale.store.folder import Folder
@@ -57,9 +58,10 @@ def describe_clusters(result: Result) -> str:
     keys = one_group.names_of(job, table["group"]) if job.is_grouped else []
     content = job.summary("ingest")
     dates = content.get("dates", ())
+    is_rated = "stability" in table
     lines = [
         f"{headline(result.summary)}.",
-        f"{'label':>7} {'size':>13} {'center row':>13}  center",
+        f"{'label':>7} {'size':>13} {'center row':>13}{'  stability' * is_rated}  center",
     ]
     for i, center in enumerate(centers):
         values = ", ".join(
@@ -69,7 +71,8 @@ def describe_clusters(result: Result) -> str:
         values += ", ..." * (len(center) > _COLUMNS_SHOWN)
         values += f"  in {keys[i]}" if keys else ""
         label, rows, row = (table[name][i] for name in ("label", "size", "center_row"))
-        lines.append(f"{label:>7} {rows:>13,} {row:>13,}  {values}")
+        stability = f"{table['stability'][i]:>11.2f}" if is_rated else ""
+        lines.append(f"{label:>7} {rows:>13,} {row:>13,}{stability}  {values}")
     if result.n_clusters > _LARGEST_SHOWN:
         lines.append(
             f"and {result.n_clusters - _LARGEST_SHOWN:,} more; --clusters FILE.csv lists them all."
@@ -79,7 +82,7 @@ def describe_clusters(result: Result) -> str:
         lines.append(
             f"Ids: {', '.join(f'{n:,} {e}' for n, e in zip(counts, EVENTS, strict=True))}."
         )
-    return "\n".join(lines)
+    return "\n".join([*lines, *findings(job)])
 
 
 def describe(result: Result, facts: dict[str, Any]) -> str:
@@ -126,7 +129,7 @@ def describe_pruned(pruned: Pruned, cut: str | None, dry_run: bool) -> str:
 def write_report(
     result: Result, store_path: str, path: str, xy: Any, key: str | None, settings: Settings
 ) -> None:
-    from sktdpc_scale.report import content, group_list, page, picture, stops
+    from sktdpc_scale.report import content, group_list, layout, page, picture, stops
 
     spared = [*result._own_paths(), xy]
     targets.check_target(path, (".html", ".htm"), settings.storage_options, spared)
@@ -139,6 +142,7 @@ def write_report(
     if job.is_grouped or key is not None:
         found = group_list.largest(job) if key is None else one_group.find(job, key)
         groups = group_list.as_html(job, found, store, listed=key is None)
+        xy = layout.of_group(job, found, xy)
         job, run, entry = one_group.cluster(job, entry, found, settings)
     picture.check_vectors(job)
     shapes = min(job.summary("labels")["n_clusters"], content.MOST_OUTLINED)

@@ -1,4 +1,4 @@
-"""From each point's root to a table with a line for each cluster, and the links between them."""
+"""Each point's root in a cut of the merge tree, and the tally of the points into atoms."""
 
 import math
 import sys
@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktdpc_scale.cutting.tallies import Links, Peaks, linked, tally
-from sktdpc_scale.jit.compile import Flags, Longs
+from sktdpc_scale.cutting.atoms import Atoms
+from sktdpc_scale.cutting.tallies import Peaks, tally
+from sktdpc_scale.jit.compile import Flags, Floats, Longs
 from sktdpc_scale.search import derived
 from sktdpc_scale.settings import Settings
-from sktdpc_scale.store.folder import Folder, Layout
+from sktdpc_scale.store.folder import Folder, Layout, Record
 from sktdpc_scale.tiling.forest import Forest
 from sktdpc_scale.tiling.job import Job, Stage
 from sktdpc_scale.tiling.partition import distinct
@@ -34,14 +35,6 @@ def noise_under(job: Job, settings: Settings) -> Noise:
     if settings.max_distance is None and not job.has_vectors:
         return Noise(settings.noise, sys.float_info.max)
     return Noise(settings.noise, settings.max_distance)
-
-
-class Tally(NamedTuple):
-    source: Folder  # Holds the array `root`.
-    roots: Longs  # Rising.
-    places: list[Longs]  # For each tile, where its own roots are among them.
-    whole: Peaks
-    clean: Peaks  # Without the noise.
 
 
 def cut_basins(stage: Stage, least: float, n_basins: int, layout: Layout) -> Forest:
@@ -69,71 +62,55 @@ def _roots_of_basins(job: Job, tile: int, forest: Forest, target: Folder) -> Non
     target.write("root", tile, forest.ends_at(basins)[codes], job.tiling.layout.coarse)
 
 
-def count(stage: Stage, source: Folder, noise: Noise) -> Tally:
-    """A root below 0 is noise too."""
-    scratch = stage.folder.scratch
-    stage.each_tile("tally", _tally, source, noise, scratch)
-    shares = list(stage.job.left_by_tiles(scratch, "tally"))
-    roots = np.unique(np.concatenate([share["roots"] for share in shares]))
-    places = [roots.searchsorted(np.asarray(share["roots"])) for share in shares]
-
-    def pooled(kind: str) -> Peaks:
-        fields = ([share[f"{kind}_{name}"] for share in shares] for name in Peaks._fields)
-        return tally(np.concatenate(places), len(roots), Peaks(*map(np.concatenate, fields)))
-
-    return Tally(source, roots, places, pooled("whole"), pooled("clean"))
+def _source(job: Job, cut: Settings) -> Folder:
+    return job["centers" if cut.max_gap is None else "pieces"]
 
 
-def _tally(job: Job, tile: int, source: Folder, noise: Noise, scratch: Folder) -> None:
-    root = source.read("root", tile)
-    roots, codes = distinct(root)
+def tally_tile(job: Job, tile: int, cut: Settings) -> tuple[Record, Longs]:
+    """A tile's share of the atoms, and each point's place in it.
+
+    An atom's key is its root, or for noise the complement of its leaf.
+    """
+    root = _source(job, cut).read("root", tile)
+    if cut.max_gap is None and (noise := noise_under(job, cut)) != Noise():
+        root = np.where(noise.of(job, tile), ~root, root)
+    keys, codes = distinct(root)
     counts, rows = job.counts(tile), job["tile"].read("rows", tile)
     points = Peaks(counts, job["graph"].read("rho", tile), rows, job.tiling.ids(tile))
-    whole = clean = tally(codes, len(roots), points)
-    if (left_out := noise.of(job, tile) | (root < 0)).any():
-        clean = tally(codes, len(roots), points._replace(sizes=counts * ~left_out))
-        codes[left_out] = -1
-    share = {"roots": roots}
-    for kind, peaks in ("whole", whole), ("clean", clean):
-        share |= {f"{kind}_{name}": field for name, field in peaks._asdict().items()}
-    codes = codes.astype(np.min_scalar_type(-len(roots)))
-    scratch.put(f"tally/{tile}", share, {"codes": codes})
+    return {"keys": keys, **tally(codes, len(keys), points)._asdict()}, codes
 
 
-def spread_out(scratch: Folder, tile: int, of_root: Longs) -> Longs:
-    """After `count`: a value for each point from one for each of its tile's roots; -1 for noise."""
-    codes = scratch.get(f"tally/{tile}", 1)["codes"]
-    return np.append(of_root, np.array(-1, of_root.dtype))[np.asarray(codes)]
-
-
-def _holding_parent(job: Job, found: Tally, points: Longs) -> Longs:
-    """The cluster that holds each point's parent; -1 for the densest point."""
-    into = job.at("parents", "parent", points)
-    into[into >= 0] = np.searchsorted(
-        found.roots, found.source.take("root", into[into >= 0], job.tiling.layout)
+def pooled(job: Job, shares: list[Record], cut: Settings, fewest: int) -> Atoms:
+    joined = {name: np.concatenate([share[name] for share in shares]) for name in shares[0]}
+    keys, places = np.unique(joined.pop("keys"), return_inverse=True)
+    peaks = tally(places, len(keys), Peaks(**joined))
+    parent = job.at("parents", "parent", peaks.ids)
+    held = _source(job, cut).take("root", parent[parent >= 0], job.tiling.layout)
+    parent[parent >= 0] = np.searchsorted(keys, np.where(np.isin(held, keys), held, ~held))
+    leaves, steps = np.where(keys < 0, ~keys, keys), np.empty((2, 0), np.int64)
+    if cut.max_gap is not None:
+        leaves = job.at("centers", "root", peaks.ids)
+        steps = np.searchsorted(keys, job["pieces"].get("steps")["steps"].T)
+    roots, leaf = np.unique(leaves, return_inverse=True)
+    into, prominence = _tree_of(job, roots) if cut.cuts_tree else (keys[:0], np.empty(0))
+    return Atoms(
+        *(keys, *peaks, np.zeros(len(keys), np.int64), parent),
+        delta=derived.delta_at(job, peaks.ids),
+        spread=derived.spread(job, derived.at(job, peaks.ids)),
+        noise=keys < 0,
+        leaf=leaf,
+        into=into,
+        prominence=prominence,
+        steps=steps,
+        fewest=np.array([fewest]),
+        finest=job.summary("centers").get("finest", 0.0),
     )
-    return into
 
 
-def parent_links(job: Job, found: Tally) -> Links:
-    """Each cluster leads to that of its center's parent, which comes later in the order."""
-    centers = found.whole
-    delta = derived.delta_at(job, centers.ids)
-    spread = derived.spread(job, derived.at(job, centers.ids))
-    order = np.lexsort((-centers.rows, centers.rho))
-    return Links(_holding_parent(job, found, centers.ids), delta / spread, order)
-
-
-def tree_links(job: Job, found: Tally) -> Links:
-    roots, peaks, layout = found.roots, found.whole, Layout(*job.summary("basins")["layout"])
+def _tree_of(job: Job, roots: Longs) -> tuple[Longs, Floats]:
+    layout = Layout(*job.summary("basins")["layout"])
     into, prominence = (job["basins"].take(name, roots, layout) for name in ("into", "prominence"))
     # A merge names a basin, which may itself have merged below the cut.
     while len(inner := np.flatnonzero((into >= 0) & ~np.isin(into, roots))):
         into[inner] = job["basins"].take("into", into[inner], layout)
-    into[into >= 0] = np.searchsorted(roots, into[into >= 0])
-    return linked(
-        into,
-        prominence,
-        peaks,
-        lambda ids: (_holding_parent(job, found, ids), derived.delta_at(job, ids)),
-    )
+    return np.where(into < 0, -1, np.searchsorted(roots, into)), prominence

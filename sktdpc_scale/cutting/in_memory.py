@@ -1,4 +1,4 @@
-"""Cuts of many cases at once, each as the stages `centers`, `pieces` and `labels` cut it alone.
+"""Cuts of many cases at once. A point here may stand for many, as an atom does.
 
 A *root* is a basin, or a point, that names a cluster.
 """
@@ -12,6 +12,9 @@ from sktdpc_scale.cutting import center_rules, tallies
 from sktdpc_scale.cutting.tallies import Links, Peaks, tally, tops
 from sktdpc_scale.jit.compile import Flags, Floats, Longs
 from sktdpc_scale.tiling.pointers import flatten, unite
+
+# Under this sensitivity all that touches has merged, and clusters merge across gaps too.
+APART = 1e-12
 
 
 class Fitted(NamedTuple):
@@ -93,6 +96,17 @@ def tree_links(fit: Fitted, tree: Tree, found: Clusters) -> Links:
     return tallies.linked(into, tree.prominence[found.roots], found.whole, onward)
 
 
+def gaps_between(fit: Fitted, found: Clusters) -> tuple[Longs, Floats]:
+    """The cluster that each center's parent is in, and its delta over the least in its case."""
+    into, cases = parent_links(fit, found).into, fit.cases[found.whole.ids]
+    gaps, least = (
+        np.where(into < 0, np.inf, fit.delta[found.whole.ids]),
+        np.full(cases.max() + 1, np.inf),
+    )
+    np.minimum.at(least, cases, gaps)
+    return into, np.divide(gaps, least[cases], out=np.full(len(gaps), np.inf), where=gaps < np.inf)
+
+
 def _least_prominences(fit: Fitted, tree: Tree, count: int) -> Floats:
     """For each basin: one at which its case has more than `count` clusters, if there is any."""
     cases, least = np.zeros(len(tree.into), np.int64), np.full(fit.cases[-1] + 1, np.inf)
@@ -106,6 +120,10 @@ def roots_of_tree(
     fit: Fitted, tree: Tree, fewest: Longs, sensitivity: float, count: int | None
 ) -> Longs:
     """`fewest` has the rows of a cluster that touches no other, by case."""
+    if count is None and sensitivity < APART:
+        found = clusters_of(fit, roots_of_tree(fit, tree, fewest, APART, None))
+        owners = tallies.heads(*gaps_between(fit, found), APART / sensitivity)
+        return found.roots[owners][found.codes]
     least = 1 / sensitivity if count is None else _least_prominences(fit, tree, count)
     found = clusters_of(fit, tallies.heads(tree.into, tree.prominence, least)[tree.basin])
     links, cases = tree_links(fit, tree, found), fit.cases[found.whole.ids]

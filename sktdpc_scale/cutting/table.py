@@ -27,6 +27,8 @@ def parts(job: Job) -> range:
 def part(job: Job, number: int) -> Record:
     table, first = job["labels"].get(part_name("clusters", number)), firsts(job)[number]
     table["merges_into"][table["merges_into"] >= 0] += first
+    if "stability" in job.folders:
+        table |= job["stability"].get(part_name("stability", number))
     return table | {"label": first + np.arange(len(table["size"]))}
 
 

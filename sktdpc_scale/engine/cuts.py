@@ -13,6 +13,7 @@ from sktdpc_scale.engine.executor import Executor, executing
 from sktdpc_scale.engine.inputs import without_delta
 from sktdpc_scale.engine.plan import GROUPED_BYTES, KEPT_COPIES, point_bytes, search_bytes
 from sktdpc_scale.engine.progress import Progress
+from sktdpc_scale.engine.repeats import Repeater
 from sktdpc_scale.engine.runner import Builder
 from sktdpc_scale.engine.stage_table import FITTED, SHARED, STAGES
 from sktdpc_scale.errors import InputError
@@ -92,6 +93,9 @@ def cut(
     job = builder.build(job, "labels", ready)
     if not (job.is_grouped or job.is_one_group):
         _warn_of_outcome(job, settings)
+    if settings.stability:
+        repeater = Repeater(settings, builder.executor)
+        job = builder._replace(outside={"stability": repeater}).build(job, "stability")
     if settings.summarize:
         job = builder.build(job, "summaries")
     if earlier:
@@ -132,7 +136,9 @@ def recutting(
         earlier = chains.find(settings, writer if name else None, name)
         chains.check_alike(earlier, job.columns, entry.settings | entry.source)
         executor = stack.enter_context(executing(settings, progress, local))
-        size = job.summary("ingest")["n_rows"] * _CUT_DISK_BYTES
+        size = (
+            job.summary("ingest")["n_rows"] * _CUT_DISK_BYTES * (1 + 8 * bool(settings.stability))
+        )
         backend = writer.backend if writer else unsaved_backend(size, executor)
         executor.reach(backend)
 
@@ -171,6 +177,16 @@ def _task_bytes(job: Job, settings: Settings, reads_graph: bool, follows: bool) 
         cutting = max(cutting, each * int(job.tiling.sizes.max()))
     if job.is_grouped:
         cutting += GROUPED_BYTES * int(job.tiling.sizes.max())
+    if settings.stability:
+        graph, columns = job.summary("graph"), len(job.metric.period)
+        each = (
+            point_bytes(columns, graph["k"], graph.get("probes", 0))
+            + GROUPED_BYTES * job.is_grouped
+        )
+        cutting = max(
+            cutting,
+            each * int(job.tiling.sizes.max()) + ("cells" in job.folders) * search_bytes(job),
+        )
     if follows:
         cutting = max(cutting, search_bytes(job))
     if not (content["keep"] and (settings.output or settings.summarize)):
@@ -190,7 +206,8 @@ def _warn_of_outcome(job: Job, settings: Settings) -> None:
 
 def settings_of(entry: Entry) -> Settings:
     """A setting that is newer than the entry is at its default."""
-    recorded = {n: entry.settings.get(n) for n in [*names_in("input", "fit", "cut"), "summarize"]}
+    names = [*names_in("input", "fit", "cut"), "summarize", "stability"]
+    recorded = {name: entry.settings.get(name) for name in names}
     unchecked: dict[str, Any] = {name: recorded.pop(name) for name in ("weights", "mass")}
     return dataclasses.replace(load(recorded), **unchecked)
 

@@ -37,6 +37,7 @@ _CENTROID_COPIES = 2
 _MASS_BYTES = 48
 GROUPED_BYTES = 300  # The rule takes a group that fills a tile in one piece.
 _GROUPED_DISK_BYTES = 60
+_REPEAT_DISK_SHARE = 0.3
 _LINK_BYTES = 200  # Of a given graph.
 _NARROWEST = 3
 _LONG_SEARCH_SECONDS = 180
@@ -201,6 +202,8 @@ def make_plan(
         )
     if local:
         workers = min(workers, room // task(tile_size), max(1, room // reading))
+    disk = disk_bytes(n_rows, columns, width, k, 8 if settings.by else itemsize)
+    disk += n_rows * (_GROUPED_DISK_BYTES + 16 * columns) * bool(settings.by)
     searches_all = width >= NARROW and settings.search == "exact" and not settings.by
     return Plan(
         n_rows,
@@ -211,8 +214,7 @@ def make_plan(
         workers,
         limit,
         base + workers * task(tile_size) if local else task(tile_size),
-        disk_bytes(n_rows, columns, width, k, 8 if settings.by else itemsize)
-        + n_rows * (_GROUPED_DISK_BYTES + 16 * columns) * bool(settings.by),
+        round(disk * (1 + _REPEAT_DISK_SHARE * bool(settings.stability))),
         n_rows**2 * (2 * width + 30) / (_FLOPS_PER_CORE * workers) if searches_all else None,
     )
 

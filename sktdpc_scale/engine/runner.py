@@ -86,12 +86,12 @@ def finish(
     prepare_kernels(executor, settings)
     with executor.progress.stage(name):
         visible = job.only(STAGES[name].reads(settings, job)).adding(name, folder)
-        if _make_whole(visible, name, settings, executor, *more):
+        if make_whole(visible, name, settings, executor, *more):
             executor.progress.note(f"{name}: kept from an earlier run")
     return job.adding(name, folder)
 
 
-def _make_whole(job: Job, name: str, settings: Settings, executor: Executor, *more: Any) -> bool:
+def make_whole(job: Job, name: str, settings: Settings, executor: Executor, *more: Any) -> bool:
     """Returns whether the stage was whole already."""
     step, folder = STAGES[name], job[name]
     try:
@@ -110,7 +110,8 @@ def _make_whole(job: Job, name: str, settings: Settings, executor: Executor, *mo
         [],
     )
     if job.is_grouped and name in BY_GROUP:
-        run, inner = BY_GROUP[name], _large_groups(job, name, settings, executor)
+        run = BY_GROUP[name]
+        inner = _large_groups(job, name, settings, executor) if name != "labels" else []
     with activity.journal() as files:
         summary = run(stage, step.given(settings), *more)
     files += inner + [key for marker in stage.markers.values() for key in marker["files"]]
@@ -124,7 +125,7 @@ def _large_groups(job: Job, name: str, settings: Settings, executor: Executor) -
     for tiles in (tiles for tiles in groups.spans(job) if len(tiles) > 1):
         inner = groups.job_of_group(job, tiles)
         k = min(settings.n_neighbors, inner.summary("tile")["weight"] - 1)
-        _make_whole(inner, name, dataclasses.replace(settings, n_neighbors=k), executor)
+        make_whole(inner, name, dataclasses.replace(settings, n_neighbors=k), executor)
         files += [*ledger.read_seal(inner[name]).files, inner[name].record_key("seal")]
     return files
 

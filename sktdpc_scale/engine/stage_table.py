@@ -7,8 +7,7 @@ version whenever the output changes by a bit. docs/architecture.md says what tha
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, cast
 
-from sktdpc_scale.grouping import fit, rule
-from sktdpc_scale.grouping import labels as grouped_labels
+from sktdpc_scale.grouping import atoms, fit, rule
 from sktdpc_scale.settings import Settings, names_in
 from sktdpc_scale.stages import (
     background,
@@ -23,6 +22,7 @@ from sktdpc_scale.stages import (
     labels,
     parents,
     pieces,
+    stability,
     summaries,
     tile,
     transform,
@@ -87,19 +87,21 @@ STAGES = {
     "parents":    Step(2, parents.run,    [*_GRAPH, _CELLS], [], (1,)),
     "export":     Step(2, export.run,     _FIT, [], (1,)),
     "basins":     Step(4, basins.run,     _FIT),
-    "centers":    Step(3, centers.run,    [*_FIT, _TREE], _RULE, (2,)),
+    "centers":    Step(4, centers.run,    [*_FIT, _TREE], _RULE, (2,)),
     "background": Step(3, background.run, ["ingest", _KEYS, "tile", "graph", "basins",
                                            If("parents", _KEYS.holds)]),
-    "pieces":     Step(1, pieces.run,     [*_GRAPH, "parents", "centers",
+    "pieces":     Step(2, pieces.run,     [*_GRAPH, "parents", "centers",
                                            If("background", lambda s, _: s.noise)],
                        ["noise", "max_distance", "max_gap", "min_cluster_size"]),
-    "labels":     Step(3, labels.run,     [*_FIT, _TREE, "centers", _NOISE, _PIECES],
+    "labels":     Step(4, labels.run,     [*_FIT, _TREE, "centers", _NOISE, _PIECES],
                        names_in("cut"), (2,)),
+    "stability":  Step(1, stability.run,  ["ingest", *_GRAPH, "labels", _CELLS], ["stability"]),
     "summaries":  Step(1, summaries.run,  ["ingest", _KEYS, "labels"], ["summarize"]),
     "ids":        Step(2, ids.run,        ["ingest", *_GRAPH, "labels", _CELLS]),
 }
 # fmt: on
 # Under `by`, each large group goes through the stage above, and then this runs on all the groups.
+# The labels alone take all groups at once, since their levels are chosen together.
 BY_GROUP: dict[str, Callable[..., Mapping[str, Any]]] = {
     "graph": fit.graph,
     "parents": fit.parents,
@@ -107,7 +109,7 @@ BY_GROUP: dict[str, Callable[..., Mapping[str, Any]]] = {
     "centers": rule.nothing,
     "background": rule.background,
     "pieces": rule.nothing,
-    "labels": grouped_labels.run,
+    "labels": atoms.run,
 }
 # A re-cut takes these as they are, in whatever version, and builds the others.
 FITTED = ("ingest", "transform", "keys", "cells", "tile", "graph", "parents", "export")

@@ -17,7 +17,7 @@ from sktdpc_scale.tiling.job import Job, Stage
 def graph(stage: Stage, settings: Settings) -> Graphed:
     job, k = stage.job, settings.n_neighbors
     flatness, lowered = map(sum, zip(*stage.each_tile("tile", _graph, k), strict=True))
-    if lowered:
+    if lowered and not job.is_inner:
         warn(
             f"{lowered:,} of the {job.summary('tile')['n_groups']:,} groups "
             f"{'has' if lowered == 1 else 'have'} {k} rows or fewer, so n_neighbors is lowered "

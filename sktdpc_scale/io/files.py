@@ -4,6 +4,7 @@ import glob
 import os
 import posixpath
 import re
+import urllib.parse
 from typing import IO, Any, NamedTuple
 
 from fsspec.implementations.local import LocalFileSystem
@@ -14,6 +15,7 @@ from sktdpc_scale.redaction import without_secrets
 from sktdpc_scale.store.urls import filesystem, is_url
 
 _FOLDER_MARK = re.compile(r"(/|_\$folder\$)$")  # Empty objects that stand for folders on S3.
+_NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
 _WITHIN = re.compile(
     r"(?i)(.*?\.(?:h5|h5ad|hdf5?|he5|nc4?|loom|mat|npz|gpkg|gpx|xlsx|xlsm|fits?|zip))/(.+)"
 )
@@ -39,6 +41,15 @@ class File(NamedTuple):
 
     def __repr__(self) -> str:
         return self.name
+
+
+def folder_values(file: File) -> dict[str, str | None]:
+    """The columns that the key=value folders above a file stand for."""
+    above = without_secrets(file.path).split("/")[:-1]
+    folders = [part.split("=", 1) for part in above if "=" in part]
+    return {
+        key: None if value == _NULL_KEY else urllib.parse.unquote(value) for key, value in folders
+    }
 
 
 def is_web(fs: Any) -> bool:

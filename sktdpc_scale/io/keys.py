@@ -8,36 +8,42 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas.core.arrays.arrow.extension_types  # noqa: F401  So that Arrow knows a period.
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io import times
+from sktdpc_scale.io.kept import as_text
 from sktdpc_scale.io.source import Key, quoted
 from sktdpc_scale.io.text.splitting import BLANKS
 
 _Longs = NDArray[np.int64]
-_WHOLE = r"^(0|-?[1-9]\d{0,17})([.,]0+)?$"  # 007 is a code, and differs from 7.
+_WHOLE = r"^(0|-?[1-9]\d{0,19})([.,]0)?$"  # 007 is a code, and 1.000 may be a thousand.
 _LIKE_A_DATE = r"\w[-/. ]\w+,?[-/. ]\d"
-_TEXT, _MOMENT = pa.large_string(), pa.timestamp("us")
+_TEXT, _MOMENT, _ANY_WHOLE = pa.large_string(), pa.timestamp("us"), pa.decimal128(20)
 
 
 class Reading(NamedTuple):
     """What a column of keys that came as bare text turns out to hold."""
 
-    kind: str = "text"  # Or else "whole", "day" or "moment".
+    kind: str = "text"  # Or else "whole", "flag", "day" or "moment".
     spelling: times.Spelling = ""
 
 
 def from_kept(kept: Any, keys: Sequence[Key]) -> Any:
     """The keys among some kept columns, with a null for each that is missing."""
-    columns = [_cleaned(kept[key.place].combine_chunks(), key) for key in keys]
+    columns = [cleaned(kept[key.place].combine_chunks(), key) for key in keys]
     return pa.Table.from_arrays(columns, [key.name for key in keys])
 
 
-def _cleaned(column: Any, key: Key) -> Any:
-    column = column.storage if isinstance(column.type, pa.BaseExtensionType) else column
+def cleaned(column: Any, key: Key) -> Any:
+    if isinstance(column.type, pa.BaseExtensionType):  # A UUID, a period or an interval.
+        is_pandas = column.type.extension_name.startswith("pandas")
+        column = (
+            pa.array(column.to_pandas().astype("string"), _TEXT) if is_pandas else as_text(column)
+        )
     kind = column.type
     if kind == _TEXT and key.is_bare:
         marks = pc.utf8_lower(column) if key.has_marks else column
@@ -72,8 +78,7 @@ def readings_of(cells: Any, spellings: Sequence[times.Spelling]) -> list[Reading
     """All that fit some distinct cells, the narrowest first."""
     if cells.type != _TEXT:
         return [Reading()]
-    are_whole = pc.all(pc.match_substring_regex(cells, _WHOLE), min_count=0).as_py()
-    found = [Reading("whole")] * are_whole
+    found = [each for each in map(Reading, ("whole", "flag")) if not read(cells, each).null_count]
     for spelling in spellings:
         if np.isfinite(seconds := times.of_text(cells, spelling)).all():
             found += [Reading("day", spelling)] * (not (seconds % 86_400).any())
@@ -87,20 +92,28 @@ def narrowest(fitting: list[Reading]) -> Reading:
     return Reading() if is_open else fitting[0]
 
 
-def read(column: Any, reading: Reading) -> Any:
+def read(column: Any, reading: Reading, whole: Any = None) -> Any:
     """Text in the type of a reading. A cell that does not fit it becomes null."""
     if reading.kind == "text" or column.type != _TEXT:
         return column
-    coded = pa.chunked_array(column).combine_chunks().dictionary_encode()
+    coded = pa.chunked_array(column, _TEXT).combine_chunks().dictionary_encode()
     cells = coded.dictionary
     if reading.kind == "whole":
         cells = pc.if_else(pc.match_substring_regex(cells, _WHOLE), cells, None)
-        values = pc.replace_substring_regex(cells, _WHOLE, r"\1").cast(pa.int64())
+        values = pc.replace_substring_regex(cells, _WHOLE, r"\1").cast(_ANY_WHOLE)
+        values = _where_exact(values, whole or pa.int64())
+    elif reading.kind == "flag":
+        values = pc.index_in(pc.utf8_lower(cells), pa.array(["false", "true"])).cast(pa.bool_())
     else:
         ticks = pa.array(np.rint(times.of_text(cells, reading.spelling) * 1e6), from_pandas=True)
         values = ticks.cast(pa.int64()).cast(_MOMENT)
         values = values.cast(pa.date32()) if reading.kind == "day" else values
     return values.take(coded.indices)
+
+
+def _where_exact(column: Any, kind: Any) -> Any:
+    cast = column.cast(kind, safe=False)
+    return pc.if_else(pc.equal(cast.cast(column.type, safe=False), column), cast, None)
 
 
 def ranks(table: Any) -> _Longs:
@@ -131,29 +144,48 @@ def search(among: Any, wanted: Any) -> tuple[_Longs, NDArray[np.bool_]]:
     return places, np.append(own, -1)[places] == theirs
 
 
-def conformed(table: Any, schema: Any, readings: Sequence[Reading]) -> Any:
-    """Keys in the types of other keys. One that cannot be among those becomes null."""
-    return pa.Table.from_arrays(
-        list(map(_conformed, table.columns, schema, readings)), schema=schema
+def places_in(among: Any, wanted: Any) -> _Longs:
+    """Where each wanted key is among others, or -1. They may be in any order, or missing."""
+    has, asks = (np.flatnonzero(present(each).all(axis=0)) for each in (among, wanted))
+    own, theirs = np.split(
+        ranks(pa.concat_tables([among.take(has), wanted.take(asks)])), [len(has)]
     )
+    by_rank, places = np.full(len(has) + len(asks), -1), np.full(len(wanted), -1)
+    by_rank[own] = has
+    places[asks] = by_rank[theirs]
+    return places
 
 
-def _conformed(column: Any, field: Any, reading: Reading) -> Any:
-    kind = field.type
-    if column.type in (pa.string(), _TEXT) and kind != _TEXT:
-        column = column.cast(_TEXT)
-        if pa.types.is_integer(kind):
-            column = read(column, Reading("whole"))
+def common_schema(stored: Any, other: Any) -> Any:
+    """Where only one side is text, that is read in the other's type, since spellings differ."""
+    pairs = zip(stored, other, strict=True)
+    return pa.schema([a.with_type(b.type) if a.type == _TEXT else a for a, b in pairs])
+
+
+def conformed(table: Any, schema: Any, spellings: Sequence[times.Spelling]) -> Any:
+    """Keys in the types of other keys. One that cannot be among those becomes null."""
+    columns = map(_conformed, table.columns, schema, spellings)
+    return pa.Table.from_arrays(list(columns), schema=schema)
+
+
+def _conformed(column: Any, field: Any, spelling: times.Spelling) -> Any:
+    kind, place = field.type, f"The keys in {quoted(field.name)}"
+    if column.type == _TEXT != kind:
+        if pa.types.is_integer(kind) or pa.types.is_boolean(kind):
+            column = read(column, Reading("flag" if kind == pa.bool_() else "whole"), kind)
         elif times.has_dates(kind, ""):
-            column = read(column, Reading("moment", reading.spelling or "dates"))
+            if spelling in ("", "dates"):
+                spelling = times.spelling_of(column.unique()[:1000].to_pylist(), place) or "dates"
+            column = read(column, Reading("moment", spelling))
+        elif times.is_time(kind):
+            ticks = read(column, Reading("moment", "clocks")).cast(pa.int64())
+            column = ticks.cast(pa.time64("us") if pa.types.is_time(kind) else pa.duration("us"))
     if column.type == kind:
         return column
-    are_dates = {times.has_dates(each, "") for each in (column.type, kind)}
     with contextlib.suppress(pa.ArrowException):
-        if len(are_dates) == 1:
-            cast = column.cast(kind, safe=False)
-            return pc.if_else(pc.equal(cast.cast(column.type, safe=False), column), cast, None)
+        if times.is_time(column.type) == times.is_time(kind):
+            return _where_exact(column, kind)
     raise InputError(
-        f"The keys in {quoted(field.name)} are of the type {kind}, and cannot be compared with "
-        f"keys of the type {column.type}."
+        f"{place} are {kind} on one side and {column.type} on the other, so they cannot be "
+        "compared. Give both the same type."
     )

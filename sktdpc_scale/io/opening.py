@@ -116,11 +116,22 @@ def _from_object(data: Any, request: Request) -> Source:
     if is_lazy_frame or kinds & _FRAMES or hasattr(type(data), "iloc"):
         from sktdpc_scale.io.formats.frames import from_dask_frame, from_frame
 
+        data = _with_keys_of_index(data, request) if hasattr(data, "iloc") else data
         return (from_dask_frame if is_lazy_frame else from_frame)(data, request)
     dtype = getattr(data, "dtype", None) if hasattr(data, "shape") else None
     if not isinstance(dtype, np.dtype) or dtype == np.dtype(object):
         data = _as_array(data, kind)
     return arrays.from_arrays("the array", [data], request)
+
+
+def _with_keys_of_index(frame: Any, request: Request) -> Any:
+    """As in pandas, `by` may name a level of the index."""
+    for name in request.by or ():
+        if name in getattr(frame, "_meta", frame).index.names and name not in frame.columns:
+            index = frame.index
+            level = index if hasattr(frame, "_meta") else index.get_level_values(name)
+            frame = frame.assign(**{str(name): level})
+    return frame
 
 
 def _as_array(data: Any, kind: str) -> Any:

@@ -74,6 +74,8 @@ def cloud_files(source: dict[str, Any], settings: Settings) -> list[File]:
     """The files that an output in LAS takes its points from. Other input is refused."""
     if _kind(settings) not in tabular.CLOUDS:
         return []
+    if source.get("format") == "one group":
+        raise InputError("A group cannot be written as LAS or LAZ. Write the whole result.")
     if source.get("format") != "LAS":
         raise InputError(
             "Only a run on LAS or LAZ files can be written as such. Write Parquet, with --keep '*'."

@@ -7,7 +7,7 @@ import numpy as np
 from sktdpc_scale.io.outputs.tabular import Rows
 from sktdpc_scale.jit.compile import Floats
 from sktdpc_scale.query import strength
-from sktdpc_scale.query.views import ids_for
+from sktdpc_scale.query.views import ids_for, n_levels
 from sktdpc_scale.store.folder import Array
 from sktdpc_scale.tiling.blocks import read_kept
 from sktdpc_scale.tiling.job import Job
@@ -40,6 +40,10 @@ class LabelRows(NamedTuple):
             columns["cluster_id"] = ids_for(job, labels)
         if self.medians is not None:
             columns["strength"] = strength.of_block(job, self.medians, block)
+        if n_levels(job):
+            folder = self.new["ingest"] if self.new else job["labels"]
+            levels = folder.read("levels", block, ndim=2).T
+            columns |= {f"label_{i}": each.astype(np.int64) for i, each in enumerate(levels)}
         if "file_rows" in self.source:
             columns |= self._origins(np.arange(start, start + len(labels)))
         kept, geometry = (

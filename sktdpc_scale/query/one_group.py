@@ -4,6 +4,7 @@ Its rows are read from the store and clustered again, under the whole run's tran
 the same values, and the result can do all that any other can.
 """
 
+import csv
 import dataclasses
 import functools
 from collections.abc import Iterator
@@ -20,7 +21,8 @@ from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.engine.runner import Builder, prepare_kernels
 from sktdpc_scale.engine.stage_table import STAGES
 from sktdpc_scale.errors import InputError
-from sktdpc_scale.io.source import Batch, Part, Source, listed
+from sktdpc_scale.io.kept import from_objects
+from sktdpc_scale.io.source import Batch, Key, Part, Source, listed
 from sktdpc_scale.jit.compile import Longs
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store import activity, ledger
@@ -42,22 +44,24 @@ class Found(NamedTuple):
 
 
 def find(job: Job, key: Any) -> Found:
-    """A key of several columns is a tuple, or its parts with commas between them."""
+    """A key of several columns is a tuple, or its parts as a line of CSV."""
+    import pandas
     import pyarrow as pa
+
+    from sktdpc_scale.io import keys
+    from sktdpc_scale.io.formats.arrow_columns import plain
 
     if not job.is_grouped:
         raise InputError("This result has no groups, since it was made without by.")
     names = [each[0] for each in job.summary("ingest")["by"]]
     parts = list(key) if isinstance(key, tuple | list) else [key]
     if isinstance(key, str) and len(names) > 1:
-        parts = [part.strip() for part in key.split(",")]
+        parts = next(csv.reader([key], skipinitialspace=True), [])
     if len(parts) != len(names):
         raise InputError(f"A key has a value for each of {listed(names)}, unlike {key!r}.")
-    parts = [str(part) if isinstance(part, np.datetime64) else part for part in parts]
-    try:
-        wanted = pa.Table.from_arrays([pa.array([part]) for part in parts], names)
-    except (pa.ArrowException, OverflowError):
-        raise InputError(f"A key is text, a whole number or a date, unlike {key!r}.") from None
+    columns = (plain(from_objects(pandas.Series([part]))) for part in parts)
+    cleaned = map(keys.cleaned, columns, (Key(name, 0, False, False) for name in names))
+    wanted = pa.Table.from_arrays(list(cleaned), names)
     if found := by_number(job, key_table.groups_of(job, wanted)):
         return found
     example = names_of(job, job.summary("tile")["first_groups"][:1])[0]
@@ -78,6 +82,12 @@ def by_number(job: Job, number: Longs) -> Found | None:
 def names_of(job: Job, numbers: Longs) -> list[str]:
     found = key_table.keys_of(job, numbers).to_pylist()
     return [", ".join(f"{name}={value}" for name, value in each.items()) for each in found]
+
+
+def rows_of(job: Job, found: Found) -> Longs:
+    numbers, slot = range(len(job.summary("ingest")["used"])), job.row_layout.slot
+    flags = (job["keys"].read("group", block) == found.number for block in numbers)
+    return np.concatenate([i * slot + np.flatnonzero(each) for i, each in enumerate(flags)])
 
 
 def _read(job: Job, about: Record, number: int) -> Iterator[Batch]:
@@ -148,7 +158,7 @@ def cluster(whole: Job, entry: Entry, found: Found, given: Settings) -> tuple[Jo
     own: Record = {"by": None, "memory_limit": given.memory_limit, "quiet": True}
     settings = dataclasses.replace(cuts.settings_of(entry), **own)
     about = {name: each for name, each in entry.source.items() if name not in ("by", "file_rows")}
-    about |= {"name": f"{found.name} in {about['name']}", "format": ""}
+    about |= {"name": f"{found.name} in {about['name']}", "format": "one group"}
     with executing(settings, Progress(quiet=True), local=True) as executor:
         prepare_kernels(executor, settings)
         size = source.estimated_rows * (_DISK_BYTES + 16 * len(source.columns) + source.kept_bytes)

@@ -24,7 +24,7 @@ from sktdpc_scale.io.source import (
     in_blocks,
     listed,
 )
-from sktdpc_scale.jit.compile import Floats, Floats2D, Longs
+from sktdpc_scale.jit.compile import Floats2D, Longs
 from sktdpc_scale.query import delivery, new_noise, views
 from sktdpc_scale.query.label_rows import LabelRows
 from sktdpc_scale.search.new_points import nearest_points
@@ -36,7 +36,6 @@ from sktdpc_scale.tiling import key_table, unshuffle
 from sktdpc_scale.tiling.blocks import check_degrees, check_globe, read_values, to_points
 from sktdpc_scale.tiling.job import Job, Stage, Task
 
-_SKIPPED = {"label": np.array([-1]), "distance": np.array([np.nan])}
 _FEWEST_POINTS = 1024  # In a tile of new rows.
 _MOST_LAZY_VALUES = 1 << 23
 
@@ -49,33 +48,44 @@ class Question(NamedTuple):
     noise: bool
 
 
-def predict(job: Job, question: Question, values: Floats2D, start: int) -> tuple[Longs, Floats]:
-    """Labels and distances for the rows from `start`. A skipped row gets -1 and NaN."""
+def _unanswered(job: Job, n: int) -> Record:
+    answers = {"label": np.full(n, -1), "distance": np.full(n, np.nan)}
+    count = views.n_levels(job)
+    return answers | ({"levels": np.full((n, count), -1)} if count else {})
+
+
+def predict(job: Job, question: Question, values: Floats2D, start: int) -> Record:
+    """The `label`, `distance` and any `levels` of the rows from `start`; -1 and NaN if skipped."""
     if not question.skip:
         check_finite(values, start, question.source, question.columns)
     used = np.flatnonzero(np.isfinite(values).all(axis=1))
     if job.transform.metric == "haversine":
         check_degrees(values[used], start + used, question.columns)
     points = to_points(job.transform, values.take(used, axis=0), start + used)
-    labels, distances = np.full(len(values), -1), np.full(len(values), np.nan)
-    if len(used):
-        labels[used], distances[used] = of_points(job, question, points)
-    return labels, distances
+    answers = _unanswered(job, len(values))
+    for name, array in of_points(job, question, points).items() if len(used) else ():
+        answers[name][used] = array
+    return answers
 
 
 def of_points(
     job: Job, question: Question, points: Floats2D, groups: Longs | None = None
-) -> tuple[Longs, Floats]:
+) -> Record:
     """A point of a group that was not fitted gets -1 and inf."""
-    (ids, distances), labels = nearest_points(job, points, groups), np.full(len(points), -1)
-    labels[ids >= 0] = job.at("labels", "point_labels", ids[ids >= 0])
-    if question.max_distance is not None:
-        labels[distances > question.max_distance] = -1
+    ids, distances = nearest_points(job, points, groups)
+    limit = np.inf if question.max_distance is None else question.max_distance
+    answers = _unanswered(job, len(points)) | {"distance": distances}
+    near = np.flatnonzero((ids >= 0) & (distances <= limit))
+    answers["label"][near] = job.at("labels", "point_labels", ids[near])
+    if "levels" in answers:
+        answers["levels"][near] = job.at("labels", "point_levels", ids[near], ndim=2)
     if question.noise:
-        at = np.flatnonzero((labels >= 0) & (distances > 0))
+        at = near[distances[near] > 0]
         asked = points.take(at, axis=0), ids[at], None if groups is None else groups[at]
-        labels[at[new_noise.are_noise(job, *asked)]] = -1
-    return labels, distances
+        noise = at[new_noise.are_noise(job, *asked)]
+        for name in answers.keys() - {"distance"}:
+            answers[name][noise] = -1
+    return answers
 
 
 class Prediction(NamedTuple):
@@ -211,7 +221,7 @@ def _answer_all(job: Job, question: Question, spool: Job, executor: Executor) ->
 
 def _answer_block(job: Job, question: Question, spool: Job, block: int) -> None:
     answers = predict(job, question, read_values(spool, block), block * spool.row_layout.slot)
-    _keep(spool, block, dict(zip(_SKIPPED, answers, strict=True)))
+    _keep(spool, block, answers)
 
 
 def _keep(spool: Job, block: int, answers: Record) -> None:
@@ -234,14 +244,14 @@ def _answer_by_tile(job: Job, question: Question, spool: Job, executor: Executor
     stage = Stage(new.adding("answers", Folder(backend, "new/answers")), "answers", executor, {})
     with executor.progress.stage("predict"):
         stage.each_tile("tile", _answer_tile, job, question)
-        unshuffle.to_rows(stage, _SKIPPED, _keep)
+        unshuffle.to_rows(stage, _unanswered(job, 1), _keep)
     for name in ("keys", "tile", "answers"):
         backend.remove(f"new/{name}")
 
 
 def _answer_tile(new: Job, tile: int, job: Job, question: Question) -> None:
     groups = key_table.of_tile(new, tile, job)
-    answers = dict(zip(_SKIPPED, of_points(job, question, new.points(tile), groups), strict=True))
+    answers = of_points(job, question, new.points(tile), groups)
     unshuffle.send_back(new, new["answers"].scratch, unshuffle.TILES, tile, answers)
 
 
@@ -250,7 +260,7 @@ def _of_part(
 ) -> tuple[Array, Array]:
     blocks = enumerate(in_blocks(part.read(*inputs), step))
     answers = [predict(job, question, batch.values, part.start + i * step) for i, batch in blocks]
-    labels, distances = map(np.concatenate, zip(*answers, strict=True))
+    labels, distances = (np.concatenate([a[n] for a in answers]) for n in ("label", "distance"))
     return labels, distances
 
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     import pandas
 
 _PRINTED = 8  # Columns of a center.
-_MEASURES = ("size", "rho", "delta", "prominence", "merges_into")
+_MEASURES = ("size", "rho", "delta", "prominence", "merges_into", "stability")
 
 
 def center_values(job: Job, centers: Array) -> Array:
@@ -30,7 +30,7 @@ def center_values(job: Job, centers: Array) -> Array:
 def columns_of(job: Job, clusters: Record) -> tuple[dict[str, Any], list[str]]:
     """For some lines of the stored table, without the summaries. Also names the centers' values."""
     content, keys = job.summary("ingest"), {}
-    last: dict[str, Any] = {name: clusters[name] for name in _MEASURES}
+    last: dict[str, Any] = {name: clusters[name] for name in _MEASURES if name in clusters}
     last |= {"cluster_id": ids_of(job)[clusters["label"]]} if "ids" in job.folders else {}
     names = _distinct(job, taken := ["label", "center_row", *last])
     values = dict(zip(names, center_values(job, clusters["center_id"]).T, strict=True))
@@ -39,7 +39,7 @@ def columns_of(job: Job, clusters: Record) -> tuple[dict[str, Any], list[str]]:
             values[name] = np.rint(values[name] * 1e6).astype("datetime64[us]")
     if job.is_grouped:
         found = key_table.keys_of(job, clusters["group"])
-        by = [n if content["named"] else f"x{n}" for n in found.column_names]
+        by = [f"x{n}" if n.isdecimal() and not content["named"] else n for n in found.column_names]
         keys = dict(zip(tabular.distinct_names(by, taken), found.columns, strict=True))
     first = {"label": clusters["label"], **keys, "center_row": clusters["center_row"]}
     return first | {n: each for n, each in values.items() if n not in keys} | last, names
@@ -93,6 +93,13 @@ def largest_clusters(job: Job, count: int) -> "pandas.DataFrame":
 def _distinct(job: Job, taken: list[str]) -> list[str]:
     named = job.summary("ingest")["named"]
     return tabular.distinct_names([n if named else f"x{n}" for n in job.columns], taken)
+
+
+def levels_table(job: Job) -> "pandas.DataFrame":
+    import pandas
+
+    table = pandas.DataFrame(job.summary("labels")["levels"], columns=["sensitivity", "n_clusters"])
+    return table.rename_axis("level").reset_index()
 
 
 def changes_table(job: Job) -> Any:

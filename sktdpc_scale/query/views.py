@@ -49,6 +49,11 @@ def by_block(job: Job, name: str, read: Callable[[int], Array], dtype: Any) -> "
     return _lazy(name, read, list(job.folders.values()), block_lengths(job), dtype)
 
 
+def n_levels(job: Job) -> int:
+    """That have a label for each row."""
+    return job.summary("labels").get("n_stored_levels", 0)
+
+
 def ids_for(job: Job, labels: Array) -> Array:
     return np.append(ids_of(job), -1)[labels] if "ids" in job.folders else labels
 

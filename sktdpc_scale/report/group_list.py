@@ -74,7 +74,11 @@ def as_html(job: Job, found: Found, store: str, listed: bool) -> Html:
     keys = key_table.keys_of(job, best["group"])
     texts = [list(map(str, column.to_pylist())) for column in keys.columns]
     lines = zip(*texts, best["rows"].tolist(), best["clusters"].tolist(), strict=True)
-    key = ",".join(column[min(1, count - 1)] for column in texts)
+    parts = [column[min(1, count - 1)] for column in texts]
+    quoted = (
+        '"' + each.replace('"', '""') + '"' if set(each) & {*',"'} else each for each in parts
+    )
+    key = ",".join(quoted) if len(parts) > 1 else parts[0]
     command = f"sktdpc report {shlex.quote(store)} {shlex.quote(f'--group={key}')} -o group.html"
     some = (
         "All groups" if count <= _MOST_LISTED else f"The {_MOST_LISTED} largest of {count:,} groups"

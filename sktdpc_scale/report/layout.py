@@ -8,6 +8,7 @@ import numpy as np
 from sktdpc_scale.errors import InputError, import_extra
 from sktdpc_scale.io.columns import find
 from sktdpc_scale.jit.compile import Floats2D, Longs
+from sktdpc_scale.query import one_group
 from sktdpc_scale.query.maps import coordinates
 from sktdpc_scale.tiling.blocks import kept_at
 from sktdpc_scale.tiling.job import Job
@@ -66,13 +67,25 @@ def place(job: Job, ids: Longs, xy: Any, fitted: int) -> Places:
     return Places(values[:, :2], (names[0], names[1]), bool(alike))
 
 
+def _opened(xy: Any) -> Any:
+    if not (isinstance(xy, str | os.PathLike) and os.fspath(xy).endswith(".npy")):
+        return xy
+    try:
+        return np.load(xy, mmap_mode="r")
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read xy from {xy}: {error}") from None
+
+
+def of_group(job: Job, found: one_group.Found, xy: Any) -> Any:
+    """An array for all rows gives way to that of a group's."""
+    xy = _opened(xy)
+    is_whole = getattr(xy, "shape", ())[:1] == (job.summary("ingest")["n_rows"],)
+    return xy[one_group.rows_of(job, found)] if is_whole else xy
+
+
 def _as_given(job: Job, ids: Longs, xy: Any) -> Places:
     content, rows = job.summary("ingest"), job.at("tile", "rows", ids)
-    if isinstance(xy, str | os.PathLike) and os.fspath(xy).endswith(".npy"):
-        try:
-            xy = np.load(xy, mmap_mode="r")
-        except (OSError, ValueError) as error:
-            raise InputError(f"Cannot read xy from {xy}: {error}") from None
+    xy = _opened(xy)
     xy = [name.strip() for name in xy.split(",")] if isinstance(xy, str) else xy
     if isinstance(xy, list | tuple) and all(isinstance(each, str | int) for each in xy):
         if len(xy) != 2:

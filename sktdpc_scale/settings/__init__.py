@@ -4,7 +4,7 @@ import difflib
 import os
 import tomllib
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from sktdpc_scale.errors import InputError
@@ -16,6 +16,8 @@ MAX_NEIGHBORS = 1024
 MAX_COLUMNS = 16_384
 MAX_TILE_SIZE = 1 << 24
 MAX_TOTAL_WEIGHT = 10**13
+MAX_KEYS = 16
+MAX_REPEATS = 100
 NARROW = 16  # Columns. Rows with more are wide.
 PROBES = 16
 CONFIG_HELP = "TOML file of settings. Those that are given here win over it."
@@ -96,12 +98,17 @@ class Settings:
         "Label -1 the rows whose k-th neighbour is farther than this.")
     max_gap: float | None = _setting("cut", None, p.real(True), "D",
         "Split clusters into the pieces that hang together by steps of at most this.")
+    levels: bool = _setting("cut", False, p.flag, None,
+        "Add label_0, label_1, ... to the tables of labels: the levels, from coarse to fine.")
 
     follow: Any = _setting("describe", None, p.follow, "STORE|none",
         "Carry the ids of clusters over from the result there. A store that has ids follows "
         "itself by default; none ends them all.")
     summarize: tuple[str, ...] | None = _setting("describe", None, p.summaries, "A:sum,A:mean",
         "Add the sum, mean, min or max of kept columns to the table of clusters.")
+    stability: int | None = _setting("describe", None, p.whole(1, MAX_REPEATS), "N",
+        "Cluster N more times without a tenth of the rows, and say how well each cluster "
+        "comes back.")
 
     output: str | None = _setting("output", None, p.path, "OUT",
         "Write the labels to a .csv, .parquet, .npy or .zarr; to a folder of Parquet files; as "
@@ -186,6 +193,11 @@ class Settings:
     @property
     def cuts_tree(self) -> bool:
         return self.rule in ("auto", "tree")
+
+    def at_sensitivity(self, sensitivity: float) -> "Settings":
+        """With the automatic rule in place of any other, and all else the same."""
+        none: dict[str, Any] = dict.fromkeys(["n_clusters", "rho_min", "delta_min"])
+        return replace(self, center_rule="auto", sensitivity=sensitivity, **none)
 
 
 def names_in(*groups: str) -> list[str]:
@@ -274,6 +286,9 @@ def _refuse_conflicts(s: Settings) -> None:
         "Other values of sensitivity belong to the auto rule. Leave it out with another.": (
             s.rule != "auto" and s.sensitivity != 1
         ),
+        "levels are cuts of the automatic rule's tree. With n_clusters, add center_rule=tree.": (
+            s.levels and not s.cuts_tree
+        ),
         "The haversine metric takes degrees as they are. Leave out pca and period, and give scale "
         "only factors for further columns.": (
             s.metric == "haversine" and s.has_own_units
@@ -286,6 +301,9 @@ def _refuse_conflicts(s: Settings) -> None:
         ),
         "probes belongs to an approximate graph. Add graph=approximate, or leave it out.": (
             s.probes is not None and s.search == "exact"
+        ),
+        f"by takes the names of up to {MAX_KEYS} columns, and not the keys. Make them a column.": (
+            len(s.by or ()) > MAX_KEYS
         ),
         "by cannot be combined with a given graph, whose links may cross the groups.": (
             s.by is not None and s.is_graph_given

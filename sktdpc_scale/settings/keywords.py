@@ -42,11 +42,16 @@ class RecutKeywords(_CommonKeywords, total=False):
     """Label the thin background -1."""
     max_gap: float | None
     """Split clusters into the pieces that hang together by steps of at most this."""
+    levels: bool | None
+    """Add label_0, label_1, ... to the tables of labels: the levels, from coarse to fine."""
     follow: Any
     """Carry the ids of clusters over from the result there. A store that has ids follows itself
     by default; none ends them all."""
     summarize: str | Iterable[str] | Mapping[str, str | Iterable[str]] | None
     """Add the sum, mean, min or max of kept columns to the table of clusters."""
+    stability: int | None
+    """Cluster N more times without a tenth of the rows, and say how well each cluster comes
+    back."""
     strength: bool | None
     """Add to the table of labels how firmly each row belongs, from 0 to 1."""
     clusters: str | os.PathLike[str] | None

@@ -37,10 +37,10 @@ def run(stage: Stage, _: Settings) -> Merged:
     rows = stage.each_tile("summarise", _summarise, forest, link_share > 0)
     n_basins, totals = int(firsts[-1]), map(sum, zip(*sums, strict=True))
     context = context_of(graph["width"], [Facts(n_points, n_basins, graph["dimension"], *totals)])
-    layout, specks = merging.build_tree(stage, context, rows)
+    layout = merging.build_tree(stage, context, rows)
     if link_share:
         votes.hold(stage, cluster_roots.cut_basins(stage, 1.0, n_basins, layout))
-    summary: Merged = {"n_basins": n_basins, "specks": specks, "layout": layout}
+    summary: Merged = {"n_basins": n_basins, "layout": layout}
     return summary | {"derived": ["level"], "origin": origin}
 
 

@@ -1,17 +1,17 @@
-"""Centers: cut the parent pointers, or the merge tree, into clusters.
+"""Centers: cut the parent pointers into clusters, or the merge tree into leaves.
 
 Reads rho and delta, or the merge tree. Writes each point's `root`: the id of its center or, under
-the rules auto and tree, of the basin that heads its cluster.
+the rules auto and tree, of the basin that heads its leaf. The leaves are fine enough for every
+level, and `labels` joins them into clusters.
 """
 
 import math
 
 import numpy as np
 
-from sktdpc_scale.autorule.parameters import fewest_rows
 from sktdpc_scale.cutting import center_rules, cluster_roots
+from sktdpc_scale.cutting import choice_of_levels as levels
 from sktdpc_scale.cutting.center_rules import Candidates
-from sktdpc_scale.cutting.tallies import named_by_largest, tops, without_specks
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.jit.compile import Longs
 from sktdpc_scale.search import derived
@@ -24,8 +24,7 @@ from sktdpc_scale.tiling.job import Job, Stage
 
 def run(stage: Stage, settings: Settings) -> Centered:
     if settings.cuts_tree:
-        _cut_tree(stage, settings)
-        return {}
+        return _cut_tree(stage, settings)
     forest = Forest(stage.folder.scratch, "parent", stage.job.tiling.layout)
     if settings.rule == "thresholds":
         bounds = settings.rho_min or 0.0, settings.delta_min or 0.0
@@ -85,49 +84,15 @@ def _roots_of_parents(job: Job, tile: int, forest: Forest) -> None:
     job["centers"].write("root", tile, forest.ends(tile), job.tiling.layout.coarse)
 
 
-def _cut_tree(stage: Stage, settings: Settings) -> None:
-    job, count = stage.job, settings.n_clusters
-    least = 1 / settings.sensitivity if count is None else _least_prominence(stage, count)
-    if count is None and not job.summary("basins")["specks"]:
-        cluster_roots.cut_tree(stage, least, stage.folder)
-        return
-    # Beyond the ends of the tree, clusters are linked by their parents.
-    cluster_roots.cut_tree(stage, least, stage.folder.scratch)
-    found = cluster_roots.count(stage, stage.folder.scratch, cluster_roots.Noise())
-    links, sizes = cluster_roots.tree_links(job, found), found.whole.sizes
-    (into, _, order), owners = links, without_specks(links, sizes, fewest_rows(sizes.sum()))
-    if count is not None:
-        most = len(np.unique(owners))
-        count = min(count, most) if job.is_one_group else count
-        if most < count:
-            raise InputError(
-                f"n_clusters is {count}, but the merge tree has only {most} clusters. Leave out "
-                "center_rule, or lower n_neighbors."
-            )
-        if (fewest := len(np.unique(owners[into < 0]))) > count:
-            raise InputError(
-                f"n_clusters is {count}, but the graph has {fewest} parts that no link joins. "
-                "Give the vectors too, or more neighbours."
-            )
-        linked = owners[into] != owners
-        kept_apart = order[linked[order] & (into[order] >= 0)][most - count :]
-        into[kept_apart] = -1
-        owners = tops(into)
-    names = named_by_largest(owners, found.roots, found.whole)
-    stage.map("join", _join, [(tile, names[at]) for tile, at in enumerate(found.places)])
-
-
-def _least_prominence(stage: Stage, count: int) -> float:
-    """One at which the tree has more than `count` clusters, if there is any."""
-    basins, highest = stage.job.summary("basins"), np.empty(0)
+def _cut_tree(stage: Stage, settings: Settings) -> Centered:
+    basins, count = stage.job.summary("basins"), settings.n_clusters or 1
+    counts, highest = levels.kept_apart(np.empty(0)), np.empty(0)
     for part in range(math.ceil(basins["n_basins"] / basins["layout"][0])):
         values = stage.job["basins"].read("prominence", part)
-        highest = np.sort(np.concatenate([highest, values[(values > 0) & np.isfinite(values)]]))[
-            -count:
-        ]
-    return float(highest.min(initial=np.inf))
-
-
-def _join(job: Job, tile: int, of_root: Longs) -> None:
-    roots = cluster_roots.spread_out(job["centers"].scratch, tile, of_root)
-    job["centers"].write("root", tile, roots, job.tiling.layout.coarse)
+        counts += levels.kept_apart(values)
+        highest = np.sort(np.append(highest, values[(values > 0) & np.isfinite(values)]))[-count:]
+    finest = levels.finest(counts)
+    # The tree has more than `count` clusters at the lowest of the highest prominences.
+    own = highest.min(initial=np.inf) if settings.n_clusters else 1 / settings.sensitivity
+    cluster_roots.cut_tree(stage, min(float(own), 1 / finest), stage.folder)
+    return {"finest": finest}

@@ -4,18 +4,20 @@ Reads a tile, and the parts of others that its points may find neighbours in. Wr
 `rho`, `flatness` and what `derived` needs. It keeps the `distances` that are costly to measure.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from sktdpc_scale.autorule.parameters import FEWEST_ROWS
 from sktdpc_scale.io.given_graph import GivenGraph
-from sktdpc_scale.jit.compile import Floats2D
+from sktdpc_scale.jit.compile import Floats, Floats2D
 from sktdpc_scale.search import derived, user_graph
 from sktdpc_scale.search.approximate import probing, recall
 from sktdpc_scale.search.approximate.candidates import Offered, asking
 from sktdpc_scale.search.density import dimension_of, loads
 from sktdpc_scale.search.exact.across_tiles import TileSearch
+from sktdpc_scale.search.lists_left import Left
 from sktdpc_scale.search.neighbors import Merged
 from sktdpc_scale.search.stored_lists import Lists, write_graph
 from sktdpc_scale.search.user_graph import Share
@@ -34,13 +36,18 @@ class _Wanted(NamedTuple):
     has_distances: bool
 
 
-def run(stage: Stage, settings: Settings, given: GivenGraph | None = None) -> Graphed:
+def run(stage: Stage, settings: Settings, given: GivenGraph | Left | None = None) -> Graphed:
     job, k = stage.job, settings.n_neighbors
     n_points, columns = int(job.tiling.sizes.sum()), len(job.metric.period)
     width, is_alone = min(k, n_points - 1), given and given.is_alone
     wide = columns > NARROW and "stored" in job.summary("tile")
     wanted = _Wanted(k, width, settings.probes, bool(width and (wide or given or settings.probes)))
-    shares = user_graph.deal(stage, given) if given else [None] * len(job.tiling.tiles)
+    shares: Sequence[Share | Left | None] = [None] * len(job.tiling.tiles)
+    if isinstance(given, Left):
+        given.deal(stage)
+        shares = [given] * len(shares)
+    elif given:
+        shares = user_graph.deal(stage, given)
     if wanted.probes and width:
         recall.draw(stage)
     tiles = stage.map("tile", _tile, [(tile, wanted, share) for tile, share in enumerate(shares)])
@@ -62,7 +69,7 @@ def run(stage: Stage, settings: Settings, given: GivenGraph | None = None) -> Gr
     return summary
 
 
-def _tile(job: Job, tile: int, wanted: _Wanted, share: Share | None) -> Record:
+def _tile(job: Job, tile: int, wanted: _Wanted, share: Share | Left | None) -> Record:
     folder, layout = job["graph"], job.tiling.layout
     lists = Lists(job, tile, wanted.k, wanted.width, wanted.has_distances)
     if wanted.width:
@@ -98,13 +105,18 @@ def _tile(job: Job, tile: int, wanted: _Wanted, share: Share | None) -> Record:
     }
 
 
-def _find(job: Job, lists: Lists, probes: int | None, share: Share | None) -> None:
+def _find(job: Job, lists: Lists, probes: int | None, share: Share | Left | None) -> None:
     """Take the given lists that are whole, and search for the others."""
     points, short = job.points(lists.tile), np.arange(lists.n)
     if share:
-        best = user_graph.read(job, lists.tile, share, points, lists.width)
-        if share.longest is not None:
-            _set_as_given(job, lists, best, share.longest)
+        if isinstance(share, Left):
+            best, reach = share.read(job, lists.tile, lists.width)
+            longest = reach if share.is_alone else None
+        else:
+            best = user_graph.read(job, lists.tile, share, points, lists.width)
+            longest = None if share.longest is None else np.full(lists.n, share.longest)
+        if longest is not None:
+            _set_as_given(job, lists, best, longest)
             return
         whole = best.ids[:, -1] >= 0
         lists.set(short[whole], Merged(*(field[whole] for field in best)))
@@ -117,9 +129,9 @@ def _find(job: Job, lists: Lists, probes: int | None, share: Share | None) -> No
         TileSearch(job, lists).search_for(short)
 
 
-def _set_as_given(job: Job, lists: Lists, best: Merged, longest: float) -> None:
+def _set_as_given(job: Job, lists: Lists, best: Merged, longest: Floats) -> None:
     lonely = (best.ids[:, 0] < 0) & (lists.counts < FEWEST_ROWS)
-    own = np.full(lists.n, longest), job.tiling.ids(lists.tile), lists.rows, lists.counts
+    own = longest, job.tiling.ids(lists.tile), lists.rows, lists.counts
     user_graph.fill(best, Merged(*own))
     lists.set(np.arange(lists.n), best)
     lists.density.radius[lonely] = np.inf

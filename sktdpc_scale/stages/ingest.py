@@ -129,8 +129,9 @@ def run(
     if source.mass is not None:
         summary["heaviest"] = max(block["heaviest"] for block in blocks)
         summary["points_digest"] += "+mass"  # The same column could have been the weights.
-        if not summary["heaviest"]:
+        if not (summary["heaviest"] or source.is_one_group):
             raise InputError(f"{source.name}: every mass is 0.")
+        summary["heaviest"] = summary["heaviest"] or 1.0
     if checks.passing:
         summary["passing"] = np.result_type(*{block["dtype"] for block in blocks}).name
     return summary

@@ -1,65 +1,176 @@
-"""Labels: leave out the noise, merge small clusters, number them, and give every row its label.
+"""Labels: cut the atoms into clusters, number those, and give every row its label.
 
-Reads each point's root. Writes `point_labels` in tile order, `labels` in input order, and a record
-with the table of clusters.
+Reads each point's root. Writes `point_labels` in tile order and `labels` in input order, and for
+each span of tiles a part of the table of clusters. Where there is a tree it also cuts the levels.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 
-from sktdpc_scale.cutting import cluster_roots
-from sktdpc_scale.cutting.center_rules import gamma_order
-from sktdpc_scale.cutting.tallies import absorb_small, table_of, tally
-from sktdpc_scale.jit.compile import Ints, Longs
-from sktdpc_scale.search import derived
-from sktdpc_scale.settings import Settings
+from sktdpc_scale.autorule.parameters import fewest_rows
+from sktdpc_scale.cutting import choice_of_levels as levels
+from sktdpc_scale.cutting import cluster_roots, tallies
+from sktdpc_scale.cutting.atoms import Atoms
+from sktdpc_scale.cutting.choice_of_levels import Grain
+from sktdpc_scale.cutting.table import part_name
+from sktdpc_scale.errors import InputError
+from sktdpc_scale.jit.compile import Longs
+from sktdpc_scale.settings import Settings, names_in
+from sktdpc_scale.store.folder import Folder, Record
 from sktdpc_scale.store.schema import Labelled
-from sktdpc_scale.tiling import unshuffle
+from sktdpc_scale.tiling import groups, unshuffle
 from sktdpc_scale.tiling.job import Job, Stage
 
+# The atoms of a tile of small groups, and each point's place among them.
+OfSmall = Callable[[Job, int, Settings], tuple[Atoms, Longs]]
 
-def run(stage: Stage, settings: Settings) -> Labelled:
-    job, least = stage.job, settings.min_cluster_size or 1
-    if settings.max_gap is not None:  # The pieces have no noise left, and none is too small.
-        found = cluster_roots.count(stage, job["pieces"], cluster_roots.Noise())
-        links = cluster_roots.parent_links(job, found)
-        owners = np.arange(len(found.roots))
+
+def run(stage: Stage, settings: Settings, of_small: OfSmall | None = None) -> Labelled:
+    job, spans = stage.job, groups.spans(stage.job)
+    cut = Settings(**{name: getattr(settings, name) for name in names_in("cut")})
+    has_levels = cut.cuts_tree and not job.is_inner
+    tiled = [tiles for tiles in spans if len(tiles) > 1 or not of_small]
+    stage.map("tally", _tally, [(tile, cut) for tiles in tiled for tile in tiles])
+    items = [(i, tiles, cut, None if len(tiles) > 1 else of_small) for i, tiles in enumerate(spans)]
+    surveys, chosen = stage.map("atoms", _atoms, [(*item, has_levels) for item in items]), []
+    if has_levels:
+        whole = Grain(*np.sum([each["grains"] for each in surveys], axis=0))
+        chosen = levels.choose(whole, min(each["finest"] for each in surveys))
+    grains = np.array(stage.map("cut", _cut, [(*item[:3], chosen) for item in items]))
+    firsts = np.cumsum(np.insert(grains[:, :, 1], 0, 0, axis=0), axis=0)
+    summary: Labelled = {"n_clusters": int(firsts[-1, 0]), "n_noise": 0}
+    cuts = [0]
+    if has_levels:
+        kept = levels.distinct(chosen, Grain(*grains.sum(axis=0)[1:].T), whole.shared[-1])
+        summary["levels"] = [[chosen[place], int(firsts[-1, 1 + place])] for place in kept]
+        cuts += [1 + place for place in kept] * cut.levels
+        summary["n_stored_levels"] = len(cuts) - 1
+    if job.is_grouped:
+        summary["firsts"] = firsts[:, 0].copy()
+    shared = cuts, has_levels and not job.is_grouped, np.min_scalar_type(-1 - firsts.max()).name
+    tiles = [(t, i, firsts[i, cuts], *shared) for i, span in enumerate(spans) for t in span]
+    stage.map("label", _label, tiles)
+    if not job.is_inner:
+        content, skipped = job.summary("ingest"), np.full((1, len(cuts)), -1, shared[-1])
+        unlabelled = sum(unshuffle.to_rows(stage, {"labels": skipped}, _block))
+        summary["n_noise"] = unlabelled - (content["n_rows"] - content["n_used"])
+    return summary
+
+
+def _tally(job: Job, tile: int, cut: Settings) -> None:
+    share, codes = cluster_roots.tally_tile(*groups.within_large(job, tile) or (job, tile), cut)
+    _keep_codes(job, tile, share, codes)
+
+
+def _keep_codes(job: Job, tile: int, share: Record, codes: Longs) -> None:
+    narrow = codes.astype(np.min_scalar_type(len(share["keys"])))
+    job["labels"].scratch.put(f"tally/{tile}", share, {"keys": share["keys"], "codes": narrow})
+
+
+def _home(job: Job) -> Folder:
+    """Of the atoms. The report cuts them again, but under `by` it has those of one group."""
+    return job["labels"].scratch if job.is_grouped else job["labels"]
+
+
+def _atoms(
+    job: Job, span: int, tiles: range, cut: Settings, of_small: OfSmall | None, has_levels: bool
+) -> Record:
+    if of_small:
+        atoms, codes = of_small(job, tiles.start, cut)
+        _keep_codes(job, tiles.start, {"keys": atoms.keys}, codes)
     else:
-        found = cluster_roots.count(stage, job["centers"], cluster_roots.noise_under(job, settings))
-        link = cluster_roots.tree_links if settings.cuts_tree else cluster_roots.parent_links
-        links, upward = link(job, found), not settings.cuts_tree
-        owners = absorb_small(links.order, links.into, found.clean.sizes, least, upward)
-    peaks = tally(owners, len(owners), found.clean)
-    left = np.flatnonzero(peaks.sizes)
-    delta = derived.delta_at(job, peaks.ids[left])
-    order = gamma_order(peaks.rho[left], delta, peaks.rows[left])
-    labels, table = table_of(peaks, left[order], delta[order], owners, links)
-    stage.folder.put("clusters", table)
-    stage.map("label", _label, [(tile, labels[at]) for tile, at in enumerate(found.places)])
-    if job.is_inner:  # Its rows get their labels with those of the other groups.
-        return {"n_clusters": len(left), "n_noise": 0}
-    return to_rows(stage, len(left))
+        inner = groups.job_of_group(job, tiles) if job.is_grouped else job
+        shares = job["labels"].scratch.get_each((f"tally/{tile}", 0) for tile in tiles)
+        fewest = fewest_rows(inner.summary("ingest")["weight"])
+        atoms = cluster_roots.pooled(inner, list(shares), cut, fewest)
+        if job.is_grouped:
+            points = atoms.points + job.tiling.first_id(tiles.start)
+            atoms = atoms._replace(points=points, rows=job.at("tile", "rows", points))
+    _home(job).put(part_name("atoms", span), atoms._asdict(), squeeze=True)
+    grains = np.array(levels.grains(atoms)).tolist() if has_levels else []
+    return {"grains": grains, "finest": atoms.finest}
 
 
-def to_rows(stage: Stage, n_clusters: int) -> Labelled:
-    """After `keep_labels` for every tile."""
-    job = stage.job
-    unlabelled = sum(unshuffle.to_rows(stage, {"labels": np.array([-1], np.int32)}, _block))
-    n_skipped = job.summary("ingest")["n_rows"] - job.summary("ingest")["n_used"]
-    return {"n_clusters": n_clusters, "n_noise": unlabelled - n_skipped}
+def _cut(job: Job, span: int, tiles: range, cut: Settings, chosen: list[float]) -> list[list[int]]:
+    """Returns the `grain` of the cut itself, and then of each level."""
+    atoms = Atoms(**_home(job).get(part_name("atoms", span)))
+    roots = atoms.roots(cut)
+    if cut.rule == "tree" and not (job.is_grouped or job.is_one_group):
+        _check_count(cut.n_clusters or 0, len(np.unique(roots)))
+    own = atoms.labelled(cut, roots)
+    others = (cut.at_sensitivity(each) for each in chosen)
+    found = [own, *(own if each == cut else atoms.labelled(each) for each in others)]
+    maps = {"keys": atoms.keys, "labels": np.column_stack([labels for labels, _ in found])}
+    job["labels"].scratch.put(f"maps/{span}", maps)
+    grains, rows = [], np.bincount(atoms.cases, atoms.sizes)
+    for labels, table in reversed(found):
+        cases = np.zeros(len(table["size"]) + 1, np.int64)
+        cases[labels] = atoms.cases
+        grains.append(list(levels.grain(table["size"], cases[:-1], rows)))
+    more = _of_groups(job, tiles, maps, table, cases[:-1], rows) if job.is_grouped else []
+    job["labels"].put(part_name("clusters", span), table, *more, squeeze=job.is_grouped)
+    return grains[::-1]
 
 
-def _label(job: Job, tile: int, of_root: Longs) -> None:
-    labels = cluster_roots.spread_out(job["labels"].scratch, tile, of_root.astype(np.int32))
-    keep_labels(job, tile, labels)
+def _check_count(count: int, found: int) -> None:
+    if found < count:
+        raise InputError(
+            f"n_clusters is {count}, but the merge tree has only {found} clusters. Leave out "
+            "center_rule, or lower n_neighbors."
+        )
+    if found > count:
+        raise InputError(
+            f"n_clusters is {count}, but the graph has {found} parts that no link joins. "
+            "Give the vectors too, or more neighbours."
+        )
 
 
-def keep_labels(job: Job, tile: int, labels: Ints) -> None:
-    folder = job["labels"]
-    folder.write("point_labels", tile, labels, job.tiling.layout.coarse)
+def _of_groups(
+    job: Job, tiles: range, maps: Record, table: Record, cases: Longs, rows: Longs
+) -> list[Record]:
+    """Add `group` to a table. Gives the columns that are looked up by label, and those by group."""
+    own, most = (
+        groups.members(job, tiles.start).groups,
+        tallies.core_points(job.summary("graph")["k"]),
+    )
+    densest, table["group"] = (np.empty(0, np.int64), np.empty(0)), own[cases]
+    for tile in tiles:
+        places, codes = _places(job, tile, maps)
+        labels, rho = maps["labels"][places, 0][codes], job["graph"].read("rho", tile)
+        more = np.append(densest[0], labels[labels >= 0]), np.append(densest[1], rho[labels >= 0])
+        densest = tallies.highest(*more, most)
+    by_label = {"center_row": table["center_row"], "core": tallies.medians(*densest, len(cases))}
+    counts = np.bincount(cases, minlength=len(own))
+    return [by_label, {"group": own, "rows": rows.astype(np.int64), "clusters": counts}]
+
+
+def _places(job: Job, tile: int, maps: Record) -> tuple[Longs, Longs]:
+    """Where a tile's atoms are among those of its span, and which of them each point is in."""
+    own = job["labels"].scratch.get(f"tally/{tile}", 1)
+    return np.searchsorted(maps["keys"], np.asarray(own["keys"])), own["codes"].astype(np.intp)
+
+
+def _label(
+    job: Job, tile: int, span: int, firsts: Longs, cuts: list[int], keeps_atoms: bool, narrow: str
+) -> None:
+    folder, layout = job["labels"], job.tiling.layout.coarse
+    places, codes = _places(job, tile, maps := folder.scratch.get(f"maps/{span}"))
+    own = maps["labels"][places][:, cuts]
+    labels = np.where(own < 0, -1, own + firsts).astype(narrow).take(codes, axis=0)
+    folder.write("point_labels", tile, labels[:, 0].astype(np.int32), layout)
+    if len(cuts) > 1:
+        folder.write("point_levels", tile, labels[:, 1:], layout)
+    if keeps_atoms:
+        kind = np.min_scalar_type(len(maps["keys"]))
+        folder.write("point_atoms", tile, places.astype(kind).take(codes), layout)
     if not job.is_inner:
         unshuffle.send_back(job, folder.scratch, unshuffle.TILES, tile, {"labels": labels})
 
 
 def _block(job: Job, block: int, values: unshuffle.Values) -> int:
-    job["labels"].write("labels", block, values["labels"].astype(np.int64), job.row_layout.coarse)
-    return int((values["labels"] < 0).sum())
+    labels, layout = values["labels"], job.row_layout.coarse
+    job["labels"].write("labels", block, labels[:, 0].astype(np.int64), layout)
+    if labels.shape[1] > 1:
+        job["labels"].write("levels", block, labels[:, 1:], layout)
+    return int((labels[:, 0] < 0).sum())

@@ -1,10 +1,11 @@
-"""Pieces: the parts of each cluster that hang together by steps of at most `max_gap`.
+"""Pieces: the parts of each cluster, or leaf, that hang together by steps of at most `max_gap`.
 
 Reads each point's root, its neighbours and its parent. Writes a new `root`: the id of a point of
-its piece, or -1 for noise and for a piece under `min_cluster_size`.
+its piece. For noise it is the complement of the old root, and so it is for a piece that is under
+`min_cluster_size` in every cut. The record `steps` has the pieces of different roots that touch.
 
 Each tile joins its own points first. One task then joins the pieces that have a link to another
-tile, which are all that it holds in memory.
+tile or root, which are all that it holds in memory.
 """
 
 import numpy as np
@@ -16,7 +17,7 @@ from sktdpc_scale.search.stored_lists import Lengths, read_neighbors
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.schema import Empty
 from sktdpc_scale.tiling.job import Job, Stage
-from sktdpc_scale.tiling.partition import number_distinct
+from sktdpc_scale.tiling.partition import distinct_pairs
 from sktdpc_scale.tiling.pointers import flatten, unite
 
 _BATCH_LINKS = 1 << 19
@@ -40,9 +41,11 @@ def _inside(job: Job, tile: int, noise: Noise, max_gap: float) -> None:
         """From positions to ids."""
         at = targets - first
         inside = (at >= 0) & (at < n)
-        same = inside & (root[at.clip(0, n - 1)] == root[sources])
+        theirs = root[at.clip(0, n - 1)]
+        same = inside & (theirs == root[sources])
         unite(owners, sources[same], at[same])
-        leaving.append((sources[~inside], targets[~inside]))
+        leaves = ~inside | (~same & (theirs >= 0))
+        leaving.append((sources[leaves], targets[leaves]))
 
     members = np.flatnonzero(root >= 0)
     parent, delta = job["parents"].read("parent", tile)[members], derived.delta(job, tile)[members]
@@ -72,16 +75,19 @@ def _across(job: Job, tile: int) -> None:
     scratch = job["pieces"].scratch
     links = scratch.get(f"leaving/{tile}")
     theirs = scratch.take("piece", links["targets"], job.tiling.layout)
-    same = (theirs >= 0) & (job.at("centers", "root", links["targets"]) == links["roots"])
-    pairs = np.column_stack([links["pieces"][same], theirs[same]])
-    scratch.put(f"pairs/{tile}", {"pairs": pairs[number_distinct(pairs, 2)[0]]})
+    same = job.at("centers", "root", links["targets"]) == links["roots"]
+    pairs = np.column_stack([links["pieces"], theirs])
+    kinds = {"pairs": (theirs >= 0) & same, "steps": (theirs >= 0) & ~same}
+    scratch.put(f"pairs/{tile}", {name: distinct_pairs(pairs[at]) for name, at in kinds.items()})
 
 
 def _join(job: Job) -> None:
     scratch, tiles = job["pieces"].scratch, job.tiling.tiles
-    ids, waiting = np.empty(0, np.int64), []
+    ids, waiting, steps = np.empty(0, np.int64), [], []
     for tile in tiles:
-        waiting.append(np.unique(scratch.get(f"pairs/{tile}")["pairs"]))
+        own = scratch.get(f"pairs/{tile}")
+        steps.append(own["steps"])
+        waiting.append(np.union1d(own["pairs"], own["steps"]))
         if sum(map(len, waiting)) > len(ids) or tile == tiles[-1]:
             ids, waiting = np.unique(np.concatenate([ids, *waiting])), []
     owners = np.arange(len(ids))
@@ -90,6 +96,9 @@ def _join(job: Job) -> None:
     flatten(owners)
     sizes = np.zeros(len(ids), np.int64)
     np.add.at(sizes, owners, scratch.take("size", ids, job.tiling.layout))
+    touching = distinct_pairs(owners[np.searchsorted(ids, np.concatenate(steps))])
+    job["pieces"].put("steps", {"steps": ids[touching]})
+    sizes[touching] = np.iinfo(np.int64).max  # They may yet be joined.
     starts = np.searchsorted(ids, [job.tiling.first_id(tile) for tile in (*tiles, len(tiles))])
     spans = map(slice, starts[:-1], starts[1:])
     joined = ({"ids": ids[at], "root": ids[owners[at]], "size": sizes[owners[at]]} for at in spans)
@@ -104,6 +113,6 @@ def _roots(job: Job, tile: int, least: int) -> None:
     roots = job.tiling.ids(tile)
     roots[joined["ids"] - first], sizes[joined["ids"] - first] = joined["root"], joined["size"]
     roots[sizes < least] = -1
-    job["pieces"].write(
-        "root", tile, np.where(piece < 0, -1, roots[(piece - first).clip(0)]), job.tiling.layout
-    )
+    root = np.where(piece < 0, -1, roots[(piece - first).clip(0)])
+    root = np.where(root < 0, ~job["centers"].read("root", tile), root)
+    job["pieces"].write("root", tile, root, job.tiling.layout)

@@ -15,15 +15,16 @@ _MOST_RECORDED = 100
 @contextlib.contextmanager
 def journal() -> Iterator[list[str]]:
     """Collect the keys that this thread writes."""
-    _TASK.written = []
+    outer, _TASK.written = getattr(_TASK, "written", None), []
     try:
         yield _TASK.written
     finally:
-        del _TASK.written
+        _TASK.written = outer
 
 
 def note_written(key: str) -> None:
-    getattr(_TASK, "written", []).append(key)
+    if getattr(_TASK, "written", None) is not None:
+        _TASK.written.append(key)
 
 
 @contextlib.contextmanager

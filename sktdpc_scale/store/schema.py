@@ -65,7 +65,7 @@ class Tiled(TypedDict):
     runs: NotRequired[_Array]  # In the order of cells: a cell, the id of a point, and a length.
     first_groups: NotRequired[_Array]  # Under `by`, of each tile.
     n_groups: NotRequired[int]  # That have a point.
-    weight: NotRequired[int]  # Only for the tiles of a large group.
+    weight: NotRequired[int]  # Only in a large group or a thinned job.
 
 
 class Graphed(TypedDict):
@@ -89,7 +89,6 @@ class Parented(TypedDict):
 
 class Merged(TypedDict, total=False):  # Empty under `by`.
     n_basins: int
-    specks: bool  # Whether an end of the tree may have too few rows to be a cluster.
     layout: tuple[int, int]  # Of the arrays by basin.
     derived: list[str]
     origin: float  # The log density at level 0.
@@ -101,12 +100,21 @@ class Empty(TypedDict):
 
 class Centered(TypedDict, total=False):
     rows_at_thresholds: int
+    finest: float  # The highest sensitivity that is looked at for a level.
 
 
 class Labelled(TypedDict):
     n_clusters: int
     n_noise: int
+    levels: NotRequired[list[Any]]  # If there is a tree: the sensitivity and the count of each.
+    n_stored_levels: NotRequired[int]  # With a label for each row.
     firsts: NotRequired[_Array]  # Under `by`, the first label in each part of the table.
+
+
+class Stable(TypedDict):
+    mean: float | None  # Over the rows that are in a cluster.
+    n_doubtful: int
+    doubtful_share: float  # Of those rows.
 
 
 class Summarized(TypedDict, total=False):
@@ -160,7 +168,12 @@ SCHEMAS = {
     "centers": Schema(Centered, _by("point", root="int64")),
     "background": Schema(Empty, _by("point", noise="int8", floor="int32")),
     "pieces": Schema(Empty, _by("point", root="int64")),
-    "labels": Schema(Labelled, _by("point", point_labels="int32") | _by("row", labels="int64")),
+    "labels": Schema(
+        Labelled,
+        _by("point", point_labels="int32", point_levels="any", point_atoms="any")
+        | _by("row", labels="int64", levels="any"),
+    ),
+    "stability": Schema(Stable, {}),
     "summaries": Schema(Summarized, {}),
     "ids": Schema(Identified, {}),
 }

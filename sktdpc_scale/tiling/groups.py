@@ -111,7 +111,8 @@ def job_of_group(job: Job, tiles: range) -> Job:
 def within_large(job: Job, tile: int) -> tuple[Job, int] | None:
     """If a tile is part of a large group: that group's job, and the tile's number there."""
     tiles = span_at(job, tile)[1]
-    return (job_of_group(job, tiles), tile - tiles.start) if len(tiles) > 1 else None
+    is_large = job.is_grouped and len(tiles) > 1
+    return (job_of_group(job, tiles), tile - tiles.start) if is_large else None
 
 
 def describe_large(folder: Folder, content: Ingested, tiled: Tiled, weights: Longs) -> None:
@@ -134,7 +135,9 @@ def bounds_between(sample: Floats, parts: int) -> list[float]:
     return list(np.union1d(chosen, chosen[2 * parts * counts >= len(sample)] + 1).tolist())
 
 
-def sorted_by_group(groups: Floats, points: Floats2D, counts: Longs) -> tuple[Longs, Members]:
+def sorted_by_group(
+    groups: Floats | Longs, points: Floats2D, counts: Longs
+) -> tuple[Longs, Members]:
     """The order of a tile's points, which is k-d order within a group that `gets_a_tree`."""
     order = np.lexsort((points[:, 0], groups))
     starts = np.flatnonzero(np.diff(rising := groups[order], prepend=-1, append=-1))

@@ -114,6 +114,8 @@ class Job:
     @overload
     def summary(self, stage: Literal["summaries"]) -> schema.Summarized: ...
     @overload
+    def summary(self, stage: Literal["stability"]) -> schema.Stable: ...
+    @overload
     def summary(self, stage: Literal["ids"]) -> schema.Identified: ...
     def summary(self, stage: str) -> Mapping[str, Any]:
         """What a finished stage returned."""
@@ -184,12 +186,12 @@ class Job:
 
     @property
     def is_one_group(self) -> bool:
-        """Whether the rows are one group of a run with `by`."""
+        """Whether the rows are a part of a run's, which gets as many clusters as it can."""
         return self.summary("ingest").get("is_one_group", False)
 
     @property
     def is_inner(self) -> bool:
-        """Whether it lies within that run, as `groups.job_of_group` gives it."""
+        """Whether it is a large group or a thinned job, whose results go back to no rows."""
         return "weight" in self.summary("tile")
 
     @property

@@ -25,16 +25,28 @@ def keys_of(job: Job, groups: Longs) -> Any:
     return pa.concat_tables(tables).take(np.argsort(np.concatenate(list(parts.values()))))
 
 
-def groups_of(job: Job, table: Any) -> Longs:
+def spellings(job: Job) -> list[Any]:
+    """Of the dates in each column, if they came as text."""
+    return [spelling for _, spelling in job.summary("keys")["readings"]]
+
+
+def groups_of(job: Job, table: Any, spelled: list[Any] | None = None) -> Longs:
     """For each row of a table of keys; -1 for one that is unknown."""
     from sktdpc_scale.io import keys
 
-    summary, bounds = job.summary("keys"), kept.decode(job["keys"].get("bounds")["keys"])
-    table = keys.conformed(table, bounds.schema, [keys.Reading(*r) for r in summary["readings"]])
-    groups, asked = np.full(len(table), -1), np.flatnonzero(keys.present(table).all(axis=0))
-    for part, at in group_by(np.add(*keys.search(bounds, table.take(asked)))):
-        places, is_there = keys.search(_part(job, part), table.take(asked[at]))
-        groups[asked[at[is_there]]] = summary["firsts"][part] + places[is_there]
+    firsts, bounds = job.summary("keys")["firsts"], kept.decode(job["keys"].get("bounds")["keys"])
+    schema = keys.common_schema(bounds.schema, table.schema)
+    table, groups = keys.conformed(table, schema, spellings(job)), np.full(len(table), -1)
+    asked = np.flatnonzero(keys.present(table).all(axis=0))
+    parts = dict.fromkeys(range(len(firsts) - 1), asked)
+    if schema == bounds.schema:  # Or else the stored order says nothing.
+        parts = {
+            p: asked[at] for p, at in group_by(np.add(*keys.search(bounds, table.take(asked))))
+        }
+    for part, at in parts.items():
+        among = keys.conformed(_part(job, part), schema, spelled or spellings(job))
+        places = keys.places_in(among, table.take(at))
+        groups[at[places >= 0]] = firsts[part] + places[places >= 0]
     return groups
 
 
@@ -49,4 +61,4 @@ def of_tile(job: Job, tile: int, other: Job) -> Longs | None:
 def translated(job: Job, groups: Longs, other: Job) -> Longs:
     """The numbers that some groups have in another job; -1 where it lacks the key."""
     some, places = np.unique(groups, return_inverse=True)
-    return groups_of(other, keys_of(job, some))[places]
+    return groups_of(other, keys_of(job, some), spellings(job))[places]

@@ -87,6 +87,10 @@ def number_distinct(keys: Longs2D, width: int) -> tuple[Ints, Ints]:
     return firsts[: _number(keys, width, table, firsts, numbers)], numbers
 
 
+def distinct_pairs(pairs: Longs2D) -> Longs2D:
+    return pairs[number_distinct(pairs, 2)[0]]
+
+
 @kernel
 def _number_values(values: Longs, table: Ints, found: Longs, numbers: Ints) -> int:
     """Returns how many there are, or -1 if `found` is too short."""

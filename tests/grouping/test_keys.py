@@ -1,8 +1,10 @@
 """Keys of every type and spelling, and those that are missing or refused."""
 
 import datetime
+import uuid
 from pathlib import Path
 
+import dask.dataframe
 import numpy as np
 import pandas
 import polars
@@ -83,6 +85,70 @@ def test_keys_in_a_text_file_get_their_type(keys, first, expected):
     assert (result.predict("in.csv").compute() == result.labels.compute()).all()
 
 
+@pytest.mark.parametrize(
+    "keys",
+    [
+        [2**62 + i for i in range(12)],
+        np.array([2**63 + i for i in range(12)], np.uint64),
+        [False, True] * 6,
+        [uuid.UUID(int=i) for i in range(12)],
+        pandas.period_range("2024-01", periods=12, freq="M"),
+        pandas.cut(np.arange(12), 3),
+        [datetime.time(hour) for hour in range(12)],
+        pandas.to_timedelta(range(12), "h"),
+        [f"2024-01-{day:02}" for day in range(1, 13)],
+    ],
+    ids=lambda keys: type(keys[0]).__name__,
+)
+def test_keys_match_their_own_saved_form(keys):
+    frame = FRAME.assign(key=pandas.Series(keys)[CODES].array)
+    frame.to_csv("in.csv", index=False)
+    typed, saved, key = run(frame), run("in.csv"), frame["key"][0]
+    for result, other in (typed, "in.csv"), (saved, frame):
+        assert (result.predict(other).compute() == result.labels.compute()).all()
+        assert set(run(other, follow=result).changes["event"]) == {"continued"}
+        for spelled in key, str(key):
+            assert result.group(spelled).summary["n_rows"] == (frame["key"] == key).sum()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "nights",
+    [
+        (["01/02/2024", "02/02/2024", "13/02/2024"], ["01/02/2024", "02/02/2024", "03/02/2024"]),
+        (["2024-01-01", "2024-01-02", "2024-01-03"], ["2024-01-01", "2024-01-02", "unknown"]),
+        (["1.0", "2.0", "3.0"], ["1.0", "2.0", "x"]),
+    ],
+)
+def test_ids_last_when_the_type_of_the_keys_changes(nights):
+    for number, keys in enumerate(nights):
+        FRAME.assign(key=np.array(keys)[CODES % 3]).to_csv(f"{number}.csv", index=False)
+    for old, new in ("0.csv", "1.csv"), ("1.csv", "0.csv"):
+        events = run(new, follow=run(old)).changes["event"].value_counts().to_dict()
+        assert events == {"continued": 6, "ended": 3, "born": 3}
+
+
+def test_a_thousand_is_not_one():
+    FRAME.assign(key=np.array(["1", "1.000"])[CODES % 2]).to_csv("in.csv", sep=";", index=False)
+    assert run("in.csv").summary["n_groups"] == 2
+
+
+def test_a_level_of_the_index_is_a_key(expected):
+    frame = FRAME.assign(key=CODES).set_index("key")
+    assert_identical(run(frame), expected)
+    assert_identical(run(dask.dataframe.from_pandas(frame, 3, sort=False)), expected)
+
+
+@pytest.mark.parametrize("kind", ["csv", "npy"])
+def test_folders_of_other_formats_serve_as_keys(kind):
+    for code, rows in FRAME.groupby(CODES):
+        (folder := Path(f"in/site={code % 2}/Key={code * 5}")).mkdir(parents=True)
+        rows.to_csv(folder / "p.csv", index=False) if kind == "csv" else np.save(folder / "p", rows)
+    result = run("in", ["key", "site"], tile_size=64)
+    assert list(result.clusters["Key"].unique()) == list(range(0, 60, 5))
+    assert_identical(result.group((15, 1)), cluster(FRAME[CODES == 3], quiet=True))
+
+
 def test_a_word_far_down_makes_the_keys_text():
     keys = np.append(CODES[:-40].astype(str), ["guest"] * 40)
     FRAME.assign(key=keys).to_csv("in.csv", index=False)
@@ -127,6 +193,7 @@ def test_a_missing_key_is_a_missing_value(blank):
     [
         ({"by": "a"}, 'column "a" holds numbers that are not all whole'),
         ({"by": "vector", "columns": "a,b"}, 'column "vector" holds list'),
+        ({"by": CODES}, "and not the keys"),
         ({"by": "user"}, 'no column "user"'),
         ({"by": "key,KEY"}, "by names a column twice"),
         ({"graph": (np.zeros((1200, 2), int), np.ones((1200, 2)))}, "with a given graph"),

@@ -162,6 +162,9 @@ def test_a_group_keeps_its_weights_masses_and_skipped_rows():
     group = run(frame, **options).group("flo")
     assert_identical(group, cluster(rows, **OPTIONS | options))
     assert group.to_dataframe().compute().index.equals(rows.index)
+    light = run(frame.assign(speed=frame["speed"] * (frame["user"] != "flo")), **options)
+    rho = light.rho.compute()[frame["user"] == "flo"]
+    np.testing.assert_array_equal(light.group("flo").rho, rho)
 
 
 def test_what_needs_one_group_says_so(fitted, monkeypatch):

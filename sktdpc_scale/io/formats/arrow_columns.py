@@ -48,7 +48,8 @@ def plain(column: Any) -> Any:
         spans = column.to_pylist()
         column = pa.array([s and f"P{s[0]}M{s[1]}DT{Decimal(s[2]).scaleb(-9):f}S" for s in spans])
     if pa.types.is_dictionary(column.type):
-        column = column.cast(column.type.value_type)
+        chunks = getattr(column, "chunks", [column])
+        column = pa.chunked_array([c.dictionary_decode() for c in chunks], column.type.value_type)
     if pa.types.is_list_view(column.type) or pa.types.is_large_list_view(column.type):
         column = pa.array(column.to_pylist(), _without_views(column.type))
     kind = pa.large_string() if is_text(column.type) else _without_views(column.type)

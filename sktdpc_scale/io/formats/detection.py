@@ -1,12 +1,14 @@
 """The table of file formats: how each is known, and what reads it or what to do instead."""
 
 import dataclasses
+import functools
 import importlib
 import re
 import zipfile
 from typing import NamedTuple
 
 from sktdpc_scale.errors import InputError
+from sktdpc_scale.io import folder_keys
 from sktdpc_scale.io.files import File, is_web, list_files
 from sktdpc_scale.io.source import Request, Source
 from sktdpc_scale.io.text.stream import first_bytes
@@ -106,7 +108,8 @@ def from_path(path: str, request: Request) -> Source:
         raise InputError(f"{name} does not exist: {first} is in the {found.name} format.")
     module, function = found.reader.rsplit(".", 1)
     read = getattr(importlib.import_module(f"sktdpc_scale.io.{module}"), function)
-    source: Source = read(name, files, request._replace(member=member))
+    read, request = functools.partial(read, name, files), request._replace(member=member)
+    source = read(request) if found.name == "Parquet" else folder_keys.opened(read, files, request)
     names, is_listed = [file.name for file in files], first.is_listed
     return dataclasses.replace(source, files=names, is_listed=is_listed, format=found.name)
 

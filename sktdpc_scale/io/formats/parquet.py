@@ -4,7 +4,6 @@ import collections
 import dataclasses
 import functools
 import json
-import urllib.parse
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -14,27 +13,16 @@ import pyarrow.parquet as pq
 
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.columns import FOLDER
-from sktdpc_scale.io.files import File
+from sktdpc_scale.io.files import File, folder_values
 from sktdpc_scale.io.formats.arrow_columns import is_list
 from sktdpc_scale.io.formats.arrow_tables import BATCH_VALUES, HEAD_ROWS, Reader, source_of
 from sktdpc_scale.io.formats.point_geometry import WGS_84, Geometry, check_same_crs, geometry_in
 from sktdpc_scale.io.source import Batch, Part, Request, Source, check_no_more, overlaps, quoted
-from sktdpc_scale.redaction import without_secrets
 from sktdpc_scale.store.urls import reaching
 
 _LONG_TEXT_BYTES = 1000
 _NAME_IN_FILE = b"delta.columnMapping.physicalName"
-_NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
 _MOST_ROWS_PER_PART = 1 << 24
-
-
-def _keys(file: File) -> dict[str, str | None]:
-    """The columns that the key=value folders above a file stand for."""
-    above = without_secrets(file.path).split("/")[:-1]
-    folders = [part.split("=", 1) for part in above if "=" in part]
-    return {
-        key: None if value == _NULL_KEY else urllib.parse.unquote(value) for key, value in folders
-    }
 
 
 class _Column(NamedTuple):
@@ -46,7 +34,9 @@ class _Column(NamedTuple):
 def _columns(file: File, parquet: Any) -> dict[str, _Column]:
     own = parquet.schema_arrow
     if file.logged is None:
-        keys = {k: _Column(pa.field(k, pa.string()), None, v) for k, v in _keys(file).items()}
+        keys = {
+            k: _Column(pa.field(k, pa.string()), None, v) for k, v in folder_values(file).items()
+        }
         columns = {field.name: _Column(field, field.name) for field in own}
         return columns | {key: each for key, each in keys.items() if key not in columns}
     columns = {}
@@ -184,7 +174,7 @@ def from_parquet(name: str, files: list[File], request: Request) -> Source:
         check_no_more(file, names[file.path], names[first.path])
         if geometry and (other := geometries[file.path]):
             check_same_crs(file, other.crs, first, geometry.crs)
-    keys = first.logged.partition if first.logged else _keys(first)
+    keys = first.logged.partition if first.logged else folder_values(first)
     is_folder = (key for key in keys if first.logged or head[key].type == pa.string())
     aside = dict.fromkeys(is_folder, FOLDER)
 

@@ -1,0 +1,47 @@
+"""Clustering a thinned job as the whole one was clustered, for the stage `stability`."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+from sktdpc_scale.engine.executor import Executor
+from sktdpc_scale.engine.runner import make_whole
+from sktdpc_scale.engine.stage_table import STAGES
+from sktdpc_scale.search.lists_left import Left
+from sktdpc_scale.settings import Settings
+from sktdpc_scale.store.folder import Folder
+from sktdpc_scale.tiling.job import Job
+from sktdpc_scale.tiling.thinning import LEFT_OUT
+
+
+class Repeater(NamedTuple):
+    settings: Settings
+    executor: Executor
+
+    def __str__(self) -> str:
+        return ""  # It adds nothing to the fingerprint.
+
+    def __call__(self, whole: Job, thin: Job, home: Folder, sources: list[int]) -> Job:
+        """A graph that was costly to find, or was given, is taken from the stored one.
+
+        Its lists are then a tenth shorter, so that most of them are whole without a search.
+        """
+        graph, outside = whole.summary("graph"), {}
+        k = graph["k"]
+        if graph.get("has_distances"):
+            k, outside = max(1, k - math.ceil(LEFT_OUT * k)), {"graph": [Left(whole, sources)]}
+        k = k if whole.is_grouped else min(k, thin.summary("tile")["weight"] - 1)
+        kind = "exact" if graph.get("kind", "exact") == "exact" else "approximate"
+        settings = dataclasses.replace(
+            self.settings, n_neighbors=k, probes=graph.get("probes"), graph=kind, levels=False
+        )
+
+        def built(job: Job, name: str) -> Job:
+            if name not in job.folders:
+                for each in STAGES[name].reads(settings, job):
+                    job = built(job, each)
+                job = job.adding(name, Folder(home.backend, f"{home.path}/{name}"))
+                make_whole(job, name, settings, self.executor, *outside.get(name, ()))
+            return job
+
+        return built(thin, "labels")

@@ -1,0 +1,56 @@
+"""A result in a few sentences, for the command, a notebook and the report."""
+
+from typing import Any
+
+from sktdpc_scale.stages.stability import DOUBTFUL
+from sktdpc_scale.tiling.job import Job
+
+# The lowest stability of each, after Hennig (2008).
+VERDICTS = {"very stable": 0.85, "stable": 0.75, "uncertain": DOUBTFUL, "unstable": 0.0}
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def headline(summary: dict[str, Any]) -> str:
+    text = f"{counted(summary['n_clusters'], 'cluster')} in {counted(summary['n_rows'], 'row')}"
+    if summary["columns"]:
+        text += f" x {counted(len(summary['columns']), 'column')}"
+    if summary["settings"].get("by"):
+        text += f", {counted(summary['n_groups'], 'group')}"
+    text += f", k={summary['n_neighbors']}"
+    if summary["graph"] != "exact":
+        text += f", {summary['graph']} graph"
+        text += "" if summary["recall"] is None else f" with a recall of {summary['recall']:.3f}"
+    left_out = {kind: summary[f"n_{kind}"] for kind in ("noise", "skipped")}
+    return text + "".join(f", {rows:,} {kind}" for kind, rows in left_out.items() if rows)
+
+
+def of_levels(job: Job) -> str:
+    if not (levels := job.summary("labels").get("levels")):
+        return ""
+    (sensitivity, count), *finer = levels
+    parts = [f"{counted(count, 'cluster')} at sensitivity {sensitivity:g}"]
+    parts += [f"{count:,} at {sensitivity:g}" for sensitivity, count in finer]
+    return f"Levels: {'; '.join(parts)}." + " No other cut stands out." * (not finer)
+
+
+def of_stability(job: Job) -> str:
+    if "stability" not in job.folders or (mean := job.summary("stability")["mean"]) is None:
+        return ""
+    found, verdict = job.summary("stability"), next(v for v, at in VERDICTS.items() if mean >= at)
+    text = (
+        f"Stability: {mean:.2f}, which is {verdict}. Without a tenth of the rows, a row's cluster "
+        f"comes back with an overlap of {mean:.0%} on average."
+    )
+    if count := found["n_doubtful"]:
+        share = f"{part:.0%}" if (part := found["doubtful_share"]) >= 0.01 else "under 1%"
+        text += (
+            f" Do not trust the {counted(count, 'cluster')} under {DOUBTFUL}: {share} of the rows."
+        )
+    return text
+
+
+def findings(job: Job) -> list[str]:
+    return list(filter(None, [of_levels(job), of_stability(job)]))
