@@ -20,7 +20,7 @@ from scripts import datasets
 from scripts.benchmarks.measure import sktdpc
 from sktdpc_scale import cluster
 
-_FLAGS = [
+FLAGS = [
     *("--disable-gpu", "--disable-quic", "--disable-background-networking"),
     *("--disable-component-update", "--disable-sync"),
 ]
@@ -37,7 +37,7 @@ STEP = """async ([id, by]) => {
 @contextmanager
 def offline_page(browser: str, errors: list[str]) -> Iterator[Any]:
     with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=browser, args=_FLAGS).new_page(
+        page = playwright.chromium.launch(executable_path=browser, args=FLAGS).new_page(
             offline=True
         )
         page.on("pageerror", lambda error: errors.append(str(error)))
@@ -48,11 +48,17 @@ def offline_page(browser: str, errors: list[str]) -> Iterator[Any]:
 def places(store: Path) -> None:
     datasets.places().to_parquet(store.with_suffix(".parquet"))
     with chdir(store.parent):
-        cluster("places.parquet", store, metric="haversine", keep="name,country")
+        cluster(
+            "places.parquet",
+            store,
+            keep="name,country,population",
+            summarize="population:sum",
+            stability=5,
+        )
 
 
 def town(store: Path) -> None:
-    cluster(datasets.town(0)[0], store, noise=True)
+    cluster(datasets.town(0)[0], store, noise=True, stability=5)
 
 
 def blobs(store: Path) -> None:
@@ -64,7 +70,11 @@ def banking77(store: Path) -> None:
     texts = gzip.decompress((folder / "banking77.txt.gz").read_bytes()).decode().splitlines()
     vectors = list(np.load(folder / "banking77.npz")["X"].astype(np.float32))
     cluster(
-        pandas.DataFrame({"text": texts, "vector": vectors}), store, metric="cosine", keep="text"
+        pandas.DataFrame({"text": texts, "vector": vectors}),
+        store,
+        metric="cosine",
+        keep="text",
+        stability=5,
     )
 
 

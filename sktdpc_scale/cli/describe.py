@@ -10,16 +10,13 @@ import numpy as np
 
 from sktdpc_scale.cutting.table import largest
 from sktdpc_scale.engine.budget import jobs_within, size
-from sktdpc_scale.engine.cuts import settings_of
 from sktdpc_scale.engine.executor import executing
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.engine.prune import Pruned
 from sktdpc_scale.engine.runner import faults
-from sktdpc_scale.errors import import_extra
 from sktdpc_scale.io.outputs import tabular, targets
 from sktdpc_scale.io.source import listed
 from sktdpc_scale.query import one_group
-from sktdpc_scale.query.delivery import reading
 from sktdpc_scale.query.tables import center_values
 from sktdpc_scale.query.words import findings, headline
 from sktdpc_scale.redaction import without_secrets
@@ -33,7 +30,7 @@ from sktdpc_scale.tracking.stored_ids import changes_of
 
 _LARGEST_SHOWN = 10
 _COLUMNS_SHOWN = 4
-_REPORT_BYTES = 100_000_000
+_REPORT_BYTES = 150_000_000
 
 
 def store_facts(path: str, settings: Settings, verify: bool) -> dict[str, Any]:
@@ -129,26 +126,15 @@ def describe_pruned(pruned: Pruned, cut: str | None, dry_run: bool) -> str:
 def write_report(
     result: Result, store_path: str, path: str, xy: Any, key: str | None, settings: Settings
 ) -> None:
-    from sktdpc_scale.report import content, group_list, layout, page, picture, stops
+    from sktdpc_scale.report import page
 
     spared = [*result._own_paths(), xy]
     targets.check_target(path, (".html", ".htm"), settings.storage_options, spared)
-    import_extra("plotly", "plot", "The report")
     jobs_within(settings, 1, _REPORT_BYTES)
     # A path that starts with a dash would be read as a flag.
     store = "./" * store_path.startswith("-") + without_secrets(store_path)
-    summary, groups = result.summary, group_list.Html()
-    job, run, entry = result._job, result._run, result._entry
-    if job.is_grouped or key is not None:
-        found = group_list.largest(job) if key is None else one_group.find(job, key)
-        groups = group_list.as_html(job, found, store, listed=key is None)
-        xy = layout.of_group(job, found, xy)
-        job, run, entry = one_group.cluster(job, entry, found, settings)
-    picture.check_vectors(job)
-    shapes = min(job.summary("labels")["n_clusters"], content.MOST_OUTLINED)
-    with reading(job, settings, shapes) as executor, executor.progress.stage("report"):
-        data = content.gather(job, stops.work_out(job, run, entry, settings), xy, executor)
-    text = page.render(data, settings_of(entry), headline(summary), summary, store, groups)
+    parts = result._job, result._run, result._entry
+    text = page.render(parts, result.summary, store, xy, key, settings)
     with targets.Outbox(settings.storage_options) as outbox:
         with outbox.writing(path) as partial:
             size = Path(partial).write_bytes(text.encode(errors="replace"))

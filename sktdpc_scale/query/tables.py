@@ -45,17 +45,21 @@ def columns_of(job: Job, clusters: Record) -> tuple[dict[str, Any], list[str]]:
     return first | {n: each for n, each in values.items() if n not in keys} | last, names
 
 
+def summaries_of(job: Job, number: int) -> list[Any]:
+    """For a part of the table: the statistics, and the centers' kept values."""
+    name, schema = table.part_name("table", number), job.summary("summaries").get("schema")
+    statistics, centers = (kept.decode(job["summaries"].get(name, i)["table"]) for i in range(2))
+    return [kept.conform(statistics, schema) if schema else statistics, centers]
+
+
 def _part(job: Job, number: int) -> tuple[Any, list[str]]:
     import pyarrow as pa
 
     columns, names = columns_of(job, table.part(job, number))
     shown = [*names, *(key[0] for key in job.summary("ingest").get("by", ()))]
-    for index in range(2) if "summaries" in job.folders else ():
-        more = kept.decode(job["summaries"].get(table.part_name("table", number), index)["table"])
+    for index, more in enumerate(summaries_of(job, number) if "summaries" in job.folders else ()):
         if index:  # A kept column that is clustered on, or is a key, is there already.
             more = more.select([i for i, name in enumerate(more.column_names) if name not in shown])
-        elif schema := job.summary("summaries").get("schema"):
-            more = kept.conform(more, schema)
         columns |= zip(
             tabular.distinct_names(more.column_names, columns), more.columns, strict=True
         )

@@ -2,29 +2,44 @@
 
 import base64
 import contextlib
+import json
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
+from sktdpc_scale.cutting import table as stored_table
 from sktdpc_scale.engine.executor import Executor
 from sktdpc_scale.errors import InputError, MissingExtraError
-from sktdpc_scale.io.kept import as_text
-from sktdpc_scale.query import maps
+from sktdpc_scale.jit.compile import Longs
+from sktdpc_scale.query import maps, tables
 from sktdpc_scale.query.exemplars import exemplar_rows
-from sktdpc_scale.query.tables import cluster_table
-from sktdpc_scale.report.picture import COLORS, coastlines, read_decision, read_map
+from sktdpc_scale.report import kept_values
+from sktdpc_scale.report.picture import COLORS, Map, coastlines, read_decision, read_map
 from sktdpc_scale.report.stops import Stops
-from sktdpc_scale.store.folder import Array, Record, group_by
-from sktdpc_scale.tiling.blocks import kept_at
-from sktdpc_scale.tiling.job import Job
+from sktdpc_scale.store.backends import TemporaryBackend
+from sktdpc_scale.store.folder import Array, Folder, Record, group_by
+from sktdpc_scale.tiling import unshuffle
+from sktdpc_scale.tiling.job import Job, Stage
 
 _MAP_POINTS, _LAID_OUT, _GRAPH_POINTS = 200_000, 5000, 2000
+_POINT_BYTES = 16  # On the page, without its values.
+_POINTS_SHARE = 0.85  # Of the room that is left for the points and the texts.
 _MOST_LISTED = 4000
 MOST_OUTLINED, _MOST_CORNERS = 1000, 120_000
 _EXEMPLARS = 5
-_KEPT_COLUMNS, _CELLS, _COORDINATES = 6, 12, 3
-_TEXT_BYTES, _LONGEST_TEXT = 1_500_000, 300  # Of all the kept text, and of one cell's.
+_CELLS, _COORDINATES = 12, 3
+_TEXT_BYTES = 1_500_000  # Of the values of centers and typical rows.
+_OWN = {"cluster_id": "id", "stability": "stability"}
+_STATISTICS = ("sum", "mean", "min", "max")
+
+
+def as_json(data: Record) -> str:
+    """Safe inside a script element."""
+    text = json.dumps(data, separators=(",", ":"), allow_nan=False, ensure_ascii=False)
+    return text.replace("<", "\\u003c")
 
 
 def _packed(values: Array, dtype: str) -> str:
@@ -32,33 +47,20 @@ def _packed(values: Array, dtype: str) -> str:
 
 
 def _plain(value: Any) -> Any:
-    """A number that JSON and JavaScript can hold, or else text."""
-    import pandas
-
-    value = value.item() if isinstance(value, np.number) else value
-    if pandas.api.types.is_scalar(value) and pandas.isna(value):
+    """A number that JSON and JavaScript can hold exactly, or else text."""
+    if value is None or value != value:
         return None
-    if isinstance(value, float) and math.isfinite(value):
-        return float(f"{value:.7g}")
-    return value if type(value) is int and abs(value) < 2**53 else str(value)
+    is_float = isinstance(value, float) and math.isfinite(value)
+    return value if is_float or (type(value) is int and abs(value) < 2**53) else str(value)
 
 
-def _kept_text(job: Job, rows: Array) -> dict[int, list[str | None]]:
-    import pyarrow as pa
-
-    names = job.summary("ingest")["keep"][:_KEPT_COLUMNS]
-    most = min(_LONGEST_TEXT, _TEXT_BYTES // max(1, len(rows) * len(names)))
-
-    def short(cell: str | None) -> str | None:
-        data = (cell or "").encode()
-        return cell if len(data) <= most else f"{data[:most].decode(errors='ignore')}…"
-
-    def shortened(table: Any) -> Any:
-        cells = ([short(cell) for cell in as_text(table[name]).to_pylist()] for name in names)
-        return pa.Table.from_arrays([pa.array(each, pa.string()) for each in cells], names)
-
-    found = kept_at(job, rows, shortened).to_pylist() if names else []
-    return {row: list(cells.values()) for row, cells in zip(rows.tolist(), found, strict=False)}
+def _typical_values(job: Job, rows: Longs) -> dict[int, tuple[str, ...]]:
+    columns = kept_values.values_at(job, rows)
+    if (size := sum(each.nbytes - 8 * len(each) for each in columns)) > _TEXT_BYTES:
+        longest = max(len(cell) for each in columns for cell in each.to_pylist())
+        columns = kept_values.values_at(job, rows, longest * _TEXT_BYTES // size)
+    cells = zip(*(each.to_pylist() for each in columns), strict=True)
+    return dict(zip(rows.tolist(), cells, strict=False))
 
 
 def _peaks(table: Record, at: Array | slice, xy: Array) -> Record:
@@ -67,11 +69,27 @@ def _peaks(table: Record, at: Array | slice, xy: Array) -> Record:
 
 
 def _facts(job: Job, listed: Array) -> list[Record]:
-    """Columns of the table: the id and the summaries, and a center's few coordinates."""
-    table, n = cluster_table(job).iloc[listed], len(job.columns)
-    more = [name for name in table.columns[7 + n :] if name not in job.summary("ingest")["keep"]]
-    names = [*more[:_CELLS], *table.columns[2 : 2 + n * (n <= _COORDINATES)]]
-    return [{"name": name, "values": list(map(_plain, table[name]))} for name in names]
+    """Columns of the table: the id, the stability, the summaries, and a center's coordinates."""
+    clusters = {name: each[listed] for name, each in stored_table.part(job, 0).items()}
+    columns, coordinates = tables.columns_of(job, clusters)
+    found = [
+        (name, kind, pa.array(columns[name])) for name, kind in _OWN.items() if name in columns
+    ]
+    if "summaries" in job.folders:
+        statistics = tables.summaries_of(job, 0)[0].take(listed)
+        kinds = [name.rpartition("_")[2] for name in statistics.column_names]
+        each = zip(statistics.column_names, kinds, statistics.columns, strict=True)
+        found += sorted(each, key=lambda fact: _STATISTICS.index(fact[1]))[:_CELLS]
+    for name, own in zip(coordinates, job.columns, strict=True):
+        if len(coordinates) <= _COORDINATES and own not in _kept_names(job):
+            found.append(
+                (own if job.summary("ingest")["named"] else name, "center", pa.array(columns[name]))
+            )
+    return [{"name": n, "kind": k, "values": list(map(_plain, v.to_pylist()))} for n, k, v in found]
+
+
+def _kept_names(job: Job) -> list[str]:
+    return job.summary("ingest")["keep"][: kept_values.MOST_COLUMNS]
 
 
 def _outlines(job: Job, listed: Array, executor: Executor) -> list[list[str]]:
@@ -94,7 +112,7 @@ def _decision(job: Job) -> Record:
     sample, leaders, densest, axes = read_decision(job)
     step = -(-len(sample["rho"]) // _GRAPH_POINTS)
     return {
-        "sample": {name: list(map(_plain, sample[name][::step])) for name in ("rho", "delta")},
+        "sample": {n: [float(f"{v:.5g}") for v in sample[n][::step]] for n in ("rho", "delta")},
         # In full, so that the page picks exactly the centers that the command will.
         "leaders": {name: leaders[name].tolist() for name in ("rho", "delta", "rows")},
         "floors": {name: leaders[f"{name}_floor"] for name in ("gamma", "delta")},
@@ -103,49 +121,102 @@ def _decision(job: Job) -> Record:
     }
 
 
-def gather(job: Job, stops: Stops | None, xy: Any, executor: Executor) -> Record:
+def gather(job: Job, stops: Stops | None, xy: Any, executor: Executor, room: int) -> Record:
+    """In about `room` bytes."""
     table = job["labels"].get("clusters")
     listed = np.argsort(-table["size"], kind="stable")[:_MOST_LISTED]
-    leaves = stops.fine["labels"].get("clusters") if stops else {n: a[:0] for n, a in table.items()}
-    centers = np.concatenate([table["center_id"][listed], leaves["center_id"]])
-    found = read_map(job, _MAP_POINTS, centers, xy, _LAID_OUT)
+    units = stops.units if stops else {name: each[:0] for name, each in table.items()}
+    centers = np.concatenate([table["center_id"][listed], units["center_id"]])
+    found = read_map(job, min(_MAP_POINTS, kept_values.fitting_rows(job)), centers, xy, _LAID_OUT)
     # A point has the place of its cluster in the list, -1 for noise, or -2.
     places = np.append(np.full(len(table["size"]), -2), -1)
     places[listed] = np.arange(len(listed))
     labels, rows = exemplar_rows(job, _EXEMPLARS, executor)
     typical = {place: rows[at] for place, at in group_by(places[labels]) if place >= 0}
-    origin = np.median(found.places.xy, axis=0)
-    unit = float(abs(found.places.xy - origin).max()) or 1.0
-    content = {
+    content: Record = {
         "colors": COLORS,
-        "map": {
-            **found.places._asdict(),
-            "xy": _packed((found.places.xy - origin) / unit, "<f4"),
-            "origin": origin.tolist(),
-            "unit": unit,
-            "borders": _packed(coastlines(), "<i2") if found.places.on_globe else None,
-        },
+        "borders": _packed(coastlines(), "<i2") if found.places.on_globe else None,
         "own": {
             **_peaks(table, listed, found.centers[: len(listed)]),
             "count": len(table["size"]),
             "label": listed.tolist(),
-            "of": _packed(places[job.at("labels", "point_labels", found.ids)], "<i2"),
             "facts": _facts(job, listed),
             "exemplars": [typical[place].tolist() for place in range(len(listed))],
             "outlines": _outlines(job, listed, executor) if xy is None else [],
         },
-        "kept": job.summary("ingest")["keep"][:_KEPT_COLUMNS],
-        "text": _kept_text(
-            job, np.unique(np.concatenate([*typical.values(), leaves["center_row"]]))
+        "kept": _kept_names(job),
+        "text": _typical_values(
+            job, np.unique(np.concatenate([*typical.values(), units["center_row"]]))
         ),
         "decision": _decision(job),
-        "tree": None,
-    }
-    if stops:
-        content["tree"] = {
-            **_peaks(leaves, slice(None), found.centers[len(listed) :]),
-            "of": _packed(stops.fine.at("labels", "point_labels", found.ids), "<i2"),
-            "owners": _packed(stops.owners, "<u2"),
+        "tree": stops
+        and {
+            **_peaks(units, slice(None), found.centers[len(listed) :]),
+            "labels": _packed(stops.labels, "<i2"),
             **{name: getattr(stops, name) for name in ("sensitivities", "sizes", "is_whole")},
-        }
-    return content
+        },
+    }
+    room -= len(as_json(content).encode())
+    return content | _points(job, found, places, stops, executor, room)
+
+
+def _points(
+    job: Job, found: Map, places: Longs, stops: Stops | None, executor: Executor, room: int
+) -> Record:
+    """Fewer are drawn where their values would not fit."""
+    rows = job.at("tile", "rows", found.ids)
+    values, at = [*kept_values.values_at(job, rows), pa.array(rows)], np.arange(len(rows))
+    while True:
+        text = kept_values.packed(drawn := [each.take(at) for each in values])
+        if (share := _POINTS_SHARE * room / (len(text) + _POINT_BYTES * len(at))) >= 1 or len(
+            at
+        ) < 2:
+            break
+        at = at[np.linspace(0, len(at) - 1, max(1, int(0.95 * share * len(at)))).astype(int)]
+    ids, xy = found.ids[at], found.places.xy[at]
+    own = places[job.at("labels", "point_labels", ids)]
+    units = stops.units_at(ids) if stops else np.zeros(len(ids), np.int64)
+    origin = np.median(xy, axis=0)
+    unit = float(abs(xy - origin).max()) or 1.0
+    codes_of, room = _codes(job, places, stops, executor), room - len(text) - _POINT_BYTES * len(at)
+    texts = kept_values.other_texts(job, (drawn, own, units), codes_of, room)
+    return {
+        "map": {
+            **found.places._asdict(),
+            "xy": _packed((xy - origin) / unit, "<f4"),
+            "origin": origin.tolist(),
+            "unit": unit,
+        },
+        "points": {"places": _packed(own, "<i2"), "units": _packed(units, "<i2"), "values": text},
+        "texts": texts and {**texts._asdict(), "columns": job.summary("ingest")["keep"]},
+        "n_rows": job.summary("ingest")["n_rows"],
+    }
+
+
+def _codes(
+    job: Job, places: Longs, stops: Stops | None, executor: Executor
+) -> Callable[[int], tuple[Longs, Longs]]:
+    """What gives the place and the unit of each row of a block. A skipped row has the unit -1."""
+    folders: list[Folder] = []
+
+    def of_block(block: int) -> tuple[Longs, Longs]:
+        own = places[job["labels"].read("labels", block)]
+        if not stops:
+            return own, np.zeros_like(own)
+        if not folders:
+            folders.append(Folder(TemporaryBackend(), "atoms"))
+            stage = Stage(stops.job.adding("atoms", folders[0]), "atoms", executor, {})
+            stage.each_tile("tile", _send_atoms)
+            unshuffle.to_rows(stage, {"atoms": np.array([-1], np.int32)}, _keep_atoms)
+        return own, np.append(stops.unit_of, -1)[folders[0].read("atoms", block)]
+
+    return of_block
+
+
+def _send_atoms(job: Job, tile: int) -> None:
+    values = {"atoms": job["labels"].read("point_atoms", tile).astype(np.int32)}
+    unshuffle.send_back(job, job["atoms"].scratch, unshuffle.TILES, tile, values)
+
+
+def _keep_atoms(job: Job, block: int, values: unshuffle.Values) -> None:
+    job["atoms"].write("atoms", block, values["atoms"], job.row_layout.coarse)

@@ -1,64 +1,119 @@
 """The report: one HTML page that needs no network."""
 
 import html
-import json
 import shlex
 import string
 from collections.abc import Mapping
 from importlib import resources
 from typing import Any
 
+from sktdpc_scale.engine.cuts import settings_of
 from sktdpc_scale.errors import import_extra
-from sktdpc_scale.report.group_list import Html
+from sktdpc_scale.io.source import listed
+from sktdpc_scale.query import one_group, words
+from sktdpc_scale.query.delivery import reading
+from sktdpc_scale.report import content, group_list, layout, picture, stops
 from sktdpc_scale.settings import Settings
+from sktdpc_scale.stages.stability import DOUBTFUL
 from sktdpc_scale.store.folder import Record
+from sktdpc_scale.store.manifest import Entry, Run
+from sktdpc_scale.tiling.job import Job
 
-_SCRIPTS = ("cuts", "map", "table", "decision", "page")
+MOST_BYTES = 15_000_000
+_SPARE_BYTES = 50_000
+_SCRIPTS = ("cuts", "texts", "map", "table", "decision", "page")
 
 
 def render(
-    data: Record, cut: Settings, headline: str, summary: dict[str, Any], store: str, groups: Html
+    result: tuple[Job, Run, Entry],
+    summary: dict[str, Any],
+    store: str,
+    xy: Any,
+    key: str | None,
+    given: Settings,
 ) -> str:
-    """`data` is what `content.gather` gave, and `cut` has the result's own settings."""
+    """Under `by`, the page is that of the group with a `key`, or else of the largest."""
     plotly = import_extra("plotly.offline", "plot", "The report")
+    (job, run, entry), groups = result, group_list.Html()
+    if job.is_grouped or key is not None:
+        found = group_list.largest(job) if key is None else one_group.find(job, key)
+        groups, xy = (
+            group_list.as_html(job, found, store, key is None),
+            layout.of_group(job, found, xy),
+        )
+        job, run, entry = one_group.cluster(job, entry, found, given)
+    picture.check_vectors(job)
+    cut, settings = (
+        settings_of(entry),
+        {n: v for n, v in summary["settings"].items() if v is not None},
+    )
+    settings["columns"] = summary["columns"][:12] + ["…"] * (len(summary["columns"]) > 12)
+    parts = {
+        "source": html.escape(summary["source"]["name"]),
+        "headline": html.escape(words.headline(summary)),
+        "choice": html.escape(_choice(summary)),
+        "stability": html.escape(words.of_stability(job)),
+        "group": groups.note,
+        "groups": groups.section,
+        "warnings": "".join(
+            f'<p class="warning">{html.escape(t)}</p>' for t in summary["warnings"]
+        ),
+        "settings": _table(settings),
+        "seconds": _table(summary["seconds"]),
+        "style": _file("page.css"),
+        "plotly": plotly.get_plotlyjs(),
+        "script": "\n".join(_file(f"{name}.js") for name in _SCRIPTS),
+    }
+    room = (
+        MOST_BYTES
+        - _SPARE_BYTES
+        - sum(len(each.encode(errors="replace")) for each in parts.values())
+    )
+    shapes = min(job.summary("labels")["n_clusters"], content.MOST_OUTLINED)
+    with reading(job, given, shapes) as executor, executor.progress.stage("report"):
+        tree = stops.with_tree(job, run, entry, given)
+        data = content.gather(job, stops.work_out(tree, cut), xy, executor, room)
+    data |= {
+        "command": f"sktdpc recut {shlex.quote(store)}",
+        "cut": _cut(cut) | {"is_a_stop": tree is job and cut.rule == "auto"},
+        "levels": tree.summary("labels")["levels"],
+        "measure": "rows" if cut.weights is None else "weight",
+        "verdicts": list(words.VERDICTS.items()),
+        "doubtful": DOUBTFUL,
+    }
+    return string.Template(_file("page.html")).substitute(parts, data=content.as_json(data))
+
+
+def _choice(summary: dict[str, Any]) -> str:
+    source, metric = summary["source"], summary["settings"]["metric"]
+    text = f"Clustered on {listed(summary['columns'], 6)} with the {metric} metric"
+    text += f", {source['why']}." if source.get("why") else "."
+    unused = [name for name, why in source.get("left_out", {}).items() if why != "kept"]
+    return text + f" Left out: {listed(unused, 6)}." * bool(unused)
+
+
+def _cut(cut: Settings) -> Record:
+    """The parts of the command that gives this cut."""
     flags = " --noise" * cut.noise + "".join(
         f" --{name.replace('_', '-')} {getattr(cut, name)!r}"
         for name in ("max_distance", "max_gap")
         if getattr(cut, name) is not None
     )
-    data = data | {
-        "command": f"sktdpc recut {shlex.quote(store)}",
-        "cut": {
-            "flags": flags,
-            "rule": {
-                "count": f"--n-clusters {cut.n_clusters}",
-                "tree": f"--center-rule tree --n-clusters {cut.n_clusters}",
-                "paper": "--center-rule paper",
-                "thresholds": f"--rho-min {cut.rho_min or 0!r} --delta-min {cut.delta_min or 0!r}",
-            }.get(cut.rule),
-            "sensitivity": cut.sensitivity,
-            "size": cut.min_cluster_size or 1,
-        },
+    facts = f" --stability {cut.stability}" * bool(cut.stability)
+    facts += f" --summarize {shlex.quote(','.join(cut.summarize))}" if cut.summarize else ""
+    rules = {
+        "auto": f"--sensitivity {cut.sensitivity!r}".removesuffix(".0"),
+        "count": f"--n-clusters {cut.n_clusters}",
+        "tree": f"--center-rule tree --n-clusters {cut.n_clusters}",
+        "paper": "--center-rule paper",
+        "thresholds": f"--rho-min {cut.rho_min or 0!r} --delta-min {cut.delta_min or 0!r}",
     }
-    settings = {name: value for name, value in summary["settings"].items() if value is not None}
-    settings["columns"] = summary["columns"][:12] + ["…"] * (len(summary["columns"]) > 12)
-    return string.Template(_file("page.html")).substitute(
-        source=html.escape(summary["source"]["name"]),
-        headline=html.escape(headline),
-        group=groups.note,
-        groups=groups.section,
-        warnings="".join(
-            f'<p class="warning">{html.escape(text)}</p>' for text in summary["warnings"]
-        ),
-        settings=_table(settings),
-        seconds=_table(summary["seconds"]),
-        data=json.dumps(data, separators=(",", ":"), allow_nan=False, ensure_ascii=False).replace(
-            "<", "\\u003c"
-        ),
-        style=_file("page.css"),
-        plotly=plotly.get_plotlyjs(),
-        script="\n".join(_file(f"{name}.js") for name in _SCRIPTS),
-    )
+    own = {"sensitivity": cut.sensitivity, "size": cut.min_cluster_size or 1}
+    return own | {
+        "rule": rules[cut.rule],
+        "flags": flags + " --levels" * cut.levels,
+        "facts": facts,
+    }
 
 
 def _file(name: str) -> str:

@@ -1,70 +1,86 @@
-"""The cuts that the page's sliders can show, all worked out from one fine cut of the tree."""
+"""The cuts that the page's sliders can show, all made from the atoms of one cut.
 
-import math
+A *unit* is a set of atoms that every one of those cuts keeps together.
+"""
+
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
-from sktdpc_scale.cutting import tallies
-from sktdpc_scale.cutting.tallies import Peaks, absorb_small, tops
+from sktdpc_scale.cutting.atoms import Atoms
+from sktdpc_scale.cutting.tallies import tally
 from sktdpc_scale.engine import cuts
-from sktdpc_scale.engine.stage_table import STAGES
 from sktdpc_scale.jit.compile import Longs
 from sktdpc_scale.settings import Settings
-from sktdpc_scale.store.earlier_formats import version_of
 from sktdpc_scale.store.folder import Array, Record
 from sktdpc_scale.store.manifest import Entry, Run
 from sktdpc_scale.tiling.job import Job
 
-MOST_LEAVES = 4000
-_SENSITIVITIES = (0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 1.0, 1.5, 2.0, 3.0, 5.0, 10.0)
+MOST_CLUSTERS = 4000
+_MOST_UNITS = 30_000
+_SENSITIVITIES = (0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 1.0, 1.5, 2.0, 3.0, 5.0)
 _MOST_SIZES = 14
 
 
 class Stops(NamedTuple):
-    fine: Job  # Its clusters are the leaves.
+    job: Job  # It has the atoms.
     sensitivities: list[float]
     sizes: list[int]
-    owners: Array  # (sensitivities, sizes, leaves): the leaf that stands for each one's cluster.
-    is_whole: bool  # Whether the tree is small enough for every sensitivity.
+    unit_of: Longs  # For each atom.
+    units: Record  # As a table of clusters.
+    labels: Array  # (sensitivities, sizes, units)
+    is_whole: bool  # Whether every sensitivity has few enough clusters.
+
+    def units_at(self, ids: Longs) -> Longs:
+        return self.unit_of[self.job.at("labels", "point_atoms", ids)]
 
 
-def work_out(job: Job, run: Run, entry: Entry, given: Settings) -> Stops | None:
-    """None if the tree has too many clusters at any sensitivity."""
+def with_tree(job: Job, run: Run, entry: Entry, given: Settings) -> Job:
+    """The job itself, or else the automatic rule's cut under its other settings."""
+    if "levels" in job.summary("labels"):
+        return job
+    own = cuts.settings_of(entry).at_sensitivity(1.0).of("cut")
+    settings = Settings(**own, memory_limit=given.memory_limit, quiet=True)
+    with cuts.recutting(job, run, entry, settings, None) as draft:
+        return draft.job
 
-    def cut(job: Job, sensitivity: float) -> Job:
-        settings = Settings(sensitivity=sensitivity, memory_limit=given.memory_limit, quiet=True)
-        with cuts.recutting(job, run, entry, settings, None) as draft:
-            return draft.job
 
-    own = cuts.settings_of(entry)
-    wanted = sorted({*_SENSITIVITIES, own.sensitivity})
-    if version_of(job.paths.get("basins", "none-0")) != STAGES["basins"].version:
-        job = cut(job, 1.0)  # It builds the tree.
-    basins, counts = job.summary("basins"), np.zeros(len(wanted), np.int64)
-    for part in range(math.ceil(basins["n_basins"] / basins["layout"][0])):
-        prominence = job["basins"].read("prominence", part)
-        counts += [(prominence >= 1 / each).sum() for each in wanted]
-    if not (fitting := [s for s, n in zip(wanted, counts, strict=True) if n <= MOST_LEAVES]):
-        return None
-    fine, rows = cut(job, fitting[-1]), job.summary("ingest")["weight"]
+def _sizes(own: Settings, rows: float) -> list[int]:
+    """Under `max_gap` the atoms lack the pieces that are too small for the cut itself."""
+    least = own.min_cluster_size or 1
     steps = [
         m * 10**power for power in range(1, 13) for m in (1, 2, 5) if m * 10**power <= rows / 3
     ]
-    sizes = sorted({1, own.min_cluster_size or 1, *steps[:: 1 + len(steps) // _MOST_SIZES]})
-    leaves = fine["labels"].get("clusters")
-    owners = np.array([_owners(leaves, each, sizes) for each in fitting], np.uint16)
-    return Stops(fine, fitting, sizes, owners, len(fitting) == len(wanted))
+    sizes = sorted({1, least, *steps[:: 1 + len(steps) // _MOST_SIZES]})
+    return [size for size in sizes if size >= least or own.max_gap is None]
 
 
-def _owners(leaves: Record, sensitivity: float, sizes: list[int]) -> list[Longs]:
-    into, prominence, n = leaves["merges_into"], leaves["prominence"], len(leaves["size"])
-    peaks = Peaks(leaves["size"], leaves["rho"], leaves["center_row"], np.arange(n))
-    tree = np.where(np.isfinite(prominence), into, -1)
-
-    def onward(at: Longs) -> tuple[Longs, Array]:
-        return into[tops(tree)[at]], leaves["delta"][at]
-
-    codes, clusters, links = tallies.cut(tree, prominence, peaks, 1 / sensitivity, onward)
-    owners = (absorb_small(links.order, links.into, clusters.sizes, least) for least in sizes)
-    return [clusters.ids[each[codes]] for each in owners]
+def work_out(job: Job, own: Settings) -> Stops | None:
+    """For a job from `with_tree`. None if every sensitivity has too many clusters."""
+    atoms, sizes = Atoms(**job["labels"].get("atoms")), _sizes(own, job.summary("ingest")["weight"])
+    levels = (sensitivity for sensitivity, _ in job.summary("labels")["levels"])
+    wanted = sorted({*(s for s in _SENSITIVITIES if s <= atoms.finest), *levels, own.sensitivity})
+    unit_of, found = np.zeros(len(atoms.keys), np.int64), list[Array]()
+    for cut in map(own.at_sensitivity, wanted):
+        roots, each = atoms.roots(cut), []
+        for size in sizes:
+            labels = atoms.labelled(dataclasses.replace(cut, min_cluster_size=size), roots)[0]
+            if labels.max() >= MOST_CLUSTERS:
+                break
+            each.append(labels.astype(np.int16))
+        finer = unit_of
+        for labels in each:
+            finer = np.unique(finer * (MOST_CLUSTERS + 1) + labels + 1, return_inverse=True)[1]
+        if len(each) < len(sizes) or finer.max() >= _MOST_UNITS:
+            break
+        unit_of = finer
+        found.append(np.array(each))
+    if not found:
+        return None
+    rows_in, rho, rows, at = tally(unit_of, unit_of.max() + 1, atoms.fit.own)
+    units = {"size": rows_in, "rho": rho, "delta": atoms.delta[at], "center_row": rows}
+    units["center_id"], labels = atoms.points[at], np.array([each[:, at] for each in found])
+    return Stops(
+        job, wanted[: len(found)], sizes, unit_of, units, labels, len(found) == len(wanted)
+    )

@@ -324,7 +324,9 @@ def test_every_stage_writes_what_the_schema_and_the_docs_say():
     wide = pandas.DataFrame(vectors(900)).assign(fare=1.0)
     options = {"keep": "fare", "summarize": "fare", "follow": "wide", "mass": "fare"}
     jobs = {
-        "narrow": cluster(blobs(900), "narrow", tile_size=400, noise=True, max_gap=1)._job,
+        "narrow": cluster(
+            blobs(900), "narrow", tile_size=400, noise=True, max_gap=1, levels=True, stability=1
+        )._job,
         "copies": cluster(blobs(900).round(1), "copies", scale="minmax")._job,
         "wide": cluster(wide, "wide", graph="approximate", **options)._job,
         "groups": cluster(wide, "groups", by="fare", **options | {"follow": None})._job,

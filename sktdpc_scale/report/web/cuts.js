@@ -1,13 +1,26 @@
-// A cut is a list of clusters, and for each sampled point its place there: `of`.
+// A cut is a list of clusters, and for each drawn point its place there: `of`.
 "use strict";
 const element = (id) => document.getElementById(id);
 const data = JSON.parse(element("data").textContent);
-const NOISE = -1;
+const NOISE = -1, UNLISTED = -2;
+
+function make(tag, content = "", properties = {}) {
+  const node = Object.assign(document.createElement(tag), properties);
+  node.append(...[content].flat());
+  return node;
+}
+
+const exactly = (value) => (typeof value === "number" && value % 1 && Math.abs(value) < 1e-6 ? String(value)
+  : value.toLocaleString("en", { maximumSignificantDigits: Number.isInteger(value) ? 21 : 15 }));
+const written = (value) => (typeof value !== "number" ? value : value && Math.abs(value) < 1e-3 ? value.toPrecision(3)
+  : value.toLocaleString("en", { maximumFractionDigits: Math.abs(value) < 1000 ? 4 : 2 }));
+
+// A row's kept values under their names, without the blank ones.
+const named = (values, most) => values.slice(0, most).flatMap((value, i) => (value ? [make("span", [make("small", `${data.kept[i]} `), value], { className: "value" }), " "] : []));
 
 // A line does not break inside a flag.
 function showCommand(id, text) {
-  const flag = (textContent) => Object.assign(document.createElement("span"), { textContent });
-  element(id).replaceChildren(...text.split(/(--[a-z-]+)/).map((part, i) => (i % 2 ? flag(part) : part)));
+  element(id).replaceChildren(...text.split(/(--[a-z-]+(?: \w[\w.+-]{0,9}(?= |$))?)/).map((part, i) => (i % 2 ? make("span", part) : part)));
 }
 
 function unpacked(text, Type) {
@@ -16,46 +29,36 @@ function unpacked(text, Type) {
   return new Type(bytes.buffer);
 }
 
+// Of a row, the page knows its place in the result's own cut, and its unit in all the others.
+const points = { places: unpacked(data.points.places, Int16Array), units: unpacked(data.points.units, Int16Array) };
+
 const ownCut = (() => {
-  const own = data.own, xy = unpacked(own.xy, Float64Array);
+  const own = data.own, xy = unpacked(own.xy, Float64Array), stability = own.facts.find(({ kind }) => kind === "stability");
   const clusters = own.label.map((label, i) => ({
     label, size: own.size[i], row: own.center_row[i], x: xy[2 * i], y: xy[2 * i + 1],
-    exemplars: own.exemplars[i], facts: own.facts.map((fact) => fact.values[i]),
+    exemplars: own.exemplars[i], facts: own.facts.map((fact) => fact.values[i]), isUnstable: stability?.values[i] < data.doubtful,
     rings: (own.outlines[i] ?? []).map((ring) => unpacked(ring, Float64Array)),
   }));
-  return { clusters, count: own.count, of: unpacked(own.of, Int16Array), facts: own.facts.map((fact) => fact.name) };
+  return { clusters, count: own.count, of: points.places, placeOf: (place) => place, facts: own.facts };
 })();
 
-const tree = data.tree && {
-  ...data.tree, xy: unpacked(data.tree.xy, Float64Array), of: unpacked(data.tree.of, Int16Array),
-  owners: unpacked(data.tree.owners, Uint16Array),
-};
+const tree = data.tree && { ...data.tree, xy: unpacked(data.tree.xy, Float64Array), labels: unpacked(data.tree.labels, Int16Array) };
 
-// The cut at a stop of each slider. Noise stays what it is in the result.
+// The cut at a stop of each slider.
 function cutAt(sensitivity, size) {
-  const n = tree.size.length, start = (sensitivity * tree.sizes.length + size) * n, groups = new Map();
-  const denser = (a, b) => tree.rho[b] - tree.rho[a] || tree.center_row[a] - tree.center_row[b];
-  for (let leaf = 0; leaf < n; leaf++) {
-    const owner = tree.owners[start + leaf];
-    if (!groups.has(owner)) groups.set(owner, []);
-    groups.get(owner).push(leaf);
-  }
-  const gamma = (leaf) => tree.rho[leaf] * tree.delta[leaf];
-  const members = [...groups.values()].map((leaves) => leaves.sort(denser));
-  members.sort(([a], [b]) => gamma(b) - gamma(a) || denser(a, b));
-  const places = new Int16Array(n);
-  const clusters = members.map((leaves, label) => {
-    const [center, ...others] = leaves;
-    for (const leaf of leaves) places[leaf] = label;
+  const n = tree.size.length, start = (sensitivity * tree.sizes.length + size) * n, labels = tree.labels.subarray(start, start + n), members = [];
+  for (const [unit, label] of labels.entries()) if (label !== NOISE) (members[label] ??= []).push(unit);
+  const clusters = members.map((units, label) => {
+    const [center, ...others] = units.sort((a, b) => tree.rho[b] - tree.rho[a] || tree.center_row[a] - tree.center_row[b]);
     others.sort((a, b) => tree.size[b] - tree.size[a]);
     return {
-      label, size: leaves.reduce((sum, leaf) => sum + tree.size[leaf], 0), row: tree.center_row[center],
+      label, size: units.reduce((sum, unit) => sum + tree.size[unit], 0), row: tree.center_row[center],
       x: tree.xy[2 * center], y: tree.xy[2 * center + 1], facts: [], rings: [],
-      exemplars: [center, ...others.slice(0, 4)].map((leaf) => tree.center_row[leaf]),
+      exemplars: [center, ...others.slice(0, 4)].map((unit) => tree.center_row[unit]),
     };
   });
-  const of = tree.of.map((leaf, i) => (ownCut.of[i] === NOISE ? NOISE : places[leaf]));
-  return { clusters, count: clusters.length, of, facts: [] };
+  const placeOf = (_, unit) => labels[unit] ?? NOISE;
+  return { clusters, count: clusters.length, of: points.units.map((unit) => labels[unit]), placeOf, facts: [] };
 }
 
 // How much each pair of clusters meets, on a coarse, a middle and a fine grid over points in [0, 1].

@@ -1,12 +1,13 @@
 // The map. Points are written straight into pixels, which is quick with or without a graphics card.
 const map = (() => {
-  const canvas = element("map"), context = canvas.getContext("2d"), layer = document.createElement("canvas");
+  const canvas = element("map"), context = canvas.getContext("2d"), layer = make("canvas"), still = make("canvas");
   const { origin, unit, on_globe: onGlobe, equal_axes: equalAxes, axes } = data.map;
   const given = unpacked(data.map.xy, Float32Array), n = given.length / 2;
   const xs = Float64Array.from({ length: n }, (_, i) => origin[0] + unit * given[2 * i]);
   const ys = Float64Array.from({ length: n }, (_, i) => origin[1] + unit * given[2 * i + 1]);
   const RADIANS = Math.PI / 180, METRES = 111195; // In a degree.
 
+  const MOST_MARKED = 300;
   const MARGINS = [onGlobe ? 10 : 90, 84]; // For the controls and the axes.
 
   // Mercator, as street tiles are, unless there are points too near a pole for it.
@@ -17,7 +18,7 @@ const map = (() => {
   const pacific = onGlobe && xs.every((x) => Math.abs(x) > 60) && xs.some((x) => x < -150) && xs.some((x) => x > 150);
   const east = (x) => (pacific && x < 0 ? x + 360 : x);
   for (let i = 0; i < n; i++) [xs[i], ys[i]] = [east(xs[i]), north(ys[i])];
-  const borders = data.map.borders && Float64Array.from(unpacked(data.map.borders, Int16Array),
+  const borders = data.borders && Float64Array.from(unpacked(data.borders, Int16Array),
     (value, i) => (value === -32768 ? NaN : i % 2 ? north(value / 100) : value / 100));
 
   // The range of some values without a few far ones.
@@ -31,16 +32,18 @@ const map = (() => {
   const shares = [xs, ys].map((values, axis) => values.map((value) => Math.max(0, Math.min(0.999,
     (value - whole[axis][0]) / (equalAxes ? Math.max(...spans) : spans[axis])))));
 
-  let cut, picked = null, view, size, ratio, waiting = false;
+  let cut, picked = null, pointed = null, marked = [], view, size, ratio, waiting = false;
   const toX = (x) => (x - view.x) * view.kx + size[0] / 2, toY = (y) => (view.y - y) * view.ky + size[1] / 2;
   const fromX = (x) => view.x + (x - size[0] / 2) / view.kx, fromY = (y) => view.y - (y - size[1] / 2) / view.ky;
+  // The globe repeats to the east and the west.
   const turns = () => (onGlobe ? [-360, 0, 360].filter((turn) => toX(turn + 180) > 0 && toX(turn - 180) < size[0]) : [0]);
+  const nearestX = (x) => toX(onGlobe ? x + 360 * Math.round((view.x - x) / 360) : x);
 
   function fit(ranges, fill) {
     let [kx, ky] = ranges.map(([low, high], axis) => (fill * Math.max(20, size[axis] - MARGINS[axis])) / (high - low || spans[axis] / 50));
     if (equalAxes) kx = ky = Math.min(kx, ky);
     const [x, y] = ranges.map(([low, high]) => (low + high) / 2);
-    view = { x, y, kx, ky };
+    view = { x, y, kx, ky, isWhole: ranges === whole };
     redraw();
   }
 
@@ -60,7 +63,7 @@ const map = (() => {
     for (let column = Math.floor((fromX(0) + 180) / step); toX(column * step - 180) < size[0]; column++) {
       for (let row = rows[0]; row <= rows[1]; row++) {
         const url = `https://tile.openstreetmap.org/${level}/${((column % count) + count) % count}/${row}.png`;
-        if (!tiles.has(url)) tiles.set(url, Object.assign(new Image(), { onload: redraw, src: url }));
+        if (!tiles.has(url)) tiles.set(url, Object.assign(new Image(), { onload: redraw, referrerPolicy: "origin", src: url }));
         if (tiles.get(url).naturalWidth) {
           context.drawImage(tiles.get(url), toX(column * step - 180), toY(180 - row * step), step * view.kx, step * view.ky);
         }
@@ -93,10 +96,12 @@ const map = (() => {
     const { width, height } = canvas, image = new ImageData(width, height), pixels = new Int32Array(image.data.buffer);
     const alpha = (place) => (picked === null || place === picked ? 255 : 70);
     const colors = [pixel("#777777", alpha(-2)), pixel("#999999", 70), ...cut.clusters.map(({ color }, place) => pixel(color, alpha(place)))];
-    const px = new Float32Array(n), py = new Float32Array(n);
+    const pale = colors.map((color, i) => (cut.clusters[i - 2]?.isUnstable ? (color & 0xffffff) | (alpha(i - 2) / 6 << 24) : color));
+    const px = new Float32Array(n), py = new Float32Array(n), stripe = 3 * ratio;
+    const around = 360 * view.kx * ratio, shifts = onGlobe && around < width ? [-around, 0, around] : [0];
     let visible = 0;
     for (let i = 0; i < n; i++) {
-      px[i] = toX(xs[i]) * ratio;
+      px[i] = nearestX(xs[i]) * ratio;
       py[i] = toY(ys[i]) * ratio;
       visible += px[i] >= 0 && px[i] < width && py[i] >= 0 && py[i] < height;
     }
@@ -107,11 +112,16 @@ const map = (() => {
     }
     // Noise lies underneath, and the picked cluster on top.
     for (let depth = 0; depth < (picked === null ? 2 : 3); depth++) {
-      for (let i = 0; i < n; i++) {
-        const place = cut.of[i], x = px[i], y = py[i];
-        if ((place === picked ? 2 : +(place !== NOISE)) !== depth || !(x >= reach && x < width - reach && y >= reach && y < height - reach)) continue;
-        const at = Math.floor(y) * width + Math.floor(x);
-        for (let j = 0; j < disc.length; j++) pixels[at + disc[j]] = colors[place + 2];
+      for (const shift of shifts) {
+        for (let i = 0; i < n; i++) {
+          const place = cut.of[i], x = px[i] + shift, y = py[i];
+          if ((place === picked ? 2 : +(place !== NOISE)) !== depth || !(x >= reach && x < width - reach && y >= reach && y < height - reach)) continue;
+          const at = Math.floor(y) * width + Math.floor(x), color = colors[place + 2], other = pale[place + 2];
+          for (let j = 0; j < disc.length; j++) {
+            const to = at + disc[j];
+            pixels[to] = other !== color && (((to % width) + to / width) / stripe) & 1 ? other : color;
+          }
+        }
       }
     }
     layer.getContext("2d").putImageData(image, 0, 0);
@@ -123,7 +133,7 @@ const map = (() => {
     const taken = new Set(), largest = [...cut.clusters].sort((a, b) => b.size - a.size);
     Object.assign(context, { font: "600 11px system-ui, sans-serif", textAlign: "left", fillStyle: "#111" });
     for (const cluster of picked === null ? largest : [cut.clusters[picked]]) {
-      const x = toX(east(cluster.x)), y = toY(north(cluster.y)), cell = [Math.floor(x / 30), Math.floor(y / 18)];
+      const x = nearestX(cluster.x), y = toY(north(cluster.y)), cell = [Math.floor(x / 30), Math.floor(y / 18)];
       if (!(x > 0 && x < size[0] && y > 0 && y < size[1]) || taken.has(String(cell)) || taken.size > 900) continue;
       for (const dx of [-1, 0, 1]) for (const dy of [-1, 0, 1]) taken.add(String([cell[0] + dx, cell[1] + dy]));
       context.beginPath();
@@ -132,6 +142,25 @@ const map = (() => {
       Object.assign(context, { strokeStyle: "#fffc", lineWidth: 2.5 }).strokeText(cluster.label, x + 5, y - 4);
       context.fillText(cluster.label, x + 5, y - 4);
     }
+  }
+
+  function ring(point, radius, lineWidth) {
+    context.beginPath();
+    context.arc(nearestX(xs[point]), toY(ys[point]), radius, 0, 7);
+    Object.assign(context, { strokeStyle: "#fff", lineWidth: lineWidth + 2 }).stroke();
+    Object.assign(context, { strokeStyle: "#111", lineWidth }).stroke();
+  }
+
+  // The values of the point under the mouse or the finger, beside it and within the map.
+  function drawTip() {
+    const tip = element("tip"), [x, y] = [nearestX(xs[pointed]), toY(ys[pointed])], found = pointed !== null && texts.valuesOf(pointed);
+    tip.hidden = !(found && x >= 0 && x <= size[0] && y >= 0 && y <= size[1]);
+    if (tip.hidden) return;
+    ring(pointed, 5, 2);
+    const place = cut.of[pointed], owner = place === NOISE ? "Noise" : place === UNLISTED ? "A small cluster" : `Cluster ${cut.clusters[place].label}`;
+    tip.replaceChildren(make("span", [make("b", owner), make("small", ` row ${found.row}`)], { className: "value" }), ...named(found.values));
+    const beside = (at, length, room) => Math.max(2, at + 12 + length < room ? at + 12 : at - 12 - length);
+    Object.assign(tip.style, { left: `${beside(x, tip.offsetWidth, size[0])}px`, top: `${beside(y, tip.offsetHeight, size[1])}px` });
   }
 
   const round = (most) => [5, 2, 1].map((digit) => digit * 10 ** Math.floor(Math.log10(most))).find((value) => value <= most);
@@ -153,6 +182,7 @@ const map = (() => {
 
   function draw() {
     waiting = false;
+    if (onGlobe) view.x -= 360 * Math.round(view.x / 360);
     context.setTransform(ratio, 0, 0, ratio, 0, 0);
     context.clearRect(0, 0, ...size);
     if (element("streets").checked) drawStreets();
@@ -163,7 +193,11 @@ const map = (() => {
       if (rings.length && (place === picked || element("outlines").checked)) stroke(rings, north, color, place === picked ? 2 : 1.2);
     }
     if (element("centers").checked) drawCenters();
+    for (const point of marked) ring(point, 6, 1.2);
     if (onGlobe) showScale(); else if (axes[0]) drawAxes();
+    still.getContext("2d").reset();
+    still.getContext("2d").drawImage(canvas, 0, 0);
+    drawTip();
   }
 
   function redraw() {
@@ -171,13 +205,22 @@ const map = (() => {
     waiting = Boolean(cut && view);
   }
 
-  function placeAt(x, y) {
+  function pointAt(x, y) {
     let best = null, least = 14 ** 2;
     for (let i = 0; i < n; i++) {
-      const square = (toX(xs[i]) - x) ** 2 + (toY(ys[i]) - y) ** 2;
-      if (square < least && cut.of[i] >= 0) [best, least] = [cut.of[i], square];
+      const down = toY(ys[i]) - y, square = Math.abs(down) < 14 ? (nearestX(xs[i]) - x) ** 2 + down ** 2 : Infinity;
+      if (square < least) [best, least] = [i, square];
     }
     return best;
+  }
+
+  function pointTo(point) {
+    if (point === pointed) return;
+    pointed = point;
+    if (waiting) return;
+    context.clearRect(0, 0, ...size);
+    context.drawImage(still, 0, 0, still.width / ratio, still.height / ratio);
+    drawTip();
   }
 
   function listen(onPick) {
@@ -190,18 +233,23 @@ const map = (() => {
     };
     canvas.onpointermove = ({ pointerId, offsetX: x, offsetY: y }) => {
       const last = fingers.get(pointerId), other = [...fingers].find(([id]) => id !== pointerId)?.[1];
-      if (!last) return;
+      if (!last) return pointTo(pointAt(x, y));
       fingers.set(pointerId, [x, y]);
       moved += Math.hypot(x - last[0], y - last[1]);
       if (other) return zoom(Math.hypot(x - other[0], y - other[1]) / (Math.hypot(last[0] - other[0], last[1] - other[1]) || 1), other);
+      view.isWhole &&= moved < 5;
       view.x -= (x - last[0]) / view.kx;
       view.y += (y - last[1]) / view.ky;
       redraw();
     };
     canvas.onpointerup = canvas.onpointercancel = (event) => {
       fingers.delete(event.pointerId);
-      if (moved < 5 && event.type === "pointerup") onPick(placeAt(event.offsetX, event.offsetY));
+      if (moved >= 5 || event.type !== "pointerup") return;
+      const point = pointAt(event.offsetX, event.offsetY);
+      onPick(cut.of[point] >= 0 ? cut.of[point] : null);
+      pointed = point;
     };
+    canvas.onpointerleave = ({ pointerType }) => pointerType === "mouse" && pointTo(null);
     canvas.addEventListener("wheel", (event) => {
       event.preventDefault();
       zoom(2 ** (-Math.sign(event.deltaY) * Math.min(0.5, Math.abs(event.deltaY) / (event.deltaMode ? 8 : 200))), [event.offsetX, event.offsetY]);
@@ -211,14 +259,16 @@ const map = (() => {
     element("all").onclick = () => fit(whole, 1);
     for (const id of ["outlines", "centers", "streets"]) element(id).onchange = redraw;
     element("streets").addEventListener("change", ({ target }) => { element("credit").hidden = !target.checked; });
-    element("streets").parentNode.hidden = !mercator;
+    // OpenStreetMap's tile policy asks for a Referer, which a page that is opened as a file cannot send.
+    element("streets").parentNode.hidden = !(mercator && location.protocol.startsWith("http"));
+    element("serve").hidden = !mercator || location.protocol.startsWith("http");
     element("scale").hidden = !onGlobe;
     element("across").textContent = onGlobe ? "" : axes[0] ? `${axes[0]} →` : "A t-SNE layout. Gaps between groups mean little.";
     element("up").textContent = onGlobe || !axes[1] ? "" : `↑ ${axes[1]}`;
     new ResizeObserver(() => {
       [size, ratio] = [[canvas.clientWidth || 1, canvas.clientHeight || 1], Math.min(2, devicePixelRatio)];
-      for (const each of [canvas, layer]) [each.width, each.height] = size.map((length) => Math.ceil(length * ratio));
-      fit(whole, 1);
+      for (const each of [canvas, layer, still]) [each.width, each.height] = size.map((length) => Math.ceil(length * ratio));
+      if (view && !view.isWhole) redraw(); else fit(whole, 1);
     }).observe(canvas);
   }
 
@@ -226,14 +276,22 @@ const map = (() => {
     listen,
     show(shown, place) {
       if (!shown.clusters[0]?.color) paint(shown, ...shares);
-      [cut, picked] = [shown, place];
+      [cut, picked, pointed] = [shown, place, null];
       element("outlines").parentNode.hidden = !cut.clusters[0]?.rings.length;
       redraw();
     },
-    goTo(place) {
+    mark(points) {
+      marked = points.length <= MOST_MARKED ? points : [];
+      redraw();
+    },
+    goTo(place, point) {
+      pointed = point;
       const [ownXs, ownYs] = [xs, ys].map((values) => values.filter((_, i) => cut.of[i] === place));
       const center = [east(cut.clusters[place].x), north(cut.clusters[place].y)];
       const ranges = ownXs.length ? [range(ownXs, 0.05), range(ownYs, 0.05)] : center.map((value) => [value, value]);
+      for (const [axis, values] of point === null ? [] : [xs, ys].entries()) {
+        ranges[axis] = [Math.min(ranges[axis][0], values[point]), Math.max(ranges[axis][1], values[point])];
+      }
       const isSmall = ranges.every(([low, high], axis) => high - low < 0.4 * spans[axis]);
       if (isSmall) fit(ranges, axes[0] ? 0.45 : 0.3); else fit(whole, 1);
     },

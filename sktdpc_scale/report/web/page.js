@@ -12,22 +12,35 @@ const homes = tree && {
   smallest: tree.sizes.indexOf(data.cut.size),
 };
 
+const levels = data.levels.map(([sensitivity, count]) => {
+  const stop = tree?.sensitivities.indexOf(sensitivity) ?? -1, title = `Sensitivity ${sensitivity}${stop < 0 ? ": too many clusters for this page" : ""}`;
+  const onclick = () => {
+    [element("sensitivity").value, element("smallest").value] = [stop, homes.smallest];
+    showCut(false);
+  };
+  if (stop >= 0) element("ticks").append(make("option", "", { value: stop }));
+  return { sensitivity, button: make("button", written(count), { title, disabled: stop < 0, onclick }) };
+});
+
 function showCut(isOwn) {
-  const { flags, rule } = data.cut, [first, second] = ["sensitivity", "smallest"].map((id) => Number(element(id).value));
-  const [sensitivity, size] = isOwn ? [data.cut.sensitivity, data.cut.size] : [tree.sensitivities[first], tree.sizes[second]];
-  isOwn ||= !rule && sensitivity === data.cut.sensitivity && size === data.cut.size;
+  const own = data.cut, [first, second] = ["sensitivity", "smallest"].map((id) => Number(element(id).value));
+  const [sensitivity, size] = isOwn ? [own.sensitivity, own.size] : [tree.sensitivities[first], tree.sizes[second]];
+  isOwn ||= own.is_a_stop && sensitivity === own.sensitivity && size === own.size;
   shownCut = isOwn ? ownCut : cutAt(first, second);
-  element("sensitivity-value").textContent = isOwn && rule ? "–" : sensitivity;
-  element("smallest-value").textContent = size > 1 ? table.written(size) : "any";
-  element("count").textContent = `${table.written(shownCut.count)} cluster${shownCut.count === 1 ? "" : "s"}`;
+  const isOnSlider = !isOwn || own.is_a_stop;
+  for (const level of levels) level.button.ariaPressed = isOnSlider && level.sensitivity === sensitivity && size === own.size;
+  element("sensitivity-value").textContent = isOnSlider ? sensitivity : "–";
+  element("smallest-value").textContent = size > 1 ? written(size) : "any";
+  element("count").textContent = `${written(shownCut.count)} cluster${shownCut.count === 1 ? "" : "s"}`;
+  if (isOwn && document.activeElement === element("reset")) element("sensitivity").focus();
   element("reset").hidden = isOwn;
+  element("stability").className = isOwn ? "" : "of-another-cut";
   element("state").textContent = [
-    isOwn ? "This is the result." : flags ? `A preview: the command also applies${flags}, which can change the count.`
-      : rule ? "A preview of the automatic rule, which did not make this result." : "The command gives just this.",
-    !tree ? "The tree is too large for sliders." : !tree.is_whole && first === tree.sensitivities.length - 1 ? "The page holds no finer cut." : "",
+    isOwn ? "This is the result." : "The command gives just this.",
+    !tree ? "There are too many clusters for sliders." : !tree.is_whole && first === tree.sensitivities.length - 1 ? "The page holds no finer cut." : "",
   ].join(" ");
-  const choice = isOwn && rule ? rule : `--sensitivity ${sensitivity}`;
-  showCommand("command", `${data.command} ${choice}${size > 1 ? ` --min-cluster-size ${size}` : ""}${flags} --name picked`);
+  const rule = isOwn ? own.rule : `--sensitivity ${sensitivity}`;
+  showCommand("command", `${data.command} ${rule}${size > 1 ? ` --min-cluster-size ${size}` : ""}${own.flags}${own.facts} --name picked`);
   show(null);
 }
 
@@ -36,6 +49,12 @@ function reset() {
   showCut(true);
 }
 
+element("levels").append(...levels.map(({ button }) => button), make("small", levels.length > 1 ? "clusters" : "No other cut stands out."));
+if (ownCut.clusters.some(({ isUnstable }) => isUnstable)) {
+  element("stability").append(" They are striped.\u00a0", make("i", "", { className: "swatch unstable", style: "--color: #555" }));
+} else if (!element("stability").textContent) {
+  element("stability").append(make("small", "To learn which clusters can be trusted, add --stability 5 to the command."));
+}
 for (const [id, stops] of [["sensitivity", tree?.sensitivities], ["smallest", tree?.sizes]]) {
   Object.assign(element(id), { max: (stops?.length ?? 1) - 1, disabled: !tree, oninput: () => showCut(false) });
 }
@@ -53,9 +72,9 @@ for (const button of document.querySelectorAll(".command button")) {
 }
 element("reset").onclick = reset;
 map.listen(show);
-table.listen((place) => {
+table.listen((place, point) => {
   show(place);
-  if (place !== null) map.goTo(place);
-});
+  if (place !== null) map.goTo(place, point ?? null);
+}, map.mark);
 reset();
 drawDecisionGraph();

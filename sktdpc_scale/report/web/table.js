@@ -1,88 +1,129 @@
 // The table of clusters, and the card of the picked one. Users' text goes in as text only.
 const table = (() => {
-  const MOST_SHOWN = 300;
-  let cut, picked = null, onPick, sorting = { name: "size", sign: -1 };
+  const MOST_SHOWN = 300, KEPT_SHOWN = 6, LABEL = 4; // A label or an id is the best match of all.
+  let cut, picked = null, onPick, onSearch, sorting = { key: "size", sign: -1 }, found = null;
 
-  function make(tag, content = "", properties = {}) {
-    const node = Object.assign(document.createElement(tag), properties);
-    node.append(...[content].flat());
-    return node;
-  }
-  const written = (value) => (typeof value !== "number" ? value ?? ""
-    : value && Math.abs(value) < 1e-3 ? value.toPrecision(3) : value.toLocaleString("en", { maximumFractionDigits: Math.abs(value) < 1000 ? 4 : 1 }));
-  const swatch = (color) => make("i", "", { className: "swatch", style: `background: ${color}` });
+  const swatch = ({ color, isUnstable }) => make("i", "", { className: `swatch${isUnstable ? " unstable" : ""}`, style: `--color: ${color}` });
+  const verdict = (stability) => data.verdicts.find(([, least]) => stability >= least)[0];
+  const FORMATS = { id: String, stability: (value) => value.toFixed(2), sum: exactly, min: exactly, max: exactly };
 
   function columns() {
-    const facts = cut.facts.map((name, i) => ({ name, value: (cluster) => cluster.facts[i] }));
-    const ids = facts.filter(({ name }) => name === "cluster_id").map((fact) => ({ ...fact, name: "id", plain: true }));
+    const facts = cut.facts.map(({ name, kind }, i) => ({
+      key: `fact ${i}`, kind, name: { id: "id", center: `center's ${name}` }[kind] ?? name, value: (cluster) => cluster.facts[i],
+      format: FORMATS[kind] ?? written, rises: kind === "id" || kind === "stability",
+    }));
+    const of = (...kinds) => facts.filter(({ kind }) => kinds.includes(kind));
+    const kept = data.kept.slice(0, KEPT_SHOWN).map((name, i) => ({
+      key: `kept ${i}`, name: `center's ${name}`, value: (cluster) => data.text[cluster.row][i] || null, isText: true, rises: true,
+    }));
     return [
-      { name: "label", value: (cluster) => cluster.label, plain: true }, ...ids,
-      { name: "size", value: (cluster) => cluster.size },
-      ...data.kept.map((name, i) => ({ name, value: (cluster) => data.text[cluster.row][i], isText: true })),
-      ...facts.filter(({ name }) => name !== "cluster_id"),
+      { key: "label", name: "label", value: (cluster) => cluster.label, format: String, rises: true }, ...of("id"),
+      { key: "size", name: data.measure === "rows" ? "size" : "weight", value: (cluster) => cluster.size, format: written },
+      ...(found ? [{ key: "match", name: "match", value: (_, place) => found.best.get(place)?.text ?? null, isText: true, rises: true }] : []),
+      ...of("stability"), ...of("sum", "mean", "min", "max"), ...kept, ...of("center"),
     ];
   }
 
-  function matches(cluster, wanted) {
-    const numbers = [cluster.label, cluster.facts[cut.facts.indexOf("cluster_id")]].map(String);
-    return numbers.includes(wanted) || cluster.exemplars.some((row) => data.text[row]?.some((text) => text?.toLowerCase().includes(wanted)));
+  function search() {
+    const query = element("search").value.trim(), id = cut.facts.findIndex(({ kind }) => kind === "id");
+    found = query ? texts.search(query, cut) : null;
+    for (const [place, cluster] of found ? cut.clusters.entries() : []) {
+      const column = String(cluster.label) === query ? "label" : String(cluster.facts[id] ?? "") === query ? "id" : null;
+      if (column) found.best.set(place, { quality: LABEL, text: `${column} ${query}`, point: null });
+    }
+    const elsewhere = [[NOISE, "noise"], [UNLISTED, "clusters too small to be listed"]].filter(([place]) => found?.best.has(place));
+    element("covered").textContent = found ? texts.coverage() + elsewhere.map(([place, where]) => ` Found in ${where}: ${found.best.get(place).text.slice(0, 60)}.`).join("") : "";
+    onSearch(found?.marked ?? []);
   }
 
   function drawTable() {
-    const all = columns(), by = all.find(({ name }) => name === sorting.name) ?? all[0];
-    const wanted = element("search").value.trim().toLowerCase(), collator = new Intl.Collator("en", { numeric: true });
-    const compare = (a, b) => (a === null) - (b === null) || sorting.sign * (Number.isNaN(a - b) ? collator.compare(a, b) : a - b);
-    const found = [...cut.clusters.keys()].filter((place) => !wanted || matches(cut.clusters[place], wanted));
-    found.sort((a, b) => compare(by.value(cut.clusters[a]), by.value(cut.clusters[b])));
-    const shown = found.slice(0, MOST_SHOWN);
+    const all = columns(), by = all.find(({ key }) => key === sorting.key) ?? all.find(({ key }) => key === "size");
+    const sign = by.key === sorting.key ? sorting.sign : -1, collator = new Intl.Collator("en", { numeric: true });
+    const compare = (a, b) => (a === null) - (b === null) || sign * (Number.isNaN(a - b) ? collator.compare(a, b) : a - b);
+    const quality = (place) => (sorting.isChosen ? 0 : found?.best.get(place).quality ?? 0), value = (place) => by.value(cut.clusters[place], place);
+    const places = [...cut.clusters.keys()].filter((place) => !found || found.best.has(place));
+    places.sort((a, b) => quality(b) - quality(a) || compare(value(a), value(b)) || cut.clusters[b].size - cut.clusters[a].size);
+    const shown = places.slice(0, MOST_SHOWN);
     element("listed").textContent = shown.length < cut.count ? `${written(shown.length)} of ${written(cut.count)}` : "";
-    if (picked !== null && !shown.includes(picked)) shown.unshift(picked);
+    if (picked !== null && !found && !shown.includes(picked)) shown.push(picked);
     const heads = all.map((column) => make("th", make("button", column.name, {
+      id: `sort by ${column.key}`, title: column.name,
       onclick() {
-        sorting = { name: column.name, sign: column === by ? -sorting.sign : column.isText || column.plain ? 1 : -1 };
+        sorting = { key: column.key, sign: column === by ? -sign : column.rises ? 1 : -1, isChosen: true };
         drawTable();
+        element("clusters").scrollTop = 0;
       },
-    }), { className: column.isText ? "text" : "", ariaSort: column !== by ? null : sorting.sign > 0 ? "ascending" : "descending" }));
+    }), { className: column.isText ? "text" : "", ariaSort: column !== by ? null : sign > 0 ? "ascending" : "descending" }));
     const rows = shown.map((place) => {
       const cluster = cut.clusters[place];
-      const cells = all.map(({ value, plain, isText }) => make("td", plain ? String(value(cluster)) : written(value(cluster)), { className: isText ? "text" : "" }));
-      cells[0].prepend(swatch(cluster.color));
-      const choose = () => onPick(place === picked ? null : place);
-      return make("tr", cells, { className: place === picked ? "chosen" : "", tabIndex: 0, onclick: choose, onkeydown: (event) => event.key === "Enter" && choose() });
+      const cells = all.map(({ value, format = String, isText }) => {
+        const cell = value(cluster, place), text = cell === null ? "" : format(cell);
+        return make("td", text, isText ? { className: "text", title: text } : {});
+      });
+      cells[0].prepend(swatch(cluster));
+      const choose = () => onPick(place === picked ? null : place, found?.best.get(place).point);
+      const onkeydown = (event) => {
+        const next = { ArrowDown: event.target.nextElementSibling, ArrowUp: event.target.previousElementSibling }[event.key];
+        if (next) next.focus(); else if (event.key === "Enter" || event.key === " ") choose(); else return;
+        event.preventDefault();
+      };
+      return make("tr", cells, { id: `place ${place}`, className: place === picked ? "chosen" : "", tabIndex: 0, onclick: choose, onkeydown });
     });
+    const focused = element("clusters").contains(document.activeElement) && document.activeElement.id;
     element("clusters").replaceChildren(make("table", [make("thead", make("tr", heads)), make("tbody", rows)]));
+    if (focused) element(focused)?.focus({ preventScroll: true });
+  }
+
+  function close() {
+    const row = `place ${picked}`, hadFocus = element("card").contains(document.activeElement);
+    onPick(null);
+    if (hadFocus) (element(row) ?? element("search")).focus({ preventScroll: true });
   }
 
   function drawCard() {
     const card = element("card"), cluster = cut.clusters[picked];
     card.hidden = !cluster;
     if (!cluster) return;
-    const facts = cut.facts.map((name, i) => (name === "cluster_id" ? `id ${cluster.facts[i]}` : `${name} ${written(cluster.facts[i])}`));
-    const exemplars = cluster.exemplars.map((row) => make("li", [
-      (data.text[row] ?? []).filter(Boolean).join(" · "), make("small", ` row ${row}`),
-    ]));
+    const facts = columns().filter(({ kind, value }) => kind && value(cluster) !== null).map(({ name, kind, value, format }) =>
+      `${name} ${format(value(cluster))}${kind === "stability" ? ` (${verdict(value(cluster))})` : ""}`);
+    const exemplars = cluster.exemplars.map((row) => make("li", [...named(data.text[row] ?? [], KEPT_SHOWN), make("small", `row\u00a0${row}`)]));
+    const match = found?.best.get(picked), size = written(cluster.size);
     card.replaceChildren(
-      make("button", "×", { ariaLabel: "Close", onclick: () => onPick(null) }),
-      make("h2", [swatch(cluster.color), `Cluster ${cluster.label}`]),
-      make("p", [`${written(cluster.size)} rows`, ...facts].join(" · ")),
+      make("button", "×", { ariaLabel: "Close", onclick: close }),
+      make("h2", [swatch(cluster), `Cluster ${cluster.label}`]),
+      make("p", [data.measure === "rows" ? `${size} row${cluster.size === 1 ? "" : "s"}` : `weight ${size}`, ...facts].join(" · ")),
+      match?.column ? make("p", ["It holds ", make("b", match.text), ` in ${match.column}.`]) : "",
       make("ul", exemplars),
     );
   }
 
+  function refresh() {
+    search();
+    drawTable();
+    element("clusters").scrollTop = 0;
+  }
+
   return {
-    written,
-    listen(pick) {
-      onPick = pick;
-      element("search").oninput = drawTable;
+    listen(pick, mark) {
+      [onPick, onSearch] = [pick, mark];
+      element("search").oninput = () => {
+        sorting.isChosen = false;
+        refresh();
+      };
+      element("search").onkeydown = (event) => event.key === "Enter" && found && element("clusters").querySelector("tbody tr:not(.chosen):first-child")?.click();
+      addEventListener("keydown", (event) => event.key === "Escape" && picked !== null && close());
+      texts.ready.then(() => found && refresh());
     },
     show(shown, place) {
+      const isNew = cut !== shown;
       [cut, picked] = [shown, place];
-      drawTable();
+      if (isNew) refresh(); else drawTable();
       drawCard();
       const list = element("clusters"), row = list.querySelector(".chosen");
       if (row && (row.offsetTop < list.scrollTop + 30 || row.offsetTop > list.scrollTop + list.clientHeight - 30)) {
         list.scrollTop = row.offsetTop - list.clientHeight / 2;
       }
+      if (place !== null) element("card").scrollIntoView({ block: "nearest" });
     },
   };
 })();

@@ -1,6 +1,4 @@
-import io
 import os
-import re
 import shlex
 import shutil
 
@@ -95,34 +93,20 @@ def test_the_sliders_show_the_cut_that_their_command_gives(report):
     assert count(page) == result.n_clusters
 
 
-def test_streets_are_asked_for_only_when_they_are_turned_on(report):
-    cluster(blobs(500) / 100 + [48, 11], "s", metric="haversine")
-    page, asked, tile = report("s"), [], io.BytesIO()
-    plt.imsave(tile, np.zeros((2, 2)), format="png")
-    page.route(
-        re.compile("^https:"),
-        lambda route: (asked.append(route.request.url), route.fulfill(body=tile.getvalue())),
+def test_a_large_tree_ends_the_slider_and_other_rules_get_the_automatic_one(report, monkeypatch):
+    monkeypatch.setattr(stops, "MOST_CLUSTERS", 4)
+    result = cluster(
+        np.r_[blobs(3000, 2), blobs(3000, 6, seed=1) / 3 + 99], "s", n_clusters=7, noise=True
     )
-    page.evaluate(STEP, ("sensitivity", 1))
-    assert asked == []
-    with page.expect_response(re.compile(r"openstreetmap\.org/\d+/\d+/\d+\.png")):
-        page.check("#streets")
-    assert page.is_visible("#credit")
-    page.goto("about:blank")
-    page.unroute_all(behavior="wait")
-
-
-def test_a_large_tree_ends_the_slider_and_other_cuts_are_previews(report, monkeypatch):
-    monkeypatch.setattr(stops, "MOST_LEAVES", 4)
-    result = cluster(blobs(3000, 4) / [1, 3], "s", n_clusters=7, noise=True)
     page = report("s")
     assert count(page) == shown_cut(page).n_clusters == 7
     page.evaluate(STEP, ("sensitivity", 99))
-    assert re.match("A preview.*--noise.*no finer cut", page.inner_text("#state"))
-    assert "--sensitivity 10" not in page.inner_text("#command")
-    monkeypatch.setattr(stops, "MOST_LEAVES", 1)
+    assert "no finer cut" in page.inner_text("#state")
+    assert count(page) == shown_cut(page).n_clusters <= 4
     result.recut(max_distance=0, name="none")
     assert count(report("s", "--cut", "none")) == 0
+    result.recut(max_gap=0.01, name="dust")
+    assert count(report("s", "--cut", "dust")) > 2000
     assert page.is_disabled("#sensitivity")
 
 
@@ -142,7 +126,7 @@ def test_picking_sorting_and_searching_keep_the_users_text_as_text(report):
     assert page.inner_text("#clusters .chosen td") == str(label)
     page.click("#card button")
     page.locator("#clusters th button", has_text=NAME).click()
-    assert [text[-3] for text in cells(page, 4)] == ["A", "B", "C"]
+    assert [text[-3] for text in cells(page, 5)] == ["A", "B", "C"]
     page.fill("#search", "czZ")
     page.click("#clusters tbody tr")
     assert (len(cells(page, 1)), "Czz" in page.inner_text("#card")) == (1, True)

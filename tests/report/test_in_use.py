@@ -1,0 +1,321 @@
+"""The page as people use it: in two browsers, from a file and from a server, by mouse and touch."""
+
+import contextlib
+import functools
+import http.server
+import io
+import os
+import re
+import shlex
+import shutil
+import threading
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from scripts import datasets
+from scripts.benchmarks.report import FLAGS, STEP
+from sktdpc_scale import cluster, open_result
+from sktdpc_scale.report import content
+from sktdpc_scale.report import page as page_module
+from tests.helpers import blobs, invoke, require
+
+LAPTOP, PHONE = {"width": 1280, "height": 760}, {"width": 390, "height": 780}
+# Where the map shows a color, in the pixels of its canvas.
+INKED = """() => {
+  const canvas = document.getElementById("map"), found = [];
+  const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+  for (let i = 0; i < data.length; i += 4) {
+    const spread = Math.abs(data[i] - data[i + 1]) + Math.abs(data[i + 1] - data[i + 2]);
+    const x = i / 4 % canvas.width;
+    if (spread > 60 && data[i + 3] > 200) found.push(x, (i / 4 - x) / canvas.width);
+  }
+  return found.join(" ");
+}"""
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("pages")
+
+
+@pytest.fixture(scope="module")
+def server(folder):
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=folder)
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as served:
+        threading.Thread(target=served.serve_forever, daemon=True).start()
+        yield f"http://127.0.0.1:{served.server_port}"
+        served.shutdown()
+
+
+@pytest.fixture(
+    scope="module", params=["chromium", pytest.param("firefox", marks=pytest.mark.slow)]
+)
+def browser(request):
+    if request.param == "chromium":
+        require(path := os.environ.get("CHROMIUM") or shutil.which("chromium"), "no Chromium")
+        options = {"args": FLAGS}
+    else:
+        require(path := shutil.which("firefox-esr") or shutil.which("firefox"), "no Firefox")
+        options = {"channel": "moz-firefox"}
+    with sync_playwright() as playwright:
+        yield getattr(playwright, request.param).launch(executable_path=path, **options)
+
+
+def places(store):
+    frame = datasets.places()
+    frame = frame[(frame["population"] > 100_000) | (frame.index % 16 == 0)]
+    frame = frame.assign(size=frame["population"] // 7, fare=0.0)
+    frame.loc[frame["name"] == "São Paulo", "fare"] = 51_685_248.61
+    options = {"keep": "name,population,size,fare", "summarize": "population:sum,fare:sum"}
+    cluster(frame, store, sensitivity=3, stability=2, **options)
+
+
+def weighed(store):
+    frame = pandas.DataFrame(blobs(300) / [9, 1], columns=["lat", "lon"])
+    frame = frame.assign(w=3, a=None, b="bee", lon=frame["lon"] + 100)
+    with pytest.warns(UserWarning, match="n_neighbors is lowered"):
+        cluster(frame, store, weights="w", keep="a,b", n_neighbors=1000, n_clusters=3)
+
+
+def towns(store, **cut):
+    cluster(datasets.places()[["latitude", "longitude"]][::30], store, metric="haversine", **cut)
+
+
+STORES = {
+    "places": places,
+    "weighed": weighed,
+    "near": functools.partial(towns, max_distance=150_000, noise=True),
+    "gap": functools.partial(towns, max_gap=100_000, min_cluster_size=3),
+}
+
+
+@pytest.fixture(params=[pytest.param("file", marks=pytest.mark.slow), "loopback"])
+def opened(request, browser, folder, server):
+    """Opens the page of one of the STORES. It must raise no error, and reach for no network."""
+    errors, stack = [], contextlib.ExitStack()
+
+    def open_page(name, viewport=LAPTOP):
+        if not (path := folder / f"{name}.html").exists():
+            STORES[name](folder / name)
+            invoke("report", folder / name, "-o", path)
+        context = browser.new_context(viewport=viewport, has_touch=viewport is PHONE)
+        page = stack.enter_context(context).new_page()
+        page.on("pageerror", lambda error: errors.append(str(error)))
+        page.route(re.compile("^https:"), lambda r: (errors.append(r.request.url), r.abort()))
+        page.goto(path.as_uri() if request.param == "file" else f"{server}/{path.name}")
+        page.evaluate("texts.ready")
+        return page
+
+    with stack:
+        yield open_page
+    assert errors == []
+
+
+def is_firefox(page):
+    return page.context.browser.browser_type.name == "firefox"
+
+
+def tap(page, x, y):
+    """Firefox's driver has no touch."""
+    (page.mouse.click if is_firefox(page) else page.touchscreen.tap)(x, y)
+
+
+def column(page, name):
+    heads = page.locator("#clusters th").all_inner_texts()
+    return page.locator(f"#clusters td:nth-child({heads.index(name) + 1})").all_inner_texts()
+
+
+def numbers(page, name):
+    return [float(text.replace(",", "")) for text in column(page, name)]
+
+
+def shown_cut(page):
+    _, *arguments = shlex.split(page.inner_text("#command"))
+    invoke(*arguments)
+    return open_result(arguments[1], "picked")
+
+
+def inked(page):
+    page.evaluate(
+        "async () => { for (const _ of [1, 2]) await new Promise(requestAnimationFrame); }"
+    )
+    return np.array(page.evaluate(INKED).split(), int).reshape(-1, 2)
+
+
+def test_the_search_finds_the_cluster_that_holds_a_place(opened, folder):
+    page = opened("places")
+    rows = open_result(folder / "places").to_dataframe().compute()
+    for typed, name in ("Paris", "Paris"), ("LONDON", "London"), ("sao paulo", "São Paulo"):
+        page.fill("#search", typed)
+        found = dict(zip(numbers(page, "label"), column(page, "match"), strict=True))
+        expected = set(rows["label"][rows["name"] == name])
+        assert {label for label, text in found.items() if text == name} == expected
+        assert column(page, "match")[0] == name
+    assert page.inner_text("#covered") == f"Searched the text of all {len(rows):,} rows."
+    page.press("#search", "Enter")
+    expect(page.locator("#card")).to_contain_text("It holds São Paulo in name")
+    expect(page.locator("#tip")).to_contain_text("name São Paulo")
+    page.locator("#levels button").first.click()
+    coarse = shown_cut(page).labels.compute()
+    assert numbers(page, "label")[0] in coarse[rows["name"] == "São Paulo"]
+
+
+def test_the_table_is_exact_clear_and_sorts_from_its_top(opened, folder):
+    page, table = opened("places"), open_result(folder / "places").clusters
+    heads = page.locator("#clusters th").all_inner_texts()
+    assert heads[:5] == ["label", "size", "stability", "population_sum", "fare_sum"]
+    assert {"center's population", "center's size"} <= set(heads[5:])
+    assert len(set(heads)) == len(heads)
+    box = page.locator("#clusters th", has_text="population_sum").bounding_box()
+    assert box["x"] + box["width"] <= LAPTOP["width"]
+    page.locator("#clusters tbody tr").nth(60).click()
+    page.locator("#clusters th button", has_text="fare_sum").click()
+    assert page.evaluate("document.getElementById('clusters').scrollTop") == 0
+    assert column(page, "fare_sum")[0] == "51,685,248.61"
+    page.locator("#clusters th button", has_text="stability").click()
+    assert numbers(page, "stability")[0] == pytest.approx(table["stability"].min(), abs=0.0051)
+    assert page.locator("#clusters .unstable").count() == (table["stability"] < 0.6).sum() > 0
+    pandas.testing.assert_frame_equal(shown_cut(page).clusters, table)
+
+
+def test_the_page_leads_with_levels_and_stability(opened, folder):
+    page, result = opened("places"), open_result(folder / "places")
+    assert f"Stability: {result.summary['stability']:.2f}" in page.inner_text("#stability")
+    assert 'Clustered on "latitude", "longitude" with the haversine' in page.inner_text("aside")
+    striped = len(inked(page))
+    page.evaluate("ownCut.clusters.forEach((each) => { each.isUnstable = false; }), show(null)")
+    assert len(inked(page)) > striped
+    for level, sensitivity, count in result.levels.itertuples(index=False):
+        page.locator("#levels button").nth(level).click()
+        assert page.inner_text("#count") == f"{count} clusters"
+        assert float(page.inner_text("#sensitivity-value")) == sensitivity
+        assert page.inner_text("#levels [aria-pressed=true]") == str(count)
+
+
+@pytest.mark.parametrize("name", ["near", "gap"])
+def test_the_sliders_give_the_figures_of_their_command_under_noise_and_gaps(opened, name):
+    page = opened(name)
+    for step in ("sensitivity", -4), ("smallest", 2):
+        page.evaluate(STEP, step)
+        table = shown_cut(page).clusters
+        assert page.inner_text("#count") == f"{len(table)} clusters"
+        assert numbers(page, "size") == list(table["size"][numbers(page, "label")])
+
+
+def test_the_decision_graph_says_where_its_points_end(opened):
+    page = opened("places")
+    expect(page.locator("#picked")).to_have_text(re.compile(r"^[\d,]+ centers picked"))
+    for name in "rho", "delta":
+        page.locator(f"#{name}").press("Home")
+    expect(page.locator("#picked")).to_contain_text("cannot count")
+    assert re.search(r"end at the dotted line.*from delta \d", page.inner_text("#beyond"))
+
+
+def test_the_keyboard_keeps_its_place_and_back_leaves_the_controls_in_step(opened, server):
+    page = opened("near")
+    page.locator("#clusters tbody tr").nth(1).focus()
+    label, focused = column(page, "label")[2], page.locator("#clusters tr:focus td").first
+    for key in "Tab", "Enter":
+        page.keyboard.press(key)
+    expect(page.locator("#card h2")).to_have_text(f"Cluster {label}")
+    expect(focused).to_have_text(label)
+    page.locator("#card button").focus()
+    page.keyboard.press("Escape")
+    expect(page.locator("#card")).to_be_hidden()
+    expect(focused).to_have_text(label)
+    page.locator("#clusters th button").first.press("Enter")
+    expect(page.locator("#clusters th button:focus")).to_have_text("label")
+    page.locator("#sensitivity").press("ArrowLeft")
+    if is_firefox(
+        page
+    ):  # Its driver loses a page that it goes back to. A reload restores forms too.
+        page.reload()
+    else:
+        page.goto(server)
+        page.go_back()
+    expect(page.locator("#count")).to_contain_text("clusters")
+    at = page.evaluate("tree.sensitivities[document.getElementById('sensitivity').value]")
+    assert float(page.inner_text("#sensitivity-value")) == at
+
+
+def test_a_phone_shows_the_card_and_the_values_and_keeps_its_zoom_when_it_is_turned(opened):
+    page = opened("places", PHONE)
+    (row := page.locator("#clusters tbody tr").nth(5)).scroll_into_view_if_needed()
+    tap(page, 100, row.bounding_box()["y"] + 10)
+    card, below = page.locator("#card").bounding_box(), page.locator("#map").bounding_box()
+    assert below["y"] + below["height"] - 1 <= card["y"] <= PHONE["height"] - card["height"]
+    spots = inked(page)
+    tap(page, *spots[len(spots) // 2].tolist())
+    expect(page.locator("#tip")).to_contain_text(
+        re.compile(r"Cluster \d+ row \d+name .*population")
+    )
+    scale = page.inner_text("#scale")
+    page.set_viewport_size({"width": PHONE["height"], "height": PHONE["width"]})
+    assert len(inked(page))
+    assert page.inner_text("#scale") == scale
+    assert page.evaluate("document.documentElement.scrollWidth") <= PHONE["height"]
+
+
+def test_the_globe_goes_round_and_weights_and_blanks_are_told_as_such(opened):
+    page = opened("weighed")
+    assert page.locator("#warnings").bounding_box()["y"] < 60
+    assert "n_neighbors is lowered" in page.inner_text("#warnings")
+    page.mouse.move(*(spots := inked(page))[len(spots) // 2].tolist())
+    expect(page.locator("#tip")).to_have_text(re.compile(r"^Cluster \d row \d+b bee\s*$"))
+    for _ in range(4):
+        page.click("#farther")
+    seen = []
+    for _ in range(8):  # Over a whole turn to the east.
+        page.mouse.move(700, 700)
+        page.mouse.down()
+        page.mouse.move(500, 700)
+        page.mouse.up()
+        seen.append(bool(len(inked(page))))
+    assert any(seen[seen.index(False) :]) if False in seen else all(seen)
+    page.click("#clusters tbody tr")
+    assert sum(numbers(page, "weight")) == 900
+    assert re.match(r"weight \d+ ", page.inner_text("#card p"))
+    assert page.inner_text("#card li").startswith("b bee row")
+
+
+def test_streets_are_offered_only_where_a_referer_is_sent(opened, server):
+    page, referers, tile = opened("weighed"), [], io.BytesIO()
+    if page.url.startswith("file:"):
+        assert not page.is_visible("#streets")
+        assert "from a web server" in page.inner_text("#more")
+        return
+    plt.imsave(tile, np.zeros((2, 2)), format="png")
+
+    def serve(route):
+        referers.append(route.request.headers.get("referer"))
+        route.fulfill(body=tile.getvalue(), content_type="image/png")
+
+    page.route(re.compile(r"^https://tile\.openstreetmap\.org/\d+/\d+/\d+\.png"), serve)
+    with page.expect_response(re.compile("openstreetmap")):
+        page.check("#streets")
+    assert set(referers) == {f"{server}/"}
+    expect(page.locator("#credit a")).to_have_attribute(
+        "href", "https://www.openstreetmap.org/copyright"
+    )
+    page.locator("#credit a").hover()
+
+
+def test_a_page_keeps_to_its_size_and_says_what_the_search_covered(opened, folder, monkeypatch):
+    monkeypatch.setattr(content, "_MAP_POINTS", 3000)
+    monkeypatch.setattr(page_module, "MOST_BYTES", most := 6_000_000)
+    words = [f"row{i} " + np.random.default_rng(i).bytes(300).hex() for i in range(6000)]
+    frame = pandas.DataFrame(blobs(6000), columns=["x", "y"]).assign(text=words)
+    monkeypatch.setitem(STORES, "long", lambda store: cluster(frame, store, keep="text"))
+    page = opened("long")
+    assert 0.95 * most < (folder / "long.html").stat().st_size <= most
+    page.fill("#search", words[0][-20:])
+    assert numbers(page, "label") == [open_result(folder / "long").labels[0].compute()]
+    told = re.search(r"the text of the first ([\d,]+) of 6,000 rows", page.inner_text("#covered"))
+    covered = int(told[1].replace(",", ""))
+    for row, count in (covered - 1, 1), (covered, 0):
+        page.fill("#search", words[row][-20:])
+        assert len(numbers(page, "label")) == count
