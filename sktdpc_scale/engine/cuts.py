@@ -11,7 +11,13 @@ from sktdpc_scale.engine import runner
 from sktdpc_scale.engine.budget import jobs_within
 from sktdpc_scale.engine.executor import Executor, executing
 from sktdpc_scale.engine.inputs import without_delta
-from sktdpc_scale.engine.plan import GROUPED_BYTES, KEPT_COPIES, point_bytes, search_bytes
+from sktdpc_scale.engine.plan import (
+    GROUPED_BYTES,
+    KEPT_COPIES,
+    point_bytes,
+    repeat_bytes,
+    search_bytes,
+)
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.engine.repeats import Repeater
 from sktdpc_scale.engine.runner import Builder
@@ -178,15 +184,7 @@ def _task_bytes(job: Job, settings: Settings, reads_graph: bool, follows: bool) 
     if job.is_grouped:
         cutting += GROUPED_BYTES * int(job.tiling.sizes.max())
     if settings.stability:
-        graph, columns = job.summary("graph"), len(job.metric.period)
-        each = (
-            point_bytes(columns, graph["k"], graph.get("probes", 0))
-            + GROUPED_BYTES * job.is_grouped
-        )
-        cutting = max(
-            cutting,
-            each * int(job.tiling.sizes.max()) + ("cells" in job.folders) * search_bytes(job),
-        )
+        cutting = max(cutting, repeat_bytes(job))
     if follows:
         cutting = max(cutting, search_bytes(job))
     if not (content["keep"] and (settings.output or settings.summarize)):

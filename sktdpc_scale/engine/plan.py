@@ -106,6 +106,13 @@ def search_bytes(job: Job) -> int:
     return int(job.tiling.sizes.max()) * point_bytes(len(job.metric.period), 1) // 2
 
 
+def repeat_bytes(job: Job) -> int:
+    """What a task needs to take a fitted job's tile through the stages again."""
+    graph, columns = job.summary("graph"), len(job.metric.period)
+    each = point_bytes(columns, graph["k"], graph.get("probes", 0)) + GROUPED_BYTES * job.is_grouped
+    return each * int(job.tiling.sizes.max()) + search_bytes(job) * ("cells" in job.folders)
+
+
 def disk_bytes(n_rows: int, columns: int, point_columns: int, k: int, itemsize: int) -> int:
     """Kept data, and the most scratch data that is there at one time."""
     if columns > NARROW:  # Three copies of the values, while they are sorted into tiles.

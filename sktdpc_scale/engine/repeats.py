@@ -4,7 +4,9 @@ import dataclasses
 import math
 from typing import NamedTuple
 
+from sktdpc_scale.engine.budget import BASE_BYTES, memory_budget
 from sktdpc_scale.engine.executor import Executor
+from sktdpc_scale.engine.plan import repeat_bytes
 from sktdpc_scale.engine.runner import make_whole
 from sktdpc_scale.engine.stage_table import STAGES
 from sktdpc_scale.search.lists_left import Left
@@ -13,6 +15,8 @@ from sktdpc_scale.store.folder import Folder
 from sktdpc_scale.tiling.job import Job
 from sktdpc_scale.tiling.thinning import LEFT_OUT
 
+_HELD_BYTES = 160  # For each point, beside its vector and its list.
+
 
 class Repeater(NamedTuple):
     settings: Settings
@@ -20,6 +24,12 @@ class Repeater(NamedTuple):
 
     def __str__(self) -> str:
         return ""  # It adds nothing to the fingerprint.
+
+    def has_room(self, whole: Job) -> bool:
+        k, columns = whole.summary("graph")["k"], len(whole.metric.period)
+        held = int(whole.tiling.sizes.sum()) * (_HELD_BYTES + 8 * columns + 12 * k)
+        working = BASE_BYTES + self.executor.n_jobs * repeat_bytes(whole)
+        return self.executor.client is None and held + working <= memory_budget(self.settings)
 
     def __call__(self, whole: Job, thin: Job, home: Folder, sources: list[int]) -> Job:
         """A graph that was costly to find, or was given, is taken from the stored one.

@@ -102,6 +102,8 @@ def _mark_reach(
     widest: Floats,
     lo: Floats2D,
     hi: Floats2D,
+    needed: Floats,
+    offered: Floats,
     point_reaches: Flags,
     box_reached: Flags,
     stack: Longs,
@@ -121,6 +123,8 @@ def _mark_reach(
                 continue
             start = (node - first_leaf) * WIDTH
             for i in range(start, min(len(radii), start + WIDTH)):
+                if len(needed) and needed[i] > offered[box]:
+                    continue
                 if radii[i] >= 0 and not (point_reaches[i] and box_reached[box]):
                     bound = boxes_square(metric, tree.points, tree.points, i, lo, hi, box)
                     if bound <= square_limit(metric, radii[i]):
@@ -128,12 +132,21 @@ def _mark_reach(
 
 
 def reach(
-    metric: Metric, tree: Tree, radii: Floats, lo: Floats2D, hi: Floats2D
+    metric: Metric,
+    tree: Tree,
+    radii: Floats,
+    lo: Floats2D,
+    hi: Floats2D,
+    heights: tuple[Floats, Floats] | None = None,
 ) -> tuple[Longs, Longs]:
-    """The points whose ball touches a box, and the boxes touched. A negative radius is no ball."""
+    """The points whose ball touches a box, and the boxes touched. A negative radius is no ball.
+
+    With `heights`, of the points and of the boxes, a box that is lower than a point does not count.
+    """
     points, boxes = np.zeros(len(radii), bool), np.zeros(len(lo), bool)
-    stack = np.empty(STACK, np.int64)
-    _mark_reach(metric, tree, radii, node_maxima(tree, radii), lo, hi, points, boxes, stack)
+    widest, stack = node_maxima(tree, radii), np.empty(STACK, np.int64)
+    needed, offered = heights or (radii[:0], radii[:0])
+    _mark_reach(metric, tree, radii, widest, lo, hi, needed, offered, points, boxes, stack)
     return np.flatnonzero(points), np.flatnonzero(boxes)
 
 

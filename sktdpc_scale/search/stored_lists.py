@@ -117,7 +117,7 @@ def measure_to(job: Job, points: Floats2D, sources: Longs, ids: Longs) -> Floats
 
 
 def check_apart(distances: Floats2D, rows: Longs) -> None:
-    if (close := distances[:, :1] < SMALLEST_DISTANCE).any():
+    if distances.size and (close := distances[:, 0] < SMALLEST_DISTANCE).any():
         raise InputError(
             f"Row {rows[close.argmax()]} differs from another by less than "
             f"{SMALLEST_DISTANCE:g}, where distances underflow. Scale the values up, as "

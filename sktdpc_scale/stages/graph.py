@@ -22,6 +22,7 @@ from sktdpc_scale.search.neighbors import Merged
 from sktdpc_scale.search.stored_lists import Lists, write_graph
 from sktdpc_scale.search.user_graph import Share
 from sktdpc_scale.settings import MAX_COLUMNS, NARROW, Settings
+from sktdpc_scale.store.backends import HeldBackend
 from sktdpc_scale.store.folder import Record
 from sktdpc_scale.store.schema import Graphed
 from sktdpc_scale.tiling.job import Job, Stage
@@ -79,7 +80,8 @@ def _tile(job: Job, tile: int, wanted: _Wanted, share: Share | Left | None) -> R
             TileSearch(job, lists).run()
     graph, density, rows = lists.graph(), lists.density, lists.rows
     columns, width = len(job.metric.period), wanted.width
-    write_graph(job, tile, graph, columns <= _CODED_COLUMNS and 0 < width <= _CODED_WIDTH)
+    is_coded = columns <= _CODED_COLUMNS and 0 < width <= _CODED_WIDTH
+    write_graph(job, tile, graph, is_coded and not isinstance(folder.backend, HeldBackend))
     if lists.distances is not None:
         folder.write("distances", tile, lists.distances, layout)
         folder.write("radius", tile, density.radius, layout)

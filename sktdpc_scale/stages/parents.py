@@ -9,7 +9,7 @@ nothing denser there, look among each other.
 
 import numpy as np
 
-from sktdpc_scale.geometry.kd_tree import Tree, build_tree
+from sktdpc_scale.geometry.kd_tree import Tree, build_tree, reach
 from sktdpc_scale.geometry.metric import distances
 from sktdpc_scale.jit.compile import Floats, Longs
 from sktdpc_scale.jit.threads import one_blas_thread
@@ -34,6 +34,8 @@ def run(stage: Stage, _: Settings) -> Parented:
         stage.map("summits", _link_summits, [(farthest,)])
         tiles = stage.each_tile("tile", _with_summits)
     else:
+        if len(stage.job.tiling.tiles) > 1 and stage.job.has_vectors:
+            stage.each_tile("peaks", _note_peaks)
         tiles = stage.each_tile("tile", _tile)
     decision_graph.merge_points(stage.job, stage.folder)
     summary: Parented = {"n_fallback": sum(tile["fallback"] for tile in tiles)}
@@ -41,6 +43,13 @@ def run(stage: Stage, _: Settings) -> Parented:
         summary["derived"] = ["delta", "parent_row"]
         summary["farthest"] = max(tile["farthest"] for tile in tiles)
     return summary
+
+
+def _note_peaks(job: Job, tile: int) -> None:
+    """The box of each chunk, with its highest rho."""
+    rho, boxes = job["graph"].read("rho", tile), job["tile"].get(f"boxes/{tile}")
+    peaks = np.maximum.reduceat(rho, np.arange(0, len(rho), job.tiling.layout.chunk))
+    job["parents"].scratch.put(f"peaks/{tile}", boxes | {"peaks": peaks})
 
 
 def _tile(job: Job, tile: int) -> Record:
@@ -164,7 +173,12 @@ def _search_outside(job: Job, home: int, queries: Points, best: Nearest) -> None
 
 def _search_tile(job: Job, tile: int, tree: Tree, queries: Points, best: Nearest) -> None:
     radii = np.where(queries.rho <= job.summary("graph")["peaks"][tile], best.delta, -1.0)
-    asked, chunks = across_tiles.chunks_in_reach(job, tile, tree, radii)
+    box = job.tiling.lo[tile : tile + 1], job.tiling.hi[tile : tile + 1]
+    if not len(reach(job.metric, tree, radii, *box)[0]):
+        return
+    boxes = job["parents"].scratch.get(f"peaks/{tile}")
+    heights = queries.rho, boxes["peaks"]
+    asked, chunks = reach(job.metric, tree, radii, boxes["lo"], boxes["hi"], heights)
     if len(asked):
         rho, rows = job["graph"].read("rho", tile, chunks), job["tile"].read("rows", tile, chunks)
         targets = Points(job.points(tile, chunks), rho, rows, job.tiling.ids(tile, chunks))

@@ -1,18 +1,19 @@
 """Stability: how well each cluster comes back when a tenth of the rows is left out.
 
-Reads the tiles and the labels. Each repeat is a thinned job in the scratch folder, which goes
-through the stages from `graph` to `labels` and is then deleted. Writes a record `stability` for
+Reads the tiles and the labels. Each repeat is a thinned job in memory or the scratch folder. It
+goes through the stages from `graph` to `labels`, and is deleted. Writes a record `stability` for
 each part of the table of clusters.
 """
 
-from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
 from sktdpc_scale.cutting import table
-from sktdpc_scale.jit.compile import Longs2D
+from sktdpc_scale.jit.compile import Longs, Longs2D
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store import ledger
+from sktdpc_scale.store.backends import HeldBackend
 from sktdpc_scale.store.folder import Folder
 from sktdpc_scale.store.schema import Stable
 from sktdpc_scale.tiling import groups, thinning
@@ -21,8 +22,14 @@ from sktdpc_scale.tiling.partition import distinct
 
 DOUBTFUL = 0.6  # Under this, Hennig advises not to trust a cluster.
 _PARTS = 1 << 20  # Of a stability, so that the sum over the parts of the table is a whole number.
-# Takes the whole job, a thinned one, its folder and its tiles' sources. Gives it with its labels.
-Clusterer = Callable[[Job, Job, Folder, list[int]], Job]
+
+
+class Clusterer(Protocol):
+    def has_room(self, whole: Job) -> bool:
+        """Whether a repeat can stay in this process's memory."""
+
+    def __call__(self, whole: Job, thin: Job, home: Folder, sources: list[int]) -> Job:
+        """A job from `thinning.thinned`, with its labels."""
 
 
 def run(stage: Stage, settings: Settings, cluster: Clusterer) -> Stable:
@@ -39,7 +46,9 @@ def run(stage: Stage, settings: Settings, cluster: Clusterer) -> Stable:
 
 
 def _repeat(stage: Stage, repeat: int, cluster: Clusterer) -> None:
-    job, home = stage.job, Folder(stage.folder.backend, f"{stage.folder.scratch.path}/{repeat}")
+    job = stage.job
+    backend = HeldBackend() if cluster.has_room(job) else stage.folder.backend
+    home = Folder(backend, f"{stage.folder.scratch.path}/{repeat}")
     sources: list[int] = []
     if found := thinning.thinned(stage, home, repeat):
         thin, sources = cluster(job, found[0], home, found[1]), found[1]
@@ -52,26 +61,24 @@ def _repeat(stage: Stage, repeat: int, cluster: Clusterer) -> None:
     home.backend.remove(home.path)
 
 
-def _pooled(pairs: Longs2D) -> Longs2D:
+def _pooled(old: Longs, new: Longs, rows: Longs) -> Longs2D:
     """Lines of a label, a label in the repeat, and rows; with each pair of labels once."""
-    keys, codes = distinct((pairs[:, 0] + 1) << 32 | pairs[:, 1] + 1)
-    rows = np.bincount(codes, pairs[:, 2]).astype(np.int64)
+    keys, codes = distinct((old + 1).astype(np.int64) << 32 | new + 1)
+    rows = np.bincount(codes, rows).astype(np.int64)
     return np.column_stack([(keys >> 32) - 1, (keys & 0xFFFFFFFF) - 1, rows])
 
 
 def _meet(job: Job, thin: Job, repeat: int, number: int, tile: int) -> None:
     before = job["labels"].read("point_labels", tile)[thinning.source(thin, number)]
-    pairs = np.column_stack(
-        [before, thin["labels"].read("point_labels", number), thin.counts(number)]
-    )
-    job["stability"].scratch.put(f"pairs/{repeat}-{tile}", {"pairs": _pooled(pairs)})
+    pairs = _pooled(before, thin["labels"].read("point_labels", number), thin.counts(number))
+    job["stability"].scratch.put(f"pairs/{repeat}-{tile}", {"pairs": pairs})
 
 
 def _best(job: Job, repeat: int, part: int, tiles: list[int]) -> None:
     """Each cluster's best Jaccard index; NaN if none of its rows is left."""
     scratch, (first, end) = job["stability"].scratch, table.firsts(job)[part : part + 2]
     shares = (each["pairs"] for each in scratch.get_each((f"pairs/{repeat}-{t}", 0) for t in tiles))
-    old, new, rows = _pooled(np.concatenate([np.empty((0, 3), np.int64), *shares])).T.copy()
+    old, new, rows = _pooled(*np.concatenate([np.empty((0, 3), np.int64), *shares]).T).T.copy()
     had, has = (np.bincount(codes, rows)[codes] for codes in (distinct(old)[1], distinct(new)[1]))
     best, index = np.full(end - first, np.nan), np.where(new < 0, 0, rows / (had + has - rows))
     np.fmax.at(best, old[old >= 0] - first, index[old >= 0])

@@ -205,8 +205,8 @@ def _choose_splits(job: Job, pieces: list[_Piece], children: int, by_group: bool
         if bounds
         else partition.choose_splits(distinct.points, children)
     )
-    has_copies = len(distinct.rows) < max(2, len(points))
-    return {"splits": [field.tolist() for field in splits], "copies": has_copies, "bounds": bounds}
+    copies = len(distinct.rows) < max(2, len(points))
+    return {"splits": [field.tolist() for field in splits], "copies": copies, "bounds": bounds}
 
 
 def _by_key(job: Job, name: str, block: int, rows: Longs) -> Longs:
@@ -318,7 +318,9 @@ def _route(
 
 def _sort(job: Job, number: int, pieces: list[_Piece], layout: Layout, vectors: Layout) -> Record:
     """Returns the tile's size and box."""
-    (load, went), folder = _distinct(_read(job, pieces)), job["tile"]
+    load, went, folder = _read(job, pieces), None, job["tile"]
+    if partition.has_copies(load.entries.points):
+        load, went = _distinct(load)
     points, by_cell = load.entries.points, "cells" in job.folders
     summary: Record = {"size": len(points), "lo": [], "hi": []}
     if job.is_grouped:

@@ -27,6 +27,7 @@ PARTIAL = "private/partial"  # Holds the token, and local files until they get t
 _READ = os.O_RDONLY | getattr(os, "O_BINARY", 0)
 # For larger writes Linux finds huge pages, which can take three times as long.
 WRITE_BYTES = 1 << 18
+_MOST_TARGETS = 512  # Of one system call.
 _REQUESTS = 8
 _Read = TypeVar("_Read")
 
@@ -48,6 +49,14 @@ class Backend(ABC):
     @abstractmethod
     def read(self, key: str, start: int = 0, stop: int | None = None) -> Blob:
         """A range of bytes, cut short at the end of the file. Raises FileNotFoundError."""
+
+    def read_into(self, key: str, start: int, targets: Sequence[Any]) -> int:
+        """Fill some arrays of bytes from a range, as far as the file goes. Returns that length."""
+        data, done = memoryview(self.read(key, start, start + sum(map(len, targets)))), 0
+        for target in targets:
+            some = data[done : done + len(target)]
+            target[: len(some)], done = some, done + len(some)
+        return done
 
     @abstractmethod
     def write(self, key: str, blobs: Sequence[Blob], durable: bool = False) -> None:
@@ -122,6 +131,17 @@ class LocalBackend(Backend):
             while len(data) < size and (more := os.read(handle, size - len(data))):
                 data += more
             return data
+        finally:
+            os.close(handle)
+
+    def read_into(self, key: str, start: int, targets: Sequence[Any]) -> int:
+        if not hasattr(os, "preadv"):
+            return super().read_into(key, start, targets)
+        handle, done = os.open(f"{self.root}/{key}", _READ), 0
+        try:
+            for first in range(0, len(targets), _MOST_TARGETS):
+                done += os.preadv(handle, targets[first : first + _MOST_TARGETS], start + done)
+            return done
         finally:
             os.close(handle)
 
@@ -239,6 +259,19 @@ class MemoryBackend(Backend):
 
     def _under(self, prefix: str) -> list[str]:
         return [key for key in list(self.files) if key == prefix or key.startswith(f"{prefix}/")]
+
+
+class HeldBackend(MemoryBackend):
+    """For work that is thrown away. `Folder` leaves its arrays here as they are, with no coding."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.arrays: dict[str, Any] = {}
+
+    def remove(self, prefix: str) -> None:
+        super().remove(prefix)
+        for key in [key for key in list(self.arrays) if key.startswith(f"{prefix}/")]:
+            del self.arrays[key]
 
 
 class RemoteBackend(Backend):

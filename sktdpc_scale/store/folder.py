@@ -11,7 +11,7 @@ import numpy as np
 from numcodecs import blosc
 from numpy.typing import DTypeLike, NDArray
 
-from sktdpc_scale.store.backends import Backend, Blob
+from sktdpc_scale.store.backends import Backend, Blob, HeldBackend, LocalBackend
 from sktdpc_scale.store.packs import Pack, write_pack
 
 Array = NDArray[Any]
@@ -71,6 +71,9 @@ class Folder:
         self, name: str, part: int, array: Array, layout: Layout, narrow: DTypeLike | None = None
     ) -> None:
         """Integers that all fit a `narrow` type are kept in that, and not compressed."""
+        if isinstance(self.backend, HeldBackend):
+            self.backend.arrays[self.array_key(name, part, array.ndim)] = _own(array), layout.chunk
+            return
         note = {"dtype": array.dtype.name, "shape": array.shape, **layout._asdict()}
         if narrow is not None:
             note["read_as"], array = note["dtype"], array.astype(narrow, copy=False)
@@ -89,13 +92,22 @@ class Folder:
         self, name: str, part: int, chunks: Sequence[int] | Array | None = None, ndim: int = 1
     ) -> Array:
         """A whole part, or some of its chunks, in rising order, end to end."""
-        pack = Pack(self.backend, self.array_key(name, part, ndim), whole=chunks is None)
+        if isinstance(self.backend, HeldBackend):
+            array, size = self.backend.arrays[self.array_key(name, part, ndim)]
+            if chunks is None:
+                return _own(array)
+            return np.concatenate([array[chunk * size : (chunk + 1) * size] for chunk in chunks])
+        whole = chunks is None and not isinstance(self.backend, LocalBackend)  # To save a request.
+        pack = Pack(self.backend, self.array_key(name, part, ndim), whole)
         return _decoded(pack, range(len(pack)) if chunks is None else list(map(int, chunks)))
 
     def take(self, name: str, ids: Array, layout: Layout, ndim: int = 1) -> Array:
         """The entries at some positions of the whole array. Reads only their chunks."""
 
         def from_part(part: int, where: Array) -> tuple[Array, Array]:
+            if isinstance(self.backend, HeldBackend):
+                array, _ = self.backend.arrays[self.array_key(name, part, ndim)]
+                return where, array.take(ids[where] - part * layout.slot, axis=0)
             pack = Pack(self.backend, self.array_key(name, part, ndim), whole=False)
             size = pack.note["chunk"]
             number, within = np.divmod(ids[where] - part * layout.slot, size)
@@ -126,17 +138,21 @@ class Folder:
         return self.backend.each(self.get, addresses)
 
 
+def _own(array: Array) -> Array:
+    """Tasks change the columns that they read, but never vectors or lists."""
+    return array.copy() if array.ndim == 1 else np.ascontiguousarray(array)
+
+
 def _decoded(pack: Pack, numbers: Sequence[int]) -> Array:
     note = pack.note
     (length, *rest), size, kept = note["shape"], note["chunk"], np.dtype(note["dtype"])
-    out = np.empty((len(numbers), size * math.prod(rest)), note.get("read_as", kept))
+    out = np.empty((len(numbers), size * math.prod(rest)), kept)
     if is_compressed(note):
         for target, blob in zip(out, pack.chunks(numbers), strict=True):
             blosc.decompress(blob, target)
     else:
-        done = 0
-        for rows in pack.runs(numbers):
-            out[done : done + len(rows)], done = rows.view(kept), done + len(rows)
+        pack.fill(numbers, out.view(np.uint8))
+    out = out.astype(note.get("read_as", kept), copy=False)
     padding = max(0, (numbers[-1] + 1) * size - length)
     return out.reshape(-1, *rest)[: len(numbers) * size - padding]
 

@@ -4,6 +4,7 @@ Shards are coded here and not by the `zarr` package, which reads a missing chunk
 whose single event loop would serialise the tasks.
 """
 
+import contextlib
 import itertools
 import json
 import struct
@@ -96,20 +97,27 @@ class Pack:
             blob = data[offset - base : offset - base + length]
             yield self._checked(blob, f"fails its checksum in inner chunk {number}")
 
-    def runs(self, wanted: Sequence[int]) -> Iterator[NDArray[np.uint8]]:
-        """As `chunks`, where all have one length: a row for each, in arrays of neighbours."""
+    def fill(self, wanted: Sequence[int], out: NDArray[np.uint8]) -> None:
+        """As `chunks`, where all have one length: straight into a row of `out` for each."""
         edges = [i for i, number in enumerate(wanted) if not i or wanted[i - 1] != number - 1]
+        rows, sums = list(out), np.zeros((len(out), 4), np.uint8)
         for start, stop in itertools.pairwise([*edges, len(wanted)]):
             offset, length = self._span(wanted[start])
-            end = offset + length * (stop - start)
-            data = self._head[offset:end] if end <= len(self._head) else self._read(offset, end)
-            whole = len(data) // length
-            rows = np.frombuffer(data, np.uint8, whole * length).reshape(whole, length)
-            sums = rows[:, -4:].view("<u4")[:, 0].tolist()
-            for i in range(stop - start):
-                if i == whole or google_crc32c.value(rows[i, :-4]) != sums[i]:
-                    raise self._damaged(f"fails its checksum in inner chunk {wanted[start + i]}")
-            yield rows[:, :-4]
+            size = length * (stop - start)
+            if offset + size <= len(self._head):
+                held = np.frombuffer(self._head, np.uint8, size, offset).reshape(-1, length)
+                out[start:stop], sums[start:stop] = held[:, :-4], held[:, -4:]
+                continue
+            pairs = zip(rows[start:stop], sums[start:stop], strict=True)
+            with self._reading():
+                done = self.backend.read_into(self.key, offset, [*itertools.chain(*pairs)])
+            if done < size:
+                raise self._damaged(
+                    f"fails its checksum in inner chunk {wanted[start + done // length]}"
+                )
+        for number, row, value in zip(wanted, rows, sums.view("<u4")[:, 0].tolist(), strict=True):
+            if google_crc32c.value(row) != value:
+                raise self._damaged(f"fails its checksum in inner chunk {number}")
 
     def check(self) -> None:
         for _ in self.chunks(range(len(self))):
@@ -121,9 +129,14 @@ class Pack:
         target.write(self.key, [self._head])
 
     def _read(self, start: int, stop: int | None) -> memoryview:
+        with self._reading():
+            return memoryview(self.backend.read(self.key, start, stop))
+
+    @contextlib.contextmanager
+    def _reading(self) -> Iterator[None]:
         activity.raise_if_stopped()
         try:
-            return memoryview(self.backend.read(self.key, start, stop))
+            yield
         except FileNotFoundError:
             if self.backend.lasting and not self.backend.token:
                 raise_if_replaced(self.backend, self.key)

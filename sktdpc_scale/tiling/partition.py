@@ -125,6 +125,28 @@ def _pool(entries: Entries, numbers: Ints, rows: Longs, counts: Longs) -> None:
         counts[number] += entries.counts[i]
 
 
+@kernel
+def _suspects(hashed: Longs, once: Longs, twice: Longs, out: Longs) -> int:
+    """Those whose bit in a table is also another's. No branch waits for the table."""
+    mask, found = U(len(once) - 1), U(0)
+    for value in hashed:
+        word, bit = U(value >> 38) & mask, 1 << (value >> 32 & 63)
+        twice[word] |= once[word] & bit
+        once[word] |= bit
+    for i in range(U(len(hashed))):
+        out[found] = i
+        found += U(twice[U(hashed[i] >> 38) & mask] >> (hashed[i] >> 32 & 63) & 1)
+    return np.int64(found)  # type: ignore[return-value]
+
+
+def has_copies(points: Floats2D) -> bool:
+    """Several times as quick as `collapse`. There must be no -0.0."""
+    keys, at = points.view(np.int64), np.empty(len(points), np.int64)
+    once, twice = np.zeros((2, 1 << (len(keys) // 8).bit_length()), np.int64)
+    some = keys.take(at[: _suspects(hashes(keys), once, twice, at)], axis=0)
+    return len(number_distinct(some, keys.shape[1])[0]) < len(some)
+
+
 def collapse(entries: Entries) -> tuple[Entries, Ints]:
     """Merge equal locations; also give where each entry went. There must be no -0.0."""
     firsts, numbers = number_distinct(entries.points.view(np.int64), entries.points.shape[1])

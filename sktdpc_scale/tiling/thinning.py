@@ -22,9 +22,10 @@ def thinned(stage: Stage, home: Folder, repeat: int) -> tuple[Job, list[int]] | 
     """
     job, folder = stage.job, Folder(home.backend, f"{home.path}/tile")
     sources, tiles = list(job.tiling.tiles), list[Record]()
+    stage = Stage(job.adding("thin", folder), "thin", stage.execute, {})
     for attempt in range(2):  # A tile that has lost all its points gets no number.
         items = [(folder, repeat, *each) for each in enumerate(sources)]
-        if all(tiles := stage.map(f"thin{repeat}-{attempt}", _thin, items)):
+        if all(tiles := stage.map(f"thin{attempt}", _thin, items)):
             break
         sources = [source for source, tile in zip(sources, tiles, strict=True) if tile]
     if not sources:

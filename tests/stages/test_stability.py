@@ -9,6 +9,7 @@ from sklearn.neighbors import NearestNeighbors
 
 from scripts import datasets
 from sktdpc_scale import cluster, open_result
+from sktdpc_scale.engine import repeats
 from sktdpc_scale.tiling.thinning import counts_left
 from tests.helpers import blobs, invoke, signalled_run, stages_of, vectors
 
@@ -16,9 +17,9 @@ PLACES = datasets.places()[["latitude", "longitude"]].to_numpy()[::60]
 EVEN = np.random.default_rng(0).random((20_000, 2))
 
 
-def by_independent_runs(X, repeats, weights, **options):
+def by_independent_runs(X, count, weights, **options):
     labels, found = cluster(X, weights=weights, **options).labels.compute(), []
-    for repeat in range(repeats):
+    for repeat in range(count):
         left = counts_left(weights, np.arange(len(X)), repeat)
         again = cluster(X, weights=left, **options).labels.compute()
         found.append(
@@ -87,13 +88,16 @@ def test_a_tile_or_the_whole_input_may_lose_all_its_rows(rows, tile_size):
     assert found["stability"].between(0.3, 1).all()
 
 
-def test_a_killed_run_goes_on_at_its_repeat_and_keeps_none_of_them(writes):
+@pytest.mark.parametrize("on_disk", [False, True])
+def test_a_killed_run_goes_on_at_its_repeat_and_keeps_none_of_them(writes, monkeypatch, on_disk):
     np.save("in.npy", PLACES)
     flags = ["in.npy", "--store", "s", "--stability", 3, "--tile-size", 1500]
-    assert signalled_run("scratch/2/basins", 2, signal.SIGKILL, *flags).returncode
+    monkeypatch.setattr(repeats, "_HELD_BYTES", 1e9 * on_disk)
+    assert signalled_run("pairs/2-", 2, signal.SIGKILL, *flags).returncode
     assert "stability  center" in invoke("run", *flags)
     assert stages_of(writes) == {"stability"}
-    assert not [key for key in writes if "scratch/0/" in key or "scratch/2/graph" in key]
+    assert not [key for key in writes if "scratch/0/" in key or "pairs/1-" in key]
+    assert any("scratch/2/graph" in key for key in writes) == on_disk
     result = open_result("s")
     pandas.testing.assert_frame_equal(result.clusters, cluster(PLACES, stability=3).clusters)
     assert result._job["stability"].backend.size(result._job["stability"].path) < 20_000

@@ -32,7 +32,7 @@ def tiles_in_reach(job: Job, home: int, queries: Tree, radii: Floats) -> list[in
     return list(map(int, tiles[np.argsort((gaps * gaps).sum(axis=1), kind="stable")]))
 
 
-def chunks_in_reach(job: Job, tile: int, queries: Tree, radii: Floats) -> tuple[Longs, Longs]:
+def _chunks_in_reach(job: Job, tile: int, queries: Tree, radii: Floats) -> tuple[Longs, Longs]:
     """The queries whose ball touches a chunk of a tile, and those chunks."""
     box = slice(tile, tile + 1)
     asked, _ = reach(job.metric, queries, radii, job.tiling.lo[box], job.tiling.hi[box])
@@ -46,7 +46,7 @@ def improve(job: Job, tiles: list[int], queries: Tree, best: Merged) -> None:
     """Merge into `best` the nearer neighbours that some tiles hold."""
     for tile in tiles:
         radii = best.distances[:, -1].copy()
-        asked, chunks = chunks_in_reach(job, tile, queries, radii)
+        asked, chunks = _chunks_in_reach(job, tile, queries, radii)
         if len(asked):
             rows, ids = job["tile"].read("rows", tile, chunks), job.tiling.ids(tile, chunks)
             index = Index(job.metric, job.points(tile, chunks), rows, job.index)
