@@ -118,6 +118,14 @@ def nested(spacing: float, columns: int, seed: int = 0) -> tuple[np.ndarray, ...
     return centers + rng.normal(size=centers.shape), fine, fine // 4
 
 
+def populations(n: int, columns: int = 32, seed: int = 0) -> np.ndarray:
+    """Twelve stretched Gaussians of unequal size, as cytometry has them."""
+    rng = np.random.default_rng(seed)
+    means, widths = rng.normal(size=(12, columns)) * 1.5, rng.lognormal(-0.8, 0.5, (12, columns))
+    own = rng.choice(12, n, p=rng.dirichlet(np.ones(12)))
+    return (means[own] + widths[own] * rng.normal(size=(n, columns))).astype(np.float32)
+
+
 def blob_batches(
     n: int, columns: int = 2, apart: float = 0, side: float = 100, seed: int = 0
 ) -> Iterator[Labelled]:

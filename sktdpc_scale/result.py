@@ -136,6 +136,7 @@ class Result:
             "n_neighbors": job.summary("graph")["k"],
             "graph": {"alone": "given"}.get(kind, kind),
             "recall": job.summary("graph").get("recall", 1.0 if kind == "exact" else None),
+            "probes": None if kind == "exact" else job.summary("graph").get("probes"),
             "stability": job.summary("stability")["mean"] if "stability" in job.folders else None,
             "columns": job.columns,
             "source": self._entry.source,

@@ -40,6 +40,12 @@ def brute_knn(X: np.ndarray) -> None:
     NearestNeighbors(n_neighbors=K + 1, algorithm="brute").fit(X).kneighbors(X)
 
 
+def pynndescent(X: np.ndarray) -> None:
+    from pynndescent import NNDescent
+
+    NNDescent(X, n_neighbors=K + 1, n_jobs=-1)
+
+
 def fast_hdbscan(X: np.ndarray) -> np.ndarray:
     from fast_hdbscan import HDBSCAN
 

@@ -30,7 +30,8 @@ SETS = {
     "pixels": lambda: (datasets.pixels().astype(float), None),
 }
 WIDE = {
-    "100kx128": lambda: (np.random.default_rng(0).standard_normal((10**5, 128), np.float32), None)
+    "100kx128": lambda: (np.random.default_rng(0).standard_normal((10**5, 128), np.float32), None),
+    "cells": lambda: datasets.trials().cells(500_000),
 }
 METHODS = [
     "ours",
@@ -92,7 +93,7 @@ def show(results: dict[str, dict[str, Any]]) -> None:
         name: {m: r["seconds"] for m, r in row.items() if "seconds" in r}
         for name, row in results.items()
     }
-    for peer in ("dbscan", "baseline"):
+    for peer in ("dbscan", "baseline", "pynndescent"):
         ratios = [
             f"{t['ours'] / t[peer]:.2f}" if {"ours", peer} <= t.keys() else ""
             for t in times.values()
@@ -101,11 +102,12 @@ def show(results: dict[str, dict[str, Any]]) -> None:
     print(datasets.markdown(["time, memory, ARI", *results], rows))
     stages = {name: row["ours"]["stages"] for name, row in results.items() if "ours" in times[name]}
     if stages:
+        heads = list(max(stages.values(), key=len))
         shares = [
-            [name, *(f"{s / sum(each.values()):.0%}" for s in each.values())]
+            [name, *(f"{each.get(head, 0) / sum(each.values()):.0%}" for head in heads)]
             for name, each in stages.items()
         ]
-        print(datasets.markdown(["share of time", *next(iter(stages.values()))], shares))
+        print(datasets.markdown(["share of time", *heads], shares))
 
 
 def plot(results: dict[str, dict[str, Any]], path: str) -> None:
@@ -136,7 +138,9 @@ def plot(results: dict[str, dict[str, Any]], path: str) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", nargs="*", default=list(SETS), choices=[*SETS, *WIDE])
-    parser.add_argument("--methods", nargs="+", default=METHODS, choices=[*METHODS, "brute_knn"])
+    parser.add_argument(
+        "--methods", nargs="+", default=METHODS, choices=[*METHODS, "brute_knn", "pynndescent"]
+    )
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--seconds", type=float, default=120, help="cap for each process")
     parser.add_argument("--gigabytes", type=float, default=12, help="cap for each process")

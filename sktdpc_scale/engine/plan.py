@@ -11,11 +11,13 @@ from sktdpc_scale.engine.budget import BASE_BYTES, OverBudgetError, Resources, m
 from sktdpc_scale.engine.inputs import Input
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.source import Source
-from sktdpc_scale.search.approximate.cells import cell_count
+from sktdpc_scale.search.by_cells.bounds import MOST_MARGINS
+from sktdpc_scale.search.by_cells.cells import cell_count
 from sktdpc_scale.search.exact import index
 from sktdpc_scale.settings import NARROW, PROBES, Settings
 from sktdpc_scale.stages.ingest import KEPT_BYTES, rows_for_kept
 from sktdpc_scale.stages.tile import FILL
+from sktdpc_scale.store import earlier_formats
 from sktdpc_scale.store.activity import warn
 from sktdpc_scale.store.manifest import Run
 from sktdpc_scale.tiling.job import Job
@@ -38,10 +40,13 @@ _MASS_BYTES = 48
 GROUPED_BYTES = 300  # The rule takes a group that fills a tile in one piece.
 _GROUPED_DISK_BYTES = 60
 _REPEAT_DISK_SHARE = 0.3
+_EXACT_PROBES = 8
+_SMALLEST_BOUNDED_TILE, _BOUNDED_TILES_EACH = 1 << 15, 4
+_OPEN_BYTES = 25_000_000  # Which cells are open to which queries.
 _LINK_BYTES = 200  # Of a given graph.
 _NARROWEST = 3
 _LONG_SEARCH_SECONDS = 180
-_TREE_COLUMNS = 12  # Up to here, a given graph's other searches are exact.
+_TREE_COLUMNS = 12  # Up to here, a k-d tree does all exact searching.
 
 
 @dataclass(frozen=True)
@@ -79,10 +84,20 @@ def _width(columns: int, settings: Settings) -> int:
     return settings.pca or columns + (settings.metric == "haversine")
 
 
+def _has_tree(columns: int, settings: Settings) -> bool:
+    return _width(columns, settings) <= _TREE_COLUMNS or any(settings.period or ())
+
+
+def may_use_cells(columns: int, settings: Settings) -> bool:
+    """In an exact search."""
+    return settings.search == "exact" and not (settings.by or _has_tree(columns, settings))
+
+
 def probes_for(columns: int, settings: Settings) -> int | None:
     """None if the run has no cells."""
-    has_tree = _width(columns, settings) <= _TREE_COLUMNS or any(settings.period or ())
-    if settings.search == "exact" or (settings.is_graph_given and has_tree):
+    if settings.search == "exact":
+        return _EXACT_PROBES if settings.index == "cells" else None
+    if settings.is_graph_given and _has_tree(columns, settings):
         return None
     return settings.probes or PROBES
 
@@ -99,10 +114,16 @@ def probing_bytes(columns: int, n_cells: int) -> int:
     return _PROBING_BYTES + _CENTROID_COPIES * 8 * columns * n_cells
 
 
+def _bounds_bytes(n_cells: int) -> int:
+    """A process holds one copy of them."""
+    return 8 * min(n_cells**2, MOST_MARGINS) + _OPEN_BYTES * bool(n_cells)
+
+
 def search_bytes(job: Job) -> int:
     """What a task needs to look up nearest points in a fitted job, beside its queries."""
     if "cells" in job.folders:
-        return probing_bytes(len(job.metric.period), job.summary("cells")["n_cells"])
+        n_cells, is_exact = job.summary("cells")["n_cells"], job.summary("graph")["kind"] == "exact"
+        return probing_bytes(len(job.metric.period), n_cells) + _bounds_bytes(n_cells) * is_exact
     return int(job.tiling.sizes.max()) * point_bytes(len(job.metric.period), 1) // 2
 
 
@@ -172,6 +193,8 @@ def make_plan(
     fixed = _TASK_BYTES + (32 * columns**2 if settings.pca else 0)
     if probes or links is not None:
         fixed += probing_bytes(width, n_cells)
+    bounds = _bounds_bytes(n_cells) if settings.search == "exact" else 0
+    fixed += bounds if resources.task_memory else _OPEN_BYTES * bool(bounds)
     block = block_bytes(min(block_rows, n_rows), columns)
     reading = fixed + block + KEPT_COPIES * KEPT_BYTES * bool(settings.keep or settings.by)
     block += round(KEPT_COPIES * kept_bytes * min(block_rows, n_rows))
@@ -181,7 +204,7 @@ def make_plan(
 
     local = resources.task_memory is None
     limit = resources.task_memory or memory_budget(settings)
-    base = BASE_BYTES + n_rows // block_rows * _DRIVER_BYTES_PER_BLOCK if local else 0
+    base = BASE_BYTES + n_rows // block_rows * _DRIVER_BYTES_PER_BLOCK + bounds if local else 0
     room, workers = limit - base, resources.workers
     least = task(settings.tile_size or min(_SMALLEST_TILE, max(256, (64 << 20) // each)))
     if least > room:
@@ -204,6 +227,10 @@ def make_plan(
             )
         if probes:  # Their tiles take unequal times, so there should be many.
             largest = min(largest, max(_PROBED_TILE_VALUES // width, n_rows // _PROBED_TILES))
+        if bounds:  # Here they differ severalfold.
+            largest = min(
+                largest, max(_SMALLEST_BOUNDED_TILE, n_rows // (_BOUNDED_TILES_EACH * workers))
+            )
         tile_size = _even_tile_size(
             n_rows, min(largest, (room // sharing - fixed) // each), workers
         )
@@ -252,6 +279,8 @@ def plan_job(
     k = settings.n_neighbors  # Under `by` each group lowers its own.
     k = k if settings.by else min(k, int(content["weight"]) - 1)
     probes = probes_for(columns, settings)
+    if settings.search == "approximate" and not earlier_formats.has_fixed_probes(run):
+        probes = settings.probes  # With None, the stage finds how many are enough.
     return plan, dataclasses.replace(
         settings, n_neighbors=k, tile_size=plan.tile_size, probes=probes
     )

@@ -10,7 +10,7 @@ from sktdpc_scale.engine.plan import repeat_bytes
 from sktdpc_scale.engine.runner import make_whole
 from sktdpc_scale.engine.stage_table import STAGES
 from sktdpc_scale.search.lists_left import Left
-from sktdpc_scale.settings import Settings
+from sktdpc_scale.settings import NARROW, Settings
 from sktdpc_scale.store.folder import Folder
 from sktdpc_scale.tiling.job import Job
 from sktdpc_scale.tiling.thinning import LEFT_OUT
@@ -38,10 +38,10 @@ class Repeater(NamedTuple):
         """
         graph, outside = whole.summary("graph"), {}
         k = graph["k"]
-        if graph.get("has_distances"):
+        kind = "exact" if graph.get("kind", "exact") == "exact" else "approximate"
+        if graph.get("has_distances") and (kind != "exact" or len(whole.metric.period) > NARROW):
             k, outside = max(1, k - math.ceil(LEFT_OUT * k)), {"graph": [Left(whole, sources)]}
         k = k if whole.is_grouped else min(k, thin.summary("tile")["weight"] - 1)
-        kind = "exact" if graph.get("kind", "exact") == "exact" else "approximate"
         settings = dataclasses.replace(
             self.settings, n_neighbors=k, probes=graph.get("probes"), graph=kind, levels=False
         )

@@ -68,7 +68,7 @@ class Builder(NamedTuple):
         step, home = STAGES[name], job["ingest"].backend
         older = step.same_values if earlier_formats.may_have_older_layouts(self.run) else ()
         paths = [self._path(job, name, version) for version in (step.version, *older)]
-        sealed = (path for path in paths if older and "seal" in home.children(f"{path}/private"))
+        sealed = (path for path in paths if older and ledger.is_sealed(home, path))
         return next(sealed, paths[0])
 
     def _in_older_layout(self, job: Job, name: str) -> Folder | None:

@@ -6,8 +6,8 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
-from sktdpc_scale.engine import cuts, identity, runner, units
-from sktdpc_scale.engine.budget import check_disk
+from sktdpc_scale.engine import cuts, identity, runner, search_choice, units
+from sktdpc_scale.engine.budget import OverBudgetError, check_disk
 from sktdpc_scale.engine.cuts import Draft
 from sktdpc_scale.engine.executor import Executor
 from sktdpc_scale.engine.fingerprints import ingest_path
@@ -16,6 +16,7 @@ from sktdpc_scale.engine.plan import Plan, plan_job
 from sktdpc_scale.engine.runner import Builder
 from sktdpc_scale.engine.stage_table import FITTED
 from sktdpc_scale.errors import DamagedStoreError, InputError
+from sktdpc_scale.store import ledger
 from sktdpc_scale.store.activity import recorded_warnings, warn
 from sktdpc_scale.store.backends import Backend, LocalBackend
 from sktdpc_scale.store.earlier_formats import standing_choice
@@ -65,8 +66,13 @@ class _Session:
         return Builder(self.run, given.settings, self.writer.backend, self.executor, outside)
 
     def _planned(self, job: Job, given: Input) -> tuple[Plan, Builder]:
-        resources = self.executor.resources
-        plan, settings = plan_job(job, self.run, given.settings, resources, given.links)
+        resources, settings = self.executor.resources, given.settings
+        by_cells = self.run.by_cells.get(
+            self._builder(given).missing(job.only(["ingest"]), "transform")["transform"]
+        )
+        if by_cells or settings.index == "cells":
+            settings = dataclasses.replace(settings, index="cells" if by_cells else "auto")
+        plan, settings = plan_job(job, self.run, settings, resources, given.links)
         return plan, self._builder(given)._replace(settings=settings)
 
     def reusable_bytes(self) -> int:
@@ -187,6 +193,8 @@ class _Session:
                 identity.check_content(self.writer, self.run, path, given, self.executor)
             job = identity.read_input(self._builder(given), given.source)
             given.check_rows(job.summary("ingest")["n_rows"])
+        if "tile" not in job.folders:
+            self._choose_search(job, given, was_read)
         plan, builder = self._planned(job, given)
         self.executor.n_jobs = plan.n_jobs
         if begin:
@@ -198,6 +206,29 @@ class _Session:
         job = builder.build(job, "tile", ready)
         builder.backend.discard(job["ingest"].passing.path)
         return builder.build(job, "export")
+
+    def _choose_search(self, job: Job, given: Input, was_read: bool) -> None:
+        """The first choice stands, and so do finished tiles that had none."""
+        if given.settings.search != "exact" or not search_choice.is_open(job, given.settings):
+            return
+        plan, builder = self._planned(job, given)
+        paths, self.executor.n_jobs = builder.missing(job.only(["ingest"]), "tile"), plan.n_jobs
+        if paths["transform"] in self.run.by_cells or ledger.is_sealed(
+            job["ingest"].backend, paths["tile"]
+        ):
+            return
+        if was_read:
+            identity.restore_values(builder, job, given)
+        job = builder.build(job, "transform")
+        with self.executor.progress.stage("transform"):
+            by_cells = search_choice.by_cells(job, given.settings, self.executor)
+        with contextlib.suppress(OverBudgetError):  # Cells need more memory.
+            index = "cells" if by_cells else "auto"
+            settings = dataclasses.replace(given.settings, index=index)
+            self.run.by_cells[paths["transform"]] = False
+            plan_job(job, self.run, settings, self.executor.resources, None)
+            self.run.by_cells[paths["transform"]] = by_cells
+        self.writer.save()
 
     def _cut(self, job: Job, given: Input, earlier: Earlier | None, about: Record) -> Entry:
         fitted = Entry(

@@ -64,7 +64,7 @@ class _Declared:
         raise AttributeError(f"The stage reads {name}, which its line of the table lacks.")
 
 
-_CELLS = If("cells", lambda s, job: s.probes or "cells" in job.folders)
+_CELLS = If("cells", lambda s, job: s.probes or s.search == "approximate" or "cells" in job.folders)
 _KEYS = If("keys", lambda s, job: s.by or job.is_grouped)
 _TREE = If("basins", lambda s, _: s.cuts_tree)
 # The pieces have no noise left, but a small group has no stored pieces.

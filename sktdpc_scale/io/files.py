@@ -15,6 +15,7 @@ from sktdpc_scale.redaction import without_secrets
 from sktdpc_scale.store.urls import filesystem, is_url
 
 _FOLDER_MARK = re.compile(r"(/|_\$folder\$)$")  # Empty objects that stand for folders on S3.
+_READ_AHEAD = 1 << 17  # Tasks read parts of a file, and s3fs would fetch 50 MB more for each.
 _NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
 _WITHIN = re.compile(
     r"(?i)(.*?\.(?:h5|h5ad|hdf5?|he5|nc4?|loom|mat|npz|gpkg|gpx|xlsx|xlsm|fits?|zip))/(.+)"
@@ -35,7 +36,7 @@ class File(NamedTuple):
 
     def open(self, in_order: bool = False) -> IO[bytes]:
         """A file that is read `in_order` can come from a web server that serves no ranges."""
-        options = {"block_size": 0} if in_order and is_web(self.fs) else {}
+        options = {"block_size": 0 if in_order and is_web(self.fs) else _READ_AHEAD}
         handle: IO[bytes] = self.fs.open(self.path, "rb", **options)
         return handle
 

@@ -6,8 +6,8 @@ from sktdpc_scale.geometry import boxes
 from sktdpc_scale.geometry.kd_order import kd_order
 from sktdpc_scale.geometry.kd_tree import build_tree
 from sktdpc_scale.jit.compile import Floats, Floats2D, Longs
-from sktdpc_scale.search.approximate import probing
-from sktdpc_scale.search.approximate.candidates import asking
+from sktdpc_scale.search.by_cells import probing
+from sktdpc_scale.search.by_cells.candidates import asking
 from sktdpc_scale.search.exact import across_tiles
 from sktdpc_scale.search.in_memory import nearest_in_spans
 from sktdpc_scale.search.neighbors import Merged, no_merged
@@ -46,7 +46,7 @@ def lists_in_small(job: Job, tile: int, points: Floats2D, places: Longs, k: int)
 
 def nearest_lists(job: Job, points: Floats2D, k: int) -> Merged:
     if "cells" in job.folders:
-        return probing.nearest(job, asking(points), k, job.summary("graph")["probes"])
+        return probing.nearest(job, asking(points), k)
     found = no_merged(len(points), k)
     for home, where in group_by(boxes.nearest(job.metric, job.tiling.boxes, points)):
         where = where[kd_order(points.take(where, axis=0))]

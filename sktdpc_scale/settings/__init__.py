@@ -79,7 +79,8 @@ class Settings:
     graph: Any = _setting("fit", "exact", p.graph, "exact|approximate|FILE",
         "How neighbours are found. Your own can be (indices, distances) or a sparse matrix.")
     probes: int | None = _setting("fit", None, p.whole(1), "CELLS",
-        f"Cells searched for each row of an approximate graph. More miss fewer. Default: {PROBES}.")
+        "Cells searched for each row of an approximate graph. More miss fewer. Default: "
+        f"{PROBES}, doubled up to three times until the recall is 0.9.")
 
     center_rule: str = _pick("cut", "auto|paper|tree",
         "How centers are found. tree cuts the auto rule's merge tree at n_clusters.")
@@ -130,7 +131,7 @@ class Settings:
         "Run on this Dask cluster.")
     tile_size: int | None = _setting("run", None, p.whole(1, MAX_TILE_SIZE), "POINTS",
         "Most points in a tile. It never changes the result.")
-    index: str = _pick("run", "auto|pykdtree|leaves|products",
+    index: str = _pick("run", "auto|pykdtree|leaves|products|cells",
         "Neighbour search. It never changes the result.")
     overwrite: bool = _setting("run", False, p.flag, None,
         "If the store holds other input, build beside it and swap on success.")
@@ -297,7 +298,10 @@ def _refuse_conflicts(s: Settings) -> None:
             wraps and (s.pca is not None or s.metric == "cosine")
         ),
         f"index={s.index} cannot wrap columns. With period, leave index out.": (
-            wraps and s.index in ("pykdtree", "products")
+            wraps and s.index in ("pykdtree", "products", "cells")
+        ),
+        "index=cells is a search of all rows. With by, leave index out.": (
+            s.by is not None and s.index == "cells"
         ),
         "probes belongs to an approximate graph. Add graph=approximate, or leave it out.": (
             s.probes is not None and s.search == "exact"

@@ -111,7 +111,7 @@ class ClusterKeywords(RecutKeywords, PredictKeywords, total=False):
     """Cells searched for each row of an approximate graph. More miss fewer. Default: 16."""
     tile_size: int | None
     """Most points in a tile. It never changes the result."""
-    index: Literal["auto", "pykdtree", "leaves", "products"] | None
+    index: Literal["auto", "pykdtree", "leaves", "products", "cells"] | None
     """Neighbour search. It never changes the result."""
     overwrite: bool | None
     """If the store holds other input, build beside it and swap on success."""

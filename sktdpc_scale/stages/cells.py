@@ -9,9 +9,9 @@ import math
 import numpy as np
 
 from sktdpc_scale.jit.compile import Floats2D
-from sktdpc_scale.search.approximate import cells
-from sktdpc_scale.search.approximate.candidates import asking
-from sktdpc_scale.search.approximate.cells import Centroids
+from sktdpc_scale.search.by_cells import cells
+from sktdpc_scale.search.by_cells.candidates import asking
+from sktdpc_scale.search.by_cells.cells import Centroids
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.folder import Record, group_by
 from sktdpc_scale.store.schema import Celled

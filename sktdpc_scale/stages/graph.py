@@ -11,17 +11,18 @@ import numpy as np
 
 from sktdpc_scale.autorule.parameters import FEWEST_ROWS
 from sktdpc_scale.io.given_graph import GivenGraph
-from sktdpc_scale.jit.compile import Floats, Floats2D
+from sktdpc_scale.jit.compile import Floats
 from sktdpc_scale.search import derived, user_graph
-from sktdpc_scale.search.approximate import probing, recall
-from sktdpc_scale.search.approximate.candidates import Offered, asking
+from sktdpc_scale.search.by_cells import probing, recall
+from sktdpc_scale.search.by_cells.candidates import asking
 from sktdpc_scale.search.density import dimension_of, loads
 from sktdpc_scale.search.exact.across_tiles import TileSearch
 from sktdpc_scale.search.lists_left import Left
 from sktdpc_scale.search.neighbors import Merged
 from sktdpc_scale.search.stored_lists import Lists, write_graph
 from sktdpc_scale.search.user_graph import Share
-from sktdpc_scale.settings import MAX_COLUMNS, NARROW, Settings
+from sktdpc_scale.settings import MAX_COLUMNS, NARROW, PROBES, Settings
+from sktdpc_scale.store.activity import warn
 from sktdpc_scale.store.backends import HeldBackend
 from sktdpc_scale.store.folder import Record
 from sktdpc_scale.store.schema import Graphed
@@ -35,6 +36,8 @@ class _Wanted(NamedTuple):
     width: int
     probes: int | None  # If there are cells.
     has_distances: bool
+    is_exact: bool
+    n_batches: int = 1  # Probes that the plan has no room for take turns.
 
 
 def run(stage: Stage, settings: Settings, given: GivenGraph | Left | None = None) -> Graphed:
@@ -42,15 +45,22 @@ def run(stage: Stage, settings: Settings, given: GivenGraph | Left | None = None
     n_points, columns = int(job.tiling.sizes.sum()), len(job.metric.period)
     width, is_alone = min(k, n_points - 1), given and given.is_alone
     wide = columns > NARROW and "stored" in job.summary("tile")
-    wanted = _Wanted(k, width, settings.probes, bool(width and (wide or given or settings.probes)))
+    has_distances = bool(width and (wide or given or "cells" in job.folders))
+    wanted = _Wanted(k, width, settings.probes, has_distances, settings.search == "exact")
     shares: Sequence[Share | Left | None] = [None] * len(job.tiling.tiles)
     if isinstance(given, Left):
         given.deal(stage)
         shares = [given] * len(shares)
     elif given:
         shares = user_graph.deal(stage, given)
-    if wanted.probes and width:
-        recall.draw(stage)
+    is_rated = "cells" in job.folders and width > 0 and not wanted.is_exact
+    if is_rated:
+        recall.prepare(stage, width)
+    if "cells" in job.folders and wanted.is_exact:
+        probing.find_bounds(stage)
+    elif "cells" in job.folders and not wanted.probes:
+        probes = recall.enough_probes(stage, width) if width else PROBES
+        wanted = wanted._replace(probes=probes, n_batches=max(1, probes // PROBES))
     tiles = stage.map("tile", _tile, [(tile, wanted, share) for tile, share in enumerate(shares)])
     flatness = sum(tile["flatness"] for tile in tiles)
     most = MAX_COLUMNS if is_alone else 2 * columns
@@ -66,7 +76,12 @@ def run(stage: Stage, settings: Settings, given: GivenGraph | Left | None = None
     }
     if wanted.probes:
         summary["probes"] = wanted.probes
-        summary["recall"] = recall.measured(job) if width else 1.0
+        summary["recall"] = recall.share([tile["recall"] for tile in tiles]) if is_rated else 1.0
+        if not settings.probes and summary["recall"] < recall.WANTED:
+            warn(
+                f"With {wanted.probes} probes, the recall is only {summary['recall']:.2f}. Pass "
+                "more probes, or take the exact graph."
+            )
     return summary
 
 
@@ -75,7 +90,7 @@ def _tile(job: Job, tile: int, wanted: _Wanted, share: Share | Left | None) -> R
     lists = Lists(job, tile, wanted.k, wanted.width, wanted.has_distances)
     if wanted.width:
         if share or wanted.probes:
-            _find(job, lists, wanted.probes, share)
+            _find(job, lists, wanted, share)
         else:
             TileSearch(job, lists).run()
     graph, density, rows = lists.graph(), lists.density, lists.rows
@@ -97,6 +112,7 @@ def _tile(job: Job, tile: int, wanted: _Wanted, share: Share | Left | None) -> R
     folder.write("spread_rest", tile, rest, layout, np.int8 if is_tiny else None)
     folder.write("rho", tile, density.rho, layout)
     folder.write("flatness", tile, density.flatness, layout, np.uint16)
+    is_rated = wanted.probes and not wanted.is_exact
     tied = np.flatnonzero(density.rho == density.rho.max())
     peak = int(tied[rows[tied].argmin()])
     return {
@@ -104,10 +120,13 @@ def _tile(job: Job, tile: int, wanted: _Wanted, share: Share | Left | None) -> R
         "row": int(rows[peak]),
         "id": job.tiling.first_id(tile) + peak,
         "flatness": int(density.flatness.sum()),
+        "recall": recall.count(job, tile, lists.distances)
+        if is_rated and lists.distances is not None
+        else None,
     }
 
 
-def _find(job: Job, lists: Lists, probes: int | None, share: Share | Left | None) -> None:
+def _find(job: Job, lists: Lists, wanted: _Wanted, share: Share | Left | None) -> None:
     """Take the given lists that are whole, and search for the others."""
     points, short = job.points(lists.tile), np.arange(lists.n)
     if share:
@@ -123,10 +142,11 @@ def _find(job: Job, lists: Lists, probes: int | None, share: Share | Left | None
         whole = best.ids[:, -1] >= 0
         lists.set(short[whole], Merged(*(field[whole] for field in best)))
         short = short[~whole]
-    if probes:
-        some = points[short] if share else points
-        lists.set(short, probing.nearest(job, asking(some, lists.rows[short]), lists.width, probes))
-        _note_recall(job, lists, points)
+    if wanted.probes:
+        search = probing.exactly if wanted.is_exact else probing.approximately
+        for some in np.array_split(short, wanted.n_batches):
+            queries = asking(points if len(some) == lists.n else points[some], lists.rows[some])
+            lists.set(some, search(job, queries, lists.width, wanted.probes))
     elif len(short):
         TileSearch(job, lists).search_for(short)
 
@@ -137,10 +157,3 @@ def _set_as_given(job: Job, lists: Lists, best: Merged, longest: Floats) -> None
     user_graph.fill(best, Merged(*own))
     lists.set(np.arange(lists.n), best)
     lists.density.radius[lonely] = np.inf
-
-
-def _note_recall(job: Job, lists: Lists, points: Floats2D) -> None:
-    assert lists.distances is not None
-    ids, size = job.tiling.ids(lists.tile), probing.size_of(job.transform, points)
-    own = Offered(points, ids, lists.rows, lists.counts, np.zeros(lists.n), size)
-    recall.note(job, lists.tile, own, lists.distances)

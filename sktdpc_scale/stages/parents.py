@@ -4,7 +4,7 @@ Reads the graph and rho. Writes `parent` (an id), a list of the fallback points,
 `parent_row` and `delta` are whole arrays only where the graph has its distances.
 
 Where there are cells, a fallback point looks into those that it probes. The *summits*, which find
-nothing denser there, look among each other.
+nothing denser there, look among each other. In an exact search only the densest point is one.
 """
 
 import numpy as np
@@ -14,8 +14,8 @@ from sktdpc_scale.geometry.metric import distances
 from sktdpc_scale.jit.compile import Floats, Longs
 from sktdpc_scale.jit.threads import one_blas_thread
 from sktdpc_scale.search import decision_graph
-from sktdpc_scale.search.approximate import probing
-from sktdpc_scale.search.approximate.candidates import Offered, asking, largest, offer
+from sktdpc_scale.search.by_cells import probing
+from sktdpc_scale.search.by_cells.candidates import Offered, asking, largest, offer
 from sktdpc_scale.search.exact import across_tiles
 from sktdpc_scale.search.neighbors import Merged, no_merged
 from sktdpc_scale.search.parents import Nearest, Points, first_denser, nearest_denser, to_parents
@@ -122,7 +122,7 @@ def _probe(job: Job, tile: int) -> float:
     (own, best, fallback), graph = _shortcut(job, tile), job.summary("graph")
     lost = own.at(fallback)
     queries = asking(lost.coordinates, lost.rows, lost.rho)
-    _update(best, fallback, _first_of(probing.nearest(job, queries, 1, graph["probes"], True)))
+    _update(best, fallback, _first_of(probing.nearest(job, queries, 1, denser=True)))
     job["parents"].scratch.put(
         f"probed/{tile}",
         own.at(np.flatnonzero(best.ids < 0))._asdict(),

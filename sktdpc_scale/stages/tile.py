@@ -21,7 +21,7 @@ from sktdpc_scale.geometry.kd_order import kd_order
 from sktdpc_scale.geometry.kd_tree import build_tree, run_boxes
 from sktdpc_scale.geometry.transform import apply
 from sktdpc_scale.jit.compile import Floats2D, Longs
-from sktdpc_scale.search.approximate import cells, probing
+from sktdpc_scale.search.by_cells import cells, probing
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.folder import Array, Layout, Record
 from sktdpc_scale.store.schema import Tiled

@@ -46,6 +46,11 @@ def may_have_older_layouts(run: Any) -> bool:
     return bool(run.format < 3)
 
 
+def has_fixed_probes(run: Any) -> bool:
+    """Before format 4 the default was 16, and a rerun finds its graph under that."""
+    return bool(run.format < 4)
+
+
 def has_unbounded_blocks(run: Any, ingest_path: str) -> bool:
     """Format 1 put no bound on the kept columns of a block."""
     return ingest_path not in run.blocks

@@ -94,6 +94,10 @@ def write_seal(
     folder.backend.discard(folder.scratch.path)
 
 
+def is_sealed(backend: Backend, path: str) -> bool:
+    return "seal" in backend.children(f"{path}/private")
+
+
 def read_summary(folder: Folder) -> Record:
     return folder.get("seal")
 

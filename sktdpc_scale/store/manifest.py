@@ -37,6 +37,8 @@ class Run:
     # The rows in a block of each ingest folder, where that is not `block_rows`.
     blocks: dict[str, int] = field(default_factory=dict)
     format: int = FORMAT  # The one that it was begun in.
+    # Whether the exact search goes by cells, by the folder of the transform, where that was open.
+    by_cells: dict[str, bool] = field(default_factory=dict)
 
     def block_rows_of(self, ingest_path: str) -> int:
         return self.blocks.get(ingest_path, self.block_rows)

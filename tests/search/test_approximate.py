@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from sktdpc_scale import InputError, cluster, open_result
-from sktdpc_scale.search.approximate import cells
+from sktdpc_scale.search.by_cells import cells
 from tests.helpers import assert_exact, assert_identical, invoke, signalled_run, stages_of, vectors
 from tests.reference import brute_force, euclidean, unit_vectors
 

@@ -20,7 +20,7 @@ from sktdpc_scale.search.neighbors import Neighbors, insert, no_neighbors
 # Up to here the tree wins even on uniform data.
 _FEW_COLUMNS = 9
 # A pair costs the tree about this many times what it costs a matrix product.
-_PRODUCT_SPEEDUP = 6
+PRODUCT_SPEEDUP = 6
 MAX_COLUMNS = 127
 _MOST_CANDIDATES = 1 << 20  # In one query, which bounds its memory.
 
@@ -38,7 +38,7 @@ class Index:
         Points beyond a query's radius may be left out. If the queries are this index's own
         points from position `own`, a multiple of 32, none is its own neighbour.
         """
-        if self.method == "auto":
+        if self.method in ("auto", "cells"):  # Tiles in k-d order have no cells.
             self.method = "leaves" if self._tree_prunes(k) else "products"
         if self.method == "leaves":
             return search_leaves(self.metric, self.tree, self.rows, queries, radii, k, own)[0]
@@ -65,7 +65,7 @@ class Index:
             radii = np.full(len(probe.points), np.inf)
             measured += search_leaves(self.metric, self.tree, self.rows, probe, radii, k, own)[1]
             asked += len(radii)
-        return measured * _PRODUCT_SPEEDUP < asked * n
+        return measured * PRODUCT_SPEEDUP < asked * n
 
 
 @kernel

@@ -11,7 +11,7 @@ import numpy as np
 from sktdpc_scale.geometry.metric import Metric
 from sktdpc_scale.jit.compile import Floats2D, Longs, Longs2D, kernel
 from sktdpc_scale.jit.threads import one_blas_thread
-from sktdpc_scale.search.approximate.candidates import Queries, asking, numbered, offer
+from sktdpc_scale.search.by_cells.candidates import Queries, asking, numbered, offer
 from sktdpc_scale.search.neighbors import Merged, no_merged
 from sktdpc_scale.tiling.partition import hashes, number_distinct
 

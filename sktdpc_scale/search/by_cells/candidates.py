@@ -13,11 +13,12 @@ from sktdpc_scale.geometry.metric import SLACK, Metric, distance_of, square_limi
 from sktdpc_scale.jit import simd
 from sktdpc_scale.jit.compile import Floats, Floats2D, Longs, Singles2D, inline, kernel
 from sktdpc_scale.jit.simd import WIDTH
+from sktdpc_scale.search.by_cells import sieve
 from sktdpc_scale.search.exact.product_search import UNDERFLOW, error_rate
 from sktdpc_scale.search.neighbors import Merged
 from sktdpc_scale.search.parents import is_denser
 
-_QUERIES, _TARGETS = 512, 1536  # In one product.
+_PRODUCTS, _TARGETS = 3 << 18, 1536  # At one time.
 _WAITING = 32  # Pairs.
 _NORMS = 1.5  # Room for the error of norms that are summed in float32 too.
 
@@ -68,7 +69,7 @@ def _move(points: Floats2D, at: Longs, origin: Floats, factor: float, out: Singl
             target[column] = (source[column] - origin[column]) * factor
 
 
-def _moved(points: Floats2D, at: Longs, origin: Floats, factor: float) -> tuple[Singles2D, Floats]:
+def moved(points: Floats2D, at: Longs, origin: Floats, factor: float) -> tuple[Singles2D, Floats]:
     """Some points in float32 about an origin, and their squared norms."""
     out = np.empty((len(at), len(origin)), np.float32)
     _move(points, at, origin, factor, out)
@@ -223,25 +224,33 @@ def offer(
     offered: Offered,
     best: Merged,
     in_order: bool = True,
+    are_far: bool = False,
 ) -> None:
     """Improve `best` at `asked`. No column may wrap, and no point be offered to a query twice.
 
-    Unless `in_order`, columns are summed in a quicker order, which is as fixed as theirs.
+    Unless `in_order`, columns are summed in a quicker order, which is as fixed as theirs. If
+    the points `are_far` from most queries, those are sieved out first.
     """
     rate = _NORMS * error_rate(queries.points.shape[1], np.float32)
     for start in range(0, len(offered.ids), _TARGETS):
         some = offered.part(start, start + _TARGETS)
         width, origin = len(some.ids), some.points[0]
         factor = 2.0 ** -max(-480, 1 + math.frexp(max(queries.largest, some.largest))[1])
-        targets, norms = _moved(some.points, np.arange(width), origin, factor)
+        targets, norms = moved(some.points, np.arange(width), origin, factor)
+        left = asked
+        if are_far and len(origin) <= sieve.MOST_COLUMNS:
+            lists = queries.points, asked, best.distances
+            if not len(left := sieve.may_reach(metric, lists, origin, factor, targets, norms)):
+                continue
         low_norms = np.full(width + WIDTH, np.nan)
         low_norms[:width] = norms * (1 - rate)
-        room = np.empty((min(len(asked), _QUERIES) + 1 + WIDTH // width, width), np.float32)
+        step = _PRODUCTS // max(width, len(origin))
+        room = np.empty((min(len(left), step) + 1 + WIDTH // width, width), np.float32)
         most, k = width + _WAITING, best.distances.shape[1]
         scratch = _Scratch(*np.empty((2, most), np.int64), *map(np.empty, (most, k, most)))
-        for first in range(0, len(asked), _QUERIES):
-            at = asked[first : first + _QUERIES]
-            moved, norms = _moved(queries.points, at, origin, factor)
-            np.matmul(moved, targets.T, out=room[: len(at)])
+        for first in range(0, len(left), step):
+            at = left[first : first + step]
+            own, norms = moved(queries.points, at, origin, factor)
+            np.matmul(own, targets.T, out=room[: len(at)])
             bounds = _Bounds(room, norms, low_norms, rate, factor**2, in_order)
             _sift(metric, bounds, queries, at, some, best, scratch)

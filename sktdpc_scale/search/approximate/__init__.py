@@ -1,1 +1,0 @@
-"""The approximate search, in cells of k-means."""

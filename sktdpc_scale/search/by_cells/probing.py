@@ -1,0 +1,204 @@
+"""A query is offered the points of the cells that lie nearest to it.
+
+The exact search then also offers it every other cell that `bounds` does not rule out.
+"""
+
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from sktdpc_scale.geometry.transform import Transform
+from sktdpc_scale.jit.compile import Flags, Floats2D, Longs, Longs2D
+from sktdpc_scale.jit.threads import one_blas_thread
+from sktdpc_scale.search.by_cells import bounds, cells
+from sktdpc_scale.search.by_cells.candidates import Offered, Queries, largest, offer
+from sktdpc_scale.search.by_cells.cells import Centroids
+from sktdpc_scale.search.neighbors import Merged, no_merged
+from sktdpc_scale.settings import PROBES
+from sktdpc_scale.store.folder import Folder, Record
+from sktdpc_scale.tiling.job import Job, Stage
+
+CELL, FIRST, LENGTH = range(3)  # Columns of a run: points of one cell that follow each other.
+_READ_VALUES = 1 << 20
+_CHOICES = 1 << 18  # Of cells, that are being made at one time.
+_REACH = 0.035  # Of the k-th square in the nearest cell, for each probe.
+_OPEN_BITS = 1 << 27  # One for each query and cell, at one time.
+_LOCK = threading.Lock()
+_LAST_READ: dict[str, tuple[str, Record]] = {}  # With its folder's path, which no other ever has.
+
+
+def _shared(folder: Folder, name: str) -> Record:
+    """One copy for all the tasks of a process."""
+    with _LOCK:
+        if _LAST_READ.get(name, ("",))[0] != folder.path:
+            _LAST_READ.pop(name, None)
+            _LAST_READ[name] = folder.path, folder.get(name)
+        return _LAST_READ[name][1]
+
+
+def centroids(job: Job) -> Centroids:
+    return Centroids(**_shared(job["cells"], "centroids"))
+
+
+def find_bounds(stage: Stage) -> None:
+    """Write the record `bounds` of the stage `graph`."""
+    stage.each_tile("bounds", _bounds_of_tile)
+    stage.map("all-bounds", _join_bounds, [()])
+
+
+def _bounds_of_tile(job: Job, tile: int) -> None:
+    runs = job.summary("tile")["runs"]
+    own = runs[runs[:, FIRST] // job.tiling.layout.slot == tile]
+    with one_blas_thread():
+        frame, of_point = bounds.frame_of(centroids(job).cells), own[:, CELL].repeat(own[:, LENGTH])
+        some, lines = bounds.of_points(frame, job.points(tile), of_point)
+    job["graph"].scratch.put(f"bounds/{tile}", {"cells": some, "lines": lines})
+
+
+def _join_bounds(job: Job) -> None:
+    records = (job["graph"].scratch.get(f"bounds/{tile}") for tile in job.tiling.tiles)
+    shares = ((each["cells"], each["lines"]) for each in records)
+    job["graph"].put(
+        "bounds", bounds.joined(bounds.frame_of(centroids(job).cells), shares)._asdict()
+    )
+
+
+def size_of(transform: Transform, points: Floats2D) -> float:
+    """A bound on the size of the coordinates. Unit vectors have one, with or without PCA."""
+    return 2.0 if transform.metric == "cosine" or transform.is_sphere else largest(points)
+
+
+def points_per_read(columns: int) -> int:
+    return max(32, _READ_VALUES // columns)
+
+
+def runs_of(cell_of_point: Longs, first_id: int, columns: int) -> Longs2D:
+    """The runs of a tile whose points are in the order of their cells."""
+    reads = np.arange(0, len(cell_of_point), points_per_read(columns))
+    starts = np.union1d(np.flatnonzero(np.diff(cell_of_point)) + 1, reads)
+    lengths = np.diff(starts, append=len(cell_of_point))
+    return np.column_stack([cell_of_point[starts], first_id + starts, lengths])
+
+
+def nearest(job: Job, queries: Queries, k: int, denser: bool = False) -> Merged:
+    """As the finished graph was searched."""
+    graph = job.summary("graph")
+    search = exactly if graph["kind"] == "exact" else approximately
+    return search(job, queries, k, graph["probes"], denser)
+
+
+def exactly(job: Job, queries: Queries, k: int, probes: int, denser: bool = False) -> Merged:
+    """The k nearest points; with `denser`, of those that are denser. The probes set the reach."""
+    best, every = no_merged(len(queries.rows), k), np.arange(len(queries.rows))
+    frame, known = (
+        bounds.frame_of(centroids(job).cells),
+        bounds.Bounds(**_shared(job["graph"], "bounds")),
+    )
+    n_cells = len(frame.norms)
+    for at in filter(len, np.array_split(every, 1 + len(every) * n_cells // _OPEN_BITS)):
+        chosen, _ = _choose(job, queries.points, at, min(probes, n_cells))
+        for some in chosen[:, :1], chosen[:, 1:]:
+            _offer_chosen(job, queries, at, some, denser, best)
+        with one_blas_thread():
+            rest = queries.points, at, best.distances[at, -1], chosen.astype(np.int64)
+            bits = bounds.open_cells(job.metric, (frame, known), *rest)
+        askers = functools.partial(_with_bit, at, bits)
+        _offer(job, queries, bits.max(axis=1) > 0, askers, denser, best, are_far=not denser)
+    return best
+
+
+def _all_of(at: Longs, _: int) -> Longs:
+    return at
+
+
+def _with_bit(at: Longs, bits: Any, cell: int) -> Longs:
+    return at[np.flatnonzero(np.unpackbits(bits[cell]).view(bool))]
+
+
+def approximately(job: Job, queries: Queries, k: int, probes: int, denser: bool = False) -> Merged:
+    """The k nearest points of each query's cells; with `denser`, of those that are denser.
+
+    Otherwise a query doubles its probes until its cells hold k other points.
+    """
+    best, n_cells = no_merged(len(queries.rows), k), job.summary("cells")["n_cells"]
+    short = np.arange(len(queries.rows))
+    while len(short):
+        for field, nothing in zip(best, no_merged(1, 1), strict=True):
+            field[short] = nothing
+        if probes >= n_cells:
+            _offer(
+                job,
+                queries,
+                np.ones(n_cells, bool),
+                functools.partial(_all_of, short),
+                denser,
+                best,
+            )
+            break
+        chosen, gaps = _choose(job, queries.points, short, probes)
+        _offer_chosen(job, queries, short, chosen[:, :1], denser, best)
+        # What the nearest cell gave tells which of the others are too far to be worth a look.
+        reach = _REACH * max(PROBES, probes) * best.distances[short, -1:] ** 2
+        _offer_chosen(job, queries, short, np.where(gaps > reach, -1, chosen)[:, 1:], denser, best)
+        short, probes = short[(best.ids[short, -1] < 0) & (not denser)], 2 * probes
+    return best
+
+
+def _choose(job: Job, points: Floats2D, at: Longs, probes: int) -> tuple[Longs2D, Floats2D]:
+    """The nearest cells of some points, and by how much each square exceeds the first."""
+    chosen, gaps = np.empty((len(at), probes), np.int32), np.empty((len(at), probes))
+    step = max(1, min(_CHOICES // probes, points_per_read(points.shape[1])))
+    for start in range(0, len(at), step):
+        span = slice(start, start + step)
+        found = cells.nearest_cells(centroids(job), points[at[span]], probes)
+        chosen[span], gaps[span] = found.ids, found.distances**2 - found.distances[:, :1] ** 2
+    return chosen, gaps
+
+
+def _offer_chosen(
+    job: Job, queries: Queries, at: Longs, chosen: Longs2D, denser: bool, best: Merged
+) -> None:
+    askers, starts = cells.askers(chosen, job.summary("cells")["n_cells"])
+    is_asked = np.diff(starts) > 0
+    _offer(job, queries, is_asked, lambda c: at[askers[starts[c] : starts[c + 1]]], denser, best)
+
+
+def _offer(
+    job: Job,
+    queries: Queries,
+    is_asked: Flags,
+    askers: Callable[[int], Longs],
+    denser: bool,
+    best: Merged,
+    are_far: bool = False,
+) -> None:
+    """Offer some cells, each to the queries that ask for it."""
+    runs = job.summary("tile")["runs"]
+    with one_blas_thread():
+        for some in _reads(runs[is_asked[runs[:, CELL]]], points_per_read(queries.points.shape[1])):
+            ids = np.concatenate([np.arange(first, first + n) for _, first, n in some])
+            rho, wanted = np.zeros(len(ids)), np.ones(len(ids), bool)
+            if denser:
+                rho = job.at("graph", "rho", ids)
+                least = [queries.rho[askers(cell)].min() for cell in some[:, CELL]]
+                wanted = rho >= np.repeat(least, some[:, LENGTH])
+            ids = ids[wanted]
+            rows, counts = job.at("tile", "rows", ids), job.counts_at(ids)
+            points = job.points_at(ids)
+            offered = Offered(
+                points, ids, rows, counts, rho[wanted], size_of(job.transform, points)
+            )
+            firsts = np.searchsorted(ids, some[:, FIRST]).tolist()
+            for cell, start, stop in zip(
+                some[:, CELL], firsts, [*firsts[1:], len(ids)], strict=True
+            ):
+                part = offered.part(start, stop)
+                offer(job.metric, queries, askers(cell), part, best, are_far=are_far)
+
+
+def _reads(runs: Longs2D, most: int) -> Iterator[Longs2D]:
+    ends = np.cumsum(runs[:, LENGTH]) // most
+    return filter(len, np.split(runs, np.flatnonzero(np.diff(ends)) + 1))

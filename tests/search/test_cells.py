@@ -1,0 +1,99 @@
+"""The exact search by cells, and how many probes an approximate one takes."""
+
+import numpy as np
+import pytest
+
+from scripts import datasets
+from sktdpc_scale import cluster
+from sktdpc_scale.engine import search_choice
+from sktdpc_scale.search.by_cells import bounds, cells, probing, recall
+from tests.helpers import assert_exact, assert_identical, stages_of
+from tests.reference import brute_force
+from tests.search.test_approximate import HARD
+
+X = datasets.populations(3000)
+
+
+@pytest.fixture(autouse=True)
+def many_cells(monkeypatch):
+    """On two levels, and with few pivots, as a large input has."""
+    monkeypatch.setattr(cells, "_SMALLEST", 1)
+    monkeypatch.setattr(cells, "_ONE_GROUP", 4)
+    monkeypatch.setattr(cells, "_FEWEST_GROUPS", 1)
+    monkeypatch.setattr(bounds, "MOST_MARGINS", 2000)
+    monkeypatch.setattr(probing, "_OPEN_BITS", 5000)
+
+
+@pytest.mark.filterwarnings("ignore:There are only")
+@pytest.mark.parametrize("kind", HARD)
+def test_it_equals_brute_force(kind):
+    data = HARD[kind](X[:700])
+    assert_exact(cluster(data, n_neighbors=7, tile_size=250, index="cells"), brute_force(data, 7))
+
+
+@pytest.mark.parametrize(
+    "seed", [0, 1, *(pytest.param(s, marks=pytest.mark.slow) for s in range(2, 40))]
+)
+def test_every_cut_and_new_row_gets_what_another_index_gives(seed):
+    rng = np.random.default_rng(seed)
+    data = datasets.populations(2500, rng.choice([2, 5, 13, 33, 150]), seed).astype(float)
+    data = data.round(rng.choice([0, 1, 9])) * 10.0 ** rng.integers(-20, 20) + rng.choice([0, 1e-3])
+    options = {"n_neighbors": rng.choice([1, 16, 90]), "noise": True, "stability": 1}
+    options |= {"metric": "cosine"} if seed % 4 == 3 and data.any(axis=1).all() else {}
+    ours = cluster(data[:2000], index="cells", tile_size=rng.choice([300, 5000]), **options)
+    theirs = cluster(data[:2000], index="leaves", **options)
+    assert_identical(ours, theirs)
+    assert ours.clusters.equals(theirs.clusters)
+    new = np.r_[data[2000:], data[2000:2009] * 1e45]
+    for a, b in zip(*(r.predict(new, return_distance=True) for r in (ours, theirs)), strict=True):
+        np.testing.assert_array_equal(a, b)
+
+
+def test_most_pairs_are_passed_over(monkeypatch):
+    pairs, offer = [], probing.offer
+
+    def counted(metric, queries, asked, offered, *rest, **options):
+        pairs.append(len(asked) * len(offered.ids))
+        offer(metric, queries, asked, offered, *rest, **options)
+
+    monkeypatch.setattr(probing, "offer", counted)
+    assert cluster(X, index="cells").summary["graph"] == "exact"
+    assert sum(pairs) < 0.4 * len(X) ** 2
+
+
+def test_auto_takes_cells_only_where_they_pay(monkeypatch):
+    monkeypatch.setattr(search_choice, "_FEWEST_ROWS", 0)
+    rng = np.random.default_rng(0)
+    flat = rng.random((8000, 2)) @ rng.normal(size=(2, 32))
+    for data, pays in (
+        (datasets.populations(16_000, 64), True),
+        (rng.normal(size=(4000, 64)), False),
+        (flat, False),
+    ):
+        assert ("cells" in cluster(data, n_clusters=1).summary["seconds"]) == pays
+
+
+@pytest.mark.parametrize(("first", "second"), [("cells", "leaves"), ("leaves", "cells")])
+def test_a_rerun_with_another_index_keeps_the_search(first, second, writes):
+    cluster(X, "s", index=first)
+    writes.clear()
+    cluster(X, "s", index=second, sensitivity=2)
+    assert stages_of(writes) == {"centers", "labels"}
+
+
+@pytest.mark.parametrize(("apart", "probes"), [(True, 16), (False, 64)])
+def test_probes_double_until_the_recall_is_enough(apart, probes, monkeypatch):
+    monkeypatch.setattr(cells, "_ONE_GROUP", 200)
+    data = datasets.populations(5000) if apart else np.random.default_rng(0).normal(size=(5000, 60))
+    result = cluster(data, graph="approximate", tile_size=2000)
+    assert (result.summary["probes"], result.summary["recall"] >= 0.9) == (probes, True)
+    assert_identical(result, cluster(data, graph="approximate", probes=probes))
+    if probes > 16:
+        assert cluster(data, graph="approximate", probes=probes // 2).summary["recall"] < 0.9
+
+
+def test_a_run_says_so_when_three_doublings_are_too_few(monkeypatch):
+    monkeypatch.setattr(recall, "PROBES", 1)
+    data = np.random.default_rng(0).normal(size=(3000, 60))
+    with pytest.warns(UserWarning, match=r"With 8 probes, the recall is only 0\.\d"):
+        cluster(data, graph="approximate")
