@@ -38,8 +38,9 @@ class Repeater(NamedTuple):
         """
         graph, outside = whole.summary("graph"), {}
         k = graph["k"]
-        kind = "exact" if graph.get("kind", "exact") == "exact" else "approximate"
-        if graph.get("has_distances") and (kind != "exact" or len(whole.metric.period) > NARROW):
+        is_exact = graph.get("kind", "exact") == "exact"
+        kind = "exact" if is_exact or "cells" not in whole.folders else "approximate"
+        if graph.get("has_distances") and (not is_exact or len(whole.metric.period) > NARROW):
             k, outside = max(1, k - math.ceil(LEFT_OUT * k)), {"graph": [Left(whole, sources)]}
         k = k if whole.is_grouped else min(k, thin.summary("tile")["weight"] - 1)
         settings = dataclasses.replace(

@@ -108,7 +108,8 @@ class ClusterKeywords(RecutKeywords, PredictKeywords, total=False):
     graph: Any
     """How neighbours are found. Your own can be (indices, distances) or a sparse matrix."""
     probes: int | None
-    """Cells searched for each row of an approximate graph. More miss fewer. Default: 16."""
+    """Cells searched for each row of an approximate graph. More miss fewer. Default: 16, doubled
+    up to three times until the recall is 0.9."""
     tile_size: int | None
     """Most points in a tile. It never changes the result."""
     index: Literal["auto", "pykdtree", "leaves", "products", "cells"] | None

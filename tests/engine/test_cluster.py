@@ -87,6 +87,7 @@ def test_workers_of_another_version_or_without_the_store_are_refused(client, mon
         cluster(X, store="/proc/self/cwd/s")
 
 
+@pytest.mark.slow
 def test_the_cluster_config_runs(client, expected):
     np.save("x.npy", X)
     client.write_scheduler_file("scheduler.json")
@@ -230,6 +231,7 @@ def test_a_warning_from_a_worker_reaches_the_user(client):
         cluster("in.csv", store="s")
 
 
+@pytest.mark.slow
 def test_a_name_with_brackets_on_s3_touches_no_other(s3):
     fs = open_backend("s3://bucket", s3).fs
     for shift, name in enumerate(("1", "[1]", "[1]")):

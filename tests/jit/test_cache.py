@@ -46,6 +46,7 @@ def run(first="", **environment):
     return subprocess.check_output(command, text=True, env=environment).split()
 
 
+@pytest.mark.slow
 def test_a_change_to_an_inlined_function_or_another_processor_compiles_again(kernels):
     assert (run(), run()) == (["notice", "1"], ["1"])
     (kernels / "inner.py").write_text(INNER.format(2))
@@ -63,6 +64,7 @@ def test_a_process_that_outlives_an_upgrade_leaves_no_old_code_behind(kernels):
     assert run() == ["notice", "2"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("there", ["pass", "os._exit(1)"])
 def test_a_second_process_shares_the_compiling_and_may_fail(kernels, there):
     wait = "while not os.path.exists('began'): time.sleep(0.05)"

@@ -146,6 +146,7 @@ def inked(page):
     return np.array(page.evaluate(INKED).split(), int).reshape(-1, 2)
 
 
+@pytest.mark.slow
 def test_the_search_finds_the_cluster_that_holds_a_place(opened, folder):
     page = opened("places")
     rows = open_result(folder / "places").to_dataframe().compute()
@@ -164,6 +165,7 @@ def test_the_search_finds_the_cluster_that_holds_a_place(opened, folder):
     assert numbers(page, "label")[0] in coarse[rows["name"] == "São Paulo"]
 
 
+@pytest.mark.slow
 def test_the_table_is_exact_clear_and_sorts_from_its_top(opened, folder):
     page, table = opened("places"), open_result(folder / "places").clusters
     heads = page.locator("#clusters th").all_inner_texts()
@@ -196,6 +198,7 @@ def test_the_page_leads_with_levels_and_stability(opened, folder):
         assert page.inner_text("#levels [aria-pressed=true]") == str(count)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["near", "gap"])
 def test_the_sliders_give_the_figures_of_their_command_under_noise_and_gaps(opened, name):
     page = opened(name)
@@ -206,6 +209,7 @@ def test_the_sliders_give_the_figures_of_their_command_under_noise_and_gaps(open
         assert numbers(page, "size") == list(table["size"][numbers(page, "label")])
 
 
+@pytest.mark.slow
 def test_the_decision_graph_says_where_its_points_end(opened):
     page = opened("places")
     expect(page.locator("#picked")).to_have_text(re.compile(r"^[\d,]+ centers picked"))
@@ -215,6 +219,7 @@ def test_the_decision_graph_says_where_its_points_end(opened):
     assert re.search(r"end at the dotted line.*from delta \d", page.inner_text("#beyond"))
 
 
+@pytest.mark.slow
 def test_the_keyboard_keeps_its_place_and_back_leaves_the_controls_in_step(opened, server):
     page = opened("near")
     page.locator("#clusters tbody tr").nth(1).focus()
@@ -260,6 +265,7 @@ def test_a_phone_shows_the_card_and_the_values_and_keeps_its_zoom_when_it_is_tur
     assert page.evaluate("document.documentElement.scrollWidth") <= PHONE["height"]
 
 
+@pytest.mark.slow
 def test_the_globe_goes_round_and_weights_and_blanks_are_told_as_such(opened):
     page = opened("weighed")
     assert page.locator("#warnings").bounding_box()["y"] < 60
@@ -282,6 +288,7 @@ def test_the_globe_goes_round_and_weights_and_blanks_are_told_as_such(opened):
     assert page.inner_text("#card li").startswith("b bee row")
 
 
+@pytest.mark.slow
 def test_streets_are_offered_only_where_a_referer_is_sent(opened, server):
     page, referers, tile = opened("weighed"), [], io.BytesIO()
     if page.url.startswith("file:"):
@@ -304,6 +311,7 @@ def test_streets_are_offered_only_where_a_referer_is_sent(opened, server):
     page.locator("#credit a").hover()
 
 
+@pytest.mark.slow
 def test_a_page_keeps_to_its_size_and_says_what_the_search_covered(opened, folder, monkeypatch):
     monkeypatch.setattr(content, "_MAP_POINTS", 3000)
     monkeypatch.setattr(page_module, "MOST_BYTES", most := 6_000_000)

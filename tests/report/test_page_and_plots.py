@@ -67,6 +67,7 @@ def drag(page, start, by):
     page.mouse.up()
 
 
+@pytest.mark.slow
 def test_the_sliders_show_the_cut_that_their_command_gives(report):
     X = np.vstack([datasets.places()[["latitude", "longitude"]][::10], [[-80, 0]] * 2])
     result = cluster(X, STORE, metric="haversine", tile_size=7000)
@@ -93,6 +94,7 @@ def test_the_sliders_show_the_cut_that_their_command_gives(report):
     assert count(page) == result.n_clusters
 
 
+@pytest.mark.slow
 def test_a_large_tree_ends_the_slider_and_other_rules_get_the_automatic_one(report, monkeypatch):
     monkeypatch.setattr(stops, "MOST_CLUSTERS", 4)
     result = cluster(

@@ -61,6 +61,7 @@ def test_most_pairs_are_passed_over(monkeypatch):
     assert sum(pairs) < 0.4 * len(X) ** 2
 
 
+@pytest.mark.slow
 def test_auto_takes_cells_only_where_they_pay(monkeypatch):
     monkeypatch.setattr(search_choice, "_FEWEST_ROWS", 0)
     rng = np.random.default_rng(0)

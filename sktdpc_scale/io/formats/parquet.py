@@ -180,9 +180,8 @@ def from_parquet(name: str, files: list[File], request: Request) -> Source:
 
     def parts(reader: Reader, size: int) -> list[Part]:
         # A part decodes the row group that it starts in from the top, so it spans a few of them.
-        rows = min(
-            _MOST_ROWS_PER_PART, max(largest_group, min(4 * largest_group, sum(lengths) // 8))
-        )
+        fewest = largest_group * (1 if first.is_local else 3)
+        rows = min(_MOST_ROWS_PER_PART, max(fewest, min(4 * largest_group, sum(lengths) // 8)))
         read = functools.partial(_read_parquet, reader)
         return [
             Part(start, functools.partial(read, [(files[i], a, b) for i, a, b in spans]))

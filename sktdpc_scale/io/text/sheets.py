@@ -30,7 +30,7 @@ class _Text(NamedTuple):
 
     data: bytes
 
-    def open(self, *_: Any) -> IO[bytes]:
+    def open(self, *_: Any, **__: Any) -> IO[bytes]:
         return io.BytesIO(self.data)
 
 

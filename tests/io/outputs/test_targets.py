@@ -238,7 +238,7 @@ def test_labels_on_s3_stay_whichever_upload_fails(s3, monkeypatch, kind):
 
 
 @pytest.mark.parametrize("answer", [(409, False), (500, True), (503, True)])
-@pytest.mark.parametrize("retrying", [{}, ONE_TRY])
+@pytest.mark.parametrize("retrying", [pytest.param({}, marks=pytest.mark.slow), ONE_TRY])
 def test_a_run_goes_on_when_the_lock_is_answered_badly(s3, answer, retrying):
     answers, store = [answer], f"s3://bucket/lock-{answer[0]}-{len(retrying)}"
 
