@@ -3,11 +3,13 @@ import gc
 import json
 import os
 import shutil
+import zlib
 
 import distributed
 import pytest
 
 from scripts import datasets, s3_server
+from sktdpc_scale.engine import plan
 from sktdpc_scale.jit.compile import compile_missing
 from sktdpc_scale.store.backends import LocalBackend
 from tests.helpers import require
@@ -47,6 +49,13 @@ def pytest_configure(config):
 @pytest.fixture(autouse=True)
 def in_own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def every_other_test_holds_nothing(request, monkeypatch):
+    """Or else only the runs on workers would read back what they write, as large runs do."""
+    if zlib.crc32(request.node.nodeid.encode()) % 2:
+        monkeypatch.setattr(plan, "_MOST_HELD_BYTES", 0)
 
 
 @pytest.fixture

@@ -20,7 +20,9 @@ NAMES = ("labels", "rho", "delta", "parent")
 SIGNALLED = """
 import os, sys, time
 from sktdpc_scale import cli
+from sktdpc_scale.engine import plan
 from sktdpc_scale.store.backends import LocalBackend
+plan._MOST_HELD_BYTES *= int(sys.argv.pop(1))
 path, left, number = sys.argv.pop(1), int(sys.argv.pop(1)), int(sys.argv.pop(1))
 write = LocalBackend.write
 def counted(self, key, *arguments, **options):
@@ -93,8 +95,8 @@ def sktdpc(*arguments, code=0, program=process.COMMAND, file_size=None):
     return done
 
 
-def signalled_run(path, count, number, *flags):
-    return process.run(SIGNALLED, [path, count, int(number), "run", *flags])
+def signalled_run(path, count, number, *flags, holds=False):
+    return process.run(SIGNALLED, [int(holds), path, count, int(number), "run", *flags])
 
 
 def files(path):

@@ -24,11 +24,9 @@ from scripts.benchmarks.scale import blobs_in, fresh, timed
 from scripts.benchmarks.spot_check import spot_check
 from sktdpc_scale import cluster, open_result
 from sktdpc_scale.engine.executor import Executor
-from sktdpc_scale.engine.plan import block_rows_for
 from sktdpc_scale.geometry.kd_order import kd_order
 from sktdpc_scale.geometry.metric import Metric
 from sktdpc_scale.search.exact.index import Index
-from sktdpc_scale.store.backends import LocalBackend
 
 _TURNS = 3
 _CHUNK_ROWS = 1 << 18
@@ -125,25 +123,16 @@ def s3(_: Path) -> None:
                 )
 
 
-def requests(folder: Path) -> None:
-    """The store's reads and writes at full size, and in a billion rows that are scaled down."""
-    counts = collections.Counter[str]()
-
-    def counted(name: str) -> Any:
-        real = getattr(LocalBackend, name)
-        return lambda *given, **options: counts.update([name]) or real(*given, **options)
-
-    full = block_rows_for(2, None)
-    for n, block_rows, tile_size in (10**7, full, None), (10**9 // 128, full // 128, 3100):
-        X = np.random.default_rng(0).random((n, 2))
-        counts.clear()
-        with (
-            mock.patch.multiple(LocalBackend, read=counted("read"), write=counted("write")),
-            mock.patch("sktdpc_scale.engine.plan.block_rows_of", return_value=block_rows),
-        ):
-            n_tiles = cluster(X, fresh(folder), tile_size=tile_size).summary["n_tiles"]
-        each = {name: round(count / n_tiles) for name, count in counts.items()}
-        print(f"{n_tiles} tiles, and for each {each}", flush=True)
+def requests(_: Path) -> None:
+    """The requests to S3 for each tile, with the memory to hold what is written and without."""
+    with s3_server.serving() as direct, s3_server.delayed(direct, 0) as (options, verbs):
+        for n, limit in (10**7, None), (10**7, "1GB"), (4 * 10**7, "1GB"):
+            X, store = np.random.default_rng(0).random((n, 2)), f"s3://bucket/{n}-{limit}"
+            verbs.clear()
+            result = cluster(X, store, storage_options=options, memory_limit=limit)
+            n_tiles, counts = result.summary["n_tiles"], collections.Counter(verbs)
+            each = {verb: round(count / n_tiles) for verb, count in counts.items()}
+            print(f"{n:,} rows, limit {limit}: {n_tiles} tiles, and for each {each}", flush=True)
 
 
 def _chunk(centers: np.ndarray, block_info: Any) -> np.ndarray:
@@ -167,7 +156,7 @@ def _fit_generated(n: int, store: str) -> None:
     print(json.dumps(result.summary | {"cpu": time.process_time() - started}))
 
 
-def huge(folder: Path, most: int = 3 * 10**8) -> None:
+def huge(folder: Path, most: int = 5 * 10**8) -> None:
     for n in (10**7, most, 10**7):
         run = capped("scripts.benchmarks.scaling", "generated", n, fresh(folder), memory=1e9)
         if "failed" in run:

@@ -46,7 +46,7 @@ class _Round(NamedTuple):
 
 
 def leave_share(job: Job, tile: int, table: Table) -> int:
-    job["basins"].scratch.put(f"share/{tile}", table._asdict())
+    job["basins"].scratch.put(f"share/{tile}", table._asdict(), squeeze=True)
     return sum(map(len, table))
 
 
@@ -54,7 +54,7 @@ def build_tree(stage: Stage, context: Context, share_rows: list[int]) -> Layout:
     """Merge the tiles' shares of the table. Returns the layout of the tree's arrays."""
     limit, rows = table_rows(stage.job) // 2, sum(share_rows)  # Its rows are wide.
     n_parts = 1 if rows <= limit else 2 * math.ceil(rows / limit)
-    n_basins = int(context.n_basins[0])
+    n_basins, scratch = int(context.n_basins[0]), stage.folder.scratch
     now = _Round(0, np.zeros(1, np.int64), layout_for(math.ceil(n_basins / n_parts), 1), context)
     parts = range(math.ceil(n_basins / now.layout.slot))
     pending: list[Address] = [(f"share/{tile}", 0) for tile in range(len(share_rows))]
@@ -68,6 +68,7 @@ def build_tree(stage: Stage, context: Context, share_rows: list[int]) -> Layout:
                 inboxes[part].append((now.name("sent", sender), index))
         pooled = stage.map(f"pool{now.number}", _pool, [(now, p, inboxes[p]) for p in parts])
         gone = gone + np.sum(pooled, axis=0)
+        stage.free([scratch.record_key(f"sent{now.number}")])
         counts = np.sum(
             stage.map(f"choose{now.number}", _choose, [(now, p) for p in parts]), axis=0
         )
@@ -76,10 +77,12 @@ def build_tree(stage: Stage, context: Context, share_rows: list[int]) -> Layout:
             break
         context, rungs = rounds.after(now.context, now.rungs, counts + gone)
         now = now._replace(context=context, rungs=rungs)
-        forest = Forest(stage.folder.scratch, f"merged{now.number}", now.layout)
+        forest = Forest(scratch, f"merged{now.number}", now.layout)
         exits = stage.map(f"link{now.number}", _link, [(now, p, forest) for p in parts])
         forest = forest.resolve(stage, exits)
         sent = stage.map(f"forward{now.number}", _forward, [(now, p, forest) for p in parts])
+        arrays = (f"{scratch.path}/{name}{now.number}" for name in ("groups", "wishes"))
+        stage.free([scratch.record_key(f"table{now.number}"), *arrays])
         now, rows = now.following(), sum(each["rows"] for each in sent)
         pending = [(now.name("sent", p), i) for p in parts for i in range(len(sent[p]["parts"]))]
     stage.map("finish", _finish, [(now, pending, gone, len(parts), stage.threads)])
@@ -109,7 +112,7 @@ def _send(scratch: Folder, to: _Round, sender: int, table: Table) -> Record:
             empty = {each: array[:0] for each, array in sources.items()}
             records.setdefault(part, empty)[name] = rows.take(where, axis=0)
     if records:
-        scratch.put(to.name("sent", sender), *records.values())
+        scratch.put(to.name("sent", sender), *records.values(), squeeze=True)
     return {"parts": list(records), "rows": sum(map(len, table))}
 
 
@@ -137,7 +140,7 @@ def _pool(job: Job, now: _Round, part: int, inbox: list[Address]) -> list[list[i
     by_id[groups[:, ID] - part * now.layout.slot] = groups
     scratch.write(f"groups{now.number}", part, by_id, now.layout)
     touching = rounds.touching(groups)
-    scratch.put(now.name("table", part), Table(groups[touching], borders)._asdict())
+    scratch.put(now.name("table", part), Table(groups[touching], borders)._asdict(), squeeze=True)
     return rounds.census(rounds.no_wishes(groups[~touching])).tolist()
 
 

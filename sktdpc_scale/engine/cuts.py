@@ -97,6 +97,7 @@ def cut(
     settings, chain, next_id, follow = builder.settings, Chain(), 0, None
     check_summaries(settings, job.summary("ingest")["keep"])
     job = builder.build(job, "labels", ready)
+    builder.backend.set_room()  # What follows may need the memory.
     if not (job.is_grouped or job.is_one_group):
         _warn_of_outcome(job, settings)
     if settings.stability:

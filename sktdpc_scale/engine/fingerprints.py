@@ -38,9 +38,14 @@ def values_pass(run: Run, source: Source, settings: Settings) -> bool:
     They do for wide rows, and for narrow ones that their points give back.
     """
     is_wide = len(source.columns) > NARROW
-    differ = source.weight or settings.missing == "skip" or _chosen("transform", settings)
+    differ = source.weight or points_differ(settings)
     passes = (is_wide or not differ) and not source.by  # `Result.group` reads the blocks.
     return passes and not earlier_formats.keeps_all_values(run, is_wide)
+
+
+def points_differ(settings: Settings) -> bool:
+    """Whether the points may not give the rows back."""
+    return settings.missing == "skip" or bool(_chosen("transform", settings))
 
 
 def ingest_path(run: Run, source: Source, settings: Settings) -> str:

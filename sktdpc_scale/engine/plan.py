@@ -8,18 +8,21 @@ from typing import Any
 import numpy as np
 
 from sktdpc_scale.engine.budget import BASE_BYTES, OverBudgetError, Resources, memory_budget, size
+from sktdpc_scale.engine.fingerprints import points_differ
 from sktdpc_scale.engine.inputs import Input
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.source import Source
 from sktdpc_scale.search.by_cells.bounds import MOST_MARGINS
 from sktdpc_scale.search.by_cells.cells import cell_count
 from sktdpc_scale.search.exact import index
+from sktdpc_scale.search.list_codes import codes_pay
 from sktdpc_scale.settings import NARROW, PROBES, Settings
 from sktdpc_scale.stages.ingest import KEPT_BYTES, rows_for_kept
 from sktdpc_scale.stages.tile import FILL
-from sktdpc_scale.store import earlier_formats
+from sktdpc_scale.store import earlier_formats, pages
 from sktdpc_scale.store.activity import warn
 from sktdpc_scale.store.manifest import Run
+from sktdpc_scale.store.urls import is_url
 from sktdpc_scale.tiling.job import Job
 
 _DRIVER_BYTES_PER_BLOCK = 45_000  # Its share of the routes of the shuffle, and of the markers.
@@ -39,10 +42,14 @@ _CENTROID_COPIES = 2
 _MASS_BYTES = 48
 GROUPED_BYTES = 300  # The rule takes a group that fills a tile in one piece.
 _GROUPED_DISK_BYTES = 60
-_REPEAT_DISK_SHARE = 0.3
+_REPEAT_DISK_SHARE = 0.5
+_LONG_ROW_BYTES = 20  # More, where row numbers take 64 bits.
 _EXACT_PROBES = 8
 _SMALLEST_BOUNDED_TILE, _BOUNDED_TILES_EACH = 1 << 15, 4
 _OPEN_BYTES = 25_000_000  # Which cells are open to which queries.
+# A run that needs more is long enough to want its scratch data in the store, should it be killed.
+_HELD_FLOOR_BYTES, _MOST_HELD_BYTES = 1 << 20, 4 << 30
+_HELD_OVER_DISK = 1.5  # What is held is not compressed.
 _LINK_BYTES = 200  # Of a given graph.
 _NARROWEST = 3
 _LONG_SEARCH_SECONDS = 180
@@ -61,9 +68,11 @@ class Plan:
     memory: int
     disk: int
     most_seconds: float | None  # For wide data, if no tree prunes.
+    held: int  # Of `memory`: the room for what the stages write,
+    fetched: int  # and for what they fetch from an object store.
 
     def as_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        return {n: value for n, value in asdict(self).items() if n not in ("held", "fetched")}
 
     def __str__(self) -> str:
         return (
@@ -134,13 +143,23 @@ def repeat_bytes(job: Job) -> int:
     return each * int(job.tiling.sizes.max()) + search_bytes(job) * ("cells" in job.folders)
 
 
-def disk_bytes(n_rows: int, columns: int, point_columns: int, k: int, itemsize: int) -> int:
+def disk_bytes(n_rows: int, columns: int, k: int, itemsize: int, settings: Settings) -> int:
     """Kept data, and the most scratch data that is there at one time."""
+    width, each = _width(columns, settings), 0.0
+    repeats = 1 + _REPEAT_DISK_SHARE * bool(settings.stability)
+    if settings.by:
+        each, itemsize = _GROUPED_DISK_BYTES + 16 * columns, 8
     if columns > NARROW:  # Three copies of the values, while they are sorted into tiles.
-        projected = 16 * point_columns * (point_columns < columns)
-        return round(n_rows * (3.2 * itemsize * columns + projected + 130 + 14 * k))
-    kept = 8 * columns + 8 * point_columns + 55 + 2 * k + 12 * _halo(point_columns, k)
-    return round(n_rows * (kept + 32)) + n_rows * max(0, 16 * point_columns - 100)
+        each += 3.2 * itemsize * columns + 16 * width * (width < columns) + 130 + 14 * k
+        return round(n_rows * each * repeats)
+    if settings.by or settings.weights is not None or points_differ(settings):
+        each += 8 * columns
+    each += 8 * width + 12 * _halo(width, k) + _LONG_ROW_BYTES * (n_rows >= 1 << 31)
+    if codes_pay(width, k) and not settings.by:
+        each += k + 49 + 8 * max(2, width)
+    else:  # The borders between basins grow with the columns.
+        each += 2 * k + 87 + max(0, 16 * width - 60)
+    return round(n_rows * each * repeats)
 
 
 def block_rows_for(columns: int, tile_size: int | None) -> int:
@@ -214,6 +233,8 @@ def make_plan(
             f"{size(least + base)}. "
             "Raise the limit, or lower n_neighbors, tile_size or the number of columns."
         )
+    fetched = min(pages.MOST_ROOM, (room - least) // 4) * is_url(settings.store or "")
+    base, room = base + fetched, room - fetched
     sharing = min(workers, room // max(least, task(_SMALLEST_SHARED_TILE)) or 1) if local else 1
     tile_size = settings.tile_size
     # The recorded tiling is kept, and with it the finished work, as long as one tile fits.
@@ -236,9 +257,11 @@ def make_plan(
         )
     if local:
         workers = min(workers, room // task(tile_size), max(1, room // reading))
-    disk = disk_bytes(n_rows, columns, width, k, 8 if settings.by else itemsize)
-    disk += n_rows * (_GROUPED_DISK_BYTES + 16 * columns) * bool(settings.by)
+    disk = disk_bytes(n_rows, columns, k, itemsize, settings)
     searches_all = width >= NARROW and settings.search == "exact" and not settings.by
+    memory = base + (workers if local else 1) * task(tile_size)
+    held = round(_HELD_OVER_DISK * disk) + _HELD_FLOOR_BYTES
+    held *= local and held <= min(limit - memory, _MOST_HELD_BYTES)
     return Plan(
         n_rows,
         columns,
@@ -247,9 +270,11 @@ def make_plan(
         1 if n_rows <= tile_size else math.ceil(n_rows / (FILL * tile_size)),
         workers,
         limit,
-        base + workers * task(tile_size) if local else task(tile_size),
-        round(disk * (1 + _REPEAT_DISK_SHARE * bool(settings.stability))),
+        memory + held,
+        disk,
         n_rows**2 * (2 * width + 30) / (_FLOPS_PER_CORE * workers) if searches_all else None,
+        held,
+        fetched,
     )
 
 

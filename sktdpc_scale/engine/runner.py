@@ -104,11 +104,9 @@ def make_whole(job: Job, name: str, settings: Settings, executor: Executor, *mor
     if seal:
         executor.progress.note(f"Repairing {len(found)} damaged files of {folder.path}.")
     threads = executor.n_jobs if executor.client is None else 1
-    stage, run, inner = (
-        Stage(job, name, executor, seal.tasks if seal else {}, threads),
-        step.run,
-        [],
-    )
+    reading = job if name == "ingest" else job.remembering()  # Ingest replaces blocks that it read.
+    stage = Stage(reading, name, executor, seal.tasks if seal else {}, threads)
+    run, inner = step.run, []
     if job.is_grouped and name in BY_GROUP:
         run = BY_GROUP[name]
         inner = _large_groups(job, name, settings, executor) if name != "labels" else []

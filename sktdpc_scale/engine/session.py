@@ -92,6 +92,7 @@ class _Session:
             self.run.tile_size, self.run.refused = plan.tile_size, False
             self.writer.save()
             self.executor.progress.note(f"Plan: {plan}.")
+            self.writer.backend.set_room(plan.held, plan.fetched)
             if k < settings.n_neighbors:
                 rows = "is only 1 row" if k == 0 else f"are only {k + 1} rows"
                 warn(f"There {rows}, so n_neighbors is lowered from {settings.n_neighbors} to {k}.")
@@ -204,7 +205,7 @@ class _Session:
             units.check(job, given, self.executor)
         job = builder.build(job, "transform", ready)
         job = builder.build(job, "tile", ready)
-        builder.backend.discard(job["ingest"].passing.path)
+        builder.backend.remove(job["ingest"].passing.path, wait=False)
         return builder.build(job, "export")
 
     def _choose_search(self, job: Job, given: Input, was_read: bool) -> None:

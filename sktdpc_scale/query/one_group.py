@@ -171,7 +171,7 @@ def cluster(whole: Job, entry: Entry, found: Found, given: Settings) -> tuple[Jo
             builder, executor.n_jobs = builder._replace(settings=settings), plan.n_jobs
             job = _given(builder, job, "transform", whole.summary("transform"))
             job = builder.build(job, "export")
-            writer.backend.discard(job["ingest"].passing.path)
+            writer.backend.remove(job["ingest"].passing.path, wait=False)
             fitted = Entry({}, entry.settings | {"by": None}, {}, about)
             job, own_entry = cuts.cut(builder, job, fitted, None)
             if "ids" in whole.folders:

@@ -17,6 +17,11 @@ _RUNS = 15
 _STRAY = _RUNS << _BITS
 
 
+def codes_pay(columns: int, width: int) -> bool:
+    """With more columns or longer lists, too many links are strays."""
+    return columns <= 3 and 0 < width <= 24
+
+
 class Coded(NamedTuple):
     codes: Bytes  # (n * k,)
     runs: Ints2D  # (leaves, 15): the first point of each

@@ -64,7 +64,7 @@ def _survey(job: Job, tile: int, origin: float) -> list[int]:
     ends = levels.local_peaks(neighbors, graph.ids(job, tile), flatness, steps, reach, dimension)
     in_group = small_group_tasks.note_jumps(job, tile, graph, uphill, flatness)
     uphill[ends[~np.isin(ends, in_group)]] = -1  # A small group has one peak.
-    folder.scratch.put(f"surveyed/{tile}", {"uphill": uphill}, {"level": level})
+    folder.scratch.put(f"surveyed/{tile}", {"uphill": uphill}, {"level": level}, squeeze=True)
     return sums
 
 

@@ -35,5 +35,7 @@ def _block(job: Job, block: int, values: unshuffle.Values) -> None:
         later = (first >= 0) & (first != block * job.row_layout.slot + np.arange(len(first)))
         values["delta"][later], values["parent"][later] = 0.0, first[later]
     for name in ("rho", "delta"):
-        job["export"].write(name, block, values[name], job.row_layout)
-    job["export"].write("parent", block, values["parent"].astype(np.int64), job.row_layout.coarse)
+        job["export"].write_out(name, block, values[name], job.row_layout)
+    job["export"].write_out(
+        "parent", block, values["parent"].astype(np.int64), job.row_layout.coarse
+    )

@@ -17,6 +17,7 @@ from sktdpc_scale.search.by_cells import probing, recall
 from sktdpc_scale.search.by_cells.candidates import asking
 from sktdpc_scale.search.density import dimension_of, loads
 from sktdpc_scale.search.exact.across_tiles import TileSearch
+from sktdpc_scale.search.list_codes import codes_pay
 from sktdpc_scale.search.lists_left import Left
 from sktdpc_scale.search.neighbors import Merged
 from sktdpc_scale.search.stored_lists import Lists, write_graph
@@ -27,8 +28,6 @@ from sktdpc_scale.store.backends import HeldBackend
 from sktdpc_scale.store.folder import Record
 from sktdpc_scale.store.schema import Graphed
 from sktdpc_scale.tiling.job import Job, Stage
-
-_CODED_COLUMNS, _CODED_WIDTH = 3, 24  # Beyond these, too many links are strays.
 
 
 class _Wanted(NamedTuple):
@@ -94,8 +93,8 @@ def _tile(job: Job, tile: int, wanted: _Wanted, share: Share | Left | None) -> R
         else:
             TileSearch(job, lists).run()
     graph, density, rows = lists.graph(), lists.density, lists.rows
-    columns, width = len(job.metric.period), wanted.width
-    is_coded = columns <= _CODED_COLUMNS and 0 < width <= _CODED_WIDTH
+    width = wanted.width
+    is_coded = codes_pay(len(job.metric.period), width)
     write_graph(job, tile, graph, is_coded and not isinstance(folder.backend, HeldBackend))
     if lists.distances is not None:
         folder.write("distances", tile, lists.distances, layout)

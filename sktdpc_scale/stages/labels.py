@@ -170,7 +170,7 @@ def _label(
 
 def _block(job: Job, block: int, values: unshuffle.Values) -> int:
     labels, layout = values["labels"], job.row_layout.coarse
-    job["labels"].write("labels", block, labels[:, 0].astype(np.int64), layout)
+    job["labels"].write_out("labels", block, labels[:, 0].astype(np.int64), layout)
     if labels.shape[1] > 1:
-        job["labels"].write("levels", block, labels[:, 1:], layout)
+        job["labels"].write_out("levels", block, labels[:, 1:], layout)
     return int((labels[:, 0] < 0).sum())

@@ -6,7 +6,9 @@ the next one begins, so a task that lingers on some worker can change nothing.
 
 import collections
 import contextlib
+import functools
 import itertools
+import math
 import os
 import shutil
 import threading
@@ -18,7 +20,8 @@ from typing import Any, Self, TypeVar
 
 from sktdpc_scale.errors import StoreInUseError
 from sktdpc_scale.redaction import cause_of, without_secrets
-from sktdpc_scale.store import activity
+from sktdpc_scale.store import activity, pages
+from sktdpc_scale.store.held import Held
 from sktdpc_scale.store.urls import filesystem, is_url, local_path, remove_tree
 from sktdpc_scale.store.workspace import Workspace
 
@@ -37,6 +40,8 @@ class Backend(ABC):
     lasting = True  # Whether it outlives this process.
     checks_token_atomically = True
     token: str | None = None
+    held: Held | None = None
+    page_room = pages.LEAST_ROOM
 
     def __repr__(self) -> str:
         return f"<{self.name}>"
@@ -62,13 +67,14 @@ class Backend(ABC):
     def write(self, key: str, blobs: Sequence[Blob], durable: bool = False) -> None:
         """Write the blobs end to end. A durable file also survives a power cut."""
 
-    @abstractmethod
-    def remove(self, prefix: str) -> None:
-        """Delete a file or a whole folder, if it is there."""
+    def remove(self, prefix: str, wait: bool = True) -> None:
+        """Delete a file or a folder, if it is there. The token's withdrawal waits in any case."""
+        if self.held:
+            self.held.drop(prefix)
+        self._remove(prefix, wait)
 
-    def discard(self, prefix: str) -> None:
-        """As `remove`, but the space need not be free until the token is withdrawn."""
-        self.remove(prefix)
+    @abstractmethod
+    def _remove(self, prefix: str, wait: bool) -> None: ...
 
     @abstractmethod
     def children(self, prefix: str = "") -> list[str]:
@@ -82,17 +88,31 @@ class Backend(ABC):
         """`read(*item)` for each item, in order. It must only read."""
         return itertools.starmap(read, items)
 
+    def remembering(self, scope: str) -> Self:
+        """For tasks that read only files that are finished. Those of one scope share requests."""
+        return self
+
+    def set_room(self, held: int = 0, fetched: int = 0) -> None:
+        """The memory for what is written, and for what is fetched. Frees what was kept so far."""
+        self.held, self.page_room = Held(held) if held else None, max(fetched, pages.LEAST_ROOM)
+        pages.OF_THIS_PROCESS.clear()
+
+    def _twin(self, **changes: Any) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), **changes)
+        return twin
+
     @contextlib.contextmanager
     def with_token(self) -> Iterator[Self]:
         """A twin to write through, for the holder of the lock. Earlier tokens are withdrawn."""
-        twin, token = object.__new__(type(self)), uuid.uuid4().hex
-        vars(twin).update(vars(self), token=token)
+        twin = self._twin(token=(token := uuid.uuid4().hex))
         for earlier in self.children(PARTIAL):
             self._withdraw(earlier)
         self._grant(token)
         try:
             yield twin
         finally:
+            twin.set_room()
             with contextlib.suppress(OSError):  # Then the next writer does it.
                 self._withdraw(token)
 
@@ -167,14 +187,10 @@ class LocalBackend(Backend):
             self._check_token()
             raise
 
-    def remove(self, prefix: str) -> None:
-        if path := self._set_aside(prefix):
+    def _remove(self, prefix: str, wait: bool) -> None:
+        if (path := self._set_aside(prefix)) and (wait or not self.token):
             _delete(path)
-
-    def discard(self, prefix: str) -> None:
-        if not self.token:
-            self.remove(prefix)
-        elif path := self._set_aside(prefix):
+        elif path:
             threading.Thread(target=_delete, args=[path], name=self.token).start()
 
     def _set_aside(self, prefix: str) -> str | None:
@@ -246,7 +262,7 @@ class MemoryBackend(Backend):
     def write(self, key: str, blobs: Sequence[Blob], durable: bool = False) -> None:
         self.files[key] = b"".join(blobs)
 
-    def remove(self, prefix: str) -> None:
+    def _remove(self, prefix: str, wait: bool) -> None:
         for key in self._under(prefix):
             del self.files[key]
 
@@ -262,27 +278,32 @@ class MemoryBackend(Backend):
 
 
 class HeldBackend(MemoryBackend):
-    """For work that is thrown away. `Folder` leaves its arrays here as they are, with no coding."""
+    """For work that is thrown away, so that nothing needs coding."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.arrays: dict[str, Any] = {}
-
-    def remove(self, prefix: str) -> None:
-        super().remove(prefix)
-        for key in [key for key in list(self.arrays) if key.startswith(f"{prefix}/")]:
-            del self.arrays[key]
+        self.held = Held(math.inf)
 
 
 class RemoteBackend(Backend):
     """An object store, where an upload is atomic as it is. The token is looked up before each."""
 
     checks_token_atomically = False
+    _scope: str | None = None
 
     def __init__(self, name: str, fs: Any, root: str) -> None:
         self.name, self.fs, self.root = without_secrets(name), fs, root.rstrip("/")
 
+    def remembering(self, scope: str) -> Self:
+        return self._twin(_scope=scope)
+
     def read(self, key: str, start: int = 0, stop: int | None = None) -> Blob:
+        if self._scope is None or stop is None:
+            return self._fetch(key, start, stop)
+        file, fetch = (self._scope, self.root, key), functools.partial(self._fetch, key)
+        return pages.OF_THIS_PROCESS.read(file, start, stop, fetch, self.page_room)
+
+    def _fetch(self, key: str, start: int, stop: int | None) -> bytes:
         with self.asking():
             try:  # Always as a range: without one, s3fs first asks for the size.
                 data: bytes = self.fs.cat_file(f"{self.root}/{key}", start=start, end=stop)
@@ -301,7 +322,7 @@ class RemoteBackend(Backend):
         with self.asking():
             self.fs.pipe_file(f"{self.root}/{key}", data)
 
-    def remove(self, prefix: str) -> None:
+    def _remove(self, prefix: str, wait: bool) -> None:
         self._check_token()
         with self.asking():
             remove_tree(self.fs, f"{self.root}/{prefix}")

@@ -11,6 +11,7 @@ import numpy as np
 from numcodecs import blosc
 from numpy.typing import DTypeLike, NDArray
 
+from sktdpc_scale.store import activity
 from sktdpc_scale.store.backends import Backend, Blob, HeldBackend, LocalBackend
 from sktdpc_scale.store.packs import Pack, write_pack
 
@@ -18,6 +19,7 @@ Array = NDArray[Any]
 Record = dict[str, Any]  # Of arrays, and values that JSON can hold.
 BLOSC_LEVEL = 1
 COARSE_CHUNK = 1 << 16
+_SCRATCH = "/private/scratch"
 _SHORT_COPY = 1 << 18  # Bytes that are not worth handing over the GIL for.
 
 
@@ -54,7 +56,7 @@ class Folder:
     @property
     def scratch(self) -> "Folder":
         """For what is deleted when the stage is done."""
-        return Folder(self.backend, f"{self.path}/private/scratch")
+        return Folder(self.backend, self.path + _SCRATCH)
 
     @property
     def passing(self) -> "Folder":
@@ -71,9 +73,29 @@ class Folder:
         self, name: str, part: int, array: Array, layout: Layout, narrow: DTypeLike | None = None
     ) -> None:
         """Integers that all fit a `narrow` type are kept in that, and not compressed."""
-        if isinstance(self.backend, HeldBackend):
-            self.backend.arrays[self.array_key(name, part, array.ndim)] = _own(array), layout.chunk
-            return
+        if self.backend.held:
+            kept = _own(array) if narrow is None else array.astype(narrow)
+            key, entry = self.array_key(name, part, array.ndim), (kept, array.dtype, layout.chunk)
+            if self._holds(key, entry, kept.nbytes):
+                return
+        self.write_out(name, part, array, layout, narrow)
+
+    def _holds(self, key: str, value: Any, size: int) -> bool:
+        """Keep a file's content in memory if there is room. Returns whether it needs no file."""
+        if not (self.backend.held and self.backend.held.keep(key, value, size)):
+            return False
+        activity.raise_if_stopped()
+        if is_scratch := self.path.endswith(_SCRATCH):
+            activity.note_written(key)  # So that its task gets no marker.
+        return is_scratch or isinstance(self.backend, HeldBackend)
+
+    def _held(self, key: str) -> Any:
+        return self.backend.held and self.backend.held.get(key)
+
+    def write_out(
+        self, name: str, part: int, array: Array, layout: Layout, narrow: DTypeLike | None = None
+    ) -> None:
+        """As `write`, for what no stage will read."""
         note = {"dtype": array.dtype.name, "shape": array.shape, **layout._asdict()}
         if narrow is not None:
             note["read_as"], array = note["dtype"], array.astype(narrow, copy=False)
@@ -92,11 +114,11 @@ class Folder:
         self, name: str, part: int, chunks: Sequence[int] | Array | None = None, ndim: int = 1
     ) -> Array:
         """A whole part, or some of its chunks, in rising order, end to end."""
-        if isinstance(self.backend, HeldBackend):
-            array, size = self.backend.arrays[self.array_key(name, part, ndim)]
+        if held := self._held(self.array_key(name, part, ndim)):
+            array, kind, size = held
             if chunks is None:
-                return _own(array)
-            return np.concatenate([array[chunk * size : (chunk + 1) * size] for chunk in chunks])
+                return _own(array) if array.dtype == kind else array.astype(kind)
+            return np.concatenate([array[c * size : (c + 1) * size] for c in chunks], dtype=kind)
         whole = chunks is None and not isinstance(self.backend, LocalBackend)  # To save a request.
         pack = Pack(self.backend, self.array_key(name, part, ndim), whole)
         return _decoded(pack, range(len(pack)) if chunks is None else list(map(int, chunks)))
@@ -105,9 +127,8 @@ class Folder:
         """The entries at some positions of the whole array. Reads only their chunks."""
 
         def from_part(part: int, where: Array) -> tuple[Array, Array]:
-            if isinstance(self.backend, HeldBackend):
-                array, _ = self.backend.arrays[self.array_key(name, part, ndim)]
-                return where, array.take(ids[where] - part * layout.slot, axis=0)
+            if held := self._held(self.array_key(name, part, ndim)):
+                return where, held[0].take(ids[where] - part * layout.slot, axis=0).astype(held[1])
             pack = Pack(self.backend, self.array_key(name, part, ndim), whole=False)
             size = pack.note["chunk"]
             number, within = np.divmod(ids[where] - part * layout.slot, size)
@@ -127,10 +148,21 @@ class Folder:
 
     def put(self, name: str, *records: Record, squeeze: bool = False) -> None:
         """Write records to one file, from which each can be read alone."""
+        if self.backend.held:
+            size = sum(v.nbytes for r in records for v in r.values() if isinstance(v, np.ndarray))
+            if self._holds(self.record_key(name), list(map(_set_apart, records)), size):
+                return
+        self.put_out(name, *records, squeeze=squeeze)
+
+    def put_out(self, name: str, *records: Record, squeeze: bool = False) -> None:
+        """As `put`, for what only a later run will read."""
         chunks = [_encode(each, squeeze) for each in records]
         write_pack(self.backend, self.record_key(name), chunks, {})
 
     def get(self, name: str, index: int = 0) -> Record:
+        if held := self._held(self.record_key(name)):
+            values, arrays = held[index]
+            return {**json.loads(values), **{name: each.copy() for name, each in arrays.items()}}
         (blob,) = Pack(self.backend, self.record_key(name), whole=False).chunks([index])
         return _decode(blob)
 
@@ -141,6 +173,11 @@ class Folder:
 def _own(array: Array) -> Array:
     """Tasks change the columns that they read, but never vectors or lists."""
     return array.copy() if array.ndim == 1 else np.ascontiguousarray(array)
+
+
+def _set_apart(record: Record) -> tuple[str, Record]:
+    arrays = {name: value.copy() for name, value in record.items() if isinstance(value, np.ndarray)}
+    return json.dumps({n: value for n, value in record.items() if n not in arrays}), arrays
 
 
 def _decoded(pack: Pack, numbers: Sequence[int]) -> Array:

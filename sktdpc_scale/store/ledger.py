@@ -47,7 +47,9 @@ def attempt(
     with activity.journal() as files:
         result = json.loads(json.dumps(work()))  # The same types, fresh or resumed.
     marker = {"result": result, "files": files}
-    folder.scratch.put(f"{_DONE}/{task}", marker)
+    held = folder.backend.held
+    if not any(held and key.startswith(folder.scratch.path) and held.get(key) for key in files):
+        folder.scratch.put_out(f"{_DONE}/{task}", marker)
     return marker
 
 
@@ -91,7 +93,7 @@ def write_seal(
     lasting = set(files)
     kept = {name: each for name, each in tasks.items() if not lasting.isdisjoint(each["files"])}
     folder.put("seal", dict(summary), {"tasks": kept, "files": files, "metadata": metadata})
-    folder.backend.discard(folder.scratch.path)
+    folder.backend.remove(folder.scratch.path, wait=False)
 
 
 def is_sealed(backend: Backend, path: str) -> bool:

@@ -1,5 +1,6 @@
 """What tasks know of a run, and how a stage starts them."""
 
+import dataclasses
 import functools
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -12,7 +13,7 @@ from sktdpc_scale.geometry.metric import EARTH_RADIUS, Metric
 from sktdpc_scale.geometry.transform import Transform, apply
 from sktdpc_scale.jit.compile import Floats2D, Longs
 from sktdpc_scale.store import ledger, schema
-from sktdpc_scale.store.backends import Backend
+from sktdpc_scale.store.backends import Backend, RemoteBackend
 from sktdpc_scale.store.folder import COARSE_CHUNK, Array, Folder, Layout, Record
 
 _CHUNK_POINTS = 8192
@@ -89,6 +90,15 @@ class Job:
     def only(self, stages: Iterable[str]) -> "Job":
         job = Job({name: self.folders[name] for name in stages if name in self.folders}, self.index)
         job._family, job._known = self._family, self._known
+        return job
+
+    def remembering(self) -> "Job":
+        """For the tasks of one stage."""
+        job, scope = self.only(()), uuid.uuid4().hex
+        for name, folder in self.folders.items():
+            job.folders[name] = dataclasses.replace(
+                folder, backend=folder.backend.remembering(scope)
+            )
         return job
 
     @overload
@@ -257,6 +267,11 @@ class Stage:
         markers = self.execute([Task(functools.partial(attempt, *task)) for task in tasks])
         self.markers.update(zip(calls, markers, strict=True))
         return [marker["result"] for marker in markers]
+
+    def free(self, keys: Iterable[str]) -> None:
+        """Delete scratch data early, to save a disk. A resumed run then makes it again."""
+        if not isinstance(backend := self.folder.backend, RemoteBackend):
+            self.execute([Task(functools.partial(backend.remove, key)) for key in keys])
 
     def each_tile(self, wave: str, work: Callable[..., Any], *arguments: Any) -> list[Any]:
         return self.map(wave, work, [(tile, *arguments) for tile in self.job.tiling.tiles])

@@ -51,6 +51,8 @@ def to_rows(stage: Stage, skipped: Values, finish: Callable[[Job, int, Values], 
         readers = {run: links[where[at], 3:] for run, at in group_by(links[where, 1])}
         if level:
             stage.map(f"back{level}", _run, [(scratch, level, *item) for item in readers.items()])
+            nodes = np.unique(links[where, 3:5], axis=0).tolist()
+            stage.free(scratch.record_key(f"back/{node_name(*node)}") for node in nodes)
     blocks = range(len(stage.job.summary("ingest")["used"]))
     return stage.map(
         "rows", _block, [(scratch, b, readers.get(b), skipped, finish) for b in blocks]

@@ -58,6 +58,21 @@ def test_a_run_killed_in_any_stage_resumes_and_redoes_no_finished_task(stage, ex
     assert not list(Path("s").rglob("scratch"))
 
 
+@pytest.mark.parametrize("place", ["/counts/", "/parent/", "/export-", "/apart/", "/labels/"])
+def test_a_run_that_held_its_scratch_data_in_memory_resumes_too(place, expected):
+    done = signalled_run(place, 2, signal.SIGKILL, *FLAGS, holds=True)
+    assert done.returncode == -signal.SIGKILL
+    assert_identical(cluster("x.npy", **OPTIONS), expected)
+
+
+def test_a_run_killed_after_it_freed_scratch_data_resumes():
+    np.save("many.npy", many := blobs(9000))
+    signalled_run("/delta/", 2, signal.SIGKILL, "many.npy", "--store", "s", "--tile-size", 150)
+    left = {path.name.partition("-")[0] for path in Path("s").glob("*/export-*/**/back/*")}
+    assert left == {"run1"}
+    assert_identical(cluster("many.npy", "s"), cluster(many))
+
+
 def test_a_kill_late_in_a_stage_keeps_its_finished_tiles(expected, writes):
     signalled("/codes/", 5, signal.SIGKILL)
     result = cluster("x.npy", **OPTIONS)

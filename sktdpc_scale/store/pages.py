@@ -1,0 +1,69 @@
+"""Fewer and larger requests to an object store: a process remembers what it has fetched.
+
+The tasks of a stage read the same files, and neighbouring tasks read neighbouring parts of them.
+A file's head is fetched once. Other reads are exact, until one falls near the last one in its file.
+Then whole pages are fetched, as more reads are likely to follow.
+"""
+
+import collections
+import functools
+import threading
+from collections.abc import Callable, Hashable
+
+LEAST_ROOM, MOST_ROOM = 8 << 20, 128 << 20  # In bytes. The least needs no place in a plan.
+_PAGES = 85  # More than the files that a step of the shuffle reads.
+_ENTRY_BYTES = 400
+_LOCKS = 256
+
+
+class Pages:
+    """What was used longest ago is forgotten first. A file must not change under one name."""
+
+    def __init__(self) -> None:
+        self._items = collections.OrderedDict[tuple[Hashable, Hashable], bytes]()
+        self._size, self._lock = 0, threading.Lock()
+        self._fetching = [threading.Lock() for _ in range(_LOCKS)]
+
+    def read(
+        self, file: Hashable, start: int, stop: int, fetch: Callable[[int, int], bytes], room: int
+    ) -> bytes:
+        size, keep = room // _PAGES, functools.partial(self._put, room, file)
+        if stop - start > 2 * size:
+            return fetch(start, stop)
+        with self._fetching[hash(file) % _LOCKS]:  # Those who wait may need no request.
+            if not start:
+                return self._get(file, (0, stop)) or keep((0, stop), fetch(0, stop))
+            numbers = range(start // size, (stop - 1) // size + 1)
+            pages = {n: page for n in numbers if (page := self._get(file, n)) is not None}
+            last = self._get(file, "last")
+            keep("last", stop.to_bytes(8))
+            if missing := [n for n in numbers if n not in pages]:
+                if last is None or abs(start - int.from_bytes(last)) > size:
+                    return fetch(start, stop)
+                data = fetch(missing[0] * size, (missing[-1] + 1) * size)
+                for n in missing:
+                    pages[n] = keep(n, data[(n - missing[0]) * size : (n - missing[0] + 1) * size])
+        return b"".join(pages[n][max(0, start - n * size) : stop - n * size] for n in numbers)
+
+    def clear(self) -> None:
+        with self._lock:
+            self._items.clear()
+            self._size = 0
+
+    def _get(self, file: Hashable, part: Hashable) -> bytes | None:
+        with self._lock:
+            if (file, part) in self._items:
+                self._items.move_to_end((file, part))
+            return self._items.get((file, part))
+
+    def _put(self, room: int, file: Hashable, part: Hashable, data: bytes) -> bytes:
+        with self._lock:
+            old = self._items.pop((file, part), None)
+            self._items[file, part] = data
+            self._size += len(data) + (_ENTRY_BYTES if old is None else -len(old))
+            while self._size > room:
+                self._size -= len(self._items.popitem(last=False)[1]) + _ENTRY_BYTES
+        return data
+
+
+OF_THIS_PROCESS = Pages()
