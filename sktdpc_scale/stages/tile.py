@@ -270,7 +270,7 @@ def _distinct(load: _Load) -> tuple[_Load, Array | None]:
 def _note(job: Job, node: str, pieces: list[_Piece], **where: Array) -> None:
     """Note where each entry of the pieces ends up."""
     record = {**where, "sizes": [piece.size for piece in pieces]}
-    job["tile"].put(f"rowmap/{node}", record, squeeze=True)
+    job["tile"].put(f"rowmap/{node}", record, squeeze=True, fixed=True)
 
 
 def _followed(places: Longs, went: Array | None) -> Array:
@@ -312,7 +312,7 @@ def _route(
         chosen = sample_positions(stop - start, share, draw)
         records.append({name: array[start:stop] for name, array in arrays.items()})
         records.append({"points": points.take(order[start + chosen], axis=0)})
-    job["tile"].scratch.put(node, *records)
+    job["tile"].scratch.put(node, *records, fixed=True)
     return np.diff(ends, prepend=0).tolist()
 
 

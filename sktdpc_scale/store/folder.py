@@ -74,7 +74,7 @@ class Folder:
     ) -> None:
         """Integers that all fit a `narrow` type are kept in that, and not compressed."""
         if self.backend.held:
-            kept = _own(array) if narrow is None else array.astype(narrow)
+            kept = _own(array, array.dtype if narrow is None else narrow)
             key, entry = self.array_key(name, part, array.ndim), (kept, array.dtype, layout.chunk)
             if self._holds(key, entry, kept.nbytes):
                 return
@@ -117,7 +117,7 @@ class Folder:
         if held := self._held(self.array_key(name, part, ndim)):
             array, kind, size = held
             if chunks is None:
-                return _own(array) if array.dtype == kind else array.astype(kind)
+                return _own(array, kind)
             return np.concatenate([array[c * size : (c + 1) * size] for c in chunks], dtype=kind)
         whole = chunks is None and not isinstance(self.backend, LocalBackend)  # To save a request.
         pack = Pack(self.backend, self.array_key(name, part, ndim), whole)
@@ -146,11 +146,14 @@ class Folder:
             out[where] = found
         return self.read(name, 0, [0], ndim)[:0] if out is None else out
 
-    def put(self, name: str, *records: Record, squeeze: bool = False) -> None:
-        """Write records to one file, from which each can be read alone."""
+    def put(self, name: str, *records: Record, squeeze: bool = False, fixed: bool = False) -> None:
+        """Write records to one file, from which each can be read alone.
+
+        `fixed` promises that neither the writer nor any reader changes their arrays.
+        """
         if self.backend.held:
             size = sum(v.nbytes for r in records for v in r.values() if isinstance(v, np.ndarray))
-            if self._holds(self.record_key(name), list(map(_set_apart, records)), size):
+            if self._holds(self.record_key(name), [_Kept.of(r, fixed) for r in records], size):
                 return
         self.put_out(name, *records, squeeze=squeeze)
 
@@ -161,8 +164,7 @@ class Folder:
 
     def get(self, name: str, index: int = 0) -> Record:
         if held := self._held(self.record_key(name)):
-            values, arrays = held[index]
-            return {**json.loads(values), **{name: each.copy() for name, each in arrays.items()}}
+            return held[index].record()
         (blob,) = Pack(self.backend, self.record_key(name), whole=False).chunks([index])
         return _decode(blob)
 
@@ -170,14 +172,30 @@ class Folder:
         return self.backend.each(self.get, addresses)
 
 
-def _own(array: Array) -> Array:
+def _own(array: Array, kind: DTypeLike) -> Array:
     """Tasks change the columns that they read, but never vectors or lists."""
-    return array.copy() if array.ndim == 1 else np.ascontiguousarray(array)
+    return array.astype(kind, order="C", copy=array.ndim == 1)
 
 
-def _set_apart(record: Record) -> tuple[str, Record]:
-    arrays = {name: value.copy() for name, value in record.items() if isinstance(value, np.ndarray)}
-    return json.dumps({n: value for n, value in record.items() if n not in arrays}), arrays
+class _Kept(NamedTuple):
+    """A record in memory. It gives what a file would, in the types that JSON has."""
+
+    values: str
+    arrays: dict[str, Array]
+    is_fixed: bool
+
+    @classmethod
+    def of(cls, record: Record, is_fixed: bool) -> "_Kept":
+        arrays = {name: each for name, each in record.items() if isinstance(each, np.ndarray)}
+        values = json.dumps({name: each for name, each in record.items() if name not in arrays})
+        return cls(values, arrays if is_fixed else _copied(arrays), is_fixed)
+
+    def record(self) -> Record:
+        return json.loads(self.values) | (self.arrays if self.is_fixed else _copied(self.arrays))
+
+
+def _copied(arrays: dict[str, Array]) -> dict[str, Array]:
+    return {name: array.copy() for name, array in arrays.items()}
 
 
 def _decoded(pack: Pack, numbers: Sequence[int]) -> Array:

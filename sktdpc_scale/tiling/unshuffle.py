@@ -37,7 +37,7 @@ def send_back(job: Job, scratch: Folder, level: int, number: int, values: Values
     dealt = {name: array.take(places, axis=0) for name, array in values.items()}
     spans = itertools.pairwise(itertools.accumulate(sizes, initial=0))
     records = [{name: array[start:stop] for name, array in dealt.items()} for start, stop in spans]
-    scratch.put(f"back/{node_name(level, number)}", *records)
+    scratch.put(f"back/{node_name(level, number)}", *records, fixed=True)
 
 
 def to_rows(stage: Stage, skipped: Values, finish: Callable[[Job, int, Values], Any]) -> list[Any]:
