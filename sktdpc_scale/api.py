@@ -20,8 +20,9 @@ from sktdpc_scale.settings.keywords import ClusterKeywords
 from sktdpc_scale.settings.signatures import showing
 from sktdpc_scale.store import workspace
 from sktdpc_scale.store.activity import recording_warnings
-from sktdpc_scale.store.backends import LocalBackend, TemporaryBackend, open_backend
+from sktdpc_scale.store.backends import LocalBackend, TemporaryBackend
 from sktdpc_scale.store.manifest import find_entry, read_manifest
+from sktdpc_scale.store.remote import open_backend
 from sktdpc_scale.tracking.chains import check_follow
 
 Path = str | os.PathLike[str]

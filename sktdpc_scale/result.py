@@ -29,8 +29,9 @@ from sktdpc_scale.settings import PREDICT_SETTINGS, RECUT_SETTINGS, Settings, lo
 from sktdpc_scale.settings.keywords import PredictKeywords, RecutKeywords
 from sktdpc_scale.settings.signatures import showing
 from sktdpc_scale.store.activity import recording_warnings
-from sktdpc_scale.store.backends import Backend, open_backend
+from sktdpc_scale.store.backends import Backend
 from sktdpc_scale.store.manifest import Entry, Run
+from sktdpc_scale.store.remote import open_backend
 from sktdpc_scale.store.writer import copy_result
 from sktdpc_scale.tiling.job import Job, job_of
 

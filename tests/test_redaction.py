@@ -22,7 +22,7 @@ from sklearn.utils import estimator_html_repr
 
 from sktdpc_scale import SKTDPC, SktdpcError, cluster, open_result
 from sktdpc_scale.redaction import without_secrets
-from sktdpc_scale.store.backends import open_backend
+from sktdpc_scale.store.remote import open_backend
 from tests.helpers import blobs, files, invoke, sktdpc, unpack
 
 X = blobs(500)

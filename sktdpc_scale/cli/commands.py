@@ -142,7 +142,7 @@ def prune(store: str, cut: str | None, dry_run: bool, **options: Any) -> None:
     """Delete from STORE what neither its result nor a named cut uses."""
     from sktdpc_scale.cli.describe import describe_pruned
     from sktdpc_scale.engine.prune import prune
-    from sktdpc_scale.store.backends import open_backend
+    from sktdpc_scale.store.remote import open_backend
 
     settings = load(options, ["json", "storage_options"])
     pruned = prune(open_backend(store, settings.storage_options), cut, dry_run)

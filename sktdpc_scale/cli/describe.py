@@ -22,9 +22,9 @@ from sktdpc_scale.query.words import findings, headline
 from sktdpc_scale.redaction import without_secrets
 from sktdpc_scale.result import Result
 from sktdpc_scale.settings import Settings
-from sktdpc_scale.store.backends import open_backend
 from sktdpc_scale.store.folder import Folder
 from sktdpc_scale.store.manifest import Manifest, find_entry, read_manifest
+from sktdpc_scale.store.remote import open_backend
 from sktdpc_scale.tracking.matching import EVENTS
 from sktdpc_scale.tracking.stored_ids import changes_of
 

@@ -6,9 +6,10 @@ from typing import Any
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.redaction import public_options, without_secrets
 from sktdpc_scale.store import earlier_formats
-from sktdpc_scale.store.backends import Backend, LocalBackend, MemoryBackend, RemoteBackend
+from sktdpc_scale.store.backends import Backend, LocalBackend, MemoryBackend
 from sktdpc_scale.store.folder import Folder
 from sktdpc_scale.store.manifest import FORMAT, Entry, Run, from_dict
+from sktdpc_scale.store.remote import RemoteBackend
 from sktdpc_scale.store.writer import copy_result, copy_stage
 from sktdpc_scale.tiling.job import Job
 

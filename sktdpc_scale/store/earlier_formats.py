@@ -144,6 +144,7 @@ def _find(old: str, name: str) -> Any:
     new, names = _MOVED[old]
     if name not in names:
         raise AttributeError(name)
+    new = "store.remote" if name == "RemoteBackend" else new
     module = importlib.import_module(f"sktdpc_scale.{new}")
     if new != "store.manifest":
         return getattr(module, name)

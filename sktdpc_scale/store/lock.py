@@ -14,7 +14,8 @@ import filelock
 import psutil
 
 from sktdpc_scale.errors import StoreInUseError
-from sktdpc_scale.store.backends import Backend, LocalBackend, RemoteBackend
+from sktdpc_scale.store.backends import Backend, LocalBackend
+from sktdpc_scale.store.remote import RemoteBackend
 
 KEY = "private/lock"
 HEARTBEAT_SECONDS = 2.0

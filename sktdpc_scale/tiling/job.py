@@ -13,8 +13,9 @@ from sktdpc_scale.geometry.metric import EARTH_RADIUS, Metric
 from sktdpc_scale.geometry.transform import Transform, apply
 from sktdpc_scale.jit.compile import Floats2D, Longs
 from sktdpc_scale.store import ledger, schema
-from sktdpc_scale.store.backends import Backend, RemoteBackend
+from sktdpc_scale.store.backends import Backend
 from sktdpc_scale.store.folder import COARSE_CHUNK, Array, Folder, Layout, Record
+from sktdpc_scale.store.remote import RemoteBackend
 
 _CHUNK_POINTS = 8192
 _CHUNK_BYTES = 2 << 20

@@ -13,10 +13,10 @@ from sktdpc_scale.errors import DamagedStoreError, InputError
 from sktdpc_scale.io.source import listed
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.activity import warn
-from sktdpc_scale.store.backends import open_backend
 from sktdpc_scale.store.folder import Folder
 from sktdpc_scale.store.manifest import Chain, Entry, Manifest, read_manifest
 from sktdpc_scale.store.places import is_same_place
+from sktdpc_scale.store.remote import open_backend
 from sktdpc_scale.store.writer import Writer
 from sktdpc_scale.tiling.job import Job, job_of
 from sktdpc_scale.tracking.matching import MERGED

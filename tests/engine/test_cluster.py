@@ -26,8 +26,9 @@ from sktdpc_scale import (
 )
 from sktdpc_scale.engine import cuts, executor
 from sktdpc_scale.store import lock
-from sktdpc_scale.store.backends import LocalBackend, open_backend
+from sktdpc_scale.store.backends import LocalBackend
 from sktdpc_scale.store.folder import Folder
+from sktdpc_scale.store.remote import open_backend
 from sktdpc_scale.store.writer import writing
 from tests.helpers import ROOT, arrays, assert_identical, blobs, sktdpc
 
@@ -151,8 +152,8 @@ def test_a_live_lease_on_s3_blocks_and_a_dead_one_does_not(s3, monkeypatch):
     with writing(backend), pytest.raises(StoreInUseError), writing(backend):
         pass
     die = (
-        "import os; from sktdpc_scale.store import backends, writer\n"
-        f"with writer.writing(backends.open_backend('s3://bucket/locked', {s3})): os._exit(0)"
+        "import os; from sktdpc_scale.store import remote, writer\n"
+        f"with writer.writing(remote.open_backend('s3://bucket/locked', {s3})): os._exit(0)"
     )
     subprocess.run([sys.executable, "-c", die], check=True)
     with writing(backend):

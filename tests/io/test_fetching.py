@@ -10,7 +10,7 @@ import pytest
 from scripts import s3_server
 from sktdpc_scale.io.opening import open_source
 from sktdpc_scale.io.source import Request
-from sktdpc_scale.store.backends import open_backend
+from sktdpc_scale.store.remote import open_backend
 from sktdpc_scale.tiling.reading import each_block
 
 X = np.random.default_rng(0).random((500_000, 2))

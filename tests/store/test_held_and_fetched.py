@@ -10,7 +10,8 @@ import pytest
 from sktdpc_scale import cluster
 from sktdpc_scale.engine import plan
 from sktdpc_scale.store import pages
-from sktdpc_scale.store.backends import LocalBackend, RemoteBackend
+from sktdpc_scale.store.backends import LocalBackend
+from sktdpc_scale.store.remote import RemoteBackend
 from tests.helpers import assert_identical, blobs
 
 OPTIONS = {"tile_size": 500, "noise": True, "max_gap": 1, "levels": True}

@@ -21,7 +21,7 @@ from sklearn.neighbors import kneighbors_graph
 
 from scripts import s3_server
 from sktdpc_scale import InputError, SktdpcError, cluster, open_result
-from sktdpc_scale.store.backends import open_backend
+from sktdpc_scale.store.remote import open_backend
 from tests.helpers import blobs, files, invoke, sktdpc
 
 X = blobs(600) + 5
