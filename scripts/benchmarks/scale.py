@@ -1,6 +1,6 @@
 """Measurements at scale. Each part makes its own data in a temporary folder, and deletes it.
 
-python -m scripts.benchmarks.scale large lattice budget tables formats explore nightly
+python -m scripts.benchmarks.scale large lattice cells budget tables formats explore nightly
 """
 
 import functools
@@ -76,6 +76,13 @@ def lattice(folder: Path) -> None:
         print(
             f"{n:,} rows: {result.n_clusters} clusters\n  {result.summary['seconds']}", flush=True
         )
+
+
+def cells(folder: Path) -> None:
+    source = write_zarr(folder / "points.zarr", [datasets.trials().cells(2_000_000)[0]])
+    run("2M x 32, like single cells", source, folder)
+    checked = spot_check(zarr.open(source, mode="r"), folder / "store")
+    print(f"{checked} rows equal a streamed brute force")
 
 
 def budget(folder: Path) -> None:
@@ -205,7 +212,8 @@ def nightly(folder: Path) -> None:
 
 if __name__ == "__main__":
     parts = {
-        part.__name__: part for part in (large, lattice, budget, tables, formats, explore, nightly)
+        part.__name__: part
+        for part in (large, lattice, cells, budget, tables, formats, explore, nightly)
     }
     for name in sys.argv[1:] or parts:
         with tempfile.TemporaryDirectory() as temporary:

@@ -6,11 +6,13 @@ python -m scripts.benchmarks.scaling cores workers tiles s3 requests huge
 import collections
 import json
 import os
+import shutil
 import statistics
 import sys
 import tempfile
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -151,21 +153,32 @@ def generated(n: int) -> dask.array.Array:
 
 def _fit_generated(n: int, store: str) -> None:
     warm_up()
-    X, started = generated(n), time.process_time()
-    result = cluster(X, store, memory_limit="1GB")
-    print(json.dumps(result.summary | {"cpu": time.process_time() - started}))
+    X, started, used = (
+        generated(n),
+        time.process_time(),
+        [shutil.disk_usage(Path(store).parent).used],
+    )
+    with ThreadPoolExecutor(1) as pool:
+        running = pool.submit(cluster, X, store, memory_limit="1GB")
+        while not wait([running], 0.1).done:
+            used.append(shutil.disk_usage(Path(store).parent).used)
+    spent = {"cpu": time.process_time() - started, "disk": max(used) - used[0]}
+    print(json.dumps(running.result().summary | spent))
 
 
 def huge(folder: Path, most: int = 5 * 10**8) -> None:
     for n in (10**7, most, 10**7):
-        run = capped("scripts.benchmarks.scaling", "generated", n, fresh(folder), memory=1e9)
+        run = capped(
+            "scripts.benchmarks.scaling", "generated", n, fresh(folder), memory=1e9, seconds=7200
+        )
         if "failed" in run:
             raise RuntimeError(run["failed"])
         files = [file.stat().st_size for file in (folder / "store").rglob("*") if file.is_file()]
         print(
             f"{n:,} x 2: {sum(run['seconds'].values()):.0f} s, {run['cpu'] / n * 1e6:.2f} CPU s "
             f"per million rows, peak {run['peak'] / 1e6:.0f} MB, {sum(files) / n:.1f} bytes a row "
-            f"in {len(files):,} files, {run['n_tiles']} tiles, {run['n_clusters']} clusters\n"
+            f"in {len(files):,} files and {run['disk'] / n:.1f} at the peak, "
+            f"{run['n_tiles']} tiles, {run['n_clusters']} clusters\n"
             f"  {run['seconds']}",
             flush=True,
         )

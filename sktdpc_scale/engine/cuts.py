@@ -197,7 +197,8 @@ def _task_bytes(job: Job, settings: Settings, reads_graph: bool, follows: bool) 
 def _warn_of_outcome(job: Job, settings: Settings) -> None:
     asked, found = settings.n_clusters, job.summary("labels")["n_clusters"]
     causes = [n for n in ("max_gap", "min_cluster_size") if getattr(settings, n) is not None]
-    if causes and asked not in (None, found):
+    wants_pieces = asked == 1 and settings.max_gap is not None
+    if causes and asked not in (None, found) and not wants_pieces:
         warn(f"n_clusters is {asked}, but {' and '.join(causes)} changed the count to {found:,}.")
     if settings.rule == "thresholds" and not job.summary("centers")["rows_at_thresholds"]:
         warn("No row meets both rho_min and delta_min, so there is one cluster.")

@@ -155,3 +155,9 @@ def test_the_tree_is_cut_at_any_count_and_the_cuts_are_nested(X):
         result.recut(center_rule="tree", n_clusters=2000)
     with pytest.raises(InputError, match="tree needs n_clusters"):
         result.recut(center_rule="tree")
+
+
+@pytest.mark.filterwarnings("error")
+def test_one_cluster_that_is_split_at_gaps_is_no_surprise():
+    X = np.array([[0.0], [0.1], [5.0], [5.1], [9.0], [9.1]])
+    assert cluster(X, n_neighbors=2, n_clusters=1, max_gap=1).n_clusters == 3
