@@ -86,7 +86,7 @@ def render(
 
 def _choice(summary: dict[str, Any]) -> str:
     source, metric = summary["source"], summary["settings"]["metric"]
-    text = f"Clustered on {listed(summary['columns'], 6)} with the {metric} metric"
+    text = f"Clustered on columns {listed(summary['columns'], 6)} with the {metric} metric"
     text += f", {source['why']}." if source.get("why") else "."
     unused = [name for name, why in source.get("left_out", {}).items() if why != "kept"]
     return text + f" Left out: {listed(unused, 6)}." * bool(unused)

@@ -187,7 +187,7 @@ def test_the_table_is_exact_clear_and_sorts_from_its_top(opened, folder):
 def test_the_page_leads_with_levels_and_stability(opened, folder):
     page, result = opened("places"), open_result(folder / "places")
     assert f"Stability: {result.summary['stability']:.2f}" in page.inner_text("#stability")
-    assert 'Clustered on "latitude", "longitude" with the haversine' in page.inner_text("aside")
+    assert 'on columns "latitude", "longitude" with the haversine' in page.inner_text("aside")
     striped = len(inked(page))
     page.evaluate("ownCut.clusters.forEach((each) => { each.isUnstable = false; }), show(null)")
     assert len(inked(page)) > striped
