@@ -26,7 +26,7 @@ def choose_rows(store: Path, each: int = 100) -> dict[int, np.ndarray]:
             fresh = np.flatnonzero(kind & ~np.isin(rows[: len(kind)], list(chosen)))
             chosen |= {
                 rows[i]: rows[neighbors[i]]
-                for i in rng.choice(fresh, each // len(tiles), replace=False)
+                for i in rng.choice(fresh, min(len(fresh), each // len(tiles)), replace=False)
             }
     return chosen
 
@@ -35,14 +35,14 @@ def spot_check(X: Any, store: Path) -> int:
     """Raises unless neighbours, rho, parent and delta are exact. Returns the rows checked."""
     result, chosen = open_result(store), choose_rows(store)
     rows = np.array(sorted(chosen))
-    points, k = np.array([np.asarray(X[row]) for row in rows]), len(chosen[rows[0]])
+    points, k = np.array([np.asarray(X[row], float) for row in rows]), len(chosen[rows[0]])
     rho, delta, parent = (
         getattr(result, name)[rows].compute() for name in ("rho", "delta", "parent")
     )
     nearest = [[(np.inf, -1)] * (k + 1) for _ in rows]
     denser = [(np.inf, -1) for _ in rows]
     for start in range(0, X.shape[0], _STEP):
-        columns = np.asarray(X[start : start + _STEP]).T.copy()
+        columns = np.asarray(X[start : start + _STEP], float).T.copy()
         theirs = result.rho[start : start + _STEP].compute()
         for i, point in enumerate(points):
             # A row that is farther than both bounds in its first column alone cannot matter.
