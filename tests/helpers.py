@@ -43,6 +43,11 @@ def require(available, reason):
         (pytest.fail if os.environ.get("SKTDPC_REQUIRE_ALL") else pytest.skip)(reason)
 
 
+def seeds(numbers, quick):
+    """All but the first few run only with --slow."""
+    return [*numbers[:quick], *(pytest.param(n, marks=pytest.mark.slow) for n in numbers[quick:])]
+
+
 def blobs(n, centers=3, columns=2, seed=0):
     """Unit Gaussians twelve apart along a diagonal, in random order."""
     rng = np.random.default_rng(seed)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sktdpc_scale.geometry.metric import EARTH_RADIUS
-from sktdpc_scale.jit.compile import Floats, Floats2D, inline, kernel
+from sktdpc_scale.jit.compile import Floats, Floats2D, Longs, Singles2D, U, inline, kernel
 
 _MAGNITUDE = 2**63 - 1  # The bits of a float64 without its sign.
 
@@ -39,12 +39,27 @@ class Transform(NamedTuple):
 
 
 @inline
+def _magnitude(bits: Longs) -> int:
+    most = 0
+    for i in range(U(len(bits))):
+        most = max(most, bits[i] & _MAGNITUDE)
+    return most
+
+
+@kernel
+def _largest(values: Floats) -> float:
+    return np.int64(_magnitude(values.view(np.int64))).view(np.float64)
+
+
+def largest(points: Floats2D) -> float:
+    """The size of the largest coordinate; NaN if there is one."""
+    return _largest(points.ravel())
+
+
+@inline
 def _level(row: Floats) -> None:
     """Scale by a power of two, which changes no digit and keeps the squares from overflowing."""
-    bits, largest = row.view(np.int64), 0
-    for column in range(len(row)):
-        largest = max(largest, bits[column] & _MAGNITUDE)
-    factor = math.ldexp(1.0, -max(-1000, (largest >> 52) - 1022))
+    factor = math.ldexp(1.0, -max(-1000, (_magnitude(row.view(np.int64)) >> 52) - 1022))
     for column in range(len(row)):
         row[column] *= factor
 
@@ -76,6 +91,30 @@ def _normalize(points: Floats2D) -> None:
 
 
 @kernel
+def _normalize_singles(values: Singles2D, out: Floats2D) -> None:
+    """As `_normalize`, in one pass. The squares of float32 values need no levelling."""
+    last = len(values) - 1
+    for first in range(0, len(values), 4):
+        a, b = values[first], values[min(first + 1, last)]
+        c, d = values[min(first + 2, last)], values[min(first + 3, last)]
+        one = two = three = four = 0.0
+        for j in range(U(len(a))):
+            one, two = (
+                one + np.float64(a[j]) * np.float64(a[j]),
+                two + np.float64(b[j]) * np.float64(b[j]),
+            )
+            three, four = (
+                three + np.float64(c[j]) * np.float64(c[j]),
+                four + np.float64(d[j]) * np.float64(d[j]),
+            )
+        for i, total in enumerate((one, two, three, four)):
+            if first + i <= last:
+                source, target, length = values[first + i], out[first + i], math.sqrt(total)
+                for j in range(U(len(a))):
+                    target[j] = np.float64(source[j]) / length + 0.0
+
+
+@kernel
 def _project(points: Floats2D, mean: Floats, components: Floats2D, out: Floats2D) -> None:
     for i in range(len(points)):
         for column in range(len(mean)):
@@ -96,6 +135,22 @@ def unit_vectors(degrees: Floats2D) -> Floats2D:
 
 def apply(transform: Transform, values: Floats2D) -> Floats2D:
     """Transform (n, columns) finite values, which are left unchanged. The result has no -0.0."""
+    is_scaled = bool(len(transform.shift) or len(transform.factor))
+    if transform.metric == "cosine" and values.dtype == np.float32 and not is_scaled:
+        points: Floats2D = np.empty(values.shape)
+        _normalize_singles(np.require(values, requirements=["C", "W"]), points)
+    else:
+        points = _before_pca(transform, values)
+    if len(transform.mean):
+        projected = np.zeros((len(points), transform.components.shape[1]))
+        _project(points, transform.mean, transform.components, projected)
+        points = projected
+    if is_scaled or len(transform.mean) or transform.metric == "haversine":
+        points += 0.0
+    return points
+
+
+def _before_pca(transform: Transform, values: Floats2D) -> Floats2D:
     points = np.add(values, 0.0, dtype=np.float64)
     for column in np.flatnonzero(np.isfinite(transform.period)):
         origin, period = transform.origin[column], transform.period[column]
@@ -116,11 +171,4 @@ def apply(transform: Transform, values: Floats2D) -> Floats2D:
         points = np.hstack([EARTH_RADIUS * unit_vectors(points[:, :2]), points[:, 2:]])
     if transform.metric == "cosine":
         _normalize(points)
-    if len(transform.mean):
-        projected = np.zeros((len(points), transform.components.shape[1]))
-        _project(points, transform.mean, transform.components, projected)
-        points = projected
-    is_computed = any(map(len, (transform.shift, transform.factor, transform.mean)))
-    if is_computed or transform.metric == "haversine":
-        points += 0.0
     return points

@@ -11,11 +11,12 @@ import numpy as np
 
 from sktdpc_scale.geometry.kd_tree import Tree, build_tree, reach
 from sktdpc_scale.geometry.metric import distances
+from sktdpc_scale.geometry.transform import largest
 from sktdpc_scale.jit.compile import Floats, Longs
 from sktdpc_scale.jit.threads import one_blas_thread
 from sktdpc_scale.search import decision_graph
 from sktdpc_scale.search.by_cells import probing
-from sktdpc_scale.search.by_cells.candidates import Offered, asking, largest, offer
+from sktdpc_scale.search.by_cells.candidates import Offered, asking, offer
 from sktdpc_scale.search.exact import across_tiles
 from sktdpc_scale.search.neighbors import Merged, no_merged
 from sktdpc_scale.search.parents import Nearest, Points, first_denser, nearest_denser, to_parents

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sktdpc_scale.errors import InputError
-from sktdpc_scale.geometry.transform import Transform, apply
+from sktdpc_scale.geometry.transform import Transform, apply, largest
 from sktdpc_scale.io import kept as kept_columns
 from sktdpc_scale.io.source import quoted
 from sktdpc_scale.jit.compile import Floats, Floats2D, Longs
@@ -146,7 +146,7 @@ def kept_at(job: Job, rows: Longs, reduce: Callable[[Any], Any] = lambda table: 
 def to_points(transform: Transform, values: Floats2D, rows: Longs) -> Floats2D:
     """Transform finite values, and refuse those that have no distance."""
     points = apply(transform, values)
-    if len(points) and not max(points.max(), -points.min()) <= LARGEST_VALUE:
+    if not largest(points) <= LARGEST_VALUE:
         first = int((~(abs(points) <= LARGEST_VALUE)).any(axis=1).argmax())
         if transform.metric == "cosine" and np.isnan(points[first]).any():
             scaled = " after scaling" if len(transform.shift) else ""

@@ -6,8 +6,9 @@ import pytest
 from scripts import datasets
 from sktdpc_scale import cluster
 from sktdpc_scale.engine import search_choice
+from sktdpc_scale.geometry.transform import Transform, apply
 from sktdpc_scale.search.by_cells import bounds, cells, probing, recall
-from tests.helpers import assert_exact, assert_identical, stages_of
+from tests.helpers import assert_exact, assert_identical, seeds, stages_of
 from tests.reference import brute_force
 from tests.search.test_approximate import HARD
 
@@ -31,9 +32,7 @@ def test_it_equals_brute_force(kind):
     assert_exact(cluster(data, n_neighbors=7, tile_size=250, index="cells"), brute_force(data, 7))
 
 
-@pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(s, marks=pytest.mark.slow) for s in range(2, 40))]
-)
+@pytest.mark.parametrize("seed", seeds(range(40), quick=1))
 def test_every_cut_and_new_row_gets_what_another_index_gives(seed):
     rng = np.random.default_rng(seed)
     data = datasets.populations(2500, rng.choice([2, 5, 13, 33, 150]), seed).astype(float)
@@ -98,3 +97,21 @@ def test_a_run_says_so_when_three_doublings_are_too_few(monkeypatch):
     data = np.random.default_rng(0).normal(size=(3000, 60))
     with pytest.warns(UserWarning, match=r"With 8 probes, the recall is only 0\.\d"):
         cluster(data, graph="approximate")
+
+
+@pytest.mark.parametrize("columns", [13, 14, 15, 16])
+def test_tight_clusters_far_from_each_other_are_exact(columns):
+    """About one origin for all, float32 could not tell the points of a cell apart."""
+    rng = np.random.default_rng(columns)
+    data = 1e7 * rng.normal(size=(5, columns))[rng.integers(0, 5, 500)]
+    data += rng.normal(size=data.shape)
+    assert_exact(cluster(data, n_neighbors=7, index="cells"), brute_force(data, 7))
+
+
+def test_float32_values_give_the_same_unit_vectors_as_float64_ones():
+    rng, none = np.random.default_rng(0), np.empty(0)
+    values = rng.normal(size=(203, 37)) * 10.0 ** rng.integers(-44, 37, (203, 1))
+    values[:, :20] *= 10.0 ** -rng.integers(0, 60, (203, 20))
+    singles, free = values.astype(np.float32), np.full(37, np.inf)
+    cosine = Transform(np.zeros(37), free, none, none, "cosine", none, none)
+    assert apply(cosine, singles).tobytes() == apply(cosine, singles.astype(float)).tobytes()

@@ -18,8 +18,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sktdpc_scale.geometry.metric import SLACK, Metric, square_limit
+from sktdpc_scale.geometry.transform import largest
 from sktdpc_scale.jit.compile import Bytes, Floats, Floats2D, Longs, Longs2D, Singles2D, U, kernel
-from sktdpc_scale.search.by_cells.candidates import largest, moved
+from sktdpc_scale.search.by_cells.singles import moved
 from sktdpc_scale.search.exact.product_search import UNDERFLOW, error_rate
 
 MOST_MARGINS = 1 << 23  # Where there are many cells, only some are pivots.
@@ -48,7 +49,7 @@ class Bounds(NamedTuple):
 def frame_of(centroids: Floats2D) -> Frame:
     origin, (n, columns) = np.median(centroids, axis=0), centroids.shape
     factor = 2.0 ** -max(-480, math.frexp(largest(centroids - origin))[1])
-    singles = moved(centroids, np.arange(n), origin, factor)[0]
+    singles = moved(centroids, np.arange(n), origin, factor).values
     norms, rate = (singles.astype(float) ** 2).sum(axis=1), 2 * error_rate(columns, np.float32)
     return Frame(origin, factor, singles, norms, rate, math.ceil(n * n / MOST_MARGINS))
 
@@ -58,7 +59,7 @@ def _products(frame: Frame, points: Floats2D, at: Longs) -> Iterator[tuple[int, 
     step = 8 * max(1, _PRODUCTS // 8 // len(frame.norms))
     for start in range(0, len(at), step):
         with np.errstate(over="ignore", invalid="ignore"):
-            singles, norms = moved(points, at[start : start + step], frame.origin, frame.factor)
+            singles, norms = moved(points, at[start : start + step], frame.origin, frame.factor)[2:]
             yield start, singles @ frame.centroids.T, np.where(norms < _LARGEST_NORM, norms, np.inf)
 
 

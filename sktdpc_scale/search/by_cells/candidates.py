@@ -4,22 +4,24 @@ As in `product_search`, float32 products bound each square from both sides. Only
 enter a list are measured, so the lists are exact among all that was offered, in whatever order.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from sktdpc_scale.geometry.metric import SLACK, Metric, distance_of, square_limit
+from sktdpc_scale.geometry.transform import largest
 from sktdpc_scale.jit import simd
 from sktdpc_scale.jit.compile import Floats, Floats2D, Longs, Singles2D, inline, kernel
 from sktdpc_scale.jit.simd import WIDTH
-from sktdpc_scale.search.by_cells import sieve
+from sktdpc_scale.search.by_cells import pair_sums, sieve, singles
+from sktdpc_scale.search.by_cells.singles import Singles, moved
 from sktdpc_scale.search.exact.product_search import UNDERFLOW, error_rate
 from sktdpc_scale.search.neighbors import Merged
 from sktdpc_scale.search.parents import is_denser
 
 _PRODUCTS, _TARGETS = 3 << 18, 1536  # At one time.
 _WAITING = 32  # Pairs.
+_LOOSEST = 2e-3  # Of a square between targets: the most error that saves moving the queries.
 _NORMS = 1.5  # Room for the error of norms that are summed in float32 too.
 
 
@@ -29,7 +31,8 @@ class Queries(NamedTuple):
     points: Floats2D
     rows: Longs
     rho: Floats
-    largest: float  # Of the coordinates, in size.
+    singles: Singles
+    largest: float  # The size of the coordinates that `singles` has room for.
 
 
 class Offered(NamedTuple):
@@ -45,35 +48,16 @@ class Offered(NamedTuple):
         return Offered(points, ids, rows, counts, rho, self.largest)
 
 
-def largest(points: Floats2D) -> float:
-    return float(max(points.max(initial=0), -points.min(initial=0)))
-
-
 def asking(points: Floats2D, rows: Longs | None = None, rho: Floats | None = None) -> Queries:
     """With no `rows` they are new points, and with no `rho` every point is denser."""
     rows = np.full(len(points), -1) if rows is None else rows
     rho = np.full(len(points), -np.inf) if rho is None else rho
-    return Queries(points, rows, rho, largest(points))
+    return Queries(points, rows, rho, *singles.of_all(points))
 
 
 def numbered(points: Floats2D, start: int, stop: int) -> Offered:
     numbers, points = np.arange(start, stop), points[start:stop]
     return Offered(points, numbers, numbers, numbers, np.zeros(len(points)), largest(points))
-
-
-@kernel
-def _move(points: Floats2D, at: Longs, origin: Floats, factor: float, out: Singles2D) -> None:
-    for i in range(len(at)):
-        source, target = points[at[i]], out[i]
-        for column in range(len(origin)):
-            target[column] = (source[column] - origin[column]) * factor
-
-
-def moved(points: Floats2D, at: Longs, origin: Floats, factor: float) -> tuple[Singles2D, Floats]:
-    """Some points in float32 about an origin, and their squared norms."""
-    out = np.empty((len(at), len(origin)), np.float32)
-    _move(points, at, origin, factor, out)
-    return out, np.vecdot(out, out).astype(np.float64)
 
 
 class _Bounds(NamedTuple):
@@ -88,6 +72,7 @@ class _Bounds(NamedTuple):
 class _Scratch(NamedTuple):
     askers: Longs  # With `hits`, the pairs that wait to be measured.
     hits: Longs
+    addresses: Longs
     lows: Floats
     uppers: Floats
     squares: Floats
@@ -142,26 +127,6 @@ def _shortlist(
 
 
 @inline
-def _four_squares(
-    queries: Floats2D, points: Floats2D, pairs: _Scratch, first: int, last: int
-) -> None:
-    """Each sum is in column order, and waits for its last step. Four can wait side by side."""
-    second, third, fourth = min(first + 1, last), min(first + 2, last), min(first + 3, last)
-    a, b = queries[pairs.askers[first]], points[pairs.hits[first]]
-    c, d = queries[pairs.askers[second]], points[pairs.hits[second]]
-    e, f = queries[pairs.askers[third]], points[pairs.hits[third]]
-    g, h = queries[pairs.askers[fourth]], points[pairs.hits[fourth]]
-    one = two = three = four = 0.0
-    for j in range(np.uint64(len(a))):
-        one += (a[j] - b[j]) * (a[j] - b[j])
-        two += (c[j] - d[j]) * (c[j] - d[j])
-        three += (e[j] - f[j]) * (e[j] - f[j])
-        four += (g[j] - h[j]) * (g[j] - h[j])
-    out = pairs.squares
-    out[first], out[second], out[third], out[fourth] = one, two, three, four
-
-
-@inline
 def _square_by_lanes(query: Floats, point: Floats, room: Floats) -> float:
     sums, whole, total = simd.larger(0.0, 0.0), len(query) - len(query) % WIDTH, 0.0
     for offset in range(0, whole, WIDTH):
@@ -206,15 +171,28 @@ def _sift(
         waiting = _shortlist(metric, bounds, i, queries, asked[i], offered, best, scratch, waiting)
         if waiting < _WAITING and i + 1 < len(asked):
             continue
-        for pair in range(0, waiting, 4 if bounds.in_order else 1):
-            if bounds.in_order:
-                _four_squares(queries.points, offered.points, scratch, pair, waiting - 1)
-            else:
+        if bounds.in_order:
+            pairs = queries.points, askers[:waiting], offered.points, hits
+            pair_sums.in_order(*pairs, scratch.addresses, squares)
+        else:
+            for pair in range(waiting):
                 query, point = queries.points[askers[pair]], offered.points[hits[pair]]
                 squares[pair] = _square_by_lanes(query, point, scratch.lows)
         for pair in range(waiting):
             _insert(best, askers[pair], distance_of(metric, squares[pair]), offered, hits[pair])
         waiting = 0
+
+
+def _in_singles(queries: Queries, some: Offered, rate: float) -> Singles:
+    """About the queries' origin, unless that is so far away that the bounds would say little."""
+    every = np.arange(len(some.ids))
+    if some.largest <= queries.largest:
+        found = moved(some.points, every, *queries.singles[:2])
+        gap = found.values[0] - found.values[-1]
+        if rate * found.norms[0] <= _LOOSEST * (gap @ gap):
+            return found
+    factor = singles.factor_for(max(queries.largest, some.largest))
+    return moved(some.points, every, some.points[0].copy(), factor)
 
 
 def offer(
@@ -234,23 +212,24 @@ def offer(
     rate = _NORMS * error_rate(queries.points.shape[1], np.float32)
     for start in range(0, len(offered.ids), _TARGETS):
         some = offered.part(start, start + _TARGETS)
-        width, origin = len(some.ids), some.points[0]
-        factor = 2.0 ** -max(-480, 1 + math.frexp(max(queries.largest, some.largest))[1])
-        targets, norms = moved(some.points, np.arange(width), origin, factor)
-        left = asked
+        targets, left, width = _in_singles(queries, some, rate), asked, len(some.ids)
+        origin, factor, _, norms = targets
         if are_far and len(origin) <= sieve.MOST_COLUMNS:
             lists = queries.points, asked, best.distances
-            if not len(left := sieve.may_reach(metric, lists, origin, factor, targets, norms)):
+            if not len(left := sieve.may_reach(metric, lists, targets)):
                 continue
         low_norms = np.full(width + WIDTH, np.nan)
         low_norms[:width] = norms * (1 - rate)
         step = _PRODUCTS // max(width, len(origin))
         room = np.empty((min(len(left), step) + 1 + WIDTH // width, width), np.float32)
-        most, k = width + _WAITING, best.distances.shape[1]
-        scratch = _Scratch(*np.empty((2, most), np.int64), *map(np.empty, (most, k, most)))
+        most, k = width + _WAITING + pair_sums.TOGETHER, best.distances.shape[1]
+        scratch = _Scratch(*np.empty((3, most), np.int64), *map(np.empty, (most, k, most)))
         for first in range(0, len(left), step):
             at = left[first : first + step]
-            own, norms = moved(queries.points, at, origin, factor)
-            np.matmul(own, targets.T, out=room[: len(at)])
-            bounds = _Bounds(room, norms, low_norms, rate, factor**2, in_order)
+            if origin is queries.singles.origin:
+                own = singles.picked(queries.singles, at)
+            else:
+                own = moved(queries.points, at, origin, factor)
+            np.matmul(own.values, targets.values.T, out=room[: len(at)])
+            bounds = _Bounds(room, own.norms, low_norms, rate, factor**2, in_order)
             _sift(metric, bounds, queries, at, some, best, scratch)

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from sktdpc_scale.geometry.transform import Transform
+from sktdpc_scale.geometry.transform import Transform, largest
 from sktdpc_scale.jit.compile import Flags, Floats2D, Longs, Longs2D
 from sktdpc_scale.jit.threads import one_blas_thread
 from sktdpc_scale.search.by_cells import bounds, cells
-from sktdpc_scale.search.by_cells.candidates import Offered, Queries, largest, offer
+from sktdpc_scale.search.by_cells.candidates import Offered, Queries, offer
 from sktdpc_scale.search.by_cells.cells import Centroids
 from sktdpc_scale.search.neighbors import Merged, no_merged
 from sktdpc_scale.settings import PROBES

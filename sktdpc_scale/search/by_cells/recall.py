@@ -73,7 +73,11 @@ def _members(job: Job, tile: int) -> tuple[Longs, Longs, Floats]:
 def count(job: Job, tile: int, lengths: Floats2D) -> list[int]:
     """Of the links of a tile's sampled points: how many are within reach, and how many in all."""
     _, positions, reach = _members(job, tile)
-    return [int((lengths[positions] <= reach[:, None]).sum()), lengths[positions].size]
+    return _within(lengths[positions], reach)
+
+
+def _within(lengths: Floats2D, reach: Floats) -> list[int]:
+    return [int((lengths <= reach[:, None]).sum()), lengths.size]
 
 
 def share(counts: list[list[int]]) -> float:
@@ -92,5 +96,4 @@ def enough_probes(stage: Stage, width: int) -> int:
 def _try(job: Job, tile: int, width: int, probes: int) -> list[int]:
     (at, _, reach), sample = _members(job, tile), job["graph"].scratch.get("sample")
     queries = asking(sample["points"][at], sample["rows"][at])
-    lengths = probing.approximately(job, queries, width, probes).distances
-    return [int((lengths <= reach[:, None]).sum()), lengths.size]
+    return _within(probing.approximately(job, queries, width, probes).distances, reach)

@@ -16,6 +16,7 @@ from sktdpc_scale.geometry.metric import Metric, square_limit
 from sktdpc_scale.jit import simd
 from sktdpc_scale.jit.compile import Flags, Floats, Floats2D, Longs, Singles2D, U, kernel
 from sktdpc_scale.jit.simd import WIDTH
+from sktdpc_scale.search.by_cells.singles import Singles
 from sktdpc_scale.search.exact.product_search import UNDERFLOW, error_rate
 
 MOST_COLUMNS = 128  # Beyond these, BLAS is as quick.
@@ -96,15 +97,10 @@ def _sieve(
 def may_reach(
     metric: Metric,
     queries: tuple[Floats2D, Longs, Floats2D],
-    origin: Floats,
-    factor: float,
-    targets: Singles2D,
-    norms: Floats,
+    offered: Singles,
 ) -> Longs:
-    """Those that are left of some `queries`: all points, the asked ones, and all their lists.
-
-    The targets have been moved to the origin, and scaled by the factor to at most 1.
-    """
+    """Those that are left of some `queries`: all points, the asked ones, and all their lists."""
+    origin, factor, targets, norms = offered
     (n, columns), (points, asked, distances) = targets.shape, queries
     rate, padded = 2 * error_rate(columns, np.float32), -(-n // WIDTH) * WIDTH
     lines = np.zeros((padded, columns + 1), np.float32)
