@@ -3,6 +3,8 @@
 They are taken in the default cut, and change basins and not labels, so all cuts stay nested.
 """
 
+import collections
+
 import numpy as np
 
 from sktdpc_scale.autorule import modularity
@@ -10,6 +12,7 @@ from sktdpc_scale.autorule.levels import link_share
 from sktdpc_scale.autorule.parameters import FEWEST_ROWS, VOTING_ROUNDS
 from sktdpc_scale.jit.compile import Longs
 from sktdpc_scale.search.stored_lists import read_neighbors
+from sktdpc_scale.store.folder import group_by
 from sktdpc_scale.tiling.forest import Forest
 from sktdpc_scale.tiling.job import Job, Stage
 from sktdpc_scale.tiling.partition import distinct
@@ -26,9 +29,15 @@ def hold(stage: Stage, cut: Forest) -> None:
     """After `enter` for every tile, write each point's `basin`."""
     for number in range(VOTING_ROUNDS):
         stage.each_tile(f"vote{number}", _vote, cut, number)
-    stage.each_tile("count", _count, cut)
-    stage.map("guard", _guard, [()])
-    stage.each_tile("move", _move)
+    # Each part of the basins gets a record from the tiles that have some, and sends one back.
+    inboxes: dict[int, list[tuple[str, int]]] = collections.defaultdict(list)
+    answers: list[list[tuple[str, int]]] = []
+    for tile, parts in enumerate(stage.each_tile("count", _count, cut)):
+        answers.append([(f"guarded/{part}", len(inboxes[part])) for part in parts])
+        for index, part in enumerate(parts):
+            inboxes[part].append((f"staying/{tile}", 1 + index))
+    stage.map("guard", _guard, [(part, cut.layout.slot, inboxes[part]) for part in sorted(inboxes)])
+    stage.map("move", _move, enumerate(answers))
 
 
 def _clusters(cut: Forest, basins: Longs) -> Longs:
@@ -45,33 +54,36 @@ def _vote(job: Job, tile: int, cut: Forest, number: int) -> None:
     scratch.write(f"voted{number + 1}", tile, basins[chosen], layout)
 
 
-def _count(job: Job, tile: int, cut: Forest) -> None:
+def _count(job: Job, tile: int, cut: Forest) -> list[int]:
+    """Returns the parts that the tile's basins are in."""
     scratch = job["basins"].scratch
     first, last = (scratch.read(f"voted{n}", tile) for n in (0, VOTING_ROUNDS))
     leaves = _clusters(cut, first) != _clusters(cut, last)
     basins, codes = np.unique(np.maximum(first, ~first), return_inverse=True)
     staying = np.bincount(codes, job.counts(tile) * ~leaves)
+    rows = staying.clip(max=FEWEST_ROWS).astype(np.uint8)
+    parts = dict(group_by(basins // cut.layout.slot))
     scratch.put(
         f"staying/{tile}",
-        {"basins": basins, "rows": staying.clip(max=FEWEST_ROWS).astype(np.uint8)},
-        {"codes": codes, "wanted": np.where(leaves, last, basins[codes])},
+        {"basins": basins, "codes": codes, "wanted": np.where(leaves, last, basins[codes])},
+        *({"basins": basins[at], "rows": rows[at]} for at in parts.values()),
     )
+    return list(parts)
 
 
-def _guard(job: Job) -> None:
+def _guard(job: Job, part: int, size: int, inbox: list[tuple[str, int]]) -> None:
     """Nobody leaves a basin that would be left too small for a cluster."""
-    scratch = job["basins"].scratch
-    rows = np.zeros(0, np.uint8)
-    for share in job.left_by_tiles(scratch, "staying"):
-        rows = np.pad(rows, (0, max(0, share["basins"][-1] + 1 - len(rows))))
-        rows[share["basins"]] = (rows[share["basins"]] + share["rows"]).clip(max=FEWEST_ROWS)
-    seen = (share["basins"] for share in job.left_by_tiles(scratch, "staying"))
-    scratch.put("guarded", *({"guarded": rows[basins] < FEWEST_ROWS} for basins in seen))
+    scratch, rows = job["basins"].scratch, np.zeros(size, np.int64)
+    for share in scratch.get_each(inbox):
+        rows[share["basins"] % size] += share["rows"]
+    seen = (share["basins"] % size for share in scratch.get_each(inbox))
+    scratch.put(f"guarded/{part}", *({"guarded": rows[at] < FEWEST_ROWS} for at in seen))
 
 
-def _move(job: Job, tile: int) -> None:
+def _move(job: Job, tile: int, answers: list[tuple[str, int]]) -> None:
     scratch = job["basins"].scratch
-    basins, points = scratch.get(f"staying/{tile}")["basins"], scratch.get(f"staying/{tile}", 1)
-    guarded = scratch.get("guarded", tile)["guarded"][points["codes"]]
+    points = scratch.get(f"staying/{tile}")
+    guarded = np.concatenate([each["guarded"] for each in scratch.get_each(answers)])
+    basins, guarded = points["basins"], guarded[points["codes"]]
     moved = np.where(guarded, basins[points["codes"]], points["wanted"])
     job["basins"].write("basin", tile, moved, job.tiling.layout.coarse)

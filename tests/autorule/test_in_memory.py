@@ -3,7 +3,7 @@ import pytest
 
 from scripts import datasets
 from sktdpc_scale import cluster
-from sktdpc_scale.autorule import in_memory
+from sktdpc_scale.autorule import in_memory, merging
 from sktdpc_scale.autorule.network import load
 from sktdpc_scale.geometry.metric import Metric
 from tests.helpers import arrays, blobs, vectors
@@ -41,3 +41,8 @@ def test_it_equals_a_run_that_steps_far_takes_votes_or_wraps():
     assert_as_a_run(datasets.blobs(40_000, apart=3, side=25)[0], tile_size=9000)
     assert_as_a_run(vectors(2000, 12, 17) + vectors(2000, 1, 17, seed=1), tile_size=700)
     assert_as_a_run(blobs(900) % 20, metric=Metric(np.full(2, 20.0), 0.0, True), period=20)
+
+
+def test_votes_are_guarded_alike_where_the_basins_are_in_many_parts(monkeypatch):
+    monkeypatch.setattr(merging, "table_rows", lambda job: 60)
+    assert_as_a_run(vectors(1500, 12, 17) + vectors(1500, 1, 17, seed=1), k=8, tile_size=500)
