@@ -16,6 +16,7 @@ from sktdpc_scale.search.by_cells.bounds import MOST_MARGINS
 from sktdpc_scale.search.by_cells.cells import cell_count
 from sktdpc_scale.search.exact import index
 from sktdpc_scale.search.list_codes import codes_pay
+from sktdpc_scale.search.stored_lists import worth_holding
 from sktdpc_scale.settings import NARROW, PROBES, Settings
 from sktdpc_scale.stages.ingest import KEPT_BYTES, rows_for_kept
 from sktdpc_scale.stages.tile import FILL
@@ -114,7 +115,7 @@ def probes_for(columns: int, settings: Settings) -> int | None:
 def point_bytes(columns: int, k: int, probes: int = 0, itemsize: int = 8) -> int:
     """The most memory that any task needs for each point of its tile."""
     if probes:
-        return 220 + (8 + 3 * itemsize) * columns + 120 * k + 40 * probes
+        return 220 + (12 + 3 * itemsize) * columns + 120 * k + 40 * probes
     return round(220 + 56 * columns + 20 * k + 100 * _halo(columns, k))
 
 
@@ -261,6 +262,7 @@ def make_plan(
     searches_all = width >= NARROW and settings.search == "exact" and not settings.by
     memory = base + (workers if local else 1) * task(tile_size)
     held = round(_HELD_OVER_DISK * disk) + _HELD_FLOOR_BYTES
+    held += worth_holding(n_rows, k) * codes_pay(width, k)
     held *= local and held <= min(limit - memory, _MOST_HELD_BYTES)
     return Plan(
         n_rows,

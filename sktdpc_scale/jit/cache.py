@@ -40,8 +40,10 @@ _FOLDERS = sorted({Path(__file__).parent, *(file.parent for file in kernel_files
 
 def _sources() -> str:
     # Numba compiles again when a file's time changes, so that is a change of the sources too.
-    files = (file for folder in _FOLDERS for file in sorted(folder.glob("*.py")))
-    return _digest([(file.read_bytes(), file.stat().st_mtime) for file in files])
+    state = hashlib.sha256()
+    for file in (file for folder in _FOLDERS for file in sorted(folder.glob("*.py"))):
+        state.update(file.read_bytes() + str(file.stat().st_mtime).encode())
+    return state.hexdigest()[:12]
 
 
 _IMPORTED = _sources()

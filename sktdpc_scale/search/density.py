@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktdpc_scale.jit.compile import Floats, Ints, Ints2D, Longs, U, kernel
+from sktdpc_scale.jit.compile import Floats, Floats2D, Ints, Ints2D, Longs, U, kernel
 from sktdpc_scale.search.neighbors import Neighbors
 
 # Sums over points are kept as whole numbers of this many parts, so their order cannot matter.
@@ -29,6 +29,24 @@ def no_density(n: int) -> Density:
 
 
 @kernel
+def _measure_singles(distances: Floats2D, points: Longs, out: Density) -> None:
+    """As `_measure`, where no row has a copy. Two sums can wait side by side."""
+    width, last = distances.shape[1], len(points) - 1
+    for first in range(0, len(points), 2):
+        i, j = U(first), U(min(first + 1, last))
+        a_scale, b_scale = 1 / distances[i, width - 1], 1 / distances[j, width - 1]
+        a_total, a_product, b_total, b_product = 0.0, 1.0, 0.0, 1.0
+        for place in range(U(width)):
+            a, b = distances[i, place], distances[j, place]
+            a_total, a_product = a_total + a, a_product * max(a * a_scale, 1e-6)
+            b_total, b_product = b_total + b, b_product * max(b * b_scale, 1e-6)
+        for at, total, product in ((i, a_total, a_product), (j, b_total, b_product)):
+            point = U(points[at])
+            out.rho[point], out.spread[point] = 1 / total, total / width
+            out.radius[point], out.mass[point] = distances[at, width - 1], width + 1
+            out.flatness[point] = round(UNIT * (0.0 - math.log(product)) / max(1, width - 1))
+
+
 def measure(
     found: Neighbors, theirs: Longs, points: Longs, counts: Longs, k: int, ones: bool, out: Density
 ) -> None:
@@ -36,6 +54,16 @@ def measure(
 
     `theirs` has the counts of found's targets. With `ones` every count is 1, and k is the width.
     """
+    if ones and found.distances.shape[1] < 32:
+        _measure_singles(found.distances, points, out)
+    else:
+        _measure(found, theirs, points, counts, k, out)
+
+
+@kernel
+def _measure(
+    found: Neighbors, theirs: Longs, points: Longs, counts: Longs, k: int, out: Density
+) -> None:
     distances = found.distances
     width = distances.shape[1]
     for i, point in enumerate(points):
@@ -43,13 +71,7 @@ def measure(
         wanted = k - (copies - 1)
         total = plain = radius = logs = 0.0
         mass, product, inverse = copies, 1.0, 1 / last
-        is_plain = ones and width < 32
-        if is_plain:
-            for j in range(U(width)):
-                plain += distances[U(i), j]
-                product *= max(distances[U(i), j] * inverse, 1e-6)
-            total, radius, mass = plain, last, width + 1
-        for j in range(0 if is_plain else width):
+        for j in range(width):
             distance, count = distances[i, j], theirs[np.uint32(found.targets[i, j])]
             if wanted > 0:
                 total += distance

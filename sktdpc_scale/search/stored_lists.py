@@ -19,6 +19,7 @@ from sktdpc_scale.store import earlier_formats
 from sktdpc_scale.tiling.job import Job
 
 _READ_VALUES = 1 << 20
+_MOST_HELD_BYTES = 1 << 28
 SMALLEST_DISTANCE = 1e-140  # Below this, squares lose digits and then become zero.
 
 
@@ -31,13 +32,22 @@ class Graph(NamedTuple):
 
     def rows(self, job: Job, tile: int) -> Longs:
         """Of the tile's points, and then of its halo."""
-        return np.concatenate([job["tile"].read("rows", tile), self.halo_rows])
+        return job["tile"].read_before("rows", tile, self.halo_rows.astype(np.int64))
 
     def ids(self, job: Job, tile: int) -> Longs:
         first, n = job.tiling.first_id(tile), job.tiling.sizes[tile]
         ids = np.arange(first, first + n + len(self.halo))
         ids[n:] = self.halo
         return ids
+
+
+def worth_holding(n_points: int, width: int) -> int:
+    """The bytes of lists that are held as they are, and not decoded by three later tasks.
+
+    For large ones, fresh memory costs as much as that saves.
+    """
+    size = 4 * n_points * width
+    return size * (size <= _MOST_HELD_BYTES)
 
 
 def write_graph(job: Job, tile: int, graph: Graph, coded: bool) -> None:
@@ -47,7 +57,10 @@ def write_graph(job: Job, tile: int, graph: Graph, coded: bool) -> None:
         links, record["runs"], record["strays"] = list_codes.encode(
             graph.neighbors, n + len(graph.halo)
         )
-        folder.write("codes", tile, links.reshape(n, width), layout, np.uint8)
+        is_held = worth_holding(int(job.tiling.sizes.sum()), width) > 0
+        is_held = is_held and folder.hold("lists", tile, graph.neighbors, layout)
+        write = folder.write_out if is_held else folder.write
+        write("codes", tile, links.reshape(n, width), layout, np.uint8)
     elif width:
         folder.write("neighbors", tile, graph.neighbors, layout)
     folder.put(f"halo/{tile}", record, squeeze=True)
@@ -56,7 +69,9 @@ def write_graph(job: Job, tile: int, graph: Graph, coded: bool) -> None:
 def read_graph(job: Job, tile: int) -> Graph:
     folder, width = job["graph"], job.summary("graph")["width"]
     record, neighbors = folder.get(f"halo/{tile}"), np.empty((1, 0), np.int32)
-    if "runs" in record:
+    if (held := folder.held("lists", tile, ndim=2)) is not None:
+        neighbors = held
+    elif "runs" in record:
         links = folder.read("codes", tile, ndim=2).reshape(-1)
         neighbors = list_codes.decode(
             list_codes.Coded(links, record["runs"], record["strays"]), width

@@ -24,7 +24,6 @@ from sktdpc_scale.search.stored_lists import Lists, write_graph
 from sktdpc_scale.search.user_graph import Share
 from sktdpc_scale.settings import MAX_COLUMNS, NARROW, PROBES, Settings
 from sktdpc_scale.store.activity import warn
-from sktdpc_scale.store.backends import HeldBackend
 from sktdpc_scale.store.folder import Record
 from sktdpc_scale.store.schema import Graphed
 from sktdpc_scale.tiling.job import Job, Stage
@@ -37,6 +36,7 @@ class _Wanted(NamedTuple):
     has_distances: bool
     is_exact: bool
     n_batches: int = 1  # Probes that the plan has no room for take turns.
+    is_rated: bool = False  # Whether the recall is measured.
 
 
 def run(stage: Stage, settings: Settings, given: GivenGraph | Left | None = None) -> Graphed:
@@ -55,6 +55,7 @@ def run(stage: Stage, settings: Settings, given: GivenGraph | Left | None = None
     is_rated = "cells" in job.folders and width > 0 and not wanted.is_exact
     if is_rated:
         recall.prepare(stage, width)
+        wanted = wanted._replace(is_rated=True)
     if "cells" in job.folders and wanted.is_exact:
         probing.find_bounds(stage)
     elif "cells" in job.folders and not wanted.probes:
@@ -95,7 +96,7 @@ def _tile(job: Job, tile: int, wanted: _Wanted, share: Share | Left | None) -> R
     graph, density, rows = lists.graph(), lists.density, lists.rows
     width = wanted.width
     is_coded = codes_pay(len(job.metric.period), width)
-    write_graph(job, tile, graph, is_coded and not isinstance(folder.backend, HeldBackend))
+    write_graph(job, tile, graph, is_coded and folder.backend.needs_files)
     if lists.distances is not None:
         folder.write("distances", tile, lists.distances, layout)
         folder.write("radius", tile, density.radius, layout)
@@ -111,7 +112,6 @@ def _tile(job: Job, tile: int, wanted: _Wanted, share: Share | Left | None) -> R
     folder.write("spread_rest", tile, rest, layout, np.int8 if is_tiny else None)
     folder.write("rho", tile, density.rho, layout)
     folder.write("flatness", tile, density.flatness, layout, np.uint16)
-    is_rated = wanted.probes and not wanted.is_exact
     tied = np.flatnonzero(density.rho == density.rho.max())
     peak = int(tied[rows[tied].argmin()])
     return {
@@ -120,7 +120,7 @@ def _tile(job: Job, tile: int, wanted: _Wanted, share: Share | Left | None) -> R
         "id": job.tiling.first_id(tile) + peak,
         "flatness": int(density.flatness.sum()),
         "recall": recall.count(job, tile, lists.distances)
-        if is_rated and lists.distances is not None
+        if wanted.is_rated and lists.distances is not None
         else None,
     }
 

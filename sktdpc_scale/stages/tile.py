@@ -284,7 +284,11 @@ def _arrays(job: Job, load: _Load, order: Array) -> dict[str, Array]:
     elif "points" not in _stored(job):
         del arrays["points"]
     arrays |= load.carried
-    return {name: array.take(order, axis=0) for name, array in arrays.items()}
+    is_even = arrays["counts"].max(initial=1) == 1  # Then their order is any.
+    return {
+        name: array if name == "counts" and is_even else partition.in_order(array, order)
+        for name, array in arrays.items()
+    }
 
 
 def _route(

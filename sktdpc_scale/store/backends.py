@@ -34,6 +34,8 @@ class Backend(ABC):
     name: str
     lasting = True  # Whether it outlives this process.
     checks_token_atomically = True
+    is_remote = False  # Whether each request takes time, whatever its size.
+    needs_files = True  # Also for what is held.
     token: str | None = None
     held: Held | None = None
     page_room = pages.LEAST_ROOM
@@ -274,6 +276,8 @@ class MemoryBackend(Backend):
 
 class HeldBackend(MemoryBackend):
     """For work that is thrown away, so that nothing needs coding."""
+
+    needs_files = False
 
     def __init__(self) -> None:
         super().__init__()

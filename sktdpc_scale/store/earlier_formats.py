@@ -131,20 +131,22 @@ def folder_path(
 
 # Pickles
 
-_MOVED = {  # The classes that pickles of format 1 name, by the modules that they were in.
-    "stages.job": ("tiling.job", ["Job"]),
-    "storage": ("", []),
-    "storage.backends": ("store.backends", ["LocalBackend", "MemoryBackend", "RemoteBackend"]),
-    "storage.folder": ("store.folder", ["Folder"]),
-    "storage.store": ("store.manifest", ["Entry", "Run"]),
+_MOVED = {  # The classes that pickles of format 1 name: by their old modules, where they are now.
+    "stages.job": {"Job": "tiling.job"},
+    "storage": {},
+    "storage.backends": {
+        "LocalBackend": "store.backends",
+        "MemoryBackend": "store.backends",
+        "RemoteBackend": "store.remote",
+    },
+    "storage.folder": {"Folder": "store.folder"},
+    "storage.store": {"Entry": "store.manifest", "Run": "store.manifest"},
 }
 
 
 def _find(old: str, name: str) -> Any:
-    new, names = _MOVED[old]
-    if name not in names:
+    if not (new := _MOVED[old].get(name)):
         raise AttributeError(name)
-    new = "store.remote" if name == "RemoteBackend" else new
     module = importlib.import_module(f"sktdpc_scale.{new}")
     if new != "store.manifest":
         return getattr(module, name)

@@ -3,7 +3,7 @@
 import itertools
 import json
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from numcodecs import blosc
 from numpy.typing import DTypeLike, NDArray
 
 from sktdpc_scale.store import activity
-from sktdpc_scale.store.backends import Backend, Blob, HeldBackend, LocalBackend
+from sktdpc_scale.store.backends import Backend, Blob
 from sktdpc_scale.store.packs import Pack, write_pack
 
 Array = NDArray[Any]
@@ -73,21 +73,33 @@ class Folder:
         self, name: str, part: int, array: Array, layout: Layout, narrow: DTypeLike | None = None
     ) -> None:
         """Integers that all fit a `narrow` type are kept in that, and not compressed."""
-        if self.backend.held:
-            kept = _own(array, array.dtype if narrow is None else narrow)
-            key, entry = self.array_key(name, part, array.ndim), (kept, array.dtype, layout.chunk)
-            if self._holds(key, entry, kept.nbytes):
-                return
-        self.write_out(name, part, array, layout, narrow)
+        kind, key = np.dtype(narrow or array.dtype), self.array_key(name, part, array.ndim)
 
-    def _holds(self, key: str, value: Any, size: int) -> bool:
+        def entry() -> tuple[Array, DTypeLike, int]:
+            return _own(array, kind), array.dtype, layout.chunk
+
+        if not self._holds(key, entry, array.size * kind.itemsize):
+            self.write_out(name, part, array, layout, narrow)
+
+    def hold(self, name: str, part: int, array: Array, layout: Layout) -> bool:
+        """Keep an array that has no file of its own, if there is room. It must not be changed."""
+        held, key = self.backend.held, self.array_key(name, part, array.ndim)
+        return bool(
+            held and held.keep(key, lambda: (array, array.dtype, layout.chunk), array.nbytes)
+        )
+
+    def held(self, name: str, part: int, ndim: int = 1) -> Array | None:
+        """The array itself, which must not be changed, and may be in a narrower type."""
+        return (self._held(self.array_key(name, part, ndim)) or [None])[0]
+
+    def _holds(self, key: str, make: Callable[[], Any], size: int) -> bool:
         """Keep a file's content in memory if there is room. Returns whether it needs no file."""
-        if not (self.backend.held and self.backend.held.keep(key, value, size)):
+        if not (self.backend.held and self.backend.held.keep(key, make, size)):
             return False
         activity.raise_if_stopped()
         if is_scratch := self.path.endswith(_SCRATCH):
             activity.note_written(key)  # So that its task gets no marker.
-        return is_scratch or isinstance(self.backend, HeldBackend)
+        return is_scratch or not self.backend.needs_files
 
     def _held(self, key: str) -> Any:
         return self.backend.held and self.backend.held.get(key)
@@ -119,16 +131,24 @@ class Folder:
             if chunks is None:
                 return _own(array, kind)
             return np.concatenate([array[c * size : (c + 1) * size] for c in chunks], dtype=kind)
-        whole = chunks is None and not isinstance(self.backend, LocalBackend)  # To save a request.
+        whole = chunks is None and self.backend.is_remote  # To save a request.
         pack = Pack(self.backend, self.array_key(name, part, ndim), whole)
         return _decoded(pack, range(len(pack)) if chunks is None else list(map(int, chunks)))
+
+    def read_before(self, name: str, part: int, more: Array) -> Array:
+        """A whole part, followed by more of its type."""
+        own = self.held(name, part)
+        return np.concatenate(
+            [self.read(name, part) if own is None else own, more], dtype=more.dtype
+        )
 
     def take(self, name: str, ids: Array, layout: Layout, ndim: int = 1) -> Array:
         """The entries at some positions of the whole array. Reads only their chunks."""
 
         def from_part(part: int, where: Array) -> tuple[Array, Array]:
             if held := self._held(self.array_key(name, part, ndim)):
-                return where, held[0].take(ids[where] - part * layout.slot, axis=0).astype(held[1])
+                found = held[0].take(ids[where] - part * layout.slot, axis=0)
+                return where, found.astype(held[1], copy=False)
             pack = Pack(self.backend, self.array_key(name, part, ndim), whole=False)
             size = pack.note["chunk"]
             number, within = np.divmod(ids[where] - part * layout.slot, size)
@@ -151,11 +171,13 @@ class Folder:
 
         `fixed` promises that neither the writer nor any reader changes their arrays.
         """
-        if self.backend.held:
-            size = sum(v.nbytes for r in records for v in r.values() if isinstance(v, np.ndarray))
-            if self._holds(self.record_key(name), [_Kept.of(r, fixed) for r in records], size):
-                return
-        self.put_out(name, *records, squeeze=squeeze)
+        size = sum(array.nbytes for each in records for array in _split(each)[1].values())
+
+        def entry() -> list[_Kept]:
+            return [_Kept.of(each, fixed) for each in records]
+
+        if not self._holds(self.record_key(name), entry, size):
+            self.put_out(name, *records, squeeze=squeeze)
 
     def put_out(self, name: str, *records: Record, squeeze: bool = False) -> None:
         """As `put`, for what only a later run will read."""
@@ -186,12 +208,17 @@ class _Kept(NamedTuple):
 
     @classmethod
     def of(cls, record: Record, is_fixed: bool) -> "_Kept":
-        arrays = {name: each for name, each in record.items() if isinstance(each, np.ndarray)}
-        values = json.dumps({name: each for name, each in record.items() if name not in arrays})
-        return cls(values, arrays if is_fixed else _copied(arrays), is_fixed)
+        values, arrays = _split(record)
+        return cls(json.dumps(values), arrays if is_fixed else _copied(arrays), is_fixed)
 
     def record(self) -> Record:
         return json.loads(self.values) | (self.arrays if self.is_fixed else _copied(self.arrays))
+
+
+def _split(record: Record) -> tuple[Record, dict[str, Array]]:
+    """What JSON can hold, and the arrays."""
+    arrays = {name: each for name, each in record.items() if isinstance(each, np.ndarray)}
+    return {name: each for name, each in record.items() if name not in arrays}, arrays
 
 
 def _copied(arrays: dict[str, Array]) -> dict[str, Array]:
@@ -223,9 +250,9 @@ def group_by(keys: Array) -> Iterator[tuple[int, Array]]:
 
 
 def _encode(record: Record, squeeze: bool) -> list[Blob]:
-    arrays = {name: value for name, value in record.items() if isinstance(value, np.ndarray)}
+    values, arrays = _split(record)
     header: Record = {
-        "values": {name: value for name, value in record.items() if name not in arrays},
+        "values": values,
         "arrays": [[name, array.dtype.str, array.shape] for name, array in arrays.items()],
     }
     blobs = {name: _bytes_of(array) for name, array in arrays.items()}

@@ -1,6 +1,7 @@
 """What a run has written, kept as it is in this process, so that no later task has to decode it."""
 
 import threading
+from collections.abc import Callable
 from typing import Any
 
 
@@ -15,14 +16,17 @@ class Held:
         """None if it is not held."""
         return self._items.get(key, (None, 0))[0]
 
-    def keep(self, key: str, value: Any, size: int) -> bool:
-        """Returns whether there was room for so many bytes."""
+    def keep(self, key: str, make: Callable[[], Any], size: int) -> bool:
+        """Returns whether there was room for so many bytes. Only then is the value made."""
         with self._lock:
             self._room += self._items.pop(key, (None, 0))[1]
-            if has_room := size <= self._room:
-                self._items[key] = value, size
-                self._room -= size
-        return has_room
+            if size > self._room:
+                return False
+            self._room -= size
+        value = make()
+        with self._lock:
+            self._items[key] = value, size
+        return True
 
     def drop(self, prefix: str) -> None:
         """A file, or a whole folder."""

@@ -20,7 +20,7 @@ _Read = TypeVar("_Read")
 class RemoteBackend(Backend):
     """An object store, where an upload is atomic as it is. The token is looked up before each."""
 
-    checks_token_atomically = False
+    checks_token_atomically, is_remote = False, True
     _scope: str | None = None
 
     def __init__(self, name: str, fs: Any, root: str) -> None:

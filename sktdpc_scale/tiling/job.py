@@ -15,7 +15,6 @@ from sktdpc_scale.jit.compile import Floats2D, Longs
 from sktdpc_scale.store import ledger, schema
 from sktdpc_scale.store.backends import Backend
 from sktdpc_scale.store.folder import COARSE_CHUNK, Array, Folder, Layout, Record
-from sktdpc_scale.store.remote import RemoteBackend
 
 _CHUNK_POINTS = 8192
 _CHUNK_BYTES = 2 << 20
@@ -229,8 +228,9 @@ class Job:
 
     def with_halo(self, stage: str, name: str, tile: int, halo: Array) -> Array:
         """A tile's values, followed by those of its neighbours in other tiles."""
-        own = self[stage].read(name, tile)
-        return np.concatenate([own, self.at(stage, name, halo)]) if len(halo) else own
+        if not len(halo):
+            return self[stage].read(name, tile)
+        return self[stage].read_before(name, tile, self.at(stage, name, halo))
 
 
 def job_of(backend: Backend, paths: dict[str, str], index: str = "auto") -> Job:
@@ -271,7 +271,7 @@ class Stage:
 
     def free(self, keys: Iterable[str]) -> None:
         """Delete scratch data early, to save a disk. A resumed run then makes it again."""
-        if not isinstance(backend := self.folder.backend, RemoteBackend):
+        if not (backend := self.folder.backend).is_remote:
             self.execute([Task(functools.partial(backend.remove, key)) for key in keys])
 
     def each_tile(self, wave: str, work: Callable[..., Any], *arguments: Any) -> list[Any]:

@@ -1,8 +1,9 @@
 """Sorting rows into tiles: finding copies, choosing splits, and following them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sktdpc_scale.jit.compile import (
     Bytes,
@@ -267,6 +268,24 @@ def count_on(codes: Ints, before: Longs) -> Longs:
     """Each entry's number among those of its code, from `before`. The code -1 gets -1."""
     out = np.full(len(codes), -1)
     _count_on(codes, before.copy(), out)
+    return out
+
+
+@kernel
+def _take_rows(points: Floats2D, order: Longs, out: Floats2D) -> None:
+    for i in range(U(len(order))):
+        row = U(order[i])
+        out[i, 0], out[i, 1] = points[row, 0], points[row, 1]
+        for column in range(U(2), U(points.shape[1])):
+            out[i, column] = points[row, column]
+
+
+def in_order(array: NDArray[Any], order: Longs) -> NDArray[Any]:
+    """`array[order]`. NumPy copies short rows with a call for each."""
+    if array.dtype != np.float64 or array.shape[1:] not in ((2,), (3,)):
+        return array.take(order, axis=0, mode="clip")  # This mode has no buffer.
+    out = np.empty((len(order), array.shape[1]))
+    _take_rows(np.ascontiguousarray(array), order, out)
     return out
 
 

@@ -29,10 +29,10 @@ def content(store):
 @pytest.mark.parametrize("columns", [2, 5, 20])
 def test_a_store_is_the_same_whether_all_some_or_nothing_is_held(columns, monkeypatch, writes):
     X, scratch = blobs(3000, columns=columns).round(1), []
-    for name, share, floor in ("all", 99, 0), ("some", 0, 200_000), ("none", 0, 0):
-        monkeypatch.setattr(plan, "_MOST_HELD_BYTES", 1 << 32)
+    monkeypatch.setattr(plan, "_HELD_FLOOR_BYTES", 200_000)
+    for name, share, most in ("all", 99, 1 << 32), ("some", 0, 1 << 32), ("none", 0, 0):
+        monkeypatch.setattr(plan, "_MOST_HELD_BYTES", most)
         monkeypatch.setattr(plan, "_HELD_OVER_DISK", share)
-        monkeypatch.setattr(plan, "_HELD_FLOOR_BYTES", floor)
         writes.clear()
         cluster(X, name, **OPTIONS)
         scratch.append(sum("/scratch/" in key and "/done" not in key for key in writes))
@@ -94,6 +94,7 @@ def test_pages_are_fetched_only_for_reads_that_follow_each_other():
     assert requests(range(100, 20_000, 5000)) == [100] * 4
 
 
+@pytest.mark.slow
 def test_a_tile_takes_few_reads_on_s3(s3, monkeypatch):
     monkeypatch.setattr(plan, "_MOST_HELD_BYTES", 0)
     X, reads, fetch = blobs(12_000), collections.Counter(), RemoteBackend._fetch
