@@ -15,7 +15,7 @@ from sktdpc_scale import cluster
 from sktdpc_scale.autorule.network import WEIGHTS
 from sktdpc_scale.engine.stage_table import STAGES
 from tests.autorule.reference import Rule
-from tests.helpers import ROOT, arrays, blobs, labels_of, same_partition
+from tests.helpers import ROOT, arrays, blobs, labels_of, same_partition, seeds
 
 
 @pytest.mark.parametrize("n", [10_000, 100_000])
@@ -70,7 +70,7 @@ def test_small_clusters_merge_into_the_one_that_the_table_names():
     assert result.recut(min_cluster_size=10**6).n_clusters == 1
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", seeds(range(12), quick=6))
 def test_the_rule_equals_its_reference_for_every_tiling(seed):
     rng = np.random.default_rng(seed)
     columns, k = int(rng.choice([1, 2, 2, 3, 8])), int(rng.choice([6, 10, 16, 40]))

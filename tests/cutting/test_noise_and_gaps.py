@@ -9,7 +9,7 @@ from sklearn.metrics import adjusted_rand_score, roc_auc_score
 
 from scripts import datasets
 from sktdpc_scale import SKTDPC, InputError, cluster
-from tests.helpers import arrays, assert_identical, blobs, labels_of, same_partition
+from tests.helpers import arrays, assert_identical, blobs, labels_of, same_partition, seeds
 from tests.reference import euclidean
 
 RULES = [
@@ -98,7 +98,7 @@ def pieces(X, result, max_gap, least):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("seed", range(15))
+@pytest.mark.parametrize("seed", seeds(range(15), quick=7))
 def test_max_gap_gives_the_connected_pieces_for_every_tiling(seed):
     rng = np.random.default_rng(seed)
     X = np.vstack([blobs(400, seed=seed) / [2, 1], rng.uniform(-4, 28, (100, 2))]).round(

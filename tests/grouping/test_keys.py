@@ -16,6 +16,7 @@ from tests.helpers import assert_identical, blobs, invoke
 
 RNG = np.random.default_rng(0)
 CODES = RNG.integers(0, 12, 1200)
+TILE = int(np.sort(np.bincount(CODES))[-3])  # So that two groups are large.
 FRAME = pandas.DataFrame(blobs(1200), columns=["a", "b"])
 DAYS = pandas.Timestamp("2024-01-05") + pandas.to_timedelta(CODES * 9, "D")
 
@@ -44,7 +45,7 @@ def expected():
     ids=["small", "floats", "huge", "text", "categories", "moments", "dates", "zoned"],
 )
 def test_labels_count_on_in_the_order_of_the_keys(keys, expected):
-    result = run(FRAME.assign(key=keys), tile_size=64)
+    result = run(FRAME.assign(key=keys), tile_size=TILE)
     assert_identical(result, expected)
     table = result.clusters
     assert list(table)[:3] == ["label", "key", "center_row"]
@@ -55,7 +56,7 @@ def test_labels_count_on_in_the_order_of_the_keys(keys, expected):
 
 def test_several_columns_sort_by_the_first_and_then_the_next(expected):
     frame = FRAME.assign(site=np.array(["east", "north", "west"])[CODES // 4], n=CODES % 4 * 5)
-    result = run(polars.from_pandas(frame), ["site", "N"], tile_size=64)
+    result = run(polars.from_pandas(frame), ["site", "N"], tile_size=TILE)
     assert_identical(result, expected)
     assert list(result.clusters)[:4] == ["label", "site", "n", "center_row"]
     for key in ("north", 10), "north, 10":
@@ -78,7 +79,7 @@ def test_several_columns_sort_by_the_first_and_then_the_next(expected):
 )
 def test_keys_in_a_text_file_get_their_type(keys, first, expected):
     FRAME.assign(key=keys).to_csv("in.csv", index=False)
-    result = run("in.csv", tile_size=64)
+    result = run("in.csv", tile_size=TILE)
     assert_identical(result, expected)
     assert result.clusters["key"][0] == first
     assert_identical(result.group(str(first)), expected.group(0))
@@ -144,7 +145,7 @@ def test_folders_of_other_formats_serve_as_keys(kind):
     for code, rows in FRAME.groupby(CODES):
         (folder := Path(f"in/site={code % 2}/Key={code * 5}")).mkdir(parents=True)
         rows.to_csv(folder / "p.csv", index=False) if kind == "csv" else np.save(folder / "p", rows)
-    result = run("in", ["key", "site"], tile_size=64)
+    result = run("in", ["key", "site"], tile_size=TILE)
     assert list(result.clusters["Key"].unique()) == list(range(0, 60, 5))
     assert_identical(result.group((15, 1)), cluster(FRAME[CODES == 3], quiet=True))
 
@@ -152,7 +153,7 @@ def test_folders_of_other_formats_serve_as_keys(kind):
 def test_a_word_far_down_makes_the_keys_text():
     keys = np.append(CODES[:-40].astype(str), ["guest"] * 40)
     FRAME.assign(key=keys).to_csv("in.csv", index=False)
-    assert_identical(run("in.csv", tile_size=64), run(FRAME.assign(key=keys)))
+    assert_identical(run("in.csv", tile_size=TILE), run(FRAME.assign(key=keys)))
 
 
 def test_folders_serve_as_keys():
@@ -182,7 +183,7 @@ def test_a_missing_key_is_a_missing_value(blank):
         data.to_csv(data := "in.csv", index=False)
     with pytest.raises(InputError, match='row 700, column "key": the key is missing'):
         run(data)
-    result = run(data, missing="skip", tile_size=64)
+    result = run(data, missing="skip", tile_size=TILE)
     rest = run(FRAME.assign(key=CODES).drop([700, 900]))
     assert result.summary["n_skipped"] == 2
     assert (np.delete(result.labels.compute(), [700, 900]) == rest.labels.compute()).all()

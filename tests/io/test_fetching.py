@@ -32,6 +32,7 @@ WRITERS = {
 
 
 @pytest.mark.parametrize("kind", WRITERS)
+@pytest.mark.slow
 def test_a_pass_fetches_at_most_half_as_much_again(kind, s3):
     WRITERS[kind](path := f"in.{kind}")
     fs, fetched = open_backend(url := f"s3://bucket/fetching/{path}", s3).fs, []

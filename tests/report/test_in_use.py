@@ -247,6 +247,7 @@ def test_the_keyboard_keeps_its_place_and_back_leaves_the_controls_in_step(opene
     assert float(page.inner_text("#sensitivity-value")) == at
 
 
+@pytest.mark.slow
 def test_a_phone_shows_the_card_and_the_values_and_keeps_its_zoom_when_it_is_turned(opened):
     page = opened("places", PHONE)
     (row := page.locator("#clusters tbody tr").nth(5)).scroll_into_view_if_needed()

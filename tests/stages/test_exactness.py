@@ -10,7 +10,7 @@ from sktdpc_scale.autorule import merging
 from sktdpc_scale.stages import tile
 from sktdpc_scale.tiling import forest
 from tests import reference
-from tests.helpers import arrays, assert_exact, assert_identical, blobs
+from tests.helpers import arrays, assert_exact, assert_identical, blobs, seeds
 from tests.reference import brute_force
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -35,7 +35,7 @@ def draw(seed):
     return rng, X, options
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", seeds(range(60), quick=25))
 def test_every_rule_equals_brute_force(seed):
     rng, X, options = draw(seed)
     expected = brute_force(X, options["n_neighbors"])
@@ -49,7 +49,7 @@ def test_every_rule_equals_brute_force(seed):
     assert_exact(picked, expected, expected.above(rho_min, delta_min))
 
 
-@pytest.mark.parametrize("seed", range(100, 120))
+@pytest.mark.parametrize("seed", seeds(range(100, 120), quick=10))
 def test_automatic_labels_do_not_depend_on_tiles_or_workers(seed):
     _, X, options = draw(seed)
     cut = {
@@ -159,6 +159,7 @@ def test_fitted_transforms_do_not_depend_on_blocks_and_keep_copies_equal():
 
 
 @pytest.mark.parametrize("tile_size", [None, 300])
+@pytest.mark.slow
 def test_wide_float32_blobs_far_from_the_origin_are_exact(tile_size):
     rng = np.random.default_rng(0)
     X = (rng.normal(size=(1200, 128)) + rng.choice([-1000, 1000], (1200, 1))).astype(np.float32)

@@ -103,6 +103,7 @@ def test_a_killed_run_goes_on_at_its_repeat_and_keeps_none_of_them(writes, monke
     assert result._job["stability"].backend.size(result._job["stability"].path) < 20_000
 
 
+@pytest.mark.slow
 def test_workers_give_the_same(request):
     options = {"stability": 1, "tile_size": 1500}
     local = cluster(PLACES, **options).clusters

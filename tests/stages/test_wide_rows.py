@@ -19,6 +19,7 @@ from tests.helpers import (
     invoke,
     labels_of,
     same_partition,
+    seeds,
     stages_of,
     vectors,
 )
@@ -89,7 +90,7 @@ def test_the_printed_table_shows_what_matters_and_holds_everything():
     assert b"sktdpc" not in Path("table.pickle").read_bytes()
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", seeds(range(3), quick=1))
 def test_the_rule_equals_its_reference(seed):
     data = vectors(700, 12, 18, seed).astype(float)
     rule, result = Rule(data, 10), cluster(data, n_neighbors=10, tile_size=150)

@@ -12,7 +12,7 @@ from sktdpc_scale.io.opening import open_source
 from sktdpc_scale.io.source import Request
 from sktdpc_scale.io.text import reader
 from sktdpc_scale.io.text.parser import Parser
-from tests.helpers import assert_identical, blobs, sktdpc
+from tests.helpers import assert_identical, blobs, seeds, sktdpc
 from tests.io.reading import kept, read, saved
 
 X = blobs(100).round(3)
@@ -243,7 +243,7 @@ LINES = [
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", seeds(range(20), quick=5))
 def test_the_fast_and_the_slow_parser_agree(seed, monkeypatch):
     rng, quickly, taken = np.random.default_rng(seed), Parser._quickly, []
     separator, text_at = ",;\t |"[seed % 5], seed // 5 % 3
