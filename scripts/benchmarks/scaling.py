@@ -128,7 +128,7 @@ def s3(_: Path) -> None:
 def requests(_: Path) -> None:
     """The requests to S3 for each tile, with the memory to hold what is written and without."""
     with s3_server.serving() as direct, s3_server.delayed(direct, 0) as (options, verbs):
-        for n, limit in (10**7, None), (10**7, "1GB"), (4 * 10**7, "1GB"):
+        for n, limit in (10**7, None), (10**7, "1GB"), (2 * 10**7, "1GB"):
             X, store = np.random.default_rng(0).random((n, 2)), f"s3://bucket/{n}-{limit}"
             verbs.clear()
             result = cluster(X, store, storage_options=options, memory_limit=limit)

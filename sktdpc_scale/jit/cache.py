@@ -54,15 +54,18 @@ def is_usable() -> bool:
     return _sources() == _IMPORTED
 
 
-def _machine() -> str:
-    features = ""
+def processor_features() -> str:
     with contextlib.suppress(RuntimeError):
-        features = llvmlite.binding.get_host_cpu_features().flatten()
+        return str(llvmlite.binding.get_host_cpu_features().flatten())
+    return ""
+
+
+def _machine() -> str:
     chosen = [
         os.environ.get(f"NUMBA_{name}") for name in ("CPU_NAME", "CPU_FEATURES", "ENABLE_AVX")
     ]
     versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
-    return _digest(llvmlite.binding.get_host_cpu_name(), features, chosen, versions)
+    return _digest(llvmlite.binding.get_host_cpu_name(), processor_features(), chosen, versions)
 
 
 def _homes() -> Iterator[Path]:

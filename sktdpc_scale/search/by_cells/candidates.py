@@ -214,9 +214,11 @@ def offer(
         some = offered.part(start, start + _TARGETS)
         targets, left, width = _in_singles(queries, some, rate), asked, len(some.ids)
         origin, factor, _, norms = targets
+        is_shared = origin is queries.singles.origin
         if are_far and len(origin) <= sieve.MOST_COLUMNS:
-            lists = queries.points, asked, best.distances
-            if not len(left := sieve.may_reach(metric, lists, targets)):
+            own = queries.singles if is_shared else moved(queries.points, asked, origin, factor)
+            at, reach = asked if is_shared else np.arange(len(asked)), best.distances[:, -1][asked]
+            if not len(left := asked[sieve.may_reach(metric, own, at, reach, targets)]):
                 continue
         low_norms = np.full(width + WIDTH, np.nan)
         low_norms[:width] = norms * (1 - rate)
@@ -226,7 +228,7 @@ def offer(
         scratch = _Scratch(*np.empty((3, most), np.int64), *map(np.empty, (most, k, most)))
         for first in range(0, len(left), step):
             at = left[first : first + step]
-            if origin is queries.singles.origin:
+            if is_shared:
                 own = singles.picked(queries.singles, at)
             else:
                 own = moved(queries.points, at, origin, factor)
