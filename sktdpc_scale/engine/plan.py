@@ -115,7 +115,7 @@ def probes_for(columns: int, settings: Settings) -> int | None:
 def point_bytes(columns: int, k: int, probes: int = 0, itemsize: int = 8) -> int:
     """The most memory that any task needs for each point of its tile."""
     if probes:
-        return 220 + (12 + 3 * itemsize) * columns + 120 * k + 40 * probes
+        return 220 + (14 + 3 * itemsize) * columns + 120 * k + 40 * probes
     return round(220 + 56 * columns + 20 * k + 100 * _halo(columns, k))
 
 

@@ -67,12 +67,12 @@ def instruction(result: Any) -> Callable[[Callable[..., Any]], Any]:
     return decorate
 
 
-def spread(builder: Any, value: Any) -> Any:
+def spread(builder: Any, value: Any, lanes: int = WIDTH) -> Any:
     if isinstance(value.type, ir.VectorType):
         return value
-    vector = ir.Constant(ir.VectorType(value.type, WIDTH), ir.Undefined)
+    vector = ir.Constant(ir.VectorType(value.type, lanes), ir.Undefined)
     first = builder.insert_element(vector, value, _INT32(0))
-    return builder.shuffle_vector(first, vector, ir.Constant(ir.VectorType(_INT32, WIDTH), None))
+    return builder.shuffle_vector(first, vector, ir.Constant(ir.VectorType(_INT32, lanes), None))
 
 
 def _load(builder: Any, data: Any, offset: Any) -> Any:

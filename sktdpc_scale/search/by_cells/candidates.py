@@ -4,6 +4,7 @@ As in `product_search`, float32 products bound each square from both sides. Only
 enter a list are measured, so the lists are exact among all that was offered, in whatever order.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,8 @@ from sktdpc_scale.geometry.transform import largest
 from sktdpc_scale.jit import simd
 from sktdpc_scale.jit.compile import Floats, Floats2D, Longs, Singles2D, inline, kernel
 from sktdpc_scale.jit.simd import WIDTH
-from sktdpc_scale.search.by_cells import pair_sums, sieve, singles
+from sktdpc_scale.search.by_cells import pair_sums, shorts, sieve, singles
+from sktdpc_scale.search.by_cells.shorts import Shorts
 from sktdpc_scale.search.by_cells.singles import Singles, moved
 from sktdpc_scale.search.exact.product_search import UNDERFLOW, error_rate
 from sktdpc_scale.search.neighbors import Merged
@@ -21,7 +23,7 @@ from sktdpc_scale.search.parents import is_denser
 
 _PRODUCTS, _TARGETS = 3 << 18, 1536  # At one time.
 _WAITING = 32  # Pairs.
-_LOOSEST = 2e-3  # Of a square between targets: the most error that saves moving the queries.
+_LOOSEST = 4e-3  # Of a square between targets: the most error that quicker products may have.
 _NORMS = 1.5  # Room for the error of norms that are summed in float32 too.
 
 
@@ -32,6 +34,7 @@ class Queries(NamedTuple):
     rows: Longs
     rho: Floats
     singles: Singles
+    shorts: Shorts
     largest: float  # The size of the coordinates that `singles` has room for.
 
 
@@ -52,7 +55,8 @@ def asking(points: Floats2D, rows: Longs | None = None, rho: Floats | None = Non
     """With no `rows` they are new points, and with no `rho` every point is denser."""
     rows = np.full(len(points), -1) if rows is None else rows
     rho = np.full(len(points), -np.inf) if rho is None else rho
-    return Queries(points, rows, rho, *singles.of_all(points))
+    own, size = singles.of_all(points)
+    return Queries(points, rows, rho, own, shorts.rounded(own), size)
 
 
 def numbered(points: Floats2D, start: int, stop: int) -> Offered:
@@ -64,7 +68,7 @@ class _Bounds(NamedTuple):
     products: Singles2D  # Flat, with a row of lanes to spare.
     query_norms: Floats
     low_norms: Floats  # Of the targets, less their error, and padded with NaN.
-    rate: float
+    rate: float  # Under 0.01.
     scale: float  # Of squares.
     in_order: bool
 
@@ -96,7 +100,7 @@ def _shortlist(
     own, count = bounds.query_norms[i] * (1 - bounds.rate), waiting
     for offset in range(0, width, WIDTH):
         least = simd.load(bounds.low_norms, offset) - 2.0 * simd.load(
-            bounds.products, i * width + offset
+            bounds.products, i * bounds.products.shape[1] + offset
         )
         hits = simd.at_most(least, limit - own)
         while hits:
@@ -113,7 +117,7 @@ def _shortlist(
             low = own + bounds.low_norms[t] - 2.0 * bounds.products[i, t]
             scratch.hits[count], scratch.lows[count] = t, low
             count += 1
-            upper, place = low + 3 * bounds.rate * (own + bounds.low_norms[t]) + UNDERFLOW, k - 1
+            upper, place = low + 2.1 * bounds.rate * (own + bounds.low_norms[t]) + UNDERFLOW, k - 1
             if upper < uppers[place]:
                 while place and uppers[place - 1] > upper:
                     uppers[place] = uppers[place - 1]
@@ -183,16 +187,48 @@ def _sift(
         waiting = 0
 
 
+def _is_tight(targets: Singles, rate: float) -> bool:
+    """Whether bounds with that error tell targets apart, so far from their origin."""
+    gap = targets.values[0] - targets.values[-1]
+    return bool(rate * targets.norms[0] <= _LOOSEST * (gap @ gap))
+
+
 def _in_singles(queries: Queries, some: Offered, rate: float) -> Singles:
     """About the queries' origin, unless that is so far away that the bounds would say little."""
     every = np.arange(len(some.ids))
     if some.largest <= queries.largest:
         found = moved(some.points, every, *queries.singles[:2])
-        gap = found.values[0] - found.values[-1]
-        if rate * found.norms[0] <= _LOOSEST * (gap @ gap):
+        if _is_tight(found, rate):
             return found
     factor = singles.factor_for(max(queries.largest, some.largest))
     return moved(some.points, every, some.points[0].copy(), factor)
+
+
+def _products(
+    queries: Queries, asked: Longs, targets: Singles, rate: float, in_order: bool
+) -> Iterator[tuple[Longs, _Bounds]]:
+    """The bounds for some of the queries at a time, by the quickest products that will do."""
+    (width, columns), is_shared = targets.values.shape, targets.origin is queries.singles.origin
+    blocks, coarse, stride = None, rate + shorts.error_rate(columns), width
+    if is_shared and len(queries.shorts.steps) and _is_tight(targets, coarse):
+        blocks, rate = shorts.in_blocks(targets), coarse
+        stride = blocks.steps.size
+    low_norms = np.full(width + WIDTH, np.nan)
+    low_norms[:width] = targets.norms * (1 - rate)
+    step = _PRODUCTS // max(stride, columns)
+    room = np.empty((min(len(asked), step) + 1 + WIDTH // stride, stride), np.float32)
+    for first in range(0, len(asked), step):
+        at = asked[first : first + step]
+        if blocks:
+            shorts.multiply(queries.shorts, at, blocks, room)
+            norms = queries.singles.norms[at]
+        else:
+            if is_shared:
+                _, _, own, norms = singles.picked(queries.singles, at)
+            else:
+                _, _, own, norms = moved(queries.points, at, *targets[:2])
+            np.matmul(own, targets.values.T, out=room[: len(at)])
+        yield at, _Bounds(room, norms, low_norms, rate, targets.factor**2, in_order)
 
 
 def offer(
@@ -213,25 +249,14 @@ def offer(
     for start in range(0, len(offered.ids), _TARGETS):
         some = offered.part(start, start + _TARGETS)
         targets, left, width = _in_singles(queries, some, rate), asked, len(some.ids)
-        origin, factor, _, norms = targets
+        origin, factor = targets[:2]
         is_shared = origin is queries.singles.origin
         if are_far and len(origin) <= sieve.MOST_COLUMNS:
             own = queries.singles if is_shared else moved(queries.points, asked, origin, factor)
             at, reach = asked if is_shared else np.arange(len(asked)), best.distances[:, -1][asked]
             if not len(left := asked[sieve.may_reach(metric, own, at, reach, targets)]):
                 continue
-        low_norms = np.full(width + WIDTH, np.nan)
-        low_norms[:width] = norms * (1 - rate)
-        step = _PRODUCTS // max(width, len(origin))
-        room = np.empty((min(len(left), step) + 1 + WIDTH // width, width), np.float32)
         most, k = width + _WAITING + pair_sums.TOGETHER, best.distances.shape[1]
         scratch = _Scratch(*np.empty((3, most), np.int64), *map(np.empty, (most, k, most)))
-        for first in range(0, len(left), step):
-            at = left[first : first + step]
-            if is_shared:
-                own = singles.picked(queries.singles, at)
-            else:
-                own = moved(queries.points, at, origin, factor)
-            np.matmul(own.values, targets.values.T, out=room[: len(at)])
-            bounds = _Bounds(room, own.norms, low_norms, rate, factor**2, in_order)
+        for at, bounds in _products(queries, left, targets, rate, in_order):
             _sift(metric, bounds, queries, at, some, best, scratch)
