@@ -216,7 +216,7 @@ def _by_key(job: Job, name: str, block: int, rows: Longs) -> Longs:
 def _of_rows(job: Job, block: int, values: Floats2D, rows: Longs, weights: Longs) -> _Load:
     points, carried = to_points(job.transform, values, rows), {}
     if "values" in _stored(job):
-        carried["values"] = values.astype(job.summary("ingest").get("passing", float))
+        carried["values"] = values.astype(job.summary("ingest").get("passing", float), copy=False)
     if job.is_grouped:
         points = np.column_stack([_by_key(job, "group", block, rows), points])
     if "cells" in job.folders:
@@ -229,7 +229,8 @@ def _of_rows(job: Job, block: int, values: Floats2D, rows: Longs, weights: Longs
 def _read(job: Job, pieces: list[_Piece]) -> _Load:
     if pieces[0].level == _BLOCKS:
         block = pieces[0].run
-        (_, rows, counts), carried = load = _of_rows(job, block, *read_block(job, block))
+        load = _of_rows(job, block, *read_block(job, block, as_stored=True))
+        (_, rows, counts), carried = load
         if job.is_grouped:
             narrow = np.min_scalar_type(job.summary("ingest")["n_rows"])
             carried["ranks"] = _by_key(job, "rank", block, rows).astype(narrow)

@@ -61,15 +61,19 @@ def is_wide(job: Job) -> bool:
     return is_passing(job) and len(job.summary("ingest")["columns"]) > NARROW
 
 
-def read_values(job: Job, number: int) -> Floats2D:
+def _stored_values(job: Job, number: int) -> Array:
     folder = job["ingest"].passing if is_passing(job) else job["ingest"]
-    return folder.read("values", number, ndim=2).astype(np.float64, copy=False)
+    return folder.read("values", number, ndim=2)
 
 
-def read_block(job: Job, number: int) -> Block:
-    return unskipped(
-        read_values(job, number), number * job.row_layout.slot, read_weights(job, number)
-    )
+def read_values(job: Job, number: int) -> Floats2D:
+    return _stored_values(job, number).astype(np.float64, copy=False)
+
+
+def read_block(job: Job, number: int, as_stored: bool = False) -> Block:
+    """`as_stored` leaves wide rows in their narrow type."""
+    values = (_stored_values if as_stored else read_values)(job, number)
+    return unskipped(values, number * job.row_layout.slot, read_weights(job, number))
 
 
 def check_globe(job: Job) -> None:

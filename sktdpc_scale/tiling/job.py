@@ -158,15 +158,21 @@ class Job:
         return Metric(period, radius, bool(np.isfinite(period).any()))
 
     def points(self, tile: int, chunks: Array | None = None) -> Floats2D:
-        return self._as_points(lambda name: self["tile"].read(name, tile, chunks, ndim=2))
+        return self.as_points(self["tile"].read(self._vectors, tile, chunks, ndim=2))
 
     def points_at(self, ids: Array) -> Floats2D:
-        return self._as_points(lambda name: self.at("tile", name, ids, ndim=2))
+        return self.as_points(self.vectors_at(ids))
 
-    def _as_points(self, read: Callable[[str], Array]) -> Floats2D:
-        if "points" in self.summary("tile").get("stored", ["points"]):
-            return read("points")
-        return apply(self.transform, read("values"))
+    def vectors_at(self, ids: Array) -> Array:
+        """As they are stored, for `as_points`."""
+        return self.at("tile", self._vectors, ids, ndim=2)
+
+    def as_points(self, vectors: Array) -> Floats2D:
+        return vectors if self._vectors == "points" else apply(self.transform, vectors)
+
+    @property
+    def _vectors(self) -> str:
+        return "points" if "points" in self.summary("tile").get("stored", ["points"]) else "values"
 
     def values_at(self, ids: Array) -> Floats2D:
         """The lowest rows of some points, as the input has them."""

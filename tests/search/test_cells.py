@@ -1,5 +1,7 @@
 """The exact search by cells, and how many probes an approximate one takes."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 
@@ -7,7 +9,8 @@ from scripts import datasets
 from sktdpc_scale import cluster
 from sktdpc_scale.engine import search_choice
 from sktdpc_scale.geometry.transform import Transform, apply
-from sktdpc_scale.search.by_cells import bounds, cells, probing, recall
+from sktdpc_scale.search.by_cells import bounds, cells, probing, recall, shorts, singles
+from sktdpc_scale.search.exact.product_search import UNDERFLOW
 from tests.helpers import assert_exact, assert_identical, seeds, stages_of
 from tests.reference import brute_force
 from tests.search.test_approximate import HARD
@@ -115,3 +118,33 @@ def test_float32_values_give_the_same_unit_vectors_as_float64_ones():
     singles, free = values.astype(np.float32), np.full(37, np.inf)
     cosine = Transform(np.zeros(37), free, none, none, "cosine", none, none)
     assert apply(cosine, singles).tobytes() == apply(cosine, singles.astype(float)).tobytes()
+
+
+@pytest.mark.parametrize("columns", [96, 131, 1000])
+def test_products_in_whole_numbers_keep_within_their_bound(columns, monkeypatch):
+    monkeypatch.setattr(shorts, "_ARE_FAST", True)
+    rng = np.random.default_rng(columns)
+    data = rng.normal(size=(77, columns)) * 10.0 ** rng.integers(-25, 1, (77, 1))
+    data[0], data[1], data[2], data[3:5] = 0, 1, -1, np.eye(columns)[[0, -1]]
+    # Every column but the first is rounded by nearly half a step, in the same direction.
+    data[5], data[5, 0], data[6] = 0.499 / 32_000, 1, np.arange(columns) > 0
+    points, at = singles.of_all(data)[0], rng.permutation(77)[:50]
+    at[:7], found = np.arange(7), np.empty((50, 96), np.float32)
+    shorts.multiply(shorts.rounded(points), at, shorts.in_blocks(points), found)
+    error = 2 * abs(found[:, :77] - points.values[at].astype(float) @ points.values.T)
+    bound = shorts.error_rate(columns) * (points.norms[at, None] + points.norms) + UNDERFLOW
+    assert (error <= bound).all()
+
+
+@pytest.mark.parametrize(("metric", "k"), [("euclidean", 5), ("cosine", 40)])
+def test_wide_rows_are_exact_with_products_in_whole_numbers(metric, k, monkeypatch):
+    monkeypatch.setattr(shorts, "_ARE_FAST", True)
+    monkeypatch.setattr(shorts, "multiply", counted := Mock(wraps=shorts.multiply))
+    rng = np.random.default_rng(k)
+    data = rng.integers(-1, 2, (600, 101)) + rng.integers(0, 2, (4, 101))[rng.integers(0, 4, 600)]
+    data = data + 1e-6 * rng.normal(size=data.shape) * (rng.random((600, 1)) < 0.5)  # Near ties.
+    options = {"n_neighbors": k, "metric": metric, "tile_size": 250}
+    assert_identical(
+        cluster(data, index="cells", **options), cluster(data, index="products", **options)
+    )
+    assert counted.called

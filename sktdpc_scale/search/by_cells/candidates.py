@@ -78,8 +78,16 @@ class _Scratch(NamedTuple):
     hits: Longs
     addresses: Longs
     lows: Floats
-    uppers: Floats
     squares: Floats
+    uppers: Floats  # The least upper bounds of a query, for `_sort_in`.
+
+
+@inline
+def _sort_in(ordered: Floats, k: int, value: float) -> None:
+    """Among the k that follow a first -inf, with no branch to mispredict. The last drops out."""
+    for start in range((k - 1) // WIDTH * WIDTH, -1, -WIDTH):
+        moved_up = simd.larger(simd.load(ordered, start), value)
+        simd.store(ordered[start + 1 :], simd.smaller(moved_up, simd.load(ordered, start + 1)))
 
 
 @inline
@@ -113,17 +121,15 @@ def _shortlist(
                 continue
             if count == waiting:
                 for place in range(k):
-                    uppers[place] = square_limit(metric, best.distances[q, place]) * bounds.scale
+                    square = square_limit(metric, best.distances[q, place])
+                    uppers[place + 1] = square * bounds.scale
             low = own + bounds.low_norms[t] - 2.0 * bounds.products[i, t]
             scratch.hits[count], scratch.lows[count] = t, low
             count += 1
-            upper, place = low + 2.1 * bounds.rate * (own + bounds.low_norms[t]) + UNDERFLOW, k - 1
-            if upper < uppers[place]:
-                while place and uppers[place - 1] > upper:
-                    uppers[place] = uppers[place - 1]
-                    place -= 1
-                uppers[place] = upper
-                limit = uppers[k - 1] * SLACK + UNDERFLOW
+            upper = low + 2.1 * bounds.rate * (own + bounds.low_norms[t]) + UNDERFLOW
+            if upper < uppers[k]:
+                _sort_in(uppers, k, upper)
+                limit = float(uppers[k]) * SLACK + UNDERFLOW
     for hit in range(waiting, count):
         scratch.askers[waiting], scratch.hits[waiting] = q, scratch.hits[hit]
         waiting += scratch.lows[hit] <= limit
@@ -246,6 +252,7 @@ def offer(
     the points `are_far` from most queries, those are sieved out first.
     """
     rate = _NORMS * error_rate(queries.points.shape[1], np.float32)
+    uppers = np.full(1 + best.distances.shape[1] + WIDTH, -np.inf)
     for start in range(0, len(offered.ids), _TARGETS):
         some = offered.part(start, start + _TARGETS)
         targets, left, width = _in_singles(queries, some, rate), asked, len(some.ids)
@@ -256,7 +263,7 @@ def offer(
             at, reach = asked if is_shared else np.arange(len(asked)), best.distances[:, -1][asked]
             if not len(left := asked[sieve.may_reach(metric, own, at, reach, targets)]):
                 continue
-        most, k = width + _WAITING + pair_sums.TOGETHER, best.distances.shape[1]
-        scratch = _Scratch(*np.empty((3, most), np.int64), *map(np.empty, (most, k, most)))
+        most = width + _WAITING + pair_sums.TOGETHER
+        scratch = _Scratch._make([*np.empty((3, most), np.int64), *np.empty((2, most)), uppers])
         for at, bounds in _products(queries, left, targets, rate, in_order):
             _sift(metric, bounds, queries, at, some, best, scratch)

@@ -4,6 +4,7 @@ The exact search then also offers it every other cell that `bounds` does not rul
 """
 
 import functools
+import itertools
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from sktdpc_scale.geometry.transform import Transform, largest
-from sktdpc_scale.jit.compile import Flags, Floats2D, Longs, Longs2D
+from sktdpc_scale.jit.compile import Flags, Floats, Floats2D, Longs, Longs2D
 from sktdpc_scale.jit.threads import one_blas_thread
 from sktdpc_scale.search.by_cells import bounds, cells
 from sktdpc_scale.search.by_cells.candidates import Offered, Queries, offer
@@ -22,7 +23,7 @@ from sktdpc_scale.store.folder import Folder, Record
 from sktdpc_scale.tiling.job import Job, Stage
 
 CELL, FIRST, LENGTH = range(3)  # Columns of a run: points of one cell that follow each other.
-_READ_VALUES = 1 << 20
+_READ_VALUES, _MADE_VALUES = 1 << 20, 1 << 16
 _CHOICES = 1 << 18  # Of cells, that are being made at one time.
 _REACH = 0.035  # Of the k-th square in the nearest cell, for each probe.
 _OPEN_BITS = 1 << 27  # One for each query and cell, at one time.
@@ -176,27 +177,31 @@ def _offer(
     are_far: bool = False,
 ) -> None:
     """Offer some cells, each to the queries that ask for it."""
-    runs = job.summary("tile")["runs"]
+    runs, columns = job.summary("tile")["runs"], queries.points.shape[1]
     with one_blas_thread():
-        for some in _reads(runs[is_asked[runs[:, CELL]]], points_per_read(queries.points.shape[1])):
+        for some in _reads(runs[is_asked[runs[:, CELL]]], points_per_read(columns)):
             ids = np.concatenate([np.arange(first, first + n) for _, first, n in some])
-            rho, wanted = np.zeros(len(ids)), np.ones(len(ids), bool)
+            rho = np.zeros(len(ids))
             if denser:
                 rho = job.at("graph", "rho", ids)
                 least = [queries.rho[askers(cell)].min() for cell in some[:, CELL]]
                 wanted = rho >= np.repeat(least, some[:, LENGTH])
-            ids = ids[wanted]
-            rows, counts = job.at("tile", "rows", ids), job.counts_at(ids)
-            points = job.points_at(ids)
-            offered = Offered(
-                points, ids, rows, counts, rho[wanted], size_of(job.transform, points)
-            )
-            firsts = np.searchsorted(ids, some[:, FIRST]).tolist()
-            for cell, start, stop in zip(
-                some[:, CELL], firsts, [*firsts[1:], len(ids)], strict=True
-            ):
-                part = offered.part(start, stop)
-                offer(job.metric, queries, askers(cell), part, best, are_far=are_far)
+                ids, rho = ids[wanted], rho[wanted]
+            for cell, offered in _by_run(job, some, ids, rho):
+                offer(job.metric, queries, askers(cell), offered, best, are_far=are_far)
+
+
+def _by_run(job: Job, runs: Longs2D, ids: Longs, rho: Floats) -> Iterator[tuple[int, Offered]]:
+    """Some points of the runs. They are read together, but made only as many as stay in a cache."""
+    rows, counts, vectors = job.at("tile", "rows", ids), job.counts_at(ids), job.vectors_at(ids)
+    for some in _reads(runs, max(1, _MADE_VALUES // vectors.shape[1])):
+        edges = np.searchsorted(ids, [*some[:, FIRST], some[-1, FIRST] + some[-1, LENGTH]])
+        span = slice(edges[0], edges[-1])
+        points = job.as_points(vectors[span])
+        size = size_of(job.transform, points)
+        offered = Offered(points, ids[span], rows[span], counts[span], rho[span], size)
+        parts = itertools.starmap(offered.part, itertools.pairwise((edges - edges[0]).tolist()))
+        yield from zip(some[:, CELL].tolist(), parts, strict=True)
 
 
 def _reads(runs: Longs2D, most: int) -> Iterator[Longs2D]:

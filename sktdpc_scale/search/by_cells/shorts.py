@@ -56,7 +56,8 @@ def rounded(points: Singles) -> Shorts:
     """None of them, where float32 is as fast."""
     n, columns = points.values.shape
     blocks = math.ceil(n / WIDTH) if _ARE_FAST and columns >= _FEWEST_COLUMNS else 0
-    out = np.zeros((blocks * WIDTH, columns + -columns % (2 * _SQUARE)), np.int16)
+    out = np.empty((blocks * WIDTH, columns + -columns % (2 * _SQUARE)), np.int16)
+    out[n:] = out[:, columns:] = 0
     _round(points, out, steps := np.zeros((blocks, WIDTH), np.float32))
     return Shorts(out.view(np.int32), steps)
 
