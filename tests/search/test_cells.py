@@ -8,8 +8,9 @@ import pytest
 from scripts import datasets
 from sktdpc_scale import cluster
 from sktdpc_scale.engine import search_choice
+from sktdpc_scale.geometry.metric import Metric
 from sktdpc_scale.geometry.transform import Transform, apply
-from sktdpc_scale.search.by_cells import bounds, cells, probing, recall, shorts, singles
+from sktdpc_scale.search.by_cells import bounds, cells, probing, recall, shorts, sieve, singles
 from sktdpc_scale.search.exact.product_search import UNDERFLOW
 from tests.helpers import assert_exact, assert_identical, seeds, stages_of
 from tests.reference import brute_force
@@ -120,7 +121,7 @@ def test_float32_values_give_the_same_unit_vectors_as_float64_ones():
     assert apply(cosine, singles).tobytes() == apply(cosine, singles.astype(float)).tobytes()
 
 
-@pytest.mark.parametrize("columns", [96, 131, 1000])
+@pytest.mark.parametrize("columns", [1, 2, 13, 96, 131, 1000])
 def test_products_in_whole_numbers_keep_within_their_bound(columns, monkeypatch):
     monkeypatch.setattr(shorts, "_ARE_FAST", True)
     rng = np.random.default_rng(columns)
@@ -136,9 +137,30 @@ def test_products_in_whole_numbers_keep_within_their_bound(columns, monkeypatch)
     assert (error <= bound).all()
 
 
-@pytest.mark.parametrize(("metric", "k"), [("euclidean", 5), ("cosine", 40)])
-def test_wide_rows_are_exact_with_products_in_whole_numbers(metric, k, monkeypatch):
+@pytest.mark.parametrize("is_rounded", [False, True])
+@pytest.mark.parametrize(("columns", "n"), [(1, 1), (13, 17), (32, 64), (127, 95)])
+def test_the_sieve_keeps_each_query_that_just_reaches_a_point(columns, n, is_rounded, monkeypatch):
     monkeypatch.setattr(shorts, "_ARE_FAST", True)
+    rng = np.random.default_rng(columns)
+    data, targets = rng.normal(size=(500, columns)), rng.normal(size=(n, columns))
+    queries, at = singles.of_all(data)[0], rng.permutation(500)[:401]
+    offered = singles.moved(targets, np.arange(n), *queries[:2])
+    nearest = np.linalg.norm(data[at, None] - targets, axis=2).min(axis=1)
+    metric, rounded = Metric(np.full(columns, np.inf), 0.0), shorts.rounded(queries)
+    kept, too_far = (
+        sieve.may_reach(metric, queries, at, reach, offered, rounded if is_rounded else None)
+        for reach in (nearest, 0.9 * nearest)
+    )
+    assert kept.all()
+    assert not too_far[nearest > 0.5].any()
+
+
+@pytest.mark.parametrize(
+    ("metric", "k", "are_fast"),
+    [("euclidean", 5, True), ("cosine", 40, True), ("cosine", 5, False)],
+)
+def test_wide_rows_are_exact_with_either_kind_of_products(metric, k, are_fast, monkeypatch):
+    monkeypatch.setattr(shorts, "_ARE_FAST", are_fast)
     monkeypatch.setattr(shorts, "multiply", counted := Mock(wraps=shorts.multiply))
     rng = np.random.default_rng(k)
     data = rng.integers(-1, 2, (600, 101)) + rng.integers(0, 2, (4, 101))[rng.integers(0, 4, 600)]
@@ -147,4 +169,4 @@ def test_wide_rows_are_exact_with_products_in_whole_numbers(metric, k, monkeypat
     assert_identical(
         cluster(data, index="cells", **options), cluster(data, index="products", **options)
     )
-    assert counted.called
+    assert counted.called == are_fast

@@ -12,7 +12,7 @@ import numpy as np
 from sktdpc_scale.geometry.metric import SLACK, Metric, distance_of, square_limit
 from sktdpc_scale.geometry.transform import largest
 from sktdpc_scale.jit import simd
-from sktdpc_scale.jit.compile import Floats, Floats2D, Longs, Singles2D, inline, kernel
+from sktdpc_scale.jit.compile import Flags, Floats, Floats2D, Longs, Singles2D, inline, kernel
 from sktdpc_scale.jit.simd import WIDTH
 from sktdpc_scale.search.by_cells import pair_sums, shorts, sieve, singles
 from sktdpc_scale.search.by_cells.shorts import Shorts
@@ -24,6 +24,7 @@ from sktdpc_scale.search.parents import is_denser
 _PRODUCTS, _TARGETS = 3 << 18, 1536  # At one time.
 _WAITING = 32  # Pairs.
 _LOOSEST = 4e-3  # Of a square between targets: the most error that quicker products may have.
+_SIEVE_SLACK = 8  # The sieve may have so many times that error, since it only drops queries.
 _NORMS = 1.5  # Room for the error of norms that are summed in float32 too.
 
 
@@ -199,6 +200,11 @@ def _is_tight(targets: Singles, rate: float) -> bool:
     return bool(rate * targets.norms[0] <= _LOOSEST * (gap @ gap))
 
 
+def _may_round(queries: Queries, targets: Singles, rate: float) -> bool:
+    is_shared = targets.origin is queries.singles.origin
+    return is_shared and len(queries.shorts.steps) > 0 and _is_tight(targets, rate)
+
+
 def _in_singles(queries: Queries, some: Offered, rate: float) -> Singles:
     """About the queries' origin, unless that is so far away that the bounds would say little."""
     every = np.arange(len(some.ids))
@@ -216,7 +222,7 @@ def _products(
     """The bounds for some of the queries at a time, by the quickest products that will do."""
     (width, columns), is_shared = targets.values.shape, targets.origin is queries.singles.origin
     blocks, coarse, stride = None, rate + shorts.error_rate(columns), width
-    if is_shared and len(queries.shorts.steps) and _is_tight(targets, coarse):
+    if _may_round(queries, targets, coarse):
         blocks, rate = shorts.in_blocks(targets), coarse
         stride = blocks.steps.size
     low_norms = np.full(width + WIDTH, np.nan)
@@ -235,6 +241,17 @@ def _products(
                 _, _, own, norms = moved(queries.points, at, *targets[:2])
             np.matmul(own, targets.values.T, out=room[: len(at)])
         yield at, _Bounds(room, norms, low_norms, rate, targets.factor**2, in_order)
+
+
+def _sieved(
+    metric: Metric, queries: Queries, asked: Longs, reach: Floats, targets: Singles
+) -> Flags:
+    if _may_round(queries, targets, shorts.error_rate(len(targets.origin)) / _SIEVE_SLACK):
+        return sieve.may_reach(metric, queries.singles, asked, reach, targets, queries.shorts)
+    if targets.origin is queries.singles.origin:
+        return sieve.may_reach(metric, queries.singles, asked, reach, targets)
+    own = moved(queries.points, asked, *targets[:2])
+    return sieve.may_reach(metric, own, np.arange(len(asked)), reach, targets)
 
 
 def offer(
@@ -256,12 +273,9 @@ def offer(
     for start in range(0, len(offered.ids), _TARGETS):
         some = offered.part(start, start + _TARGETS)
         targets, left, width = _in_singles(queries, some, rate), asked, len(some.ids)
-        origin, factor = targets[:2]
-        is_shared = origin is queries.singles.origin
-        if are_far and len(origin) <= sieve.MOST_COLUMNS:
-            own = queries.singles if is_shared else moved(queries.points, asked, origin, factor)
-            at, reach = asked if is_shared else np.arange(len(asked)), best.distances[:, -1][asked]
-            if not len(left := asked[sieve.may_reach(metric, own, at, reach, targets)]):
+        if are_far and len(targets.origin) <= sieve.MOST_COLUMNS:
+            left = asked[_sieved(metric, queries, asked, best.distances[:, -1][asked], targets)]
+            if not len(left):
                 continue
         most = width + _WAITING + pair_sums.TOGETHER
         scratch = _Scratch._make([*np.empty((3, most), np.int64), *np.empty((2, most)), uppers])
