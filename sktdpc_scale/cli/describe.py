@@ -76,9 +76,8 @@ def describe_clusters(result: Result) -> str:
         )
     if "ids" in job.folders:
         counts = np.bincount(changes_of(job).event, minlength=len(EVENTS))
-        lines.append(
-            f"Ids: {', '.join(f'{n:,} {e}' for n, e in zip(counts, EVENTS, strict=True))}."
-        )
+        events = (f"{n:,} {e}" for n, e in zip(counts, EVENTS, strict=True) if n or e != "absent")
+        lines.append(f"Ids: {', '.join(events)}.")
     return "\n".join([*lines, *findings(job)])
 
 

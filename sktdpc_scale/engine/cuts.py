@@ -105,17 +105,19 @@ def cut(
         job = builder._replace(outside={"stability": repeater}).build(job, "stability")
     if settings.summarize:
         job = builder.build(job, "summaries")
+    chosen = fitted.settings | settings.of("cut", "describe")
     if earlier:
         job, chain = chains.with_ids(
             job,
             earlier,
             settings,
+            chosen,
             lambda followed: builder._replace(outside={"ids": followed}).build(job, "ids"),
             functools.partial(runner.faults, builder.executor),
         )
         # What it followed is not named, since a URL may hold a password.
         next_id, follow = job.summary("ids")["next_id"], "none" if earlier.ends else True
-    chosen = fitted.settings | settings.of("cut", "describe") | {"follow": follow}
+    chosen["follow"] = follow
     seconds = {n: s for n, s in fitted.seconds.items() if n in job.folders or n not in STAGES}
     seconds |= builder.executor.progress.seconds
     return job, Entry(

@@ -97,7 +97,7 @@ STAGES = {
                        names_in("cut"), (2,)),
     "stability":  Step(1, stability.run,  ["ingest", *_GRAPH, "labels", _CELLS], ["stability"]),
     "summaries":  Step(1, summaries.run,  ["ingest", _KEYS, "labels"], ["summarize"]),
-    "ids":        Step(2, ids.run,        ["ingest", *_GRAPH, "labels", _CELLS]),
+    "ids":        Step(3, ids.run,        ["ingest", *_GRAPH, "labels", _CELLS]),
 }
 # fmt: on
 # Under `by`, each large group goes through the stage above, and then this runs on all the groups.

@@ -1,27 +1,41 @@
 """Ids: carry the ids of an earlier result's clusters over to those that lie where they lay.
 
 Reads a sample of each cluster in both results, and finds its nearest points in the other. Writes
-the record `ids`: one for each label, the changes, and the homes of merged clusters. Under `by`, a
-point looks only within its group.
+the record `ids`: one for each label, the changes, and the homes of merged clusters; and the record
+`waiting`. Under `by`, a point looks only within its group.
 """
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from sktdpc_scale.cutting import samples, table
 from sktdpc_scale.geometry.transform import apply
+from sktdpc_scale.io import kept
 from sktdpc_scale.jit.compile import Floats, Floats2D, Longs, Longs2D
 from sktdpc_scale.search import derived
 from sktdpc_scale.search.density import log_density
 from sktdpc_scale.search.new_points import nearest_points
 from sktdpc_scale.settings import Settings
-from sktdpc_scale.store.folder import Record
+from sktdpc_scale.store.folder import Array, Record
 from sktdpc_scale.store.schema import Identified
 from sktdpc_scale.tiling import key_table
 from sktdpc_scale.tiling.blocks import LARGEST_VALUE, lots
 from sktdpc_scale.tiling.job import Job, Stage
-from sktdpc_scale.tracking import matching
+from sktdpc_scale.tracking import matching, waiting
 from sktdpc_scale.tracking.matching import Changes, Groups, Overlaps
-from sktdpc_scale.tracking.stored_ids import Followed, Homes, changes_of, has_time, homes_of, ids_of
+from sktdpc_scale.tracking.stored_ids import (
+    Followed,
+    Homes,
+    changes_of,
+    has_time,
+    homes_of,
+    ids_of,
+    is_new_input,
+)
+from sktdpc_scale.tracking.waiting import Cohort
 
 _NEAR = 1.5  # Mean neighbour distances, as both points have them.
 _PARTS = 256  # Of a row, so that sums are whole numbers.
@@ -30,61 +44,112 @@ _BATCH_VALUES = 1 << 21
 
 
 def run(stage: Stage, _: Settings, followed: Followed) -> Identified:
-    old, sizes, n_absent = followed.job, table.sizes(stage.job), 0
-    homes: Record = {}
+    old, sizes = followed.job, table.sizes(stage.job)
     if old is None:
-        ids, changes = matching.unmatched(sizes, followed.next_id)
+        step = _Step(*matching.unmatched(sizes, followed.next_id))
     elif followed.ends:
-        ids, changes = matching.unmatched(sizes, followed.next_id, ids_of(old), table.sizes(old))
+        absent = waiting.absent_ids(waiting.cohorts_of(old))
+        gone, before = np.append(ids_of(old), absent), np.append(table.sizes(old), 0 * absent)
+        step = _Step(*matching.unmatched(sizes, followed.next_id, gone, before))
     else:
-        groups, n_absent = _groups(stage.job, old)
-        ids, changes, homes = _matched(stage, old, followed.next_id, sizes, groups)
-    n_ended = int((changes.event == matching.ENDED).sum()) - n_absent
+        step = _matched(stage, old, followed, sizes)
+    changes = step.changes
     if old and followed.is_owed:
         changes = matching.in_one_step(changes_of(old), changes)
-    stage.folder.put("ids", {"ids": ids}, changes._asdict(), homes)
-    next_id, n_homes = (
-        max(followed.next_id, int(ids.max(initial=-1)) + 1),
-        len(homes.get("labels", ())),
-    )
-    return {"next_id": next_id, "n_ended": n_ended, "n_absent": n_absent, "n_homes": n_homes}
+    stage.folder.put("ids", {"ids": step.ids}, changes._asdict(), step.homes)
+    if step.cohorts:
+        stage.folder.put("waiting", *(cohort._asdict() for cohort in step.cohorts))
+    return {
+        "next_id": max(followed.next_id, int(step.ids.max(initial=-1)) + 1),
+        "turnover": step.turnover,
+        "mark": followed.marks[1],
+        "n_homes": len(step.homes.get("labels", ())),
+        "n_cohorts": len(step.cohorts),
+    }
 
 
-def _groups(job: Job, old: Job) -> tuple[Groups, int]:
-    """Counted from 1, with 0 for a group that is gone; and how many old clusters are in those."""
+class _Step(NamedTuple):
+    ids: Longs
+    changes: Changes
+    homes: Record = {}  # noqa: RUF012
+    cohorts: Sequence[Cohort] = ()
+    turnover: tuple[int, int] = (0, 0)
+
+
+def _groups(job: Job, old: Job) -> Groups:
+    """Counted from 1, with 0 for a group that is absent."""
     if not job.is_grouped:
-        return Groups(
-            *(np.zeros(each.summary("labels")["n_clusters"], int) for each in (old, job))
-        ), 0
+        return Groups(*(np.ones(each.summary("labels")["n_clusters"], int) for each in (old, job)))
     before = key_table.translated(old, table.whole(old, "group")["group"], job)
-    return Groups(before + 1, table.whole(job, "group")["group"] + 1), int((before < 0).sum())
+    before[~key_table.have_points(job, before)] = -1
+    return Groups(before + 1, table.whole(job, "group")["group"] + 1)
 
 
-def _matched(
-    stage: Stage, old: Job, next_id: int, sizes: Longs, groups: Groups
-) -> tuple[Longs, Changes, Record]:
-    job, homes = stage.job, homes_of(old)
+def _matched(stage: Stage, old: Job, followed: Followed, sizes: Longs) -> _Step:
+    job, old_ids, before = stage.job, ids_of(old), table.sizes(old)
     stage.each_tile("new", _from_new, old)
     stage.map("old", _from_old, [(tile, old) for tile in old.tiling.tiles])
-    overlaps, before = _overlaps(job, old), table.sizes(old)
+    groups, overlaps, homes = _groups(job, old), _overlaps(job, old), homes_of(old)
+    cohorts = [*waiting.cohorts_of(old), *_set_aside(stage, old, followed, groups.old == 0)]
+    labels_at = functools.partial(_labels_at, job)
+    sought = [waiting.seek(each, job, followed.marks[1], labels_at) for each in cohorts]
+    back = waiting.claims(sought, len(sizes))
     parts = np.ones(len(before))
-    now = _labels_at(job, homes.values, groups.old[homes.labels] - 1 if job.is_grouped else None)
+    now = labels_at(homes.values, groups.old[homes.labels] - 1 if job.is_grouped else None)
     parts[homes.labels] = homes.parts
-    at_home, shares = matching.where_homes_are(homes.labels, now, len(before))
-    heirs = matching.pair_up(overlaps, before, sizes, parts, at_home)
-    ids, changes = matching.match(overlaps, heirs, ids_of(old), next_id, before, sizes, groups)
+    at_home, held = matching.where_homes_are(homes.labels, now, len(before))
+    free = matching.left_open(overlaps, back, old_ids, before)
+    paired = matching.pair_up(free, before, sizes, parts, at_home)
+    heirs = paired.copy()
+    _, labels, old_labels = np.intersect1d(back, old_ids, return_indices=True)
+    heirs[labels] = old_labels
+    known = old_ids, followed.next_id, before, sizes, groups
+    ids, changes = matching.match(overlaps, heirs, *known, back)
+    staying, changes, turnover = waiting.settle(sought, ids, changes, is_new_input(job, old))
+    step = _Step(ids, changes, {}, staying, turnover)
     if has_time(job):  # Every place passes.
-        return ids, changes, {}
-    after = matching.parts_after(overlaps, heirs, parts * shares, before, sizes, groups)
+        return step
+    after = matching.parts_after(overlaps, paired, parts * held, before, sizes, groups)
     merged = np.flatnonzero(after < 1)
     first_time = merged[parts[heirs[merged]] == 1]
     drawn = (each["points"] for each in old.left_by_tiles(stage.folder.scratch, "old"))
     wanted = [each[np.isin(each[:, 0], heirs[first_time] << 32 | first_time)] for each in drawn]
-    pairs, *_, points = _first_few(np.concatenate(wanted)).T
+    pairs, *_, points = _first_few(np.concatenate(wanted), _HOME_POINTS).T
     stay = np.isin(homes.labels << 32 | now, heirs[merged] << 32 | merged)
     labels = np.concatenate([now[stay], pairs & 0xFFFFFFFF])
     values = np.concatenate([homes.values[stay], old.values_at(points)])
-    return ids, changes, Homes(labels, values, after[labels])._asdict()
+    returned = waiting.homes(sought, back, matching.shares(groups.new, sizes))
+    every = zip(Homes(labels, values, after[labels]), *returned, strict=True)
+    return step._replace(homes=Homes(*map(np.concatenate, every))._asdict())
+
+
+def _set_aside(stage: Stage, old: Job, followed: Followed, is_absent: Array) -> list[Cohort]:
+    """The earlier clusters of absent groups; and all of them, if the settings have changed."""
+    # A result keeps its stage under other settings if its clusters stay the same.
+    built_under = old.summary("ids").get("mark") if "ids" in old.folders else None
+    marks = sorted({followed.marks[0], built_under or followed.marks[0]})
+    if not (wanted := is_absent | (followed.marks[1] not in marks)).any():
+        return []
+    stage.map("aside", _few_of_each, [(tile, old) for tile in old.tiling.tiles])
+    drawn = (each["points"] for each in old.left_by_tiles(stage.folder.scratch, "aside"))
+    few = _first_few(np.concatenate([each[wanted[each[:, 0]]] for each in drawn]), waiting.POINTS)
+    keys, spellings, sizes = None, [], table.sizes(old)
+    numbers = table.whole(old, "group")["group"] if old.is_grouped else 0 * sizes
+    if old.is_grouped:
+        keys, spellings = key_table.keys_of(old, numbers[wanted]), key_table.spellings(old)
+    shares, homes = matching.shares(numbers, sizes), homes_of(old)
+    shares[homes.labels] *= homes.parts  # Such an id names only its home.
+    few, at_home = few[~np.isin(few[:, 0], homes.labels)], wanted[homes.labels]
+    owners = (np.cumsum(wanted) - 1)[np.append(few[:, 0], homes.labels[at_home])]
+    values = np.concatenate([old.values_at(few[:, -1]), homes.values[at_home]])
+    own = [each[wanted] for each in (ids_of(old), sizes, shares, is_absent)]
+    return [Cohort._make([marks, 0, *own, kept.encode(keys), spellings, owners, values])]
+
+
+def _few_of_each(job: Job, tile: int, old: Job) -> None:
+    ids, rows, labels, _ = samples.draw(old, tile)
+    drawn = np.column_stack([labels, lots(rows, draw=4).view(np.int64), rows, ids])
+    job["ids"].scratch.put(f"aside/{tile}", {"points": _first_few(drawn, waiting.POINTS)})
 
 
 def _nearest(job: Job, values: Floats2D, groups: Longs | None) -> tuple[Longs, Longs, Floats]:
@@ -142,13 +207,13 @@ def _shared(job: Job, tile: int, other: Job) -> tuple[Longs2D, Longs2D]:
         found.append(np.column_stack([labels[usable], theirs, rows.astype(np.int64)])[near])
         pairs, lot = labels[usable] << 32 | theirs, lots(numbers[usable], draw=4).view(np.int64)
         drawn.append(np.column_stack([pairs, lot, numbers[usable], ids[usable]])[near])
-    return _pooled(np.concatenate(found)), _first_few(np.concatenate(drawn))
+    return _pooled(np.concatenate(found)), _first_few(np.concatenate(drawn), _HOME_POINTS)
 
 
-def _first_few(drawn: Longs2D) -> Longs2D:
-    """Of each pair of labels, the first lines by lot and row. The last column is their points."""
+def _first_few(drawn: Longs2D, count: int) -> Longs2D:
+    """Of each label or pair, the first lines by lot and row. The last column is their points."""
     drawn = drawn[np.lexsort(drawn.T[::-1])]
-    return drawn[np.arange(len(drawn)) - np.searchsorted(drawn[:, 0], drawn[:, 0]) < _HOME_POINTS]
+    return drawn[np.arange(len(drawn)) - np.searchsorted(drawn[:, 0], drawn[:, 0]) < count]
 
 
 def _pooled(shared: Longs2D) -> Longs2D:

@@ -123,8 +123,10 @@ class Summarized(TypedDict, total=False):
 
 class Identified(TypedDict):
     next_id: int  # The lowest that has never been used.
-    n_ended: NotRequired[int]  # In this step, without the changes that were still owed.
-    n_absent: NotRequired[int]  # Earlier clusters of groups that are gone. Not in `n_ended`.
+    # In this step: the ids that ended, and those that could have. Absent ones are in neither.
+    turnover: NotRequired[tuple[int, int]]
+    mark: NotRequired[str]  # Of the settings that it was built under.
+    n_cohorts: NotRequired[int]  # Of ids that wait.
     n_homes: NotRequired[int]
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from sktdpc_scale.io import kept
 from sktdpc_scale.jit.compile import Longs
-from sktdpc_scale.store.folder import group_by
-from sktdpc_scale.tiling.groups import members
+from sktdpc_scale.store.folder import Array, group_by
+from sktdpc_scale.tiling.groups import by_span, members
 from sktdpc_scale.tiling.job import Job
 
 
@@ -48,6 +48,14 @@ def groups_of(job: Job, table: Any, spelled: list[Any] | None = None) -> Longs:
         places = keys.places_in(among, table.take(at))
         groups[at[places >= 0]] = firsts[part] + places[places >= 0]
     return groups
+
+
+def have_points(job: Job, groups: Longs) -> Array:
+    """A group may have a key and no usable row."""
+    found = np.zeros(len(groups), bool)
+    for _, at, _ in by_span(job, groups):
+        found[at] = True
+    return found
 
 
 def of_tile(job: Job, tile: int, other: Job) -> Longs | None:

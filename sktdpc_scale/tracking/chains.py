@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import hashlib
+import json
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 from sktdpc_scale.cutting import table
 from sktdpc_scale.errors import DamagedStoreError, InputError
 from sktdpc_scale.io.source import listed
-from sktdpc_scale.settings import Settings
+from sktdpc_scale.settings import Settings, names_in
 from sktdpc_scale.store.activity import warn
 from sktdpc_scale.store.folder import Folder
 from sktdpc_scale.store.manifest import Chain, Entry, Manifest, read_manifest
@@ -19,11 +20,11 @@ from sktdpc_scale.store.places import is_same_place
 from sktdpc_scale.store.remote import open_backend
 from sktdpc_scale.store.writer import Writer
 from sktdpc_scale.tiling.job import Job, job_of
-from sktdpc_scale.tracking.matching import MERGED
-from sktdpc_scale.tracking.stored_ids import Followed, changes_of, has_time
+from sktdpc_scale.tracking.stored_ids import Followed, has_time, is_new_input
 
 _FEWEST_ROWS = 0.1  # Of the earlier result's.
-_FEWEST_IDS = 5  # With fewer, a large share may end by chance.
+# Of fewer than five ids, one or two may end by chance, unless those are all.
+_FEWEST_IDS, _FEWEST_ENDED = 5, 3
 _MOST_IDS = 1_000_000  # Under `by`.
 _START_ANEW = "--follow none ends the old ids and starts new ones"
 
@@ -113,6 +114,14 @@ def _mark(path: str) -> str:
     return hashlib.sha256(path.encode()).hexdigest()[:12]
 
 
+def _mark_of(recorded: dict[str, Any]) -> str:
+    """Of the settings that shape the clusters. One at its default does not count."""
+    usual = Settings(scale="none").of("input", "fit", "cut")
+    names = {*names_in("fit", "cut"), "weights", "mass"} - {"levels", "graph"}
+    chosen = {n: recorded[n] for n in names if recorded.get(n) not in (None, usual[n])}
+    return _mark(json.dumps(chosen, sort_keys=True))
+
+
 def check_alike(earlier: Earlier | None, columns: list[str], about: dict[str, Any]) -> None:
     """`about` has the new `metric`, `scale` and `crs`, and the names in `by`."""
     if not (earlier and earlier.job and earlier.entry) or earlier.ends:
@@ -162,12 +171,11 @@ def check_rows(earlier: Earlier | None, job: Job, settings: Settings) -> None:
 
 def check_turnover(earlier: Earlier | None, job: Job, settings: Settings) -> None:
     """Refuse new input on which too many ids end. With a time among the columns, they all may."""
-    if not (earlier and (old := _guarded(earlier, job, settings))) or has_time(job):
+    if not (earlier and _guarded(earlier, job, settings)) or has_time(job):
         return
-    ended, absent = (job.summary("ids").get("n_ended", 0), job.summary("ids").get("n_absent", 0))
-    before = old.summary("labels")["n_clusters"] - absent
-    merged = (changes_of(old).event == MERGED).sum()  # They live on in the others.
-    if before + merged >= _FEWEST_IDS and ended > settings.max_turnover * before:
+    ended, before = job.summary("ids").get("turnover", (0, 0))
+    is_chance = before < _FEWEST_IDS and ended < min(before, _FEWEST_ENDED)
+    if ended > settings.max_turnover * before and not is_chance:
         whose = f" of the cut {earlier.cut!r}" if earlier.cut else ""
         raise _refusal(
             f"would end {ended:,} of the {before:,} ids{whose}, and max_turnover is "
@@ -179,9 +187,7 @@ def _guarded(earlier: Earlier | None, job: Job, settings: Settings) -> Job | Non
     """The earlier result, if the input is new and has to be like it."""
     if not (earlier and earlier.job) or earlier.ends or settings.max_turnover == 1:
         return None
-    contents = (each.summary("ingest") for each in (earlier.job, job))
-    digests = {(each["points_digest"], each.get("keys_digest")) for each in contents}
-    return earlier.job if len(digests) > 1 else None
+    return earlier.job if is_new_input(job, earlier.job) else None
 
 
 def _refusal(fault: str) -> InputError:
@@ -195,10 +201,14 @@ def with_ids(
     job: Job,
     earlier: Earlier,
     settings: Settings,
+    recorded: dict[str, Any],
     build: Callable[[Followed], Job],
     faults: Callable[[Folder], list[str]],
 ) -> tuple[Job, Chain]:
-    """The job with the stage `ids`, built unless the store has it, and its place in the chain."""
+    """The job with the stage `ids`, built unless the store has it, and its place in the chain.
+
+    `recorded` is the settings as its entry will have them.
+    """
     replaced, entry, old = earlier.replaced, earlier.entry, earlier.job
     table.check_count(job, "follow", _MOST_IDS)
     to_file = settings.changes is not None or bool(replaced and replaced.chain.goes_to_file)
@@ -220,7 +230,8 @@ def with_ids(
             old = None
         is_branch = earlier.cut is not None and replaced is None
         is_owed = bool(entry and entry.chain.is_owed) and not is_branch
-        job = build(Followed(old, next_id, earlier.ends, is_owed))
+        marks = _mark_of(entry.settings if entry else recorded), _mark_of(recorded)
+        job = build(Followed(old, next_id, earlier.ends, is_owed, marks))
     births = _births(entry) if entry else []
     births += [(next_id, _mark(job["ids"].path))] * (job.summary("ids")["next_id"] > next_id)
     return job, Chain(births, earlier.origin, True, to_file)

@@ -3,14 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sktdpc_scale.jit.compile import Floats, Longs
 
-EVENTS = ("continued", "born", "split", "merged", "ended")
-CONTINUED, BORN, SPLIT, MERGED, ENDED = range(5)
+EVENTS = ("continued", "born", "split", "merged", "ended", "absent")
+CONTINUED, BORN, SPLIT, MERGED, ENDED, ABSENT = range(6)
 _SAME = 0.2  # Of the smaller of two clusters, which they must share to have one id.
 _THERE = 0.3  # Of a cluster, which must lie on the other result's to be a split or a merge.
-_MOSTLY = 0.8  # Of a merged cluster. A party that brings less may not be its largest part for long.
+MOSTLY = 0.8  # Of a merged cluster. A party that brings less may not be its largest part for long.
 _NONE = np.empty(0, np.int64)
 
 
@@ -27,6 +28,9 @@ class Changes(NamedTuple):
     size_before: Longs
     size: Longs
 
+    def where(self, wanted: NDArray[np.bool_]) -> "Changes":
+        return Changes(*(field[wanted] for field in self))
+
 
 class Groups(NamedTuple):
     """Under `by`, a number for the group of each old and each new cluster. Without it, all 0."""
@@ -37,6 +41,11 @@ class Groups(NamedTuple):
     def sums(self, groups: Longs, values: Floats | Longs) -> Floats:
         end = max(self.old.max(initial=0), self.new.max(initial=0)) + 1
         return np.bincount(groups, values, end).astype(float)
+
+
+def shares(groups: Longs, sizes: Longs) -> Floats:
+    """Each cluster's, of the rows of its group's clusters."""
+    return sizes / np.bincount(groups, sizes)[groups]
 
 
 def _main_partners(own: Longs, others: Longs, rows: Floats, needed: Floats) -> Longs:
@@ -54,6 +63,14 @@ def where_homes_are(old: Longs, new: Longs, count: int) -> tuple[Longs, Floats]:
     homes = _main_partners(a, b, points, np.ones(count))
     there = np.bincount(old, homes[old] == new, count)
     return homes, np.where(homes < 0, 1, there / np.bincount(old, minlength=count).clip(1))
+
+
+def left_open(overlaps: Overlaps, back: Longs, old_ids: Longs, before: Longs) -> Overlaps:
+    """Without the new clusters that get a waiting id `back`, and the old ones that those take."""
+    old, new, rows = overlaps
+    lost = np.bincount(old, rows * (back[new] >= 0), len(before))
+    is_open = (back < 0)[new] & (~np.isin(old_ids, back) & (lost < _SAME * before))[old]
+    return Overlaps(old[is_open], new[is_open], rows[is_open])
 
 
 def pair_up(overlaps: Overlaps, before: Longs, sizes: Longs, parts: Floats, homes: Longs) -> Longs:
@@ -85,7 +102,7 @@ def parts_after(
     own = np.minimum(rows / shared, parts[old] * before[old] / had)
     after = np.ones(len(heirs))
     after[new] = own / (sizes[new] / has)
-    return np.where(after < _MOSTLY, after, 1.0)
+    return np.where(after < MOSTLY, after, 1.0)
 
 
 def match(
@@ -96,12 +113,16 @@ def match(
     before: Longs,
     sizes: Longs,
     groups: Groups,
+    back: Longs | int = -1,
 ) -> tuple[Longs, Changes]:
-    """The id of each new label, and what became of every id."""
+    """The id of each new label, and what became of every id.
+
+    `back` has the id that has waited for each new label, or -1.
+    """
     old, new, rows = overlaps
-    ids, taken = np.append(old_ids, -1)[heirs], np.isin(np.arange(len(before)), heirs)
-    fresh, gone = heirs < 0, np.flatnonzero(~taken)
-    ids[fresh] = next_id + np.arange(fresh.sum())
+    fresh, taken = heirs < 0, np.isin(np.arange(len(before)), heirs)
+    ids, gone = np.where(fresh, back, np.append(old_ids, -1)[heirs]), np.flatnonzero(~taken)
+    ids[ids < 0] = next_id + np.arange((ids < 0).sum())
     # Where one input has more rows all over, its clusters cannot share all of theirs.
     has, had = groups.sums(groups.new, sizes * ~fresh), groups.sums(groups.old, before * taken)
     growth = np.divide(has, had, out=np.ones(len(had)), where=had > 0)
@@ -112,11 +133,11 @@ def match(
     present = Changes(ids, events, others, np.append(before, 0)[heirs], sizes)
     events, others = np.where(fates < 0, ENDED, MERGED), np.append(ids, -1)[fates]
     past = Changes(old_ids[gone], events, others, before[gone], np.zeros_like(gone))
-    return ids, _by_id(present, past)
+    return ids, by_id(present, past)
 
 
-def _by_id(*some: Changes) -> Changes:
-    joined = Changes(*map(np.concatenate, zip(*some, strict=True)))
+def by_id(*some: Changes) -> Changes:
+    joined = Changes(*map(np.concatenate, zip([_NONE] * 5, *some, strict=True)))
     return Changes(*(field[np.argsort(joined.cluster_id)] for field in joined))
 
 
@@ -132,10 +153,13 @@ def unmatched(
 def in_one_step(first: Changes, second: Changes) -> Changes:
     """What became of each id over two steps. One that came and went again has both sizes 0."""
     stayed = np.isin(first.cluster_id, second.cluster_id)
-    early = Changes(*(field[stayed] for field in first))
+    early = first.where(stayed)
     late, at = Changes(*map(np.copy, second)), np.searchsorted(second.cluster_id, early.cluster_id)
     goes_on = late.event[at] == CONTINUED
     late.size_before[at] = early.size_before
-    late.event[at[goes_on]] = early.event[goes_on]
-    late.other_id[at[goes_on]] = early.other_id[goes_on]
-    return _by_id(late, Changes(*(field[~stayed] for field in first)))
+    is_new = np.isin(early.event, (BORN, SPLIT))
+    late.event[at[goes_on & is_new]] = early.event[goes_on & is_new]
+    late.other_id[at[goes_on & is_new]] = early.other_id[goes_on & is_new]
+    is_back = at[(early.size_before > 0) & (late.size[at] > 0)]
+    late.event[is_back], late.other_id[is_back] = CONTINUED, -1
+    return by_id(late, first.where(~stayed))

@@ -19,11 +19,17 @@ class Followed(NamedTuple):
     next_id: int
     ends: bool = False  # Whether all its ids end, whatever lies in their places.
     is_owed: bool = False  # Whether its own changes were never delivered.
+    marks: tuple[str, str] = ("", "")  # Of its settings, and of the new result's.
 
     def __str__(self) -> str:
         """For the fingerprint. No other result has these folders."""
         paths = {} if self.job is None else self.job.paths
-        return f"{paths.get('labels')} {paths.get('ids')} {self.next_id} {self.ends} {self.is_owed}"
+        return " ".join(map(str, [paths.get("labels"), paths.get("ids"), *self[1:]]))
+
+
+def is_new_input(job: Job, old: Job) -> bool:
+    contents = (each.summary("ingest") for each in (old, job))
+    return len({(each["points_digest"], each.get("keys_digest")) for each in contents}) > 1
 
 
 def has_time(job: Job) -> bool:

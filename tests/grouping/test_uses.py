@@ -125,7 +125,7 @@ def test_ids_stay_within_the_group_and_absent_groups_are_no_turnover():
     assert new.drop("a new one").equals(old[["big", "user 07"]])
     assert (new["a new one"] > old.max()).all()
     assert after.changes["event"].value_counts().to_dict() == {
-        "ended": 33,
+        "absent": 33,
         "continued": 6,
         "born": 3,
     }
@@ -135,6 +135,43 @@ def test_ids_stay_within_the_group_and_absent_groups_are_no_turnover():
         run(moved.assign(x=moved["x"] + 500), **cut)
     with pytest.raises(InputError, match='grouped by "user", and this one by nothing'):
         run(moved, **cut, by=None)
+
+
+def ids_by_place(result):
+    table = result.clusters
+    return table.set_index(["user", (table["x"] / 12).round()])["cluster_id"].sort_index()
+
+
+@pytest.mark.parametrize("trial", [{}, {"min_cluster_size": 1000}])
+def test_the_ids_of_absent_users_come_back_with_them(trial):
+    cut = {"max_gap": 2.0, "min_cluster_size": 10, "store": "store", "overwrite": True}
+    users = dict.fromkeys(["7", "8", "9", *"abcdefghijklmnopq"], 150)
+    before = ids_by_place(run(visits(0, users), follow="store", **cut))
+    few = visits(1, {"7": 150, "8": 150, "9": 150, "a": 1})
+    few.loc[few["user"] == "a", "x"] = np.nan
+    few.to_csv("few.csv", index=False)
+    for night in "few.csv", visits(2, {"7": 150, "8": 150, "9": 150}).astype({"user": int}):
+        changes = run(night, missing="skip", **cut).changes
+        assert changes["event"].value_counts().to_dict() == {"absent": 51, "continued": 9}
+    assert run(visits(3, users), **cut | trial, max_turnover=1).n_clusters == (0 if trial else 60)
+    after = run(visits(4, users), **cut)
+    assert ids_by_place(after).equals(before)
+    assert set(after.changes["event"]) == {"born" if trial else "continued"}
+
+
+def test_absent_ids_end_after_their_time_or_when_the_user_says_so(monkeypatch):
+    monkeypatch.setattr("sktdpc_scale.tracking.waiting._MOST_RUNS", 2)
+    cut = {"max_gap": 2.0, "min_cluster_size": 10, "store": "store", "overwrite": True}
+
+    def events(seed, users, **more):
+        changes = run(visits(seed, dict.fromkeys(users, 150)), **cut, **more).changes
+        return changes["event"].value_counts().to_dict()
+
+    events(0, "abc", follow="store")
+    assert events(1, "a") == events(2, "a") == {"continued": 3, "absent": 6}
+    assert events(3, "ab") == {"continued": 6, "ended": 3}
+    assert events(4, "ac") == {"continued": 3, "absent": 3, "born": 3}
+    assert events(5, "ac", follow="none") == {"ended": 9, "born": 6}
 
 
 def test_a_group_is_a_result_of_its_own(fitted):

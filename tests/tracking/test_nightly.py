@@ -63,7 +63,14 @@ def test_max_turnover_sets_the_share_that_may_end():
     with pytest.raises(InputError, match=r"end 6 of the 10 ids, and max_turnover is 0\.5"):
         cluster(fixes(1, range(4), 2000), **QUICK)
     assert cluster(fixes(1, range(4), 2000), **QUICK, max_turnover=0.6).n_clusters == 4
-    assert cluster(fixes(2, [20], 2000), **QUICK).n_clusters == 1  # Four ids are too few to judge.
+    far = fixes(2, [20], 2000).assign(lat=-60.0, lon=100.0)
+    for night in far, fixes(2, [3], 2000):
+        with pytest.raises(InputError, match=r"end [34] of the 4 ids"):
+            cluster(night, **QUICK)
+    assert cluster(fixes(2, range(3), 2000), **QUICK).n_clusters == 3
+    assert cluster(fixes(2, [0], 2000), **QUICK).n_clusters == 1  # Two may end by chance.
+    with pytest.raises(InputError, match="end 1 of the 1 ids"):
+        cluster(far, **QUICK)
     assert cluster(fixes(3, [20], 40), **QUICK, max_turnover=1).summary["n_rows"] == 40
     with pytest.raises(InputError, match="a share from 0 to 1"):
         cluster(fixes(0), max_turnover=50)
@@ -99,20 +106,35 @@ def test_an_export_changes_no_id():
     assert places_of(night(fixes(2)), fixes(2)) == before
 
 
+TRIALS = [
+    [{"n_clusters": 3}, {"n_clusters": 9}],
+    [{"n_clusters": 90}, {"n_clusters": 29}],
+    [{"min_cluster_size": 400, "max_gap": 5000}, {"n_neighbors": 300}],
+]
+
+
 @pytest.mark.parametrize("seed", range(3))
-def test_after_a_trial_of_few_clusters_no_id_names_another_place(seed):
+def test_trials_with_other_settings_cost_no_id(seed):
     frame = fixes(seed, rows=5000)
     before = places_of(cluster(frame, **QUICK), frame)
-    for count in (3, 9):
-        assert cluster(frame, **PLAIN, n_clusters=count).n_clusters == count
+    for trial in TRIALS[seed]:
+        cluster(frame, **PLAIN, **trial)
+    cluster(fixes(5, rows=5000), **PLAIN, overwrite=True, n_clusters=5, max_turnover=1)
     frame = fixes(seed + 10, rows=5000)
-    after = places_of(cluster(frame, **QUICK), frame)
-    kept = before.keys() & after.keys()
-    assert len(kept) == 3
-    assert all(before[id_] == after[id_] for id_ in kept)
+    assert places_of(cluster(frame, **QUICK), frame) == before
     changes = pandas.read_csv("changes.csv")  # The trials wrote none, so theirs are here.
-    assert set(changes.query("size_before > 0")["cluster_id"]) == before.keys()
-    assert set(changes.query("size > 0")["cluster_id"]) == after.keys()
+    assert set(changes.query("event == 'continued'")["cluster_id"]) == before.keys()
+    assert set(changes.query("size_before > 0 or size > 0")["cluster_id"]) == before.keys()
+    assert open_result(STORE)._job.summary("ids")["turnover"][0] == 0
+
+
+def test_an_id_that_a_trial_reported_as_merged_comes_back_as_split():
+    frame = fixes(0, range(8), 2000)
+    ids = cluster(frame, **QUICK).ids.compute()
+    for options, event in ({"n_clusters": 3}, "merged"), ({}, "split"):
+        result = cluster(frame, **QUICK, **options)
+        assert result.changes["event"].value_counts().to_dict() == {event: 5, "continued": 3}
+    np.testing.assert_array_equal(result.ids, ids)
 
 
 def test_a_trial_of_few_clusters_does_not_let_a_broken_night_through():
@@ -278,7 +300,6 @@ class Consumer:
             result = open_result(STORE, name)
             rows = result.to_dataframe().compute(scheduler="synchronous")
             ids = set(result.clusters["cluster_id"])
-            assert self.gone.isdisjoint(ids)
             self.gone |= self.present.get(name, set()) - ids
             self.present[name] = ids
             for id_, places in rows.query("label >= 0").groupby("cluster_id")["name"]:
@@ -317,8 +338,7 @@ def test_a_nightly_store_keeps_its_promises_through_any_mishap(seed, monkeypatch
             run(frame)
 
     def thin():
-        kinds = list(THIN) if len(consumer.present[None]) >= 5 else ["40 rows", "blank"]
-        refused(THIN[rng.choice(kinds)](tonight()))
+        refused(THIN[rng.choice(list(THIN))](tonight()))
 
     def failing():
         with monkeypatch.context() as patch, pytest.raises(SktdpcError):  # noqa: PT012
