@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from sktdpc_scale.estimator import SKTDPC as SKTDPC
     from sktdpc_scale.result import Result
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 # SKTDPC is left out so that a star import works without scikit-learn.
 __all__ = [
     "DamagedStoreError",

@@ -18,6 +18,7 @@ from sktdpc_scale.result import Result, from_entry, publish
 from sktdpc_scale.settings import Settings, is_given, load
 from sktdpc_scale.settings.keywords import ClusterKeywords
 from sktdpc_scale.settings.signatures import showing
+from sktdpc_scale.stages.summaries import wanted
 from sktdpc_scale.store import workspace
 from sktdpc_scale.store.activity import recording_warnings
 from sktdpc_scale.store.backends import LocalBackend, TemporaryBackend
@@ -77,7 +78,7 @@ def cluster(
 def _check_input(given: Input) -> None:
     """Refuse what the settings ask for and this input cannot give."""
     source, settings = given.source, given.settings
-    cuts.check_summaries(settings, source.keep)
+    wanted(settings.summarize, source.keep, given.columns)
     delivery.cloud_files(given.recorded, settings)
     if delivery.wants_map(settings):
         maps.check_mappable(given.columns, source.times, settings.metric, settings.pca)

@@ -2,8 +2,10 @@
 
 import importlib
 from types import ModuleType
+from typing import Any
 
 from sktdpc_scale.redaction import text_without_secrets
+from sktdpc_scale.spelling import spelled
 
 
 class SktdpcError(Exception):
@@ -12,7 +14,12 @@ class SktdpcError(Exception):
     exit_code = 1
 
     def __init__(self, *parts: object) -> None:
-        super().__init__(*(text_without_secrets(str(part)) for part in parts))
+        self._written = tuple(text_without_secrets(str(part)) for part in parts)
+        super().__init__(*map(spelled, self._written))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A worker does not know how the user would name a setting."""
+        return type(self), self._written, vars(self)
 
 
 class OutputError(SktdpcError, OSError):

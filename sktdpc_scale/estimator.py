@@ -61,7 +61,7 @@ class SKTDPC(ClusterMixin, BaseEstimator):
         max_gap: float | None = None,
         metric: str = "euclidean",
         period: Any = None,
-        scale: Any = "none",
+        scale: Any = None,
         pca: int | None = None,
         graph: Any = "exact",
         probes: int | None = None,
@@ -121,6 +121,8 @@ class SKTDPC(ClusterMixin, BaseEstimator):
             scalar = np.isscalar(sample_weight)
             sample_weight = np.full(len(X), sample_weight) if scalar else np.asarray(sample_weight)
         options = self.get_params(deep=False) | {"weights": sample_weight, "mass": mass}
+        if self.scale is None and self.metric != "haversine":  # Which must refuse radians.
+            options["scale"] = "none"
         data = self._named(X)
         self.result_ = cluster(data, columns=self._columns(data), quiet=True, **options)
         self.labels_ = self.result_.labels.compute(scheduler="synchronous")

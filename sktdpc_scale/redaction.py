@@ -13,6 +13,11 @@ _PUBLIC_OPTIONS = {
     *("version_aware", "addressing_style", "signature_version", "use_listings_cache"),
     *("host", "port", "account_name", "project", "target_protocol", "fo"),
 }
+# In u:12/x@host/a, 12/x may be a password. Only in a file's name or in a query is the @ no sign.
+_AFTER_A_PORT = re.compile(
+    r"[^:]*:\d{1,5}(?=[/?#])([^@]*\?[\w.-]+=|[^@]*@[^/:@?]*\."
+    r"(csv|tsv|txt|parquet|np[yz]|zarr|(geo)?jsonl?|gz|h5|xlsx|gpkg|la[sz])/?($|\?))"
+)
 _MARKS = r"[:@/?#]"
 _SHORTEST_SECRET = 4
 _SEEN: set[str] = set()
@@ -29,7 +34,7 @@ def _public(url: str) -> str:
     if not mark:
         return url
     # People paste passwords as they are, so one may hold any of @ / ? and #.
-    if re.match(r"[^/:?\[]*:(?!\d{1,5}([/?#]|$))[^@]*@", rest):
+    if re.match(r"[^/:?\[]*:[^@]*@", rest) and not _AFTER_A_PORT.match(rest):
         user = re.findall(r"^[^:]*:[^@]*@(?:(?!\?[\w.-]+=).)*", rest)[0].rpartition("@")[0]
     elif protocol not in _NAMING_A_CONTAINER:
         user = re.split(r"[/?#]", rest)[0].rpartition("@")[0]

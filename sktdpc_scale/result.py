@@ -280,7 +280,8 @@ class Result:
         limit = fitted["max_distance"] if settings.max_distance is None else settings.max_distance
         limits = [each for each in (limit, fitted.get("max_gap")) if each is not None]
         skip, noise = settings.missing == "skip", "background" in self._job.folders
-        question = Question(source.name, source.columns, skip, min(limits, default=None), noise)
+        reach = min(limits, default=None)
+        question = Question(source.name, source.columns, skip, reach, noise, source.domain)
         with executing(settings, progress, local=True) as executor:
             runner.prepare_kernels(executor, settings)
             prediction.limit_jobs(self._job, settings, executor)

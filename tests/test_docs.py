@@ -12,7 +12,8 @@ import pandas
 import pytest
 
 from scripts import datasets
-from tests.helpers import ROOT, require, same_partition
+from sktdpc_scale import cluster
+from tests.helpers import ROOT, labels_of, require, same_partition
 
 
 @pytest.mark.parametrize(
@@ -50,12 +51,28 @@ def test_the_way_from_vectors_to_topics(shared):
     assert names["model"].transform(texts[:9], X[:9])[0] == names["numbers"][:9]
 
 
-def run(page, heading=""):
+def test_the_estimator_and_each_user_s_places(shared):
+    names = run(
+        "docs/guide.md", "## Handwritten digits", "## A nightly job", pandas=pandas, cluster=cluster
+    )
+    spec = importlib.util.spec_from_file_location("trials", datasets.SHARED / "trials.py")
+    spec.loader.exec_module(trials := importlib.util.module_from_spec(spec))
+    table, places = trials.tracks()
+    settings = names["homes"].summary["settings"]
+    chosen = {name: settings[name] for name in ("max_distance", "max_gap", "min_cluster_size")}
+    labels = pandas.Series(labels_of(table, by="user", metric="haversine", **chosen))
+    assert (labels[places == 0] < 0).mean() >= 0.9
+    own = labels.groupby(places).transform(lambda some: some.mode()[0])
+    assert ((labels == own) & (labels >= 0))[places > 0].mean() >= 0.9
+
+
+def run(page, heading="", end=None, **names):
     path = os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"]
-    names, text = {}, (ROOT / page).read_text()
-    for language, code in re.findall(r"(?s)```(python|sh)\n(.*?)```", text[text.index(heading) :]):
+    text = (ROOT / page).read_text()
+    text = text[text.index(heading) : end and text.index(end)]
+    for language, code in re.findall(r"(?s)```(python|sh)\n(.*?)```", text):
         if language == "python":
             exec(code, names)
-        elif code.startswith("sktdpc") and page != "README.md":
+        elif code.startswith("sktdpc") and page != "README.md" and not end:
             subprocess.run(["bash", "-ec", code], check=True, env=os.environ | {"PATH": path})
     return names

@@ -7,6 +7,7 @@ import gzip
 import shutil
 import sys
 import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import chdir, contextmanager
 from pathlib import Path
@@ -24,14 +25,7 @@ FLAGS = [
     *("--disable-gpu", "--disable-quic", "--disable-background-networking"),
     *("--disable-component-update", "--disable-sync"),
 ]
-# Moves a slider, and waits until the frame after the one that draws it.
-STEP = """async ([id, by]) => {
-  const slider = document.getElementById(id), started = performance.now();
-  slider.value = Number(slider.value) + by;
-  slider.dispatchEvent(new Event("input"));
-  for (const _ of [1, 2]) await new Promise(requestAnimationFrame);
-  return (performance.now() - started) / 1000;
-}"""
+DRAWN = "async () => { for (const _ of [1, 2]) await new Promise(requestAnimationFrame); }"
 
 
 @contextmanager
@@ -78,6 +72,15 @@ def banking77(store: Path) -> None:
     )
 
 
+def timed_step(page: Any, slider: str, key: str) -> float:
+    """From the key to the frame after the one that draws it."""
+    page.focus(slider)
+    started = time.perf_counter()
+    page.keyboard.press(key)
+    page.evaluate(DRAWN)
+    return time.perf_counter() - started
+
+
 def measure(page: Any, report: Path) -> float:
     """Takes screenshots, and returns the slowest step."""
     for name, width, height in ("phone", 390, 800), ("laptop", 1400, 800):
@@ -88,8 +91,8 @@ def measure(page: Any, report: Path) -> float:
     page.locator("#clusters tbody tr").nth(2).click()
     page.screenshot(path=report.with_name(f"{report.stem}-picked.png"))
     page.locator("#more").screenshot(path=report.with_name(f"{report.stem}-more.png"))
-    steps = [("sensitivity", 1)] * 5 + [("smallest", 1)] * 3 + [("sensitivity", -2)] * 3
-    return max(page.evaluate(STEP, step) for step in steps)
+    steps = [("#sensitivity", "ArrowRight")] * 5 + [("#smallest", "ArrowRight")] * 3
+    return max(timed_step(page, *step) for step in steps + [("#sensitivity", "ArrowLeft")] * 6)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from sktdpc_scale import __version__
+from sktdpc_scale import __version__, spelling
 from sktdpc_scale.errors import DamagedStoreError, InputError
 from sktdpc_scale.settings import CONFIG_HELP, PREDICT_SETTINGS, RECUT_SETTINGS, Settings, load
 
@@ -43,6 +43,7 @@ def sktdpc() -> None:
 
     Exit codes: 0 done, 2 bad input or usage, 75 store in use, 1 anything else.
     """
+    click.get_current_context().with_resource(spelling.as_command())
 
 
 @sktdpc.command()
@@ -69,11 +70,12 @@ def run(source: str | None, **options: Any) -> None:
 @sktdpc.command()
 @click.argument("store")
 @click.option("--name", metavar="NAME", help="Keep the cut in the store under this name.")
+@click.option("--cut", metavar="NAME", help="Take the neighbours that this named cut was made on.")
 @_flags(RECUT_SETTINGS)
-def recut(store: str, name: str | None, **options: Any) -> None:
+def recut(store: str, name: str | None, cut: str | None, **options: Any) -> None:
     """Choose centers again, with no neighbour search. The store's own result stays as it is."""
     settings = load(options, RECUT_SETTINGS)
-    _show(_open(store, None, settings).recut(name=name, **options), settings)
+    _show(_open(store, cut, settings).recut(name=name, **options), settings)
 
 
 @sktdpc.command()
@@ -107,7 +109,7 @@ def report(
     from sktdpc_scale.cli.describe import write_report
 
     settings = load(options, ["memory_limit", "quiet", "storage_options"])
-    write_report(_open(store, cut, settings), store, path, xy, group, settings)
+    write_report(_open(store, cut, settings), store, cut, path, xy, group, settings)
 
 
 @sktdpc.command()

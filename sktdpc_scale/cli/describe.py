@@ -18,7 +18,7 @@ from sktdpc_scale.io.outputs import tabular, targets
 from sktdpc_scale.io.source import listed
 from sktdpc_scale.query import one_group
 from sktdpc_scale.query.tables import center_values
-from sktdpc_scale.query.words import findings, headline
+from sktdpc_scale.query.words import findings, headline, rated
 from sktdpc_scale.redaction import without_secrets
 from sktdpc_scale.result import Result
 from sktdpc_scale.settings import Settings
@@ -68,7 +68,7 @@ def describe_clusters(result: Result) -> str:
         values += ", ..." * (len(center) > _COLUMNS_SHOWN)
         values += f"  in {keys[i]}" if keys else ""
         label, rows, row = (table[name][i] for name in ("label", "size", "center_row"))
-        stability = f"{table['stability'][i]:>11.2f}" if is_rated else ""
+        stability = f"{rated(table['stability'][i]):>11}" if is_rated else ""
         lines.append(f"{label:>7} {rows:>13,} {row:>13,}{stability}  {values}")
     if result.n_clusters > _LARGEST_SHOWN:
         lines.append(
@@ -123,7 +123,13 @@ def describe_pruned(pruned: Pruned, cut: str | None, dry_run: bool) -> str:
 
 
 def write_report(
-    result: Result, store_path: str, path: str, xy: Any, key: str | None, settings: Settings
+    result: Result,
+    store_path: str,
+    cut: str | None,
+    path: str,
+    xy: str | None,
+    key: str | None,
+    settings: Settings,
 ) -> None:
     from sktdpc_scale.report import page
 
@@ -133,7 +139,11 @@ def write_report(
     # A path that starts with a dash would be read as a flag.
     store = "./" * store_path.startswith("-") + without_secrets(store_path)
     parts = result._job, result._run, result._entry
-    text = page.render(parts, result.summary, store, xy, key, settings)
+    own = find_entry(result._job["graph"].backend, None)[1].stages
+    has_own_fit = any(own[name] != result._entry.stages[name] for name in ("ingest", "export"))
+    text = page.render(
+        parts, result.summary, page.Asked(store, cut, xy, key, has_own_fit), settings
+    )
     with targets.Outbox(settings.storage_options) as outbox:
         with outbox.writing(path) as partial:
             size = Path(partial).write_bytes(text.encode(errors="replace"))

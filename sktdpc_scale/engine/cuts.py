@@ -22,7 +22,6 @@ from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.engine.repeats import Repeater
 from sktdpc_scale.engine.runner import Builder
 from sktdpc_scale.engine.stage_table import FITTED, SHARED, STAGES
-from sktdpc_scale.errors import InputError
 from sktdpc_scale.settings import Settings, load, names_in
 from sktdpc_scale.stages.summaries import wanted
 from sktdpc_scale.store import ledger
@@ -79,13 +78,6 @@ def unsaved_backend(size: int, executor: Executor) -> Backend:
     return MemoryBackend() if small else TemporaryBackend()
 
 
-def check_summaries(settings: Settings, kept: list[str]) -> None:
-    if settings.summarize and not kept:
-        names = dict.fromkeys(each.rpartition(":")[0] for each in settings.summarize)
-        raise InputError(f"summarize takes kept columns. Run with --keep {','.join(names)}")
-    wanted(settings.summarize or (), kept)
-
-
 def cut(
     builder: Builder,
     job: Job,
@@ -95,7 +87,7 @@ def cut(
 ) -> tuple[Job, Entry]:
     """A fitted job with its labels, and with the summaries and the ids that are asked for."""
     settings, chain, next_id, follow = builder.settings, Chain(), 0, None
-    check_summaries(settings, job.summary("ingest")["keep"])
+    wanted(settings.summarize, job.summary("ingest")["keep"], job.columns)
     job = builder.build(job, "labels", ready)
     builder.backend.set_room()  # What follows may need the memory.
     if not (job.is_grouped or job.is_one_group):

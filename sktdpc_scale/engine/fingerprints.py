@@ -52,6 +52,7 @@ def ingest_path(run: Run, source: Source, settings: Settings) -> str:
     facts: Record = {"used": source.columns, "weighed_by": source.weight, "kept": source.keep}
     facts["passing"] = len(source.columns) <= NARROW and values_pass(run, source, settings)
     facts |= {"row_index": source.index} if source.index else {}
+    facts |= {"domain": source.domain} if source.domain else {}
     basis = Basis("ingest", STAGES["ingest"].version, {}, _chosen("ingest", settings), facts)
     return _path(run, basis, settings, Job({}))
 

@@ -14,11 +14,12 @@ from sktdpc_scale.settings import Settings
 from sktdpc_scale.store import earlier_formats
 from sktdpc_scale.store.activity import warn
 from sktdpc_scale.store.manifest import Entry
+from sktdpc_scale.tiling.blocks import domain_of
 
 _OF_VECTORS = ("columns", "keep", "follow", "period", "scale", "pca", "probes")
 _RECORDED = (
     *("name", "path", "files", "chosen", "in_order", "weight", "mass", "scaled", "day_first"),
-    *("left_out", "crs", "geometry", "format", "kept_geometry", "as_before"),
+    *("left_out", "crs", "geometry", "format", "kept_geometry", "kept_categories", "as_before"),
 )
 _DISTANCES = ("max_distance", "max_gap", "rho_min", "delta_min")
 _REASONS_SHOWN = 30
@@ -56,6 +57,9 @@ class Input:
     @functools.cached_property
     def source(self) -> Source:
         source = self.source_for(self.selection)
+        if self.settings.missing == "skip":
+            metric = "haversine" if source.haversine else self.settings.metric
+            source.domain = domain_of(metric, self.settings.scale in ("minmax", "standard"))
         if self.graph and self.graph.is_alone:
             source.name = self.graph.name
         return source
@@ -137,7 +141,7 @@ def _settle_metric(given: Input) -> None:
     if doubtful := [name for name in _DISTANCES if getattr(settings, name) is not None]:
         raise InputError(
             f"{source.name} has places in degrees, so the unit of {doubtful[0]} is in doubt. Pass "
-            "--metric haversine if it is in metres, or --metric euclidean if it is in degrees."
+            "--metric=haversine if it is in metres, or --metric=euclidean if it is in degrees."
         )
     given.why = (
         "since its points are in degrees" if source.geometry else "since they are named as places"
@@ -146,15 +150,18 @@ def _settle_metric(given: Input) -> None:
     given.settings = dataclasses.replace(settings, metric="haversine", columns=columns)
 
 
+def least_metres(entry: Entry) -> int:
+    """On a result that was not asked to be in metres, a shorter distance looks like degrees."""
+    return int(entry.settings["metric"] == "haversine" and bool(entry.source.get("why")))
+
+
 def check_metres(entry: Entry, settings: Settings) -> None:
-    """On a result that was not asked to be in metres, refuse a distance that looks like degrees."""
-    if entry.settings["metric"] == "haversine" and entry.source.get("why"):
-        for name in ("max_distance", "max_gap", "delta_min"):
-            if 0 < (value := getattr(settings, name) or 0) < 1:
-                raise InputError(
-                    f"This result measures in metres, and {name}={value:g} looks like degrees. "
-                    "Give metres. If it is meant so, run with --metric haversine."
-                )
+    for name in ("max_distance", "max_gap", "delta_min"):
+        if 0 < (value := getattr(settings, name) or 0) < least_metres(entry):
+            raise InputError(
+                f"This result measures in metres, and {name}={value:g} looks like degrees. "
+                "Give metres. If it is meant so, run with --metric=haversine."
+            )
 
 
 def _with_graph(data: Any, settings: Settings, k_is_given: bool) -> Input:

@@ -289,7 +289,7 @@ def first_plan(given: Input, resources: Resources) -> Plan:
         time = f"{seconds / 60:.0f} minutes" if seconds < 5400 else f"{seconds / 3600:,.1f} hours"
         warn(
             f"With this many columns a tree may rule out few points, and the exact search can take "
-            f'up to {time}. --graph approximate (graph="approximate") takes far less.'
+            f"up to {time}. --graph=approximate takes far less."
         )
     return plan
 

@@ -70,6 +70,7 @@ _TREE = If("basins", lambda s, _: s.cuts_tree)
 # The pieces have no noise left, but a small group has no stored pieces.
 _NOISE = If("background", lambda s, job: s.noise and (s.max_gap is None or _KEYS.holds(s, job)))
 _PIECES = If("pieces", lambda s, _: s.max_gap is not None)
+_VALUES = [If(stage, summaries.reads_values) for stage in ("transform", "tile")]
 _GRAPH: list[str | If] = ["transform", _KEYS, "tile", "graph"]
 _FIT = ["ingest", *_GRAPH, "parents"]
 _RULE = ["center_rule", "sensitivity", "n_clusters", "rho_min", "delta_min"]
@@ -77,7 +78,7 @@ _RULE = ["center_rule", "sensitivity", "n_clusters", "rho_min", "delta_min"]
 STAGES = {
     "ingest":     Step(1, ingest.run,     [], names_in("input")),
     "transform":  Step(1, transform.run,  ["ingest"], ["metric", "period", "scale", "pca"]),
-    "keys":       Step(1, keys.run,       ["ingest"]),
+    "keys":       Step(2, keys.run,       ["ingest"]),
     "cells":      Step(1, cells.run,      ["ingest", "transform"]),
     "tile":       Step(2, tile.run,       ["ingest", "transform", _KEYS, _CELLS], ["tile_size"],
                        (1,)),
@@ -96,7 +97,7 @@ STAGES = {
     "labels":     Step(4, labels.run,     [*_FIT, _TREE, "centers", _NOISE, _PIECES],
                        names_in("cut"), (2,)),
     "stability":  Step(1, stability.run,  ["ingest", *_GRAPH, "labels", _CELLS], ["stability"]),
-    "summaries":  Step(1, summaries.run,  ["ingest", _KEYS, "labels"], ["summarize"]),
+    "summaries":  Step(1, summaries.run,  ["ingest", _KEYS, "labels", *_VALUES], ["summarize"]),
     "ids":        Step(3, ids.run,        ["ingest", *_GRAPH, "labels", _CELLS]),
 }
 # fmt: on

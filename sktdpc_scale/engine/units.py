@@ -15,15 +15,18 @@ from sktdpc_scale.tiling.blocks import read_block, read_sample
 from sktdpc_scale.tiling.job import Job, Task
 
 _REFUSED_RATIO, _SWAMPING_RATIO = 100, 10
+_NEAR_180 = 170
 _FEWEST_ROWS, _FEWEST_SAMPLED = 20, 200
 
 
 def check(job: Job, given: Input, executor: Executor) -> None:
     content, source, settings = job.summary("ingest"), given.source, given.settings
     if settings.metric == "haversine":
-        if (np.maximum(-content["lo"], content["hi"])[:2] <= [np.pi / 2, 2 * np.pi]).all():
-            warn("The coordinates look like radians. haversine takes degrees.")
+        if not source.crs and (given.is_unscaled or settings.factors):
+            _refuse_radians(source.name, content["lo"][:2], content["hi"][:2], given.is_unscaled)
         return
+    if source.geometry and not source.crs and given.why:
+        _refuse_a_globe(source.name, content["lo"][:2], content["hi"][:2])
     is_one_kind = source.geometry or (source.named and share_a_unit(source.columns))
     if not given.is_unscaled or len(source.columns) < 2 or is_one_kind:
         return
@@ -33,6 +36,24 @@ def check(job: Job, given: Input, executor: Executor) -> None:
         _warn_of_swamping(job)
 
 
+def _refuse_radians(name: str, lo: Floats, hi: Floats, is_unscaled: bool) -> None:
+    if (lo < hi).any() and (np.maximum(-lo, hi) <= [np.pi / 2 + 1e-6, 2 * np.pi + 1e-6]).all():
+        way_out = "pass --scale=none" if is_unscaled else "move one longitude by 360"
+        raise InputError(
+            f"{name}: the coordinates look like radians, and haversine takes degrees. Multiply "
+            f"them by 180/pi. If they are degrees in the Gulf of Guinea, {way_out}."
+        )
+
+
+def _refuse_a_globe(name: str, lo: Floats, hi: Floats) -> None:
+    """Where points with no reference system may be in degrees, and that would join clusters."""
+    if (np.maximum(-lo, hi) <= [180, 90]).all() and min(-lo[0], hi[0]) > _NEAR_180:
+        raise InputError(
+            f"{name} has points near both x = 180 and x = -180, and no reference system. Pass "
+            "--metric=haversine if they are in degrees, or else --metric=euclidean."
+        )
+
+
 def _refuse_unequal(name: str, columns: list[str], deviations: Floats) -> None:
     wide, narrow = deviations.argmax(), np.where(deviations > 0, deviations, np.inf).argmin()
     if deviations[wide] / _REFUSED_RATIO > deviations[narrow]:
@@ -40,7 +61,7 @@ def _refuse_unequal(name: str, columns: list[str], deviations: Floats) -> None:
             f"{name}: the standard deviation is {deviations[wide]:.3g} in column "
             f"{quoted(columns[wide])} and {deviations[narrow]:.3g} in {quoted(columns[narrow])}, "
             f"so they hardly have one unit. Choose with --columns among {listed(columns)}. Or pass "
-            "--scale standard to let each count the same, or --scale none to take them as they are."
+            "--scale=standard to let each count the same, or --scale=none to take them as they are."
         )
 
 
@@ -78,5 +99,5 @@ def _warn_of_swamping(job: Job) -> None:
             f"Column {quoted(job.summary('ingest')['columns'][widest])} varies "
             f"{spread[widest] / others:.3g} times as much as the others together, so it swamps "
             "them in every distance. If it is no measurement, leave it out with --columns. If it "
-            "has another unit, pass --scale standard. If it is meant so, pass --scale none."
+            "has another unit, pass --scale=standard. If it is meant so, pass --scale=none."
         )

@@ -8,6 +8,7 @@ from sktdpc_scale.errors import InputError
 from sktdpc_scale.io import roles
 from sktdpc_scale.io.source import Key, Request, listed, quoted
 from sktdpc_scale.settings import MAX_COLUMNS, Column
+from sktdpc_scale.spelling import flag
 
 _DAY_FIRST = {"day first": True, "month first": False}
 _TWO_NUMBERS = re.compile(r"-?\d{1,3}\.\d+[,;] ?-?\d{1,3}\.\d+")
@@ -58,6 +59,11 @@ class Selection(NamedTuple):
     def numeric(self) -> list[int]:
         return self.used + [i for i in (self.mass, self.weight) if i is not None]
 
+    @property
+    def listed(self) -> list[int]:
+        """The columns that the user keeps."""
+        return self.keep[: len(self.keep) - self.unlisted]
+
     def describe(self, fields: Sequence[Field], is_text: bool = False) -> dict[str, Any]:
         """The fields of a `Source` that follow from the selection."""
         columns = []
@@ -74,7 +80,7 @@ class Selection(NamedTuple):
             "times": [fields[i].name for i in self.used if fields[i].time is not None],
             "dates": [fields[i].name for i in self.used if fields[i].has_dates],
             "day_first": next((f.day_first for f in fields if f.day_first is not None), None),
-            "keep": [fields[i].name for i in self.keep[: len(self.keep) - self.unlisted]],
+            "keep": [fields[i].name for i in self.listed],
             "by": [_key(fields[i], self.keep.index(i), is_text) for i in self.by],
             "left_out": self.left_out,
             "geometry": all(fields[i].axis is not None for i in self.used[:2]),
@@ -192,12 +198,17 @@ def _earlier_columns(fields: Sequence[Field], request: Request, given: dict[Any,
 def _not_meant(fields: Sequence[Field], used: list[int], scaled: list[int]) -> dict[int, str]:
     """The numbers that measure nothing, each with the reason."""
     axes, reasons = [i for i in used if roles.axis_of(fields[i].name)][:3], {}
+    ours = roles.our_outputs([field.name for field in fields])
     for i in (i for i in used if i not in scaled and fields[i].head is not None):
         name, head = fields[i].name, fields[i].head
         near = {i - 1, i + 1, *(axes if i in axes else ())} - {i}
         neighbours = {fields[j].name: fields[j].head for j in near if 0 <= j < len(fields)}
         if len(used) > 1 and roles.numbers_rows(name, head, neighbours):
             reasons[i] = "numbers the rows"
+        elif i in ours:
+            reasons[i] = "a result of an earlier run"
+        elif roles.is_label(name, head):
+            reasons[i] = "a label"
         elif roles.is_id(name, head):
             reasons[i] = "an id"
         elif roles.is_packed_colour(name, head):
@@ -228,9 +239,9 @@ def named_pair(
     source: str, fields: Sequence[Field], request: Request, plain: bool = False
 ) -> list[int]:
     """The latitude and longitude by their names, if the request may mean them."""
-    names = [field.name for field in fields]
     if request.haversine is False:
         return []
+    names = roles.with_accidents([field.name for field in fields], [f.head for f in fields])
     others = {i for i, field in enumerate(fields) if field.kind != "number" or field.width}
     if request.haversine:
         return roles.named_pair(source, names, others)
@@ -292,7 +303,7 @@ def _as_pair(
     if is_xy or is_named or fields[pair[0]].axis == 0:
         raise InputError(
             f"{source}: column {quoted(first)} is given as the latitude, so the columns look "
-            f"swapped. Pass --columns {last},{first}"
+            f"swapped. Pass {flag('columns', last, first)}"
         )
     is_known = roles.is_latitude(first) or roles.is_longitude(last) or first.isdecimal()
     if request.columns is None and not is_known:

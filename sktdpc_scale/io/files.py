@@ -78,7 +78,7 @@ def list_files(path: str, options: dict[str, Any] | None) -> tuple[list[File], s
     if fs.isdir(outer):
         # Writers leave files such as _SUCCESS and .crc beside the data.
         start = len(outer.rstrip("/"))
-        found = [p for p in fs.find(outer) if not re.search(r"/[._]", p[start:])]
+        found = [p for p in fs.find(outer) if not re.search(r"/(\.|_(?![^/]*=.*/))", p[start:])]
         found = [p for p in found if p.lower().endswith(".shp")] or found
     elif glob.has_magic(outer):
         found = [p for p in fs.glob(outer) if not fs.isdir(p)]

@@ -105,8 +105,25 @@ def from_objects(values: Any) -> Any:
 def as_text(column: Any) -> Any:
     import pyarrow as pa
 
+    if column.type == pa.time64("ns"):  # Python's times end at microseconds.
+        return column.cast(pa.large_string())
     values = [None if value is None else str(value) for value in column.to_pylist()]
     return pa.array(values, pa.large_string())
+
+
+def with_categories(table: Any, known: dict[str, Any]) -> Any:
+    """With the columns that came as categories in that type again. Others may have turned up."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    for name, about in known.items():
+        at = table.column_names.index(name)
+        if (column := table[at].combine_chunks()).type == pa.large_string():
+            values = pa.concat_arrays([pa.array(about["values"], column.type), column.drop_null()])
+            codes = pc.index_in(column, values := values.unique())
+            coded = pa.DictionaryArray.from_arrays(codes, values, ordered=about["ordered"])
+            table = table.set_column(at, name, coded)
+    return table
 
 
 def survives_float(number: str) -> bool:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas.core.arrays.arrow.extension_types  # noqa: F401  So that Arrow knows a period.
+import pandas.core.arrays.arrow.extension_types  # So that Arrow knows a period.
 import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
@@ -18,17 +18,19 @@ from sktdpc_scale.io import times
 from sktdpc_scale.io.kept import as_text
 from sktdpc_scale.io.source import Key, quoted
 from sktdpc_scale.io.text.splitting import BLANKS
+from sktdpc_scale.store.activity import warn
 
 _Longs = NDArray[np.int64]
 _WHOLE = r"^(0|-?[1-9]\d{0,19})([.,]0)?$"  # 007 is a code, and 1.000 may be a thousand.
 _LIKE_A_DATE = r"\w[-/. ]\w+,?[-/. ]\d"
-_TEXT, _MOMENT, _ANY_WHOLE = pa.large_string(), pa.timestamp("us"), pa.decimal128(20)
+_FRACTION = r"(:\d\d)\.\d+"
+_TEXT, _ANY_WHOLE = pa.large_string(), pa.decimal128(20)
 
 
 class Reading(NamedTuple):
     """What a column of keys that came as bare text turns out to hold."""
 
-    kind: str = "text"  # Or else "whole", "flag", "day" or "moment".
+    kind: str = "text"  # Or else "whole", "flag", "day", "moment", or "instant" in nanoseconds.
     spelling: times.Spelling = ""
 
 
@@ -46,7 +48,7 @@ def cleaned(column: Any, key: Key) -> Any:
         )
     kind = column.type
     if kind == _TEXT and key.is_bare:
-        marks = pc.utf8_lower(column) if key.has_marks else column
+        marks = pc.utf8_trim_whitespace(pc.utf8_lower(column) if key.has_marks else column)
         blank = pc.is_in(marks, pa.array(sorted(BLANKS) if key.has_marks else [""], _TEXT))
         return pc.if_else(blank, None, column)
     if pa.types.is_floating(kind) or pa.types.is_decimal(kind):
@@ -74,6 +76,10 @@ def spellings_in(cells: Any) -> list[times.Spelling]:
     return ["dates", "day first", "month first"]
 
 
+def lack_centuries(cells: Any) -> bool:
+    return not pc.any(pc.match_substring_regex(cells, r"\d{4}")).as_py()
+
+
 def readings_of(cells: Any, spellings: Sequence[times.Spelling]) -> list[Reading]:
     """All that fit some distinct cells, the narrowest first."""
     if cells.type != _TEXT:
@@ -81,14 +87,18 @@ def readings_of(cells: Any, spellings: Sequence[times.Spelling]) -> list[Reading
     found = [each for each in map(Reading, ("whole", "flag")) if not read(cells, each).null_count]
     for spelling in spellings:
         if np.isfinite(seconds := times.of_text(cells, spelling)).all():
-            found += [Reading("day", spelling)] * (not (seconds % 86_400).any())
-            found.append(Reading("moment", spelling))
+            moment, instant = Reading("moment", spelling), Reading("instant", spelling)
+            if not read(cells, moment).null_count:
+                found += [*[Reading("day", spelling)] * (not (seconds % 86_400).any()), moment]
+            found += [instant] * (not read(cells, instant).null_count)
     return [*found, Reading()]
 
 
 def narrowest(fitting: list[Reading]) -> Reading:
     """Dates that do not show whether the day or the month comes first stay text."""
-    is_open = fitting[0].spelling == "day first" and Reading("moment", "month first") in fitting
+    is_open = fitting[0].spelling == "day first" and any(
+        r.spelling == "month first" for r in fitting
+    )
     return Reading() if is_open else fitting[0]
 
 
@@ -105,10 +115,46 @@ def read(column: Any, reading: Reading, whole: Any = None) -> Any:
     elif reading.kind == "flag":
         values = pc.index_in(pc.utf8_lower(cells), pa.array(["false", "true"])).cast(pa.bool_())
     else:
-        ticks = pa.array(np.rint(times.of_text(cells, reading.spelling) * 1e6), from_pandas=True)
-        values = ticks.cast(pa.int64()).cast(_MOMENT)
+        values = _moments(cells, reading.spelling, "ns" if reading.kind == "instant" else "us")
         values = values.cast(pa.date32()) if reading.kind == "day" else values
     return values.take(coded.indices)
+
+
+def _moments(cells: Any, spelling: times.Spelling, unit: str) -> Any:
+    """Seconds in float64 cannot hold nanoseconds, so the fraction is read apart."""
+    digits = {"us": 6, "ns": 9}[unit]
+    seconds = times.of_text(pc.replace_substring_regex(cells, _FRACTION, r"\1"), spelling)
+    fraction = pc.extract_regex(cells, r":\d\d\.(?P<f>\d+)").flatten()[0].fill_null("")
+    fraction = pc.utf8_rtrim(fraction, "0")
+    fits = (abs(seconds) < 9e18 / 10**digits) & (np.asarray(pc.utf8_length(fraction)) <= digits)
+    rest = pc.utf8_slice_codeunits(pc.utf8_rpad(fraction, digits, "0"), 0, digits).cast(pa.int64())
+    signs = np.where(np.asarray(pc.match_substring_regex(cells, r"^-\d+:")), -1, 1)
+    ticks = np.where(fits, seconds, 0).astype(np.int64) * 10**digits + signs * np.asarray(rest)
+    return pa.array(ticks, mask=~fits).cast(pa.timestamp(unit))
+
+
+def spelling_hashes(table: Any) -> NDArray[np.uint64]:
+    """Of each row of keys, as it was written."""
+    return np.asarray(pandas.util.hash_pandas_object(table.to_pandas(), index=False))
+
+
+def check_one_spelling(table: Any, places: _Longs, hashes: Any, are_codes: bool) -> Any:
+    """The hash of each key's spelling, from those of some rows at `places` in the table.
+
+    `are_codes` says that the dates have no year of four digits, and so may be no dates.
+    """
+    chosen = np.zeros(len(table), np.uint64)
+    chosen[places] = hashes
+    for place in places[chosen[places] != hashes][:1]:
+        key = ", ".join(f"{name}={table[name][place]}" for name in table.column_names)
+        if are_codes:
+            raise InputError(
+                f"Keys of by that are written differently all read as {key}. If they are dates, "
+                "write them as year-month-day. If they are codes, pass a data frame or a Parquet "
+                "file, where text stays text."
+            )
+        warn(f"The key {key} is written in more than one way, and all count as one group.")
+    return chosen
 
 
 def _where_exact(column: Any, kind: Any) -> Any:
@@ -171,15 +217,17 @@ def conformed(table: Any, schema: Any, spellings: Sequence[times.Spelling]) -> A
 def _conformed(column: Any, field: Any, spelling: times.Spelling) -> Any:
     kind, place = field.type, f"The keys in {quoted(field.name)}"
     if column.type == _TEXT != kind:
+        finest = "instant" if getattr(kind, "unit", "") == "ns" else "moment"
         if pa.types.is_integer(kind) or pa.types.is_boolean(kind):
             column = read(column, Reading("flag" if kind == pa.bool_() else "whole"), kind)
         elif times.has_dates(kind, ""):
             if spelling in ("", "dates"):
                 spelling = times.spelling_of(column.unique()[:1000].to_pylist(), place) or "dates"
-            column = read(column, Reading("moment", spelling))
+            column = read(column, Reading(finest, spelling))
         elif times.is_time(kind):
-            ticks = read(column, Reading("moment", "clocks")).cast(pa.int64())
-            column = ticks.cast(pa.time64("us") if pa.types.is_time(kind) else pa.duration("us"))
+            ticks = read(column, Reading(finest, "clocks"))
+            clock = pa.time64 if pa.types.is_time(kind) else pa.duration
+            column = ticks.cast(pa.int64()).cast(clock(ticks.type.unit))
     if column.type == kind:
         return column
     with contextlib.suppress(pa.ArrowException):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from sktdpc_scale.errors import InputError
+from sktdpc_scale.io import roles
 from sktdpc_scale.io.formats import arrays
 from sktdpc_scale.io.formats.detection import from_path
 from sktdpc_scale.io.source import Batch, Part, Request, Source
@@ -101,6 +102,8 @@ def _from_object(data: Any, request: Request) -> Source:
     ):
         return _from_object(data.to_frame(), request)
     if "xarray.DataArray" in kinds:
+        if roles.is_raster(dimensions := list(map(str, data.dims)), data.shape):
+            raise roles.raster_error("The DataArray", dimensions)
         labels = data.coords.get(data.dims[1]) if data.ndim == 2 else None
         if request.haversine and labels is not None and labels.dtype.kind in "UO":
             return _from_object(data.to_dataset(data.dims[1]), request)  # To find the latitude.

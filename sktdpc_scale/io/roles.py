@@ -8,6 +8,7 @@ import numpy as np
 
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.source import listed
+from sktdpc_scale.spelling import flag
 
 _PAIRS = [  # The spellings of a latitude, and of its longitude.
     ("lat(?:itude?|s)?", "(?:lon|lng|long)(?:itude?|s)?"),
@@ -17,6 +18,16 @@ _PLAIN = {"dd", "decimal", "deg", "degrees", "gps", "icrs", "j", "wgs"}  # They 
 # With these, lat and long are an error of a coordinate, or the sides of a vehicle.
 _NO_PLACE = {"acc", "accel", "acceleration", "accuracy", "corr", "e", "err", "error", "force", "g"}
 _NO_PLACE |= {"pm", "sd", "sigma", "speed", "std", "unc", "vel", "velocity"}
+# After the name, these show another unit than degrees, as for a latency.
+_OTHER_UNITS = {"cm", "count", "ft", "km", "m", "mm", "ms", "msec", "ns", "pct", "sec", "us"}
+_MONTHS = {"jan", "feb", "apr", "jun", "jul", "aug", "oct", "nov"}  # The others are words too.
+_LABEL = {"label", "labels", "class", "classes", "target", "cluster", "clusters"}
+# What our own tables have after `label`.
+_OURS = re.compile(
+    r"(center_|file_)?row|label_\d|distance|strength|rho|delta|parent|prominence|merges_into"
+    r"|size|stability"
+)
+_MOST_LABELS = 100  # Under a longer name, such as sales_target.
 _DATE = {"date", "datetime", "timestamp", "when"}
 _TIME = {*_DATE, "time", "day"}
 _ID = {"id", "uid", "uuid", "guid"}
@@ -27,6 +38,9 @@ _JOINED_ID = re.compile(
     r"|site|source|station|store|subject|track|trip|user|vehicle|.*name)id"
 )
 _RASTER_AXIS = re.compile(r"\d+|.?[xyz]|[ijuv]|row|col|column|line|sample")
+_DIRECTION = re.compile(
+    r"(?i)n?[ij]|n[xy]|[xy](c|dim)|[rn]l(at|on)|(north|east)ing|south_north|west_east|height|width"
+)
 _COUNTER = re.compile(r"#|no\.?|nr|(.*[ _])?(id|idx|index|row)")
 _SAVED_INDEX = re.compile(r"|Unnamed: 0|__index_level_\d+__")  # As pandas and R name theirs.
 _AXES = {"x", "y", "z"}
@@ -59,6 +73,8 @@ def _beside(name: str, spellings: str) -> tuple[str, ...] | None:
     is_glued = name[: found.start()][-1:].isalnum()  # So GLAT is a latitude, and G_Lat is none.
     if _NO_PLACE.intersection(before[: len(before) - is_glued] + after) or before[-1:] == ["pm"]:
         return None
+    if _OTHER_UNITS.intersection(after):
+        return None
     return tuple(word for word in before + after if word not in _PLAIN)
 
 
@@ -82,8 +98,8 @@ def pairs(names: Sequence[str], texts: Container[int] = (), plain: bool = False)
     A pair that is not qualified stands alone, and `texts` are a last resort. With `plain`, only
     such a pair on Earth counts.
     """
-    found = []
-    for north, east in _PAIRS[:1] if plain else _PAIRS:
+    found, has_months = [], any(_has(name, _MONTHS) for name in names)  # Dec is one of them.
+    for north, east in _PAIRS[:1] if plain or has_months else _PAIRS:
         norths, easts = ([_beside(name, each) for name in names] for each in (north, east))
         for i in (i for i, own in enumerate(norths) if own is not None and not (plain and own)):
             found += [(bool(norths[i]), [i, j]) for j, own in enumerate(easts) if own == norths[i]]
@@ -106,7 +122,7 @@ def several_pairs(source: str, names: Sequence[str], found: list[list[int]]) -> 
     every = listed([names[i] for i in sorted({i for pair in found for i in pair})])
     return InputError(
         f"{source} has more than one latitude or longitude: {every}. Which pair is meant? Name it, "
-        f"as in --columns {names[found[0][0]]},{names[found[0][1]]}"
+        f"as in {flag('columns', *(names[i] for i in found[0]))}"
     )
 
 
@@ -114,6 +130,23 @@ def axis_of(name: str) -> str | None:
     """x for names such as X, x [nm] or pos.x."""
     found = _AXES.intersection(words(name))
     return found.pop() if len(found) == 1 else None
+
+
+def is_raster(dimensions: Sequence[str], shape: Sequence[int]) -> bool:
+    """Whether an array spreads over two directions of space. A table has few columns."""
+    spatial = (
+        (axis_of(name) or is_latitude(name) or is_longitude(name) or _DIRECTION.fullmatch(name))
+        and length > 4
+        for name, length in zip(dimensions, shape, strict=False)
+    )
+    return sum(map(bool, spatial)) >= 2
+
+
+def raster_error(name: str, dimensions: Sequence[str]) -> InputError:
+    return InputError(
+        f"{name} is a raster over {listed(dimensions)}, and we do not read rasters. Give a row "
+        "for each cell, as xarray's to_dataframe() does."
+    )
 
 
 def share_a_unit(names: Sequence[str]) -> bool:
@@ -138,6 +171,30 @@ def is_id(name: str, head: Any) -> bool:
     if found[0] in _ID:
         return found[-1] not in ("count", "length", "sum", "total")
     return found[-1] in _NUMBER and len(np.unique(values)) == len(values) >= _ENOUGH
+
+
+def is_label(name: str, head: Any) -> bool:
+    values, found = _known(head), words(name)
+    if head is None or (values % 1).any() or not found or found[-1] not in _LABEL:
+        return False
+    return len(found) == 1 or len(np.unique(values)) <= _MOST_LABELS
+
+
+def our_outputs(names: Sequence[str]) -> list[int]:
+    """In a table that we wrote, the positions of the columns that we added to `label`."""
+    if "label" not in names or not (names[0] == "row" or "center_row" in names):
+        return []
+    first = names.index("label")
+    return [i for i, name in enumerate(names) if (i == 0 or i > first) and _OURS.fullmatch(name)]
+
+
+def with_accidents(names: list[str], heads: list[Any]) -> list[str]:
+    """ACC_LAT is the place of an accident, unless the values swing about 0 as accelerations do."""
+    found = [i for i, name in enumerate(names) if re.match(r"(?i)acc[ _.]?l(at|on|ng)", name)]
+    values = [_known(heads[i]) for i in found]
+    if not any(len(each) and abs(np.median(each)) > max(3, 2 * each.std()) for each in values):
+        return names
+    return [f"accident {name[3:]}" if i in found else name for i, name in enumerate(names)]
 
 
 def is_packed_colour(name: str, head: Any) -> bool:

@@ -12,7 +12,7 @@ from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.kept import joined
 from sktdpc_scale.settings import Column
 
-SKIP_ADVICE = "Fix the value, or pass --missing skip to label such rows -1."
+SKIP_ADVICE = "Fix the value, or pass --missing=skip to label such rows -1."
 OPTIONS_ADVICE = "If the file is misread, see --separator, --decimal, --header and --encoding."
 
 
@@ -112,12 +112,14 @@ class Source:
     format: str = ""  # Of the files.
     named: bool = False  # Whether the columns have names of their own.
     kept_geometry: dict[str, Any] | None = None  # The metadata of GeoParquet for a kept column.
+    kept_categories: dict[str, Any] = field(default_factory=dict)  # Their `values`, and `ordered`.
     kept_is_text: bool = False  # Whether kept columns lost their types in a text file.
     kept_bytes: float = 0  # For each of the first rows, where that is known.
     itemsize: int = 8  # Of its numbers, where that is known.
     geometry: bool = False  # Whether the columns are the axes of point geometry.
     crs: str | None = None  # Their reference system.
     haversine: bool = False  # Whether the first two are a latitude and a longitude.
+    domain: str = ""  # A metric. The rows that it cannot measure count as missing.
     as_before: bool = False  # Whether the request's `earlier` choice stood.
     # As `parts`, but more of them, from a first look by tasks. They may raise UnevenError.
     divide: Callable[[Each, int], list[Part]] | None = None

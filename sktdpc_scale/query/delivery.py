@@ -7,8 +7,6 @@ import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import numpy as np
-
 from sktdpc_scale.cutting import samples, table
 from sktdpc_scale.engine import runner
 from sktdpc_scale.engine.budget import jobs_within
@@ -78,7 +76,7 @@ def cloud_files(source: dict[str, Any], settings: Settings) -> list[File]:
         raise InputError("A group cannot be written as LAS or LAZ. Write the whole result.")
     if source.get("format") != "LAS":
         raise InputError(
-            "Only a run on LAS or LAZ files can be written as such. Write Parquet, with --keep '*'."
+            "Only a run on LAS or LAZ files can be written as such. Write Parquet, with --keep='*'."
         )
     from sktdpc_scale.io.outputs import point_clouds
 
@@ -143,19 +141,8 @@ def _values_in_order(job: Job, executor: Executor) -> Callable[[int], Floats2D]:
     if not is_passing(job):
         return functools.partial(read_values, job)
     folder = Folder(TemporaryBackend(), "values")
-    stage = Stage(job.adding("values", folder), "values", executor, {})
-    stage.each_tile("tile", _send_values)
-    unshuffle.to_rows(stage, {"values": np.full((1, len(job.metric.period)), np.nan)}, _keep_values)
-    return functools.partial(folder.read, "values", ndim=2)
-
-
-def _send_values(job: Job, tile: int) -> None:
-    values = {"values": job.points(tile)}
-    unshuffle.send_back(job, job["values"].scratch, unshuffle.TILES, tile, values)
-
-
-def _keep_values(job: Job, block: int, values: unshuffle.Values) -> None:
-    job["values"].write("values", block, values["values"], job.row_layout)
+    unshuffle.restore_values(Stage(job.adding("values", folder), "values", executor, {}))
+    return functools.partial(unshuffle.values_in_order, job, folder)
 
 
 def write_rows(

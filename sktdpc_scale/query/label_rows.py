@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sktdpc_scale.io.kept import with_categories
 from sktdpc_scale.io.outputs.tabular import Rows
 from sktdpc_scale.jit.compile import Floats
 from sktdpc_scale.query import strength
@@ -50,6 +51,8 @@ class LabelRows(NamedTuple):
             read_kept(self.read, block, kind != ".csv"),
             self.source.get("kept_geometry"),
         )
+        if kind in (".parquet", ".geoparquet"):
+            kept = with_categories(kept, self.source.get("kept_categories", {}))
         if geometry and kind != ".parquet":
             from sktdpc_scale.io.formats.point_geometry import as_wkt
 

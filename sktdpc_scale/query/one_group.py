@@ -21,7 +21,7 @@ from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.engine.runner import Builder, prepare_kernels
 from sktdpc_scale.engine.stage_table import STAGES
 from sktdpc_scale.errors import InputError
-from sktdpc_scale.io.kept import from_objects
+from sktdpc_scale.io.kept import as_text, from_objects
 from sktdpc_scale.io.source import Batch, Key, Part, Source, listed
 from sktdpc_scale.jit.compile import Longs
 from sktdpc_scale.settings import Settings
@@ -80,8 +80,9 @@ def by_number(job: Job, number: Longs) -> Found | None:
 
 
 def names_of(job: Job, numbers: Longs) -> list[str]:
-    found = key_table.keys_of(job, numbers).to_pylist()
-    return [", ".join(f"{name}={value}" for name, value in each.items()) for each in found]
+    found = key_table.keys_of(job, numbers)
+    rows = zip(*(as_text(column).to_pylist() for column in found.columns), strict=True)
+    return [", ".join(map("{}={}".format, found.column_names, row)) for row in rows]
 
 
 def rows_of(job: Job, found: Found) -> Longs:

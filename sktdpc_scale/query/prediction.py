@@ -33,7 +33,15 @@ from sktdpc_scale.store.activity import warn
 from sktdpc_scale.store.backends import TemporaryBackend
 from sktdpc_scale.store.folder import Array, Folder, Record
 from sktdpc_scale.tiling import key_table, unshuffle
-from sktdpc_scale.tiling.blocks import check_degrees, check_globe, read_values, to_points
+from sktdpc_scale.tiling.blocks import (
+    blank_strays,
+    check_degrees,
+    check_globe,
+    check_strays,
+    domain_of,
+    read_values,
+    to_points,
+)
 from sktdpc_scale.tiling.job import Job, Stage, Task
 
 _FEWEST_POINTS = 1024  # In a tile of new rows.
@@ -46,6 +54,7 @@ class Question(NamedTuple):
     skip: bool
     max_distance: float | None
     noise: bool
+    domain: str  # See `Source`.
 
 
 def _unanswered(job: Job, n: int) -> Record:
@@ -58,6 +67,8 @@ def predict(job: Job, question: Question, values: Floats2D, start: int) -> Recor
     """The `label`, `distance` and any `levels` of the rows from `start`; -1 and NaN if skipped."""
     if not question.skip:
         check_finite(values, start, question.source, question.columns)
+    values, strays = blank_strays(values, values.shape[1], question.domain, start)
+    check_strays([strays], len(values), question.columns)
     used = np.flatnonzero(np.isfinite(values).all(axis=1))
     if job.transform.metric == "haversine":
         check_degrees(values[used], start + used, question.columns)
@@ -158,6 +169,8 @@ def open_new_rows(job: Job, fitted: dict[str, Any], data: Any, settings: Setting
             f"result was fitted on {len(content['columns'])} ({listed(content['columns'])}). "
             "Choose them with --columns."
         )
+    if settings.missing == "skip":
+        source.domain = domain_of(job.transform.metric, is_shifted=bool(len(job.transform.shift)))
     return source
 
 

@@ -71,7 +71,8 @@ def as_frame(table: Any) -> "pandas.DataFrame":
     import pandas
     import pyarrow
 
-    frame = table.to_pandas()
+    fine = pyarrow.time64("ns")  # Python's times end at microseconds.
+    frame = table.to_pandas(types_mapper={fine: pandas.ArrowDtype(fine)}.get)
     for name, column in zip(table.column_names, table.columns, strict=True):
         if column.null_count and pyarrow.types.is_integer(column.type):  # Or else it becomes float.
             dtype = pandas.array(np.empty(0, column.type.to_pandas_dtype())).dtype

@@ -36,13 +36,22 @@ def of_levels(job: Job) -> str:
     return f"Levels: {'; '.join(parts)}." + " No other cut stands out." * (not finer)
 
 
+def _verdict(stability: float) -> str:
+    return next((verdict for verdict, least in VERDICTS.items() if stability >= least), "")
+
+
+def rated(stability: float) -> str:
+    """Never rounded up into the next verdict."""
+    return f"{stability - 0.005 * (_verdict(round(stability, 2)) != _verdict(stability)):.2f}"
+
+
 def of_stability(job: Job) -> str:
     if "stability" not in job.folders or (mean := job.summary("stability")["mean"]) is None:
         return ""
-    found, verdict = job.summary("stability"), next(v for v, at in VERDICTS.items() if mean >= at)
+    found = job.summary("stability")
     text = (
-        f"Stability: {mean:.2f}, which is {verdict}. Without a tenth of the rows, a row's cluster "
-        f"comes back with an overlap of {mean:.0%} on average."
+        f"Stability: {rated(mean)}, which is {_verdict(mean)}. Without a tenth of the rows, a "
+        f"row's cluster comes back with an overlap of {float(rated(mean)):.0%} on average."
     )
     if count := found["n_doubtful"]:
         share = f"{part:.0%}" if (part := found["doubtful_share"]) >= 0.01 else "under 1%"

@@ -22,6 +22,7 @@ from sktdpc_scale.report.stops import Stops
 from sktdpc_scale.store.backends import TemporaryBackend
 from sktdpc_scale.store.folder import Array, Folder, Record, group_by
 from sktdpc_scale.tiling import unshuffle
+from sktdpc_scale.tiling.blocks import read_weights
 from sktdpc_scale.tiling.job import Job, Stage
 
 _MAP_POINTS, _LAID_OUT, _GRAPH_POINTS = 200_000, 5000, 2000
@@ -196,11 +197,13 @@ def _points(
 def _codes(
     job: Job, places: Longs, stops: Stops | None, executor: Executor
 ) -> Callable[[int], tuple[Longs, Longs]]:
-    """What gives the place and the unit of each row of a block. A skipped row has the unit -1."""
+    """What gives the place and the unit of each row of a block. A skipped row has the place -3."""
     folders: list[Folder] = []
 
     def of_block(block: int) -> tuple[Longs, Longs]:
         own = places[job["labels"].read("labels", block)]
+        if (weights := read_weights(job, block)) is not None:
+            own[weights == 0] = -3
         if not stops:
             return own, np.zeros_like(own)
         if not folders:

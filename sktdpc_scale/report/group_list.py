@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sktdpc_scale.cutting import table
+from sktdpc_scale.io.kept import as_text
 from sktdpc_scale.query import one_group
 from sktdpc_scale.query.one_group import Found
 from sktdpc_scale.store.folder import Record
@@ -60,7 +61,7 @@ def _table(heads: list[str], lines: Iterable[Iterable[Any]]) -> str:
     return f'<div class="listing"><table><thead><tr>{head}</tr></thead>{body}</table></div>'
 
 
-def as_html(job: Job, found: Found, store: str, listed: bool) -> Html:
+def as_html(job: Job, found: Found, command: str, listed: bool) -> Html:
     note = (
         f"Shown: <b>{html.escape(found.name[:_LONGEST_KEY])}</b>{', the largest group' * listed}."
     )
@@ -72,14 +73,14 @@ def as_html(job: Job, found: Found, store: str, listed: bool) -> Html:
         return Html(f"<p>{note}</p>")
     best, count = _largest(job), job.summary("tile")["n_groups"]
     keys = key_table.keys_of(job, best["group"])
-    texts = [list(map(str, column.to_pylist())) for column in keys.columns]
+    texts = [as_text(column).to_pylist() for column in keys.columns]
     lines = zip(*texts, best["rows"].tolist(), best["clusters"].tolist(), strict=True)
     parts = [column[min(1, count - 1)] for column in texts]
     quoted = (
         '"' + each.replace('"', '""') + '"' if set(each) & {*',"'} else each for each in parts
     )
     key = ",".join(quoted) if len(parts) > 1 else parts[0]
-    command = f"sktdpc report {shlex.quote(store)} {shlex.quote(f'--group={key}')} -o group.html"
+    command += f" {shlex.quote(f'--group={key}')} -o group.html"
     some = (
         "All groups" if count <= _MOST_LISTED else f"The {_MOST_LISTED} largest of {count:,} groups"
     )

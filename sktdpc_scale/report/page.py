@@ -5,11 +5,12 @@ import shlex
 import string
 from collections.abc import Mapping
 from importlib import resources
-from typing import Any
+from typing import Any, NamedTuple
 
 from sktdpc_scale.engine.cuts import settings_of
+from sktdpc_scale.engine.inputs import least_metres
 from sktdpc_scale.errors import import_extra
-from sktdpc_scale.io.source import listed
+from sktdpc_scale.io.source import listed, quoted
 from sktdpc_scale.query import one_group, words
 from sktdpc_scale.query.delivery import reading
 from sktdpc_scale.report import content, group_list, layout, picture, stops
@@ -24,23 +25,32 @@ _SPARE_BYTES = 50_000
 _SCRIPTS = ("cuts", "texts", "map", "table", "decision", "page")
 
 
+class Asked(NamedTuple):
+    """The arguments of the command that writes a page."""
+
+    store: str
+    cut: str | None
+    xy: str | None
+    key: str | None
+    has_own_fit: bool  # Whether the cut was made under other settings than the store's result.
+
+    def command(self, name: str, **flags: str | None) -> str:
+        given = (f"--{flag}={value}" for flag, value in flags.items() if value is not None)
+        return shlex.join(["sktdpc", name, self.store, *given])
+
+
 def render(
-    result: tuple[Job, Run, Entry],
-    summary: dict[str, Any],
-    store: str,
-    xy: Any,
-    key: str | None,
-    given: Settings,
+    result: tuple[Job, Run, Entry], summary: dict[str, Any], asked: Asked, given: Settings
 ) -> str:
     """Under `by`, the page is that of the group with a `key`, or else of the largest."""
     plotly = import_extra("plotly.offline", "plot", "The report")
     (job, run, entry), groups = result, group_list.Html()
-    if job.is_grouped or key is not None:
+    xy, key, is_group = asked.xy, asked.key, job.is_grouped
+    if is_group or key is not None:
         found = group_list.largest(job) if key is None else one_group.find(job, key)
-        groups, xy = (
-            group_list.as_html(job, found, store, key is None),
-            layout.of_group(job, found, xy),
-        )
+        command = asked.command("report", cut=asked.cut, xy=asked.xy)
+        groups = group_list.as_html(job, found, command, key is None)
+        xy = layout.of_group(job, found, xy)
         job, run, entry = one_group.cluster(job, entry, found, given)
     picture.check_vectors(job)
     cut, settings = (
@@ -49,7 +59,7 @@ def render(
     )
     settings["columns"] = summary["columns"][:12] + ["…"] * (len(summary["columns"]) > 12)
     parts = {
-        "source": html.escape(summary["source"]["name"]),
+        "source": html.escape(summary["source"]["name"] + f', cut "{asked.cut}"' * bool(asked.cut)),
         "headline": html.escape(words.headline(summary)),
         "choice": html.escape(_choice(summary)),
         "stability": html.escape(words.of_stability(job)),
@@ -74,8 +84,9 @@ def render(
         tree = stops.with_tree(job, run, entry, given)
         data = content.gather(job, stops.work_out(tree, cut), xy, executor, room)
     data |= {
-        "command": f"sktdpc recut {shlex.quote(store)}",
-        "cut": _cut(cut) | {"is_a_stop": tree is job and cut.rule == "auto"},
+        "command": asked.command("recut", cut=asked.cut if asked.has_own_fit else None),
+        "is_group": is_group,
+        "cut": _cut(cut, entry) | {"is_a_stop": tree is job and cut.rule == "auto"},
         "levels": tree.summary("labels")["levels"],
         "measure": "rows" if cut.weights is None else "weight",
         "verdicts": list(words.VERDICTS.items()),
@@ -88,11 +99,18 @@ def _choice(summary: dict[str, Any]) -> str:
     source, metric = summary["source"], summary["settings"]["metric"]
     text = f"Clustered on columns {listed(summary['columns'], 6)} with the {metric} metric"
     text += f", {source['why']}." if source.get("why") else "."
-    unused = [name for name, why in source.get("left_out", {}).items() if why != "kept"]
+    if source.get("weight"):
+        text += f" Each row counts as many times as {quoted(source['weight'])} says."
+    if source.get("mass"):
+        text += f" The density is weighed by {quoted(source['mass'])}."
+    if source.get("by"):
+        text += f" Each {' and '.join(map(quoted, source['by']))} is clustered apart."
+    roles = "kept", "weights", "mass", "a key"
+    unused = [name for name, why in source.get("left_out", {}).items() if why not in roles]
     return text + f" Left out: {listed(unused, 6)}." * bool(unused)
 
 
-def _cut(cut: Settings) -> Record:
+def _cut(cut: Settings, entry: Entry) -> Record:
     """The parts of the command that gives this cut."""
     flags = " --noise" * cut.noise + "".join(
         f" --{name.replace('_', '-')} {getattr(cut, name)!r}"
@@ -111,7 +129,9 @@ def _cut(cut: Settings) -> Record:
     own = {"sensitivity": cut.sensitivity, "size": cut.min_cluster_size or 1}
     return own | {
         "rule": rules[cut.rule],
-        "flags": flags + " --levels" * cut.levels,
+        "flags": flags,
+        "has_levels": cut.levels,
+        "least_delta": least_metres(entry),
         "facts": facts,
     }
 

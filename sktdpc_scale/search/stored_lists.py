@@ -136,7 +136,7 @@ def check_apart(distances: Floats2D, rows: Longs) -> None:
         raise InputError(
             f"Row {rows[close.argmax()]} differs from another by less than "
             f"{SMALLEST_DISTANCE:g}, where distances underflow. Scale the values up, as "
-            "--scale minmax does, or round them."
+            "--scale=minmax does, or round them."
         )
 
 

@@ -91,9 +91,9 @@ class Settings:
     n_clusters: int | None = _setting("cut", None, p.whole(1), "C",
         "Take the C rows of highest gamma as centers, or with center_rule=tree its C clusters.")
     rho_min: float | None = _setting("cut", None, p.real(True), "R",
-        "Take as centers the rows with at least this rho, and --delta-min.")
+        "Take as centers the rows with at least this rho, and delta_min.")
     delta_min: float | None = _setting("cut", None, p.real(True), "D",
-        "Take as centers the rows with at least this delta, and --rho-min.")
+        "Take as centers the rows with at least this delta, and rho_min.")
     noise: bool = _setting("cut", False, p.flag, None, "Label the thin background -1.")
     max_distance: float | None = _setting("cut", None, p.real(True), "D",
         "Label -1 the rows whose k-th neighbour is farther than this.")
@@ -106,7 +106,7 @@ class Settings:
         "Carry the ids of clusters over from the result there. A store that has ids follows "
         "itself by default; none ends them all.")
     summarize: tuple[str, ...] | None = _setting("describe", None, p.summaries, "A:sum,A:mean",
-        "Add the sum, mean, min or max of kept columns to the table of clusters.")
+        "Add the sum, mean, min or max of kept or clustered columns to the table of clusters.")
     stability: int | None = _setting("describe", None, p.whole(1, MAX_REPEATS), "N",
         "Cluster N more times without a tenth of the rows, and say how well each cluster "
         "comes back.")

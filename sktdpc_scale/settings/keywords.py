@@ -35,9 +35,9 @@ class RecutKeywords(_CommonKeywords, total=False):
     n_clusters: int | None
     """Take the C rows of highest gamma as centers, or with center_rule=tree its C clusters."""
     rho_min: float | None
-    """Take as centers the rows with at least this rho, and --delta-min."""
+    """Take as centers the rows with at least this rho, and delta_min."""
     delta_min: float | None
-    """Take as centers the rows with at least this delta, and --rho-min."""
+    """Take as centers the rows with at least this delta, and rho_min."""
     noise: bool | None
     """Label the thin background -1."""
     max_gap: float | None
@@ -48,7 +48,7 @@ class RecutKeywords(_CommonKeywords, total=False):
     """Carry the ids of clusters over from the result there. A store that has ids follows itself
     by default; none ends them all."""
     summarize: str | Iterable[str] | Mapping[str, str | Iterable[str]] | None
-    """Add the sum, mean, min or max of kept columns to the table of clusters."""
+    """Add the sum, mean, min or max of kept or clustered columns to the table of clusters."""
     stability: int | None
     """Cluster N more times without a tenth of the rows, and say how well each cluster comes
     back."""

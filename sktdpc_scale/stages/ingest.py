@@ -34,6 +34,8 @@ from sktdpc_scale.store.folder import Array, Folder, Layout, Record
 from sktdpc_scale.store.schema import Ingested
 from sktdpc_scale.tiling.blocks import (
     SUMMARY,
+    blank_strays,
+    check_strays,
     read_carried,
     sample_in,
     sample_positions,
@@ -57,6 +59,7 @@ class _Checks(NamedTuple):
     kept_numbers: list[bool]  # For each kept column: whether it is also read as numbers.
     passing: bool
     by: list[Key]
+    domain: str
 
 
 def _checks(source: Source, settings: Settings, passing: bool) -> _Checks:
@@ -64,7 +67,7 @@ def _checks(source: Source, settings: Settings, passing: bool) -> _Checks:
     numeric = {*source.columns, source.weight, source.mass}.difference(source.times)
     kept = source.kept_is_text, [name in numeric for name in source.keep]
     names = source.name, source.columns, source.weight, source.mass
-    return _Checks(*names, skip, *kept, passing, source.by)
+    return _Checks(*names, skip, *kept, passing, source.by, source.domain)
 
 
 def run(
@@ -88,6 +91,7 @@ def run(
     )
     if not n_rows:
         raise InputError(f"{source.name} is empty: it has 0 rows.")
+    check_strays([block.get("strays", {}) for block in blocks], n_rows, source.columns)
     if not n_used:
         raise InputError(
             f"{source.name}: all {n_rows:,} rows have a missing value or a weight of zero."
@@ -227,10 +231,11 @@ def _store_values(
 ) -> tuple[Record, Record, Record]:
     """Returns what the block's record says of them: a summary, a sample and the weights."""
     start = number * layout.slot
-    weights = _weights(batch.values, start, checks)
+    usable, strays = blank_strays(batch.values, len(checks.columns), checks.domain, start)
+    weights = _weights(usable, start, checks)
     if checks.by:
         weights = _with_keys(weights, batch, start, checks)
-    values = np.ascontiguousarray(batch.values[:, : len(checks.columns)])
+    values = np.ascontiguousarray(usable[:, : len(checks.columns)])
     block = unskipped(values, start, weights)
     chosen = sample_positions(len(block.rows), sampled_share(layout.slot, values.shape[1]))
     lo, hi = column_ranges(block.values)
@@ -246,6 +251,7 @@ def _store_values(
         "used": len(block.rows),
         "weight": float(block.weights.sum(dtype=np.float64)),
         "dtype": values.dtype.name,
+        "strays": strays,
     }
     if checks.mass is None:
         return summary, sample, {"weights": weights}

@@ -33,14 +33,17 @@ def run(stage: Stage, _: Settings, fitted: Job | None = None) -> Keyed:
     job, scratch = stage.job, stage.folder.scratch
     blocks, by = range(len(job.summary("ingest")["used"])), _keys(job)
     readings = [keys.Reading() if fitted or not key.is_bare else _reading(stage, key) for key in by]
-    counts = stage.map("distinct", _distinct, [(block, readings) for block in blocks])
+    dated = (key for key, reading in zip(by, readings, strict=True) if reading.spelling)
+    are_codes = any(keys.lack_centuries(_head(job, key)) for key in dated)
+    counts = stage.map("distinct", _distinct, [(block, readings, are_codes) for block in blocks])
     samples = scratch.get_each((f"distinct/{block}", 2) for block in blocks)
     sample, places = keys.distinct(pa.concat_tables(kept.decode(each["keys"]) for each in samples))
     n_parts = math.ceil(sum(counts) / (_PART_BLOCKS * job.row_layout.slot))
     bounds = np.unique(np.sort(places)[np.arange(n_parts) * len(places) // n_parts])[1:]
     stage.folder.put("bounds", {"keys": kept.encode(sample.take(bounds))})
     stage.map("split", _split, [(block,) for block in blocks])
-    firsts = np.cumsum([0, *stage.map("number", _number, [(p,) for p in range(len(bounds) + 1)])])
+    parts = [(part, are_codes) for part in range(len(bounds) + 1)]
+    firsts = np.cumsum([0, *stage.map("number", _number, parts)])
     stage.map("rows", _rows, [(block, firsts) for block in blocks])
     return {"firsts": firsts, "readings": list(map(list, readings))}
 
@@ -60,12 +63,15 @@ def _cells(job: Job, block: int, key: Key) -> Any:
     return _table(job, block, [key])[0].drop_null().unique()
 
 
+def _head(job: Job, key: Key) -> Any:
+    return _cells(job, int(np.argmax(job.summary("ingest")["used"] > 0)), key)[:_SAMPLED_CELLS]
+
+
 def _reading(stage: Stage, key: Key) -> Any:
     """The narrowest that fits a column in every block."""
     from sktdpc_scale.io import keys
 
-    used = stage.job.summary("ingest")["used"]
-    head = _cells(stage.job, int(np.argmax(used > 0)), key)[:_SAMPLED_CELLS]
+    used, head = stage.job.summary("ingest")["used"], _head(stage.job, key)
     items = [(block, key, keys.spellings_in(head)) for block in range(len(used))]
     first, *others = stage.map(f"types{key.place}", _fitting, items)
     return keys.narrowest([keys.Reading(*r) for r in first if all(r in each for each in others)])
@@ -77,16 +83,20 @@ def _fitting(job: Job, block: int, key: Key, spellings: list[Any]) -> Any:
     return keys.readings_of(_cells(job, block, key), spellings)
 
 
-def _distinct(job: Job, block: int, readings: list[Any]) -> int:
+def _distinct(job: Job, block: int, readings: list[Any], are_codes: bool) -> int:
     import pyarrow as pa
 
     from sktdpc_scale.io import keys
 
-    table = _table(job, block, _keys(job))
-    table = pa.Table.from_arrays(list(map(keys.read, table.columns, readings)), table.column_names)
+    given = _table(job, block, _keys(job))
+    table = pa.Table.from_arrays(list(map(keys.read, given.columns, readings)), given.column_names)
     codes, keyed = np.full(len(table), -1), keys.present(table).all(axis=0)
     table, codes[keyed] = keys.distinct(table.filter(keyed))
     about: Record = {"counts": np.bincount(codes[keyed], minlength=len(table))}
+    if typed := [i for i, reading in enumerate(readings) if reading.kind != "text"]:
+        written, places = keys.distinct(given.select(typed).filter(keyed))
+        hashes = keys.spelling_hashes(written)[places]
+        about["spellings"] = keys.check_one_spelling(table, codes[keyed], hashes, are_codes)
     if "heaviest" in job.summary("ingest"):
         about["heaviest"] = np.zeros(len(table))
         np.maximum.at(about["heaviest"], codes[_used(job, block)], real_masses(job, block))
@@ -118,7 +128,7 @@ def _split(job: Job, block: int) -> None:
     job["keys"].scratch.put(f"split/{block}", *pieces)
 
 
-def _number(job: Job, part: int) -> int:
+def _number(job: Job, part: int, are_codes: bool) -> int:
     import pyarrow as pa
 
     from sktdpc_scale.io import keys
@@ -126,6 +136,9 @@ def _number(job: Job, part: int) -> int:
     folder, blocks = job["keys"], range(len(job.summary("ingest")["used"]))
     pieces = list(folder.scratch.get_each((f"split/{block}", part) for block in blocks))
     table, places = keys.distinct(pa.concat_tables(kept.decode(p.pop("keys")) for p in pieces))
+    if "spellings" in pieces[0]:
+        hashes = np.concatenate([piece["spellings"] for piece in pieces])
+        keys.check_one_spelling(table, places, hashes, are_codes)
     folder.put(f"table/{part}", {"keys": kept.encode(table)})
     rows, heaviest, answers = np.zeros(len(table), np.int64), np.zeros(len(table)), list[Record]()
     ends = np.cumsum([len(piece["counts"]) for piece in pieces])

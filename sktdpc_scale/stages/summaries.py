@@ -1,4 +1,4 @@
-"""Summaries: statistics of kept columns for each cluster, and its center's kept values.
+"""Summaries: statistics of some columns for each cluster, and its center's kept values.
 
 Reads the labels and the kept columns, a block at a time. Writes a record `table` for each part
 of the table of clusters.
@@ -11,29 +11,49 @@ from typing import Any
 import numpy as np
 
 from sktdpc_scale.cutting import table
+from sktdpc_scale.errors import InputError
 from sktdpc_scale.io import kept
 from sktdpc_scale.io.columns import find
+from sktdpc_scale.io.source import listed
 from sktdpc_scale.io.text.splitting import BLANKS
 from sktdpc_scale.settings import Settings
+from sktdpc_scale.spelling import flag
 from sktdpc_scale.store.schema import Summarized
-from sktdpc_scale.tiling.blocks import read_kept
+from sktdpc_scale.tiling import unshuffle
+from sktdpc_scale.tiling.blocks import is_passing, read_kept
 from sktdpc_scale.tiling.job import Job, Stage
 
 _HEAD_ROWS = 1000
 
 
-def wanted(summarize: tuple[str, ...], names: list[str]) -> list[tuple[str, str]]:
+def wanted(
+    summarize: tuple[str, ...] | None, kept: list[str], clustered: list[str]
+) -> list[tuple[str, str]]:
     """Each column by its own name, with its statistic."""
-    source = "summarize takes kept columns, and keep"
-    pairs = (each.rsplit(":", 1) for each in summarize)
-    return list(dict.fromkeys((names[find(source, names, name)], what) for name, what in pairs))
+    names = list(dict.fromkeys([*kept, *clustered]))
+    pairs, known = [each.rsplit(":", 1) for each in summarize or ()], set(map(str.casefold, names))
+    unknown = (n for n, _ in pairs if n.casefold() not in known and not n.isdecimal())
+    if lacking := list(dict.fromkeys(unknown)):
+        raise InputError(
+            f"summarize takes the columns that are kept or clustered, which are {listed(names)}. "
+            f"Run with {flag('keep', *kept, *lacking)}"
+        )
+    return list(dict.fromkeys((names[find("summarize", names, n)], what) for n, what in pairs))
+
+
+def reads_values(settings: Settings, job: Job) -> bool:
+    content = job.summary("ingest")
+    pairs = wanted(settings.summarize, content["keep"], content["columns"])
+    return not set(dict(pairs)) <= set(content["keep"])
 
 
 def run(stage: Stage, settings: Settings) -> Summarized:
     from sktdpc_scale.io import statistics
 
     job, content = stage.job, stage.job.summary("ingest")
-    pairs = wanted(settings.summarize or (), content["keep"])
+    pairs = wanted(settings.summarize, content["keep"], content["columns"])
+    if reads_values(settings, job) and is_passing(job):
+        unshuffle.restore_values(stage)
     readings, decimal = [], content.get("decimal", ".")
     for name in dict(pairs):
         head, asked = _first_values(job, name), {s for n, s in pairs if n == name}
@@ -43,9 +63,24 @@ def run(stage: Stage, settings: Settings) -> Summarized:
     return {"schema": kept.common_schema(schemas)} if len(schemas) > 1 else {}
 
 
+def _column(job: Job, block: int, name: str, rows: Any = None) -> Any:
+    """`rows` has the block's kept columns, if they have been read."""
+    import pyarrow as pa
+
+    content = job.summary("ingest")
+    if name in content["keep"]:
+        return (read_kept(job, block, typed=True) if rows is None else rows)[name]
+    values = unshuffle.values_in_order(job, job["summaries"], block)
+    column = pa.array(values[:, content["columns"].index(name)], from_pandas=True)
+    if name in content.get("dates", ()):
+        ticks = pa.array(np.rint(np.asarray(column) * 1e6), from_pandas=True)
+        column = ticks.cast(pa.int64()).cast(pa.timestamp("us"))
+    return pa.chunked_array([column])
+
+
 def _all_values(job: Job, name: str) -> Iterator[list[str]]:
     for block in range(len(job.summary("ingest")["used"])):
-        yield read_kept(job, block, typed=True)[name].drop_null().unique().to_pylist()
+        yield _column(job, block, name).drop_null().unique().to_pylist()
 
 
 def _first_values(job: Job, name: str) -> Any:
@@ -55,7 +90,7 @@ def _first_values(job: Job, name: str) -> Any:
 
     found: list[Any] = []
     for block in range(len(job.summary("ingest")["used"])):
-        column = read_kept(job, block, typed=True)[name].drop_null().combine_chunks()
+        column = _column(job, block, name).drop_null().combine_chunks()
         if pa.types.is_large_string(column.type):
             column = column.filter(pc.invert(pc.is_in(pc.utf8_lower(column), pa.array(BLANKS))))
         found.append(column[:_HEAD_ROWS])
@@ -66,17 +101,20 @@ def _first_values(job: Job, name: str) -> Any:
 
 def _block(job: Job, block: int, readings: list[Any]) -> None:
     """Leaves, for each part, a table for each reading and then one of the centers' rows."""
+    import pyarrow as pa
+
     from sktdpc_scale.io import statistics
 
     rows, labels = read_kept(job, block, typed=True), job["labels"].read("labels", block)
     start, found = block * job.row_layout.slot, []
     for reading in readings:
-        column = statistics.values_of(reading, rows[reading.name], start)
+        column = statistics.values_of(reading, _column(job, block, reading.name, rows), start)
         found.append(statistics.partial(labels, column, reading.is_added).sort_by("label"))
     seen = np.unique(labels[labels >= 0])
     centers = table.at(job, "center_row", seen) - start
     is_here = (centers >= 0) & (centers < len(labels))
-    found.append(rows.take(centers[is_here]).add_column(0, "", [seen[is_here]]))
+    own = pa.table({"": seen[is_here]})
+    found.append(own if rows is None else rows.take(centers[is_here]).add_column(0, "", own[0]))
     records: list[dict[str, Any]] = [{} for _ in table.parts(job)]
     for index, each in enumerate(found):
         spans = itertools.pairwise(np.searchsorted(np.asarray(each[0]), table.firsts(job)))

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from concurrent.futures import CancelledError
 
 from sktdpc_scale.redaction import text_without_secrets
+from sktdpc_scale.spelling import spelled
 
 _TASK = threading.local()
 _MOST_RECORDED = 100
@@ -56,6 +57,7 @@ def warn(text: str) -> None:
     if getattr(_TASK, "warnings", None) is not None:
         _TASK.warnings.append(text)
         return
+    text = spelled(text)
     recorded, shown = recorded_warnings(), text_without_secrets(text)
     if shown not in recorded and len(recorded) < _MOST_RECORDED:
         recorded.append(shown)

@@ -12,12 +12,15 @@ from sktdpc_scale.io import kept as kept_columns
 from sktdpc_scale.io.source import quoted
 from sktdpc_scale.jit.compile import Floats, Floats2D, Longs
 from sktdpc_scale.settings import NARROW
+from sktdpc_scale.spelling import flag
 from sktdpc_scale.store.folder import Array, Folder, Record, group_by
 from sktdpc_scale.tiling.job import Job
 from sktdpc_scale.tiling.partition import hashes
 
 SUMMARY, _SAMPLE, _WEIGHTS, _KEPT = range(4)  # The records of a block.
+_OR_SKIP = ", or pass --missing=skip"
 _MASS_BITS = 30
+_MOST_STRAYS, _MOST_SWAPPED = 0.1, 0.002  # Shares of the rows.
 LARGEST_VALUE = 1e140  # Squares and their sums stay far from overflow.
 
 
@@ -153,30 +156,69 @@ def to_points(transform: Transform, values: Floats2D, rows: Longs) -> Floats2D:
     if not largest(points) <= LARGEST_VALUE:
         first = int((~(abs(points) <= LARGEST_VALUE)).any(axis=1).argmax())
         if transform.metric == "cosine" and np.isnan(points[first]).any():
-            scaled = " after scaling" if len(transform.shift) else ""
+            scaled, skip = (" after scaling", "") if len(transform.shift) else ("", _OR_SKIP)
             raise InputError(
                 f"Row {rows[first]} is all zeros{scaled}, so it has no direction for the cosine "
-                "metric. Remove it, or give it the weight 0."
+                f"metric. Remove it, or give it the weight 0{skip}."
             )
         raise InputError(
             f"Row {rows[first]} holds {abs(values[first]).max():g}, and distances overflow beyond "
-            f"{LARGEST_VALUE:g}. Scale the values down, as --scale minmax does."
+            f"{LARGEST_VALUE:g}. Scale the values down, as --scale=minmax does."
         )
     return points
 
 
+def _off_globe(values: Floats2D) -> Array:
+    return (abs(values[:, :2]) > [90, 360]) & np.isfinite(values[:, :2])
+
+
 def check_degrees(values: Floats2D, rows: Longs, columns: list[str]) -> None:
-    if (wrong := abs(values[:, :2]) > [90, 360]).any():
-        i, column = divmod(int(wrong.argmax()), 2)
-        swapped = column == 0 and abs(values[i, 0]) <= 360 and abs(values[i, 1]) <= 90
-        advice = (
-            "The columns may be swapped: latitude comes first, as in --columns "
-            f"{columns[1]},{columns[0]}"
-            if swapped
-            else "The haversine metric takes degrees. Blank a value that stands for none, and pass "
-            "--missing skip. If these are no degrees, pass --metric euclidean."
-        )
+    if (wrong := _off_globe(values).any(axis=1)).any():
+        fault, advice = _not_a_place(values[wrong][0].tolist(), int(rows[wrong][0]), columns)
+        raise InputError(f"{fault} If it stands for none, pass --missing=skip. {advice}")
+
+
+def _not_a_place(place: list[float], row: int, columns: list[str]) -> tuple[str, str]:
+    column = int(abs(place[0]) <= 90)
+    advice = "The haversine metric takes degrees. If these are none, pass --metric=euclidean."
+    if column == 0 and abs(place[0]) <= 360 and abs(place[1]) <= 90:
+        order = flag("columns", columns[1], columns[0])
+        advice = f"The columns may be swapped: latitude comes first, as in {order}"
+    kind = ("latitude", "longitude")[column]
+    return (
+        f"Row {row}, column {quoted(columns[column])}: {place[column]:g} is not a {kind}.",
+        advice,
+    )
+
+
+def domain_of(metric: str, is_shifted: bool) -> str:
+    """The metric, if there are rows that it cannot measure and that show so as they are read."""
+    return metric if metric == "haversine" or (metric == "cosine" and not is_shifted) else ""
+
+
+def blank_strays(values: Floats2D, width: int, domain: str, start: int) -> tuple[Floats2D, Record]:
+    """With NaN for the rows outside a domain. Also tallies them, for `check_strays`."""
+    if domain == "haversine":
+        is_stray = _off_globe(values).any(axis=1)
+    else:
+        is_stray = ~values[:, :width].any(axis=1) if domain else np.zeros(0, bool)
+    if not len(strays := values[np.flatnonzero(is_stray), :2]):
+        return values, {}
+    # A mark for "unknown" is a round number, and a longitude in the place of a latitude is not.
+    like_longitudes = (strays[:, 0] % 1 != 0) & (abs(strays) <= [360, 90]).all(axis=1)
+    first = [strays[0].tolist(), start + int(is_stray.argmax())]
+    tally = {"count": len(strays), "swapped": int(like_longitudes.sum()), "first": first}
+    return np.where(
+        np.reshape(is_stray, (-1, 1)), np.nan, values
+    ), tally if domain == "haversine" else {}
+
+
+def check_strays(tallies: list[Record], n_rows: int, columns: list[str]) -> None:
+    """Refuse to skip so many places that the columns must be swapped, or no degrees."""
+    count, swapped = (sum(each.get(name, 0) for each in tallies) for name in ("count", "swapped"))
+    if count > max(2, _MOST_STRAYS * n_rows) or swapped > max(2, _MOST_SWAPPED * n_rows):
+        place, row = next(filter(None, tallies))["first"]
+        fault, advice = _not_a_place(place, row, columns)
         raise InputError(
-            f"Row {rows[i]}, column {quoted(columns[column])}: {values[i, column]:g} is not a "
-            f"{('latitude', 'longitude')[column]}. {advice}"
+            f"{fault} {count:,} rows are no places, which is too many to skip. {advice}"
         )

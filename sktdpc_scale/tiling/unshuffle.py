@@ -5,14 +5,16 @@ a value for each place, and deals them out to the pieces that the entries came f
 their values on the way, so no task ever holds more than it held going forward.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from sktdpc_scale.errors import InputError
 from sktdpc_scale.store.folder import Array, Folder, group_by
-from sktdpc_scale.tiling.blocks import read_weights
+from sktdpc_scale.tiling.blocks import is_passing, read_values, read_weights
 from sktdpc_scale.tiling.job import Job, Stage
 from sktdpc_scale.tiling.partition import places_by
 
@@ -57,6 +59,33 @@ def to_rows(stage: Stage, skipped: Values, finish: Callable[[Job, int, Values], 
     return stage.map(
         "rows", _block, [(scratch, b, readers.get(b), skipped, finish) for b in blocks]
     )
+
+
+def restore_values(stage: Stage) -> None:
+    """Put the values that only the tiles hold into the stage's scratch, for `values_in_order`."""
+    job = stage.job
+    if not (job.is_single or job.transform.is_identity):
+        raise InputError(
+            "The store has only one of the rows that scale, pca or the metric have made equal, so "
+            "it cannot give their values back. Run with --keep='*'."
+        )
+    stage.each_tile("values", _send_values, stage.folder.scratch)
+    skipped = {"values": np.full((1, len(job.transform.origin)), np.nan)}
+    to_rows(stage, skipped, functools.partial(_keep_values, stage.folder.scratch))
+
+
+def _send_values(job: Job, tile: int, scratch: Folder) -> None:
+    send_back(job, scratch, TILES, tile, {"values": job.values_at(job.tiling.ids(tile))})
+
+
+def _keep_values(scratch: Folder, job: Job, block: int, values: Values) -> None:
+    scratch.write("values", block, values["values"], job.row_layout)
+
+
+def values_in_order(job: Job, folder: Folder, block: int) -> Array:
+    if is_passing(job):
+        return folder.scratch.read("values", block, ndim=2)
+    return read_values(job, block)
 
 
 def _gather(scratch: Folder, readers: Array) -> Values:

@@ -26,7 +26,7 @@ _FEWEST_ROWS = 0.1  # Of the earlier result's.
 # Of fewer than five ids, one or two may end by chance, unless those are all.
 _FEWEST_IDS, _FEWEST_ENDED = 5, 3
 _MOST_IDS = 1_000_000  # Under `by`.
-_START_ANEW = "--follow none ends the old ids and starts new ones"
+_START_ANEW = "--follow=none ends the old ids and starts new ones"
 
 
 class Earlier(NamedTuple):
@@ -193,7 +193,7 @@ def _guarded(earlier: Earlier | None, job: Job, settings: Settings) -> Job | Non
 def _refusal(fault: str) -> InputError:
     return InputError(
         f"The new input {fault}. The earlier result stays as it is. Check the input, and if it "
-        "is right, pass --max-turnover 1."
+        "is right, pass --max-turnover=1."
     )
 
 

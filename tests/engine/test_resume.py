@@ -179,7 +179,7 @@ def test_other_content_is_refused_and_overwrite_swaps_only_on_success(expected):
     other[3999, 1] += 1e-9
     np.save("x.npy", other)
     for change in ({}, {"columns": [0]}):
-        with pytest.raises(InputError, match="--overwrite"):
+        with pytest.raises(InputError, match="overwrite=True"):
             cluster("x.npy", **OPTIONS | change)
     with pytest.raises(InputError, match="distinct points"):
         cluster("x.npy", **OPTIONS, overwrite=True, n_clusters=5000)
@@ -250,7 +250,7 @@ def test_a_change_in_columns_that_only_a_later_run_chose_is_noticed(choice):
     cluster(wide, store="s", columns=[0])
     cluster(wide, store="s", **choice)
     wide[0, 2] = 5
-    with pytest.raises(InputError, match="--overwrite"):
+    with pytest.raises(InputError, match="overwrite=True"):
         cluster(wide, store="s", **choice)
     result = cluster(wide, store="s", overwrite=True, **choice)
     assert result.to_dataframe().compute().equals(cluster(wide, **choice).to_dataframe().compute())
@@ -267,7 +267,7 @@ def test_columns_that_trade_names_take_their_factors_along(overwrite):
 def test_other_weights_are_other_input():
     cluster(X, store="s")
     cluster(X, store="s", weights=np.full(4000, 2))
-    with pytest.raises(InputError, match="--overwrite"):
+    with pytest.raises(InputError, match="overwrite=True"):
         cluster(X, store="s", weights=np.full(4000, 3))
 
 

@@ -102,7 +102,6 @@ def test_small_groups_equal_brute_force(tile_size):
         assert (found["parent"][at] == np.append(at, -1)[expected.parent]).all()
 
 
-@pytest.mark.filterwarnings("ignore:The coordinates look like radians")
 @pytest.mark.parametrize(
     "options",
     [

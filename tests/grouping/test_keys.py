@@ -126,7 +126,7 @@ def test_ids_last_when_the_type_of_the_keys_changes(nights):
         FRAME.assign(key=np.array(keys)[CODES % 3]).to_csv(f"{number}.csv", index=False)
     for old, new in ("0.csv", "1.csv"), ("1.csv", "0.csv"):
         events = run(new, follow=run(old)).changes["event"].value_counts().to_dict()
-        assert events == {"continued": 6, "ended": 3, "born": 3}
+        assert events == {"continued": 6, "absent": 3, "born": 3}
 
 
 def test_a_thousand_is_not_one():

@@ -1,5 +1,6 @@
 """With no settings, a table is clustered as its owner means it, or refused."""
 
+import html
 import json
 import pickle
 from pathlib import Path
@@ -95,7 +96,7 @@ def test_places_are_known_by_a_pair_of_names(names, pair):
         (dict.fromkeys(["start_lat", "start_lng", "end_lat", "end_lng"], 1.5), "Which pair"),
         ({"where": "40.6, -74.0"}, '"where" seems to hold places'),
         ({"RA": "12:23:00", "Dec": "+12:23:28"}, "is text, and not decimal degrees"),
-        ({"lat": 91.0, "lon": 181.0}, "91 is not a latitude. The haversine metric takes"),
+        ({"lat": 91.0, "lon": 181.0}, "91 is not a latitude.*The haversine metric takes"),
         ({"sales": "2,164"}, 'text with commas, such as "2,164"'),
     ],
 )
@@ -120,7 +121,7 @@ def test_a_row_number_beside_a_constant_is_left_out():
 
 @pytest.mark.parametrize("name", ["max_distance", "max_gap", "rho_min", "delta_min"])
 def test_a_distance_beside_degrees_needs_the_metric(name):
-    with pytest.raises(InputError, match=f"unit of {name} is in doubt.*--metric"):
+    with pytest.raises(InputError, match=f"unit of {name} is in doubt.*metric="):
         cluster(PLACES, "s", **{name: 0.01})
     assert not Path("s").exists()
 
@@ -257,7 +258,7 @@ def test_a_measurement_with_a_name_like_an_ids_is_used(name, values):
 
 def test_a_packed_colour_is_left_out_and_ids_alone_are_refused():
     rows = "".join(f"{x} {y} 0.5 {4.2e6 + i * 257}\n" for i, (x, y) in enumerate(X))
-    cloud = saved(f"VERSION .7\nFIELDS x y z rgb\nDATA ascii\n{rows}")
+    cloud = saved(f"x y z rgb\n{rows}")
     assert source_of(cloud).left_out == {"rgb": "a packed colour"}
     with pytest.raises(InputError, match=r'no numeric column.*"uid": an id'):
         cluster(pandas.DataFrame({"uid": IDS}))
@@ -274,7 +275,7 @@ def test_a_packed_colour_is_left_out_and_ids_alone_are_refused():
 @pytest.mark.filterwarnings("ignore:.*swamps")
 def test_columns_of_unequal_spread_are_refused_until_the_user_says_what_is_meant(frame):
     cluster(X, "s")
-    with pytest.raises(InputError, match=r"standard deviation.*--columns.*--scale"):
+    with pytest.raises(InputError, match=r"standard deviation.*`columns`.*scale="):
         cluster(as_csv(frame), "s", overwrite=True, tile_size=64)
     assert open_result("s").summary["columns"] == ["0", "1"]
     as_they_are = cluster(frame, scale="none")
@@ -322,7 +323,7 @@ LATE = [None] * 1100 + X[1100:, 0].tolist()
 )
 def test_a_column_that_is_empty_only_at_the_top_is_refused(make):
     for missing in ("error", "skip"):
-        with pytest.raises(InputError, match=r'"z" is empty in the first rows.*--columns'):
+        with pytest.raises(InputError, match=r'"z" is empty in the first rows.*`columns`'):
             read(make(), missing=missing)
     np.testing.assert_array_equal(read(make(), keep=["z"]), X)
 
@@ -353,7 +354,7 @@ def test_under_haversine_the_longitude_is_known_by_its_name(names):
 
 def test_under_haversine_unknown_names_need_their_order():
     frame = pandas.DataFrame(X, columns=["east", "north"])
-    with pytest.raises(InputError, match=r"which is the latitude.*--columns"):
+    with pytest.raises(InputError, match=r"which is the latitude.*`columns`"):
         cluster(frame, metric="haversine")
     np.testing.assert_array_equal(
         read(frame, haversine=True, columns=["north", "east"]), X[:, ::-1]
@@ -406,17 +407,17 @@ def test_a_run_with_no_output_says_what_it_found_and_how_to_keep_it():
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_warnings_of_a_run_stay_with_its_result():
-    name = saved((PLACES / 100).to_csv(index=False) + "\nNote: <b>radians</b>\n")
+    name = saved(pandas.DataFrame({"a": X[:, 0], "b": X[:, 1] * 50}).to_csv() + "\nNote: <b>\n")
     result = cluster(name, "s", n_clusters=30, min_cluster_size=200)
-    notes, radians, count = result.summary["warnings"]
-    assert ("notes" in notes, "radians" in radians, "n_clusters is 30" in count) == (True,) * 3
+    notes, swamps, count = result.summary["warnings"]
+    assert ("notes" in notes, "swamps" in swamps, "n_clusters is 30" in count) == (True,) * 3
     for same in open_result("s"), pickle.loads(pickle.dumps(result)):
-        assert same.summary["warnings"] == [notes, radians, count]
+        assert same.summary["warnings"] == [notes, swamps, count]
     assert f"warning: {count}" in invoke("info", "s")
     invoke("report", "s", "-o", "a.html")
-    assert f'<p class="warning">{radians}</p>' in Path("a.html").read_text()
+    assert f'<p class="warning">{html.escape(swamps)}</p>' in Path("a.html").read_text()
     for other_cut in result.recut(), cluster(name, "s"):
-        assert other_cut.summary["warnings"] == [notes, radians]
+        assert other_cut.summary["warnings"] == [notes, swamps]
     assert cluster(X).summary["warnings"] == []
 
 
@@ -437,7 +438,7 @@ def test_public_sets_are_refused_only_where_a_header_shows_mixed_units(shared):
     sets |= {name: values for name, (values, _) in datasets.fields().items()}
     for values in sets.values():
         assert cluster(values[:: 1 + len(values) // 3000], n_clusters=2).n_clusters == 2
-    with pytest.raises(InputError, match=r'"proline".*--scale'):
+    with pytest.raises(InputError, match=r'"proline".*scale='):
         cluster(sklearn.datasets.load_wine(as_frame=True).data)
     scan, components = sets["lidar_av2_b"][::10] * [1, 1, 1e-3], sets["usps_pca30"][::4]
     pixels = sklearn.datasets.load_digits(as_frame=True).data

@@ -248,9 +248,8 @@ def test_every_public_file_of_points_loads_as_it_is():
     for file in datasets.SHARED.glob("benchmarks/*/*.data.gz"):
         np.testing.assert_array_equal(read(file), np.loadtxt(file), file.name)
     for name in ("seeds.csv", "banknote.csv", "pendigits.csv"):
-        np.testing.assert_array_equal(
-            read(datasets.SHARED / "uci" / name)[:, :-1], datasets.labelled(name)[0]
-        )
+        X = datasets.labelled(name)[0]
+        np.testing.assert_array_equal(read(datasets.SHARED / "uci" / name)[:, : X.shape[1]], X)
 
 
 @pytest.mark.parametrize(

@@ -97,8 +97,8 @@ def test_a_recut_summarizes_and_other_kept_values_are_summarized_anew(writes):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"summarize": "fare:sum"}, "Run with --keep fare"),
-        ({"summarize": "fair:sum", "keep": "fare"}, 'keep has no column "fair"'),
+        ({"summarize": "fare:sum"}, 'Run with keep="fare"'),
+        ({"summarize": "fair:sum", "keep": "fare"}, 'kept or clustered, which are "fare"'),
         ({"summarize": "fare:median", "keep": "fare"}, "sum, mean, min or max"),
         ({"summarize": "name:sum", "keep": "name"}, '"name" holds text, which has no sum'),
         (

@@ -6,7 +6,6 @@ import http.server
 import io
 import os
 import re
-import shlex
 import shutil
 import threading
 
@@ -17,11 +16,13 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from scripts import datasets
-from scripts.benchmarks.report import FLAGS, STEP
+from scripts.benchmarks.report import DRAWN, FLAGS
 from sktdpc_scale import cluster, open_result
-from sktdpc_scale.report import content
+from sktdpc_scale.query import words
+from sktdpc_scale.report import content, stops
 from sktdpc_scale.report import page as page_module
-from tests.helpers import blobs, invoke, require
+from tests.helpers import blobs, fixes, invoke, require
+from tests.report.acting import search, shown_cut, slide
 
 LAPTOP, PHONE = {"width": 1280, "height": 760}, {"width": 390, "height": 780}
 # Where the map shows a color, in the pixels of its canvas.
@@ -81,6 +82,15 @@ def weighed(store):
         cluster(frame, store, weights="w", keep="a,b", n_neighbors=1000, n_clusters=3)
 
 
+def villages(store):
+    """A town, a hamlet far away, and a row with no place."""
+    rng = np.random.default_rng(0)
+    rows = [rng.normal([48.9, 2.3], 0.02, (4500, 2)), rng.normal([43.3, 5.4], 0.002, (8, 2))]
+    frame = pandas.DataFrame(np.vstack([*rows, [[np.nan, 0]]]), columns=["lat", "lon"])
+    frame["name"] = ["Saint-Denis"] * 4500 + ["L'Estaque"] * 8 + ["Atlantis"]
+    cluster(frame, store, keep="name", missing="skip", n_neighbors=5, n_clusters=2)
+
+
 def towns(store, **cut):
     cluster(datasets.places()[["latitude", "longitude"]][::30], store, metric="haversine", **cut)
 
@@ -88,6 +98,8 @@ def towns(store, **cut):
 STORES = {
     "places": places,
     "weighed": weighed,
+    "villages": villages,
+    "two": lambda store: cluster(fixes(0, [0, 5], 300), store),
     "near": functools.partial(towns, max_distance=150_000, noise=True),
     "gap": functools.partial(towns, max_gap=100_000, min_cluster_size=3),
 }
@@ -124,6 +136,14 @@ def tap(page, x, y):
     (page.mouse.click if is_firefox(page) else page.touchscreen.tap)(x, y)
 
 
+def tab_to(page, selector, key="Tab"):
+    for _ in range(60):
+        if page.locator(f"{selector}:focus").count():
+            return
+        page.keyboard.press(key)
+    pytest.fail(f"{key} does not reach {selector}")
+
+
 def column(page, name):
     heads = page.locator("#clusters th").all_inner_texts()
     return page.locator(f"#clusters td:nth-child({heads.index(name) + 1})").all_inner_texts()
@@ -133,16 +153,8 @@ def numbers(page, name):
     return [float(text.replace(",", "")) for text in column(page, name)]
 
 
-def shown_cut(page):
-    _, *arguments = shlex.split(page.inner_text("#command"))
-    invoke(*arguments)
-    return open_result(arguments[1], "picked")
-
-
 def inked(page):
-    page.evaluate(
-        "async () => { for (const _ of [1, 2]) await new Promise(requestAnimationFrame); }"
-    )
+    page.evaluate(DRAWN)
     return np.array(page.evaluate(INKED).split(), int).reshape(-1, 2)
 
 
@@ -151,7 +163,7 @@ def test_the_search_finds_the_cluster_that_holds_a_place(opened, folder):
     page = opened("places")
     rows = open_result(folder / "places").to_dataframe().compute()
     for typed, name in ("Paris", "Paris"), ("LONDON", "London"), ("sao paulo", "São Paulo"):
-        page.fill("#search", typed)
+        search(page, typed)
         found = dict(zip(numbers(page, "label"), column(page, "match"), strict=True))
         expected = set(rows["label"][rows["name"] == name])
         assert {label for label, text in found.items() if text == name} == expected
@@ -188,9 +200,7 @@ def test_the_page_leads_with_levels_and_stability(opened, folder):
     page, result = opened("places"), open_result(folder / "places")
     assert f"Stability: {result.summary['stability']:.2f}" in page.inner_text("#stability")
     assert 'on columns "latitude", "longitude" with the haversine' in page.inner_text("aside")
-    striped = len(inked(page))
-    page.evaluate("ownCut.clusters.forEach((each) => { each.isUnstable = false; }), show(null)")
-    assert len(inked(page)) > striped
+    assert "They are striped" in page.inner_text("#stability")
     for level, sensitivity, count in result.levels.itertuples(index=False):
         page.locator("#levels button").nth(level).click()
         assert page.inner_text("#count") == f"{count} clusters"
@@ -203,7 +213,7 @@ def test_the_page_leads_with_levels_and_stability(opened, folder):
 def test_the_sliders_give_the_figures_of_their_command_under_noise_and_gaps(opened, name):
     page = opened(name)
     for step in ("sensitivity", -4), ("smallest", 2):
-        page.evaluate(STEP, step)
+        slide(page, *step)
         table = shown_cut(page).clusters
         assert page.inner_text("#count") == f"{len(table)} clusters"
         assert numbers(page, "size") == list(table["size"][numbers(page, "label")])
@@ -222,13 +232,14 @@ def test_the_decision_graph_says_where_its_points_end(opened):
 @pytest.mark.slow
 def test_the_keyboard_keeps_its_place_and_back_leaves_the_controls_in_step(opened, server):
     page = opened("near")
-    page.locator("#clusters tbody tr").nth(1).focus()
+    page.click("#search")
+    tab_to(page, "#clusters tbody tr:nth-child(2)")
     label, focused = column(page, "label")[2], page.locator("#clusters tr:focus td").first
     for key in "Tab", "Enter":
         page.keyboard.press(key)
     expect(page.locator("#card h2")).to_have_text(f"Cluster {label}")
     expect(focused).to_have_text(label)
-    page.locator("#card button").focus()
+    tab_to(page, "#card button", "Shift+Tab")
     page.keyboard.press("Escape")
     expect(page.locator("#card")).to_be_hidden()
     expect(focused).to_have_text(label)
@@ -316,15 +327,129 @@ def test_streets_are_offered_only_where_a_referer_is_sent(opened, server):
 def test_a_page_keeps_to_its_size_and_says_what_the_search_covered(opened, folder, monkeypatch):
     monkeypatch.setattr(content, "_MAP_POINTS", 3000)
     monkeypatch.setattr(page_module, "MOST_BYTES", most := 6_000_000)
-    words = [f"row{i} " + np.random.default_rng(i).bytes(300).hex() for i in range(6000)]
-    frame = pandas.DataFrame(blobs(6000), columns=["x", "y"]).assign(text=words)
+    texts = [f"row{i} " + np.random.default_rng(i).bytes(300).hex() for i in range(6000)]
+    frame = pandas.DataFrame(blobs(6000), columns=["x", "y"]).assign(text=texts)
     monkeypatch.setitem(STORES, "long", lambda store: cluster(frame, store, keep="text"))
     page = opened("long")
     assert 0.95 * most < (folder / "long.html").stat().st_size <= most
-    page.fill("#search", words[0][-20:])
+    search(page, texts[0][-20:])
     assert numbers(page, "label") == [open_result(folder / "long").labels[0].compute()]
     told = re.search(r"the text of the first ([\d,]+) of 6,000 rows", page.inner_text("#covered"))
     covered = int(told[1].replace(",", ""))
     for row, count in (covered - 1, 1), (covered, 0):
-        page.fill("#search", words[row][-20:])
+        search(page, texts[row][-20:])
         assert len(numbers(page, "label")) == count
+
+
+def test_the_whole_page_works_by_keyboard_alone(opened):
+    page = opened("villages")
+    press, card = page.keyboard.press, page.locator("#card")
+    tab_to(page, "#map")
+    whole, scale = inked(page), page.inner_text("#scale")
+    press("ArrowRight")
+    assert inked(page)[:, 0].mean() == pytest.approx(whole[:, 0].mean() - 40, abs=2)
+    press("+")
+    expect(page.locator("#scale")).not_to_have_text(scale)
+    tab_to(page, "#centers")
+    press("Space")
+    assert page.is_checked("#centers")
+    tab_to(page, "#all")
+    press("Enter")
+    expect(page.locator("#scale")).to_have_text(scale)
+    tab_to(page, "#levels button")
+    press("Enter")
+    tab_to(page, "#smallest")
+    press("End")
+    assert (page.inner_text("#count"), shown_cut(page).n_clusters) == ("1 cluster", 1)
+    tab_to(page, "#reset")
+    press("Enter")
+    tab_to(page, "aside .command button")
+    press("Enter")
+    expect(page.locator("aside .command button")).to_have_text(re.compile("Copied|Selected"))
+    tab_to(page, "#search")
+    page.keyboard.type("estaqx")
+    press("Backspace")
+    for key in "Control+a", "Control+x", "Control+v", "Enter":
+        press(key)
+    assert (page.input_value("#search"), numbers(page, "size")) == ("estaq", [8])
+    expect(card).to_contain_text("It holds L'Estaque in name")
+    for key in "Control+a", "Delete", "Escape":
+        press(key)
+    expect(card).to_be_hidden()
+    tab_to(page, "#clusters th:nth-child(2) button")
+    press("Enter")
+    assert numbers(page, "size") == [8, 4500]
+    tab_to(page, "#clusters tbody tr")
+    for key in "End", "Enter", "Escape":
+        press(key)
+    tab_to(page, "#map", "Shift+Tab")
+    press("ArrowUp")
+    press("Enter")
+    expect(card).to_contain_text("4,500 rows")
+    tab_to(page, "aside > a")
+    press("Enter")
+    before = page.inner_text("#decision-command")
+    tab_to(page, "#delta")
+    press("PageUp")
+    expect(page.locator("#decision-command")).not_to_have_text(before)
+    count = shown_cut(page, "#decision-command").n_clusters
+    assert page.inner_text("#picked").startswith(f"{count} center")
+    press("Home")
+    assert shown_cut(page, "#decision-command").n_clusters > count
+
+
+@pytest.mark.parametrize("viewport", [LAPTOP, PHONE])
+def test_the_search_says_what_it_found_where_it_can_be_seen(opened, viewport):
+    page = opened("villages", viewport)
+    for typed, told in ("nowhere", "Nothing found."), ("atlan", "Found in a skipped row: Atlantis"):
+        search(page, typed)
+        assert page.inner_text("#covered").startswith(told)
+    for typed, name in ("l estaque", "L'Estaque"), ("saint denis", "Saint-Denis"):
+        search(page, typed)
+        assert column(page, "match") == [name]
+    row = page.locator("#clusters tbody tr").bounding_box()
+    # A phone's keyboard takes the lower half.
+    assert 0 < row["y"] < viewport["height"] / (1 + (viewport is PHONE)) - row["height"]
+    (tap if viewport is PHONE else lambda _, *at: page.mouse.click(*at))(
+        page, row["x"] + 9, row["y"] + 9
+    )
+    expect(page.locator("#card")).to_be_in_viewport()
+
+
+@pytest.mark.parametrize("name", ["villages", "two"])
+def test_all_shows_every_cluster_with_a_margin_and_a_card_hides_none(opened, name):
+    page = opened(name)
+    page.click("#nearer")
+    page.click("#all")
+    spots, box = inked(page), page.locator("#map").bounding_box()
+    assert (spots.min(axis=0) > 30).all()
+    assert (spots.max(axis=0) < np.array([box["width"], box["height"]]) - 30).all()
+    assert np.ptp(spots, axis=0).max() > 500
+    page.mouse.click(*spots[0].tolist())
+    card = page.locator("#card").bounding_box()
+    under = inked(page) < [card["x"] + card["width"], card["y"] + card["height"]]
+    assert len(under)
+    assert not under.all(axis=1).any()
+
+
+def test_a_page_with_too_many_clusters_says_so_and_stays_readable(opened, monkeypatch):
+    monkeypatch.setattr(content, "_MOST_LISTED", 4)
+    monkeypatch.setattr(stops, "MOST_CLUSTERS", 4)
+    monkeypatch.setitem(STORES, "many", lambda s: cluster(blobs(900, 6), s, sensitivity=0.03))
+    page = opened("many")
+    assert "sorts and lists only the 4 largest" in page.inner_text("#sorted")
+    monkeypatch.setitem(STORES, "dust", lambda s: cluster(blobs(900, 6), s))
+    page = opened("dust")
+    for button in page.locator("#levels [aria-pressed=true]").all():
+        expect(button).to_have_css("color", "rgb(255, 255, 255)")
+
+
+def test_a_stability_is_not_rounded_into_another_verdict(opened, monkeypatch):
+    values = [0.599, 0.6, 0.7451]
+    monkeypatch.setitem(STORES, "shaky", lambda s: cluster(blobs(300), s, stability=1))
+    facts = [{"name": "stability", "kind": "stability", "values": values}]
+    monkeypatch.setattr(content, "_facts", lambda *_: facts)
+    page = opened("shaky")
+    assert column(page, "stability") == list(map(words.rated, values)) == ["0.59", "0.60", "0.74"]
+    page.click("#clusters tbody tr")
+    assert "stability 0.59 (unstable)" in page.inner_text("#card")

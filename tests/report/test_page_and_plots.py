@@ -10,10 +10,11 @@ import pytest
 from scipy.spatial import KDTree
 
 from scripts import datasets
-from scripts.benchmarks.report import STEP, offline_page
-from sktdpc_scale import InputError, cluster, open_result
+from scripts.benchmarks.report import offline_page
+from sktdpc_scale import InputError, cluster
 from sktdpc_scale.report import stops
-from tests.helpers import blobs, invoke, require
+from tests.helpers import assert_identical, blobs, invoke, require
+from tests.report.acting import drag, search, shown_cut, slide
 
 NAME = "</script><script>window.ran=1</script>"
 STORE = "it's a $(store)"
@@ -44,27 +45,12 @@ def report(browser):
     assert errors == []
 
 
-def shown_cut(page, command="#command"):
-    """The cut that the page's command gives."""
-    program, *arguments = shlex.split(page.inner_text(command))
-    assert program == "sktdpc"
-    invoke(*arguments)
-    return open_result(arguments[1], "picked")
-
-
 def count(page):
     return int(page.inner_text("#count").split()[0].replace(",", ""))
 
 
 def cells(page, column):
     return page.locator(f"#clusters td:nth-child({column})").all_inner_texts()
-
-
-def drag(page, start, by):
-    page.mouse.move(*start)
-    page.mouse.down()
-    page.mouse.move(start[0] + by[0], start[1] + by[1], steps=3)
-    page.mouse.up()
 
 
 @pytest.mark.slow
@@ -78,7 +64,7 @@ def test_the_sliders_show_the_cut_that_their_command_gives(report):
     )
     for step in ("sensitivity", 2), ("smallest", 3), ("sensitivity", -6), ("smallest", 3):
         before = page.locator("#map").screenshot()
-        page.evaluate(STEP, step)
+        slide(page, *step)
         table = shown_cut(page).clusters
         counts.add(count(page))
         assert count(page) == len(table)
@@ -102,7 +88,8 @@ def test_a_large_tree_ends_the_slider_and_other_rules_get_the_automatic_one(repo
     )
     page = report("s")
     assert count(page) == shown_cut(page).n_clusters == 7
-    page.evaluate(STEP, ("sensitivity", 99))
+    slide(page, "sensitivity", -1)
+    page.keyboard.press("End")
     assert "no finer cut" in page.inner_text("#state")
     assert count(page) == shown_cut(page).n_clusters <= 4
     result.recut(max_distance=0, name="none")
@@ -129,7 +116,7 @@ def test_picking_sorting_and_searching_keep_the_users_text_as_text(report):
     page.click("#card button")
     page.locator("#clusters th button", has_text=NAME).click()
     assert [text[-3] for text in cells(page, 5)] == ["A", "B", "C"]
-    page.fill("#search", "czZ")
+    search(page, "czZ")
     page.click("#clusters tbody tr")
     assert (len(cells(page, 1)), "Czz" in page.inner_text("#card")) == (1, True)
     assert page.inner_text("#across") == "<script> →"
@@ -142,7 +129,7 @@ def test_picking_sorting_and_searching_keep_the_users_text_as_text(report):
 def test_dragging_the_thresholds_shows_a_command_that_gives_the_count_shown(report):
     cluster(datasets.blobs(30_000, apart=5)[0] @ [[1, 0, 0], [0, 1, 0]], store="s", tile_size=8000)
     page = report("s")
-    page.evaluate("document.getElementById('decision').scrollIntoView()")
+    page.click("a[href='#more']")
 
     def line(index):
         plot = page.locator("#decision").bounding_box()
@@ -177,7 +164,30 @@ def test_the_page_of_groups_lists_them_and_shows_one(report):
     _, _, store, group, *_ = shlex.split(page.locator("#more code").first.inner_text())
     assert count(report(store, group)) == 2
     assert "Label 0 is 3 in the whole" in page.inner_text("aside")
+    slide(page, "smallest", 20)
+    slide(page, "sensitivity", 20)
+    assert f"cuts every group, and gives this one {count(page)} cl" in page.inner_text("#state")
+    assert shown_cut(page).group(NAME).n_clusters == count(page)
+    picked = int(page.inner_text("#picked").split()[0])
+    assert shown_cut(page, "#decision-command").group(NAME).n_clusters == picked
+    assert "--cut=picked" in report(STORE, "--cut=picked").locator("#more code").first.inner_text()
     assert page.evaluate("window.ran") is None
+
+
+def test_the_commands_keep_all_else_and_the_header_says_how_columns_are_used(report):
+    frame = pandas.DataFrame(blobs(600), columns=["x", "y"]).assign(n=2, kg=1.5, name="a")
+    others = {"noise": True, "max_gap": 2.0, "min_cluster_size": 9, "max_distance": 3.0}
+    roles = {"weights": "n", "mass": "kg"}
+    cut = cluster(frame, "s", n_neighbors=5, **roles).recut(name="<tight>", **others)
+    cluster(frame, "s", n_neighbors=40, **roles)
+    page = report("s", "--cut", "<tight>")
+    assert page.inner_text("h1").endswith('cut "<tight>"')
+    assert page.inner_text("aside p small").endswith(
+        'as many times as "n" says. The density is weighed by "kg". Left out: "name".'
+    )
+    assert_identical(shown_cut(page), cut)
+    settings = shown_cut(page, "#decision-command").summary["settings"]
+    assert settings.items() >= (others | {"n_neighbors": 5}).items()
 
 
 def dots(ax):

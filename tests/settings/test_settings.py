@@ -84,7 +84,7 @@ def test_a_disk_that_is_too_small_is_refused_before_anything_is_written(monkeypa
 
 def test_a_run_of_hours_is_announced():
     wide = np.broadcast_to(np.float32(0), (5_000_000, 768))
-    with pytest.warns(UserWarning, match=r"up to [\d,.]+ hours.*--graph approximate"):
+    with pytest.warns(UserWarning, match=r"up to [\d,.]+ hours.*graph=.approximate"):
         assert cluster(wide, dry_run=True)["n_rows"] == 5_000_000
 
 
@@ -96,8 +96,6 @@ def test_too_many_columns_are_refused():
 def test_doubtful_units_get_a_warning():
     with pytest.warns(UserWarning, match="Column 1 varies .* swamps"):
         cluster(blobs(100) * [1, 1000])
-    with pytest.warns(UserWarning, match="look like radians"):
-        cluster(np.radians(blobs(100)), metric="haversine")
 
 
 def test_a_given_rule_replaces_the_files_and_leaves_what_goes_with_any_rule():

@@ -174,7 +174,7 @@ def test_more_clusters_than_points_is_an_error_with_both_numbers():
 @pytest.mark.parametrize("size", [1e200, 1e-200, 1e-160, 1e305])
 def test_extreme_magnitudes_advise_scaling_and_then_work(size):
     X = blobs(200)
-    with pytest.raises(InputError, match="--scale"):
+    with pytest.raises(InputError, match="scale="):
         cluster(X * size)
     for scale in ("minmax", "standard"):
         scaled, plain = (arrays(cluster(each, scale=scale)) for each in (X * size, X))

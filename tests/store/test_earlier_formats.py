@@ -163,7 +163,7 @@ def test_pickles_of_format_1_load_and_work(stored):
     model = pickle.loads(Path("estimator.pickle").read_bytes())
     np.testing.assert_array_equal(model.predict(X[::3]), stored["estimator"])
     np.testing.assert_array_equal(model.probabilities_[model.center_indices_], 1)
-    assert model.get_params() == SKTDPC(n_neighbors=10).get_params()
+    assert model.get_params() == SKTDPC(n_neighbors=10, scale="none").get_params()
     np.testing.assert_array_equal(model.fit(X).labels_, cluster(X, n_neighbors=10).labels)
 
 

@@ -44,14 +44,13 @@ THIN = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:.*radians")
 def test_a_thin_night_is_refused_and_the_next_keeps_every_id():
     before = places_of(night(fixes(0)), fixes(0))
     stored = published()
     for thin in THIN.values():
         with pytest.raises(InputError, match=r"under a tenth|30 of the 30 ids") as refusal:
             night(thin(fixes(1)))
-        assert "--max-turnover 1" in str(refusal.value)
+        assert "max_turnover=1" in str(refusal.value)
         assert published() == stored
     sktdpc("run", "fixes.csv", "--config", CONFIG, code=2)
     assert places_of(night(fixes(2)), fixes(2)) == before
@@ -101,7 +100,7 @@ def test_an_export_changes_no_id():
     export = cluster("fixes.csv", **PLAIN, output="export.csv")
     assert places_of(export, fixes(1)) == before
     np.testing.assert_array_equal(pandas.read_csv("export.csv")["cluster_id"], export.ids)
-    with pytest.raises(InputError, match=r"must be alike.*--follow none"):
+    with pytest.raises(InputError, match=r"must be alike.*follow=.none"):
         cluster("fixes.csv", STORE, columns="lat,lon", metric="euclidean")
     assert places_of(night(fixes(2)), fixes(2)) == before
 
@@ -189,7 +188,7 @@ def test_ids_that_are_damaged_are_not_started_again_unasked(file):
     paths = cluster(fixes(0, range(6), 1500), **QUICK)._job.paths
     next(Path(STORE).glob(f"*/{file}")).unlink()
     frame = fixes(1, range(6), 1500)
-    with pytest.raises(InputError, match=r"damaged.*--follow none"):
+    with pytest.raises(InputError, match=r"damaged.*follow=.none"):
         cluster(frame, **QUICK)
     assert open_result(STORE)._job.paths == paths
     assert cluster(frame, **QUICK | {"follow": "none"}).ids.min().compute() == 6

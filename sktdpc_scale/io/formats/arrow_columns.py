@@ -10,8 +10,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.columns import Field
 
+_MOST_CATEGORIES = 1000
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 
 
@@ -35,6 +37,8 @@ def _without_views(kind: Any) -> Any:
         return pa.large_string() if pa.types.is_string_view(kind) else pa.large_binary()
     if pa.types.is_struct(kind):
         return pa.struct([field.with_type(_without_views(field.type)) for field in kind])
+    if pa.types.is_dictionary(kind):
+        return pa.dictionary(kind.index_type, _without_views(kind.value_type), kind.ordered)
     if "view" in str(kind) and hasattr(kind, "value_type"):
         return pa.large_list(_without_views(kind.value_type))
     return kind
@@ -48,13 +52,54 @@ def plain(column: Any) -> Any:
         spans = column.to_pylist()
         column = pa.array([s and f"P{s[0]}M{s[1]}DT{Decimal(s[2]).scaleb(-9):f}S" for s in spans])
     if pa.types.is_dictionary(column.type):
-        chunks = getattr(column, "chunks", [column])
-        column = pa.chunked_array([c.dictionary_decode() for c in chunks], column.type.value_type)
+        chunks = getattr(column, "chunks", [column]) or [pa.nulls(0, column.type)]
+        column = pa.chunked_array([plain(c.dictionary).take(c.indices) for c in chunks])
     if pa.types.is_list_view(column.type) or pa.types.is_large_list_view(column.type):
         column = pa.array(column.to_pylist(), _without_views(column.type))
     kind = pa.large_string() if is_text(column.type) else _without_views(column.type)
     column = column if kind == column.type else column.cast(kind)
     return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+
+
+def categories_of(column: Any) -> dict[str, Any] | None:
+    """Of categorical text. Many that have no order are not worth recording."""
+    if not (pa.types.is_dictionary(column.type) and column.num_chunks):
+        return None
+    values, ordered = plain(column.chunk(0).dictionary).drop_null(), column.type.ordered
+    listed = values if ordered or len(values) <= _MOST_CATEGORIES else values[:0]
+    return {"values": listed.to_pylist(), "ordered": ordered} if is_text(values.type) else None
+
+
+def is_spark_vector(kind: Any) -> bool:
+    """Spark ML's record of a vector. In JSON, a dense one has only two of the items."""
+    names = sorted(field.name for field in kind) if pa.types.is_struct(kind) else []
+    return (
+        names in (["indices", "size", "type", "values"], ["type", "values"])
+        and pa.types.is_integer(kind["type"].type)
+        and is_list(kind["values"].type)
+    )
+
+
+def _vector_lengths(column: Any) -> Any:
+    """0 for a null."""
+    items = dict(zip((field.name for field in column.type), column.flatten(), strict=True))
+    lengths = floats(pc.list_value_length(items["values"]))
+    sizes = floats(items["size"]) if "size" in items else lengths
+    return np.nan_to_num(np.where(floats(items["type"]) == 0, sizes, lengths)).astype(np.int64)
+
+
+def from_spark_vectors(column: Any, width: int, place: str) -> Any:
+    """As lists. The type 0 is sparse."""
+    lengths, values = _vector_lengths(column), pc.struct_field(column, "values")
+    if len(wrong := lengths[(lengths > 0) & (lengths != width)]):
+        raise InputError(f"{place}: a vector has {wrong[0]} values, where others have {width}.")
+    rows = np.asarray(pc.list_parent_indices(values))
+    places = np.arange(len(rows)) - np.searchsorted(rows, rows)
+    if (is_sparse := floats(pc.struct_field(column, "type")) == 0)[rows].any():
+        places[is_sparse[rows]] = pc.struct_field(column, "indices").filter(is_sparse).flatten()
+    dense = np.zeros((len(column), width))
+    dense[rows, places], dense[lengths == 0] = floats(values.flatten()), np.nan
+    return pa.FixedSizeListArray.from_arrays(dense.ravel(), width)
 
 
 def copy_floats(column: Any, out: Any) -> None:
@@ -82,8 +127,9 @@ def floats(column: Any) -> Any:
 
 def field_of(name: str, column: Any) -> Field:
     """From the first values of a plain column."""
-    if is_list(column.type):
-        lengths = collections.Counter(filter(None, pc.list_value_length(column).to_pylist()))
+    if is_list(column.type) or is_spark_vector(column.type):
+        found = pc.list_value_length(column) if is_list(column.type) else _vector_lengths(column)
+        lengths = collections.Counter(filter(None, found.tolist()))
         width = max(lengths, key=lengths.__getitem__, default=None)
         return Field(name, "number" if width else "empty", width=width)
     if is_number(column.type):
@@ -116,7 +162,7 @@ def has_numbers(column: Any) -> bool:
 
 def items_of(column: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
     """The columns within a column of records, each with its path."""
-    if pa.types.is_struct(column.type):
+    if pa.types.is_struct(column.type) and not is_spark_vector(column.type):
         for field, values in zip(column.type, column.flatten(), strict=True):
             yield from items_of(values, (*path, field.name))
     elif path:

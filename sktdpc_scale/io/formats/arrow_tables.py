@@ -78,6 +78,8 @@ class Reader(NamedTuple):
         return Batch(values, pa.Table.from_arrays(kept, names) if kept else None)
 
     def _fill(self, out: Any, field: Field, column: Any, place: str, first_row: int) -> None:
+        if arrow.is_spark_vector(column.type):
+            column = arrow.from_spark_vectors(column, field.width or 1, place)
         name, width, kind = quoted(field.name), field.width or 1, column.type
         if arrow.is_list(kind):
             lengths = arrow.floats(pc.list_value_length(column))
@@ -124,7 +126,7 @@ class Reader(NamedTuple):
         if marked.any() and not self.skip:
             raise InputError(
                 f"{place}, row {first_row + marked.argmax()} is marked as withheld, and so is "
-                "missing. Pass --missing skip to label such rows -1."
+                "missing. Pass --missing=skip to label such rows -1."
             )
         values[marked] = np.nan
 
@@ -203,6 +205,8 @@ def source_of(
     kept_bytes += sum((unread or {}).get(fields[i].name, 0) for i in stored)
     shapes = [i for i in stored if geometry and fields[i].name == geometry.column]
     is_wkb = any(firsts[i].type in (pa.binary(), pa.large_binary()) for i in shapes)
+    own = [i for i in selection.listed if i < head.num_columns]
+    categories = {fields[i].name: arrow.categories_of(head[i]) for i in own}
     mark = head.column_names.index(withheld) if withheld else None
     reader = Reader(fields, selection, kept_bytes, request.missing == "skip", mark)
     return Source(
@@ -213,6 +217,7 @@ def source_of(
         estimated_rows=n_rows,
         named=True,
         kept_geometry=geometry.for_geoparquet() if geometry and is_wkb else None,
+        kept_categories={column: each for column, each in categories.items() if each},
         crs=geometry and geometry.system_of(name, fields, selection),
         **selection.describe(fields),
     )

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from sktdpc_scale.errors import InputError, import_extra
+from sktdpc_scale.io import roles
 from sktdpc_scale.io.files import File, natural_order
 from sktdpc_scale.io.formats import annotated, stored_arrays
 from sktdpc_scale.io.formats.arrays import from_arrays
@@ -37,6 +38,7 @@ def _from_members(
     for group in groups:
         if absent := [path for path in data if path not in group]:
             raise InputError(f"Not every file of {name} has the array {quoted(absent[0])}.")
+    _check_no_raster(name, {path: members[path] for path in data}, request)
     is_alone = len(data) == 1 and kind != "dataframe"
     if is_alone and not (len(members[data[0]].shape) == 1 and data[0] in (request.columns or ())):
         return from_arrays(name, [group[data[0]] for group in groups], request)
@@ -72,6 +74,17 @@ def _from_members(
     return source
 
 
+def _check_no_raster(name: str, arrays: Members, request: Request) -> None:
+    """Variables that share several dimensions are bands, whatever the dimensions are called."""
+    wanted = {str(column).casefold() for column in request.columns or ()}
+    named = [each for path, each in arrays.items() if path.casefold() in wanted]
+    dimensions = [list(map(str, getattr(each, "dims", ()))) for each in named or arrays.values()]
+    for own, each in zip(dimensions, named or arrays.values(), strict=True):
+        are_bands = not named and len(own) > 1 and dimensions.count(own) > 1
+        if are_bands or roles.is_raster(own, each.shape):
+            raise roles.raster_error(name, own)
+
+
 def _from_columns(
     name: str, tables: list[Members], request: Request, aside: dict[str, str]
 ) -> Source:
@@ -94,7 +107,8 @@ def _zarr_members(node: Any, name: str) -> Members:
                 array.metadata, "dimension_names", None
             )
             members[path] = Stored(array, array.__getitem__, attrs)
-            members[path].is_index = list(dimensions or ()) == [path]
+            members[path].dims = list(filter(None, dimensions or ()))
+            members[path].is_index = members[path].dims == [path]
     groups = {path: each.attrs for path, each in ({"": node} | nodes).items()}
     return stored_arrays.decoded(members, groups)
 
@@ -161,6 +175,8 @@ def _hdf5_members(node: Any, reader: Callable[[str, Any], Callable[[Any], Any]])
             has_fills = is_netcdf or "DIMENSION_LIST" in each.attrs
             members[path] = Stored(each, reader(path, each), each.attrs, has_fills)
             members[path].is_index = each.is_scale
+            if "DIMENSION_LIST" in each.attrs:
+                members[path].dims = [d[0].name.rpartition("/")[2] for d in each.dims if len(d)]
 
     note("", node)
     if not hasattr(node, "shape"):
@@ -249,6 +265,7 @@ def _astropy_values(column: Any) -> Any:
 
 
 def _from_dataset(data: Any, request: Request) -> Source:
+    _check_no_raster("The Dataset", {str(n): data[n] for n in data.data_vars}, request)
     named = [data.variables[c] for c in request.columns or () if c in data.variables]
     along = {
         each.dims[0] for each in named or [data.variables[n] for n in data.data_vars] if each.dims

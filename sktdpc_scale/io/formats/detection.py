@@ -24,6 +24,9 @@ class Format(NamedTuple):
 
 
 _NOTES = rb"(\s|(#|//|```)[^\n]*\n)*+"
+_LOAD = "Load it in Python, and pass the array or frame."
+_CELLS = "Pass its cells as an array, with a row for each."
+_POINTS_ALONE = "Save its points alone, as CSV."
 # fmt: off
 _BINARY = [
     Format(".npy", rb"\x93NUMPY", "formats.arrays.from_npy"),
@@ -42,15 +45,19 @@ _BINARY = [
     Format("Feather 1", rb"FEA1", advice="Save it again, as Feather 2."),
     Format("Excel 97 or locked Office", rb"\xd0\xcf\x11\xe0",
            advice="Save it as .xlsx with no password."),
-    Format("pickle", rb"\x80[\x02-\x05]", advice="Load it in Python, and pass the array or frame."),
+    Format("pickle", rb"\x80[\x02-\x05]", advice=_LOAD),
     Format("MATLAB", rb"MATLAB", advice="Save it with -v7.3, or pass the array."),
     Format("tar", rb".{257}ustar", advice="Unpack it."),
     Format("7z or RAR", rb"7z\xbc\xaf|Rar!", advice="Unpack it."),
     Format("picture", rb"\x89PNG|\xff\xd8\xff|GIF8|II[*+]\0|MM\0[*+]",
-           advice="Pass its pixels as an array."),
+           advice=_CELLS),
     Format("FlatGeobuf", rb"fgb\x03", advice="Save it as GeoParquet or GeoPackage."),
     Format("PCD", rb"(#[^\n]*\n)*VERSION", advice="Save it as LAS or as text."),
     Format("PLY", rb"ply\r?\n", advice="Save it as LAS or as text."),
+    Format("E57", rb"ASTM-E57", advice="Save it as LAS."),
+    Format("safetensors", rb'.{4}\0{4}\{\s*"', advice=_LOAD),
+    Format("GGUF", rb"GGUF", advice=_LOAD),
+    Format("NIfTI", rb".{344}n[+i]1\0|.{4}n\+2\0", advice=_LOAD),
     Format("ORC", rb"ORC"),
     Format("Avro", rb"Obj\x01"),
     Format("R data", rb"RD[AX]\d|X\n\0\0"),
@@ -68,8 +75,32 @@ _TEXT = [
     Format("FCS", rb"FCS\d\.\d {4}", "formats.instruments.from_fcs"),
     Format("GPX", rb"\s*(<[?!][^>]*>\s*)*<gpx\b", "formats.geodata.from_gdal"),
     Format("PDF", rb"%PDF-"),
-    Format("XML (such as KML) or HTML", rb"\s*<(\?xml|!DOCTYPE|html|kml)",
-           advice="Save its points as GeoJSON or CSV."),
+    Format("VOTable", rb"\s*(<[?!][^>]*>\s*)*<(\w+:)?VOTABLE\b",
+           advice="Pass astropy's Table.read(path), or save it as FITS."),
+    Format("KML", rb"\s*(<[?!][^>]*>\s*)*<kml\b", advice="Save its points as GeoJSON or CSV."),
+    Format("HTML", rb"(?i)\s*(<\?[^>]*>\s*)?<(!DOCTYPE )?html",
+           advice="If it is a download, the link may have led to a page about the file."),
+    Format("XML", rb"\s*<(\?xml|!DOCTYPE)"),
+    Format("Git LFS pointer", rb"version https://git-lfs", advice="Fetch it with git lfs pull."),
+    Format("git-annex pointer", rb"(\.\./)*(\.git)?/annex/objects/",
+           advice="Fetch it with git annex get."),
+    Format("DVC pointer", rb"([^\n]*\n)?outs:\s+- ", advice="Fetch the file with dvc pull."),
+    Format("Matrix Market", rb"(?i)%%?MatrixMarket",
+           advice="Load it with scipy.io.mmread, and pass a dense array."),
+    Format("LIBSVM", _NOTES + rb"([-+\d.,]+( qid:\d+)?( [1-9]?\d+:[-+\d.e]+){3,} *\r?\n){2}",
+           advice="Load it with scikit-learn's load_svmlight_file, and pass a dense array."),
+    Format("PTS", rb"[1-9]\d* *\r?\n([-+\d.e]+[ \t]+){2,6}[-+\d.e]+ *\r?$",
+           advice="Delete the lines that count its points, or save it as LAS."),
+    Format("PTX", rb"(\d+ *\r?\n){2}([-+\d.e]+ +){2}[-+\d.e]+ *\r?$", advice="Save it as LAS."),
+    Format("OBJ", _NOTES + rb"(mtllib |([og] [^\n]*\n)?v [-\d].*^(f|vn|vt) [-\d])",
+           advice=_POINTS_ALONE),
+    Format("OFF or STL", rb"[CN]?OFF\s+(#|\d)|solid[^\n]*\s+facet ", advice=_POINTS_ALONE),
+    Format("VTK or Gmsh", rb"# vtk DataFile|\$MeshFormat", advice=_POINTS_ALONE),
+    Format("LAMMPS", rb"ITEM: TIME", advice=_POINTS_ALONE),
+    Format("PDB", rb"(HEADER|TITLE |REMARK|CRYST1|MODEL |ATOM  ).*^ATOM  [ \d]{5} ",
+           advice=_POINTS_ALONE),
+    Format("ASCII grid", rb"(?i)\s*ncols\s+\d+\s+nrows|DSAA\s+\d", advice=_CELLS),
+    Format("picture", rb"P[1-6]\s+(#[^\n]*\n)*\d+\s+\d+\s|NRRD000", advice=_CELLS),
     Format("GeoJSON", rb'[\s\x1e]*\{(?=.*"geometry"\s*:\s*(\{|null)|.*"FeatureCollection")'
            rb'.*("type"\s*:\s*"Feature(Collection)?"|"features":\s*\[\s*\{)',
            "formats.geodata.from_gdal"),
@@ -79,9 +110,9 @@ _TEXT = [
            advice="Save it as JSON Lines, with one record on each line."),
 ]
 # fmt: on
+_UNMARKED = re.compile(r"\.([fib]vecs|fbin|[ui]8bin)$")  # Formats that only a suffix tells.
 _DELIMITED = Format("text", b"", "text.reader.from_text")
 _WITH_MEMBERS = ("HDF5", ".npz", "GeoPackage", "GPX", "Excel", "FITS", "shapefile")
-_UNKNOWN = "is not a text file, nor in a format that we know, or it is cut short"
 _CONTROLS = re.compile(rb"[\0-\x08\x0e-\x19]")
 
 
@@ -100,10 +131,7 @@ def from_path(path: str, request: Request) -> Source:
     files, member = list_files(path, request.storage_options)
     first = next((file for file in files if file.size), files[0])
     found = format_of(first, request)
-    if not found.reader:
-        raise InputError(
-            f"{first} is in the {found.name} format, which we do not read. {found.advice}"
-        )
+    _check_is_read(first, found)
     if member and found.name not in _WITH_MEMBERS:
         raise InputError(f"{name} does not exist: {first} is in the {found.name} format.")
     module, function = found.reader.rsplit(".", 1)
@@ -114,7 +142,22 @@ def from_path(path: str, request: Request) -> Source:
     return dataclasses.replace(source, files=names, is_listed=is_listed, format=found.name)
 
 
+def _check_is_read(file: File, found: Format) -> None:
+    if not found.reader:
+        raise InputError(
+            f"{file} is in the {found.name} format, which we do not read. {found.advice}"
+        )
+
+
+def check_later_text(file: File, text: bytes) -> None:
+    """A folder's format is that of its first file."""
+    if found := _match(_TEXT, text):
+        _check_is_read(file, found)
+
+
 def format_of(file: File, request: Request) -> Format:
+    if suffix := _UNMARKED.search(file.path.lower()):
+        return Format(suffix[0], b"", advice=_LOAD)
     is_packed, unpacked, text = first_bytes(file, request.encoding)
     if request.separator == "\x01":  # As Hive writes it.
         text = text.replace(b"\x01", b",")
@@ -130,8 +173,12 @@ def format_of(file: File, request: Request) -> Format:
         text = 2 * (text + b"\n")
     if found := _match(_TEXT, text):
         return _compressed(found) if is_packed and found.name in ("FITS", "FCS", "GPX") else found
-    if is_binary or (file.path.endswith((".npy", ".parquet")) and b"\n" not in text):
-        raise InputError(f"{file} {_UNKNOWN}. Save it as Parquet or CSV.")
+    if file.path.endswith((".npy", ".parquet")) and (is_binary or b"\n" not in text):
+        raise InputError(f"{file} does not start as its suffix says. It may be cut short.")
+    if is_binary:
+        raise InputError(
+            f"{file} is not a text file, nor in a format that we know. Save it as Parquet or CSV."
+        )
     return _DELIMITED
 
 

@@ -2,19 +2,25 @@
 
 import functools
 import io
+import itertools
+import re
 import zipfile
 from collections.abc import Iterator
 from typing import Any
+
+import pyarrow as pa
 
 from sktdpc_scale.errors import InputError, import_extra
 from sktdpc_scale.io.files import File
 from sktdpc_scale.io.formats.point_geometry import Geometry, check_same_crs
 from sktdpc_scale.io.formats.streams import from_batches
 from sktdpc_scale.io.source import Request, Source, listed
+from sktdpc_scale.io.text.stream import encoding_of
 from sktdpc_scale.store.urls import reaching
 
 _FEATURES = 8192  # In a batch.
 _SHAPEFILE, _ZIP = b"\0\0\x27\x0a", b"PK"
+_BYTES = {"encoding": "ISO-8859-1"}  # What GDAL says where it does not know.
 _BESIDE_A_SHAPEFILE = ("shx", "dbf", "prj", "cpg")
 
 
@@ -84,19 +90,51 @@ def _layer(request: Request, file: File) -> tuple[Any, dict[str, Any]]:
         return opened, info(member or layers[0])
 
 
+def _text_of(opened: Any, info: dict[str, Any], kind: str, **options: Any) -> Iterator[Any]:
+    """The name and the values of each field of one of GDAL's types, a batch at a time."""
+    import pyogrio
+
+    names = [n for n, own in zip(info["fields"], info["ogr_types"], strict=True) if own == kind]
+    options |= {"layer": info["layer_name"], "batch_size": _FEATURES, "read_geometry": False}
+    if names:
+        with pyogrio.open_arrow(opened, columns=names, use_pyarrow=True, **options) as (_, reader):
+            for batch in reader:
+                yield from ((name, batch[name].drop_null()) for name in names)
+
+
+def _dbf_encoding(opened: Any, info: dict[str, Any]) -> str | None:
+    """Of a shapefile that does not name one. In Latin-1 every byte comes through as it is."""
+    cells = (values.to_pylist() for _, values in _text_of(opened, info, "OFTString", **_BYTES))
+    texts = (" ".join(some).encode("latin-1") for some in itertools.chain([info["fields"]], cells))
+    return next(filter(None, (encoding_of(text)[0] for text in texts)), None)
+
+
+def _without_zones(opened: Any, info: dict[str, Any]) -> list[str]:
+    """The times of a GeoPackage that have no zone. GDAL marks all as UTC."""
+    firsts: dict[str, str] = {}
+    for name, values in _text_of(opened, info, "OFTDateTime", datetime_as_string=True):
+        firsts |= {name: values[0].as_py()} if len(values) and name not in firsts else {}
+        if len(firsts) == info["ogr_types"].count("OFTDateTime"):
+            break
+    return [name for name, first in firsts.items() if not re.search(r":.*[-+Z]", first)]
+
+
 def _features(request: Request, file: File, _: list[str] | None) -> Iterator[Any]:
     import pyogrio
 
     (opened, info), count = _layer(request, file), 0
     options = {"layer": info["layer_name"], "batch_size": _FEATURES, "use_pyarrow": True}
     options |= {"DATE_AS_STRING": "YES"} if info["driver"] == "GeoJSON" else {}
-    with pyogrio.open_arrow(opened, return_fids=info["driver"] == "GPKG", **options) as (
-        meta,
-        reader,
-    ):
+    if info["driver"] == "ESRI Shapefile" and info["encoding"] == _BYTES["encoding"]:
+        options["encoding"] = request.encoding or _dbf_encoding(opened, info)
+    naive = _without_zones(opened, info) if (is_package := info["driver"] == "GPKG") else []
+    with pyogrio.open_arrow(opened, return_fids=is_package, **options) as (meta, reader):
         shapes = meta["geometry_name"] or "wkb_geometry"
         for batch in reader:
             count += len(batch)
+            for name in naive:
+                plain = batch[name].cast(pa.timestamp(batch[name].type.unit))
+                batch = batch.set_column(batch.schema.get_field_index(name), name, plain)
             yield batch.rename_columns(
                 ["geometry" if n == shapes else n for n in batch.schema.names]
             )

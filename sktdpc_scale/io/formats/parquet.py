@@ -31,6 +31,26 @@ class _Column(NamedTuple):
     value: Any = None  # Of every row, if it is not in the file.
 
 
+def _name_in_file(field: Any) -> str:
+    return str((field.metadata or {}).get(_NAME_IN_FILE, field.name.encode()).decode())
+
+
+def _as_logged(array: Any, kind: Any) -> Any:
+    """In the type that a Delta table has now. The items of its records are found by name."""
+    if pa.types.is_struct(kind):
+        own = dict(zip((field.name for field in array.type), array.flatten(), strict=True))
+        found = ((own.get(_name_in_file(field)), field.type) for field in kind)
+        items = [pa.nulls(len(array), t) if a is None else _as_logged(a, t) for a, t in found]
+        return pa.StructArray.from_arrays(items, fields=list(kind), mask=array.is_null())
+    if "struct" not in str(kind):
+        return array.cast(kind, safe=False)
+    offsets, mask = pa.array(np.asarray(array.offsets), pa.int32()), array.is_null()
+    if pa.types.is_map(kind):
+        keys, items = map(_as_logged, array.values.flatten(), (kind.key_type, kind.item_type))
+        return pa.MapArray.from_arrays(offsets, keys, items, mask=mask)
+    return pa.ListArray.from_arrays(offsets, _as_logged(array.values, kind.value_type), mask=mask)
+
+
 def _columns(file: File, parquet: Any) -> dict[str, _Column]:
     own = parquet.schema_arrow
     if file.logged is None:
@@ -41,7 +61,7 @@ def _columns(file: File, parquet: Any) -> dict[str, _Column]:
         return columns | {key: each for key, each in keys.items() if key not in columns}
     columns = {}
     for field in file.logged.schema:
-        stored = (field.metadata or {}).get(_NAME_IN_FILE, field.name.encode()).decode()
+        stored = _name_in_file(field)
         is_stored = stored in own.names and field.name not in file.logged.partition
         value = file.logged.partition.get(field.name)
         columns[field.name] = _Column(field, stored if is_stored else None, value)
@@ -112,9 +132,7 @@ def _table(batch: Any, columns: list[_Column], is_logged: bool) -> Any:
     fields, arrays = [], []
     for field, stored, value in columns:
         array = pa.repeat(pa.scalar(value, field.type), len(batch)) if not stored else batch[stored]
-        if is_logged and array.type != field.type:  # The items of a record are mapped too.
-            is_renamed = _NAME_IN_FILE in (field.metadata or {}) and "struct" in str(field.type)
-            array = array.view(field.type) if is_renamed else array.cast(field.type, safe=False)
+        array = _as_logged(array, field.type) if is_logged else array
         fields.append(field.with_type(array.type))
         arrays.append(array)
     return pa.Table.from_arrays(arrays, schema=pa.schema(fields))

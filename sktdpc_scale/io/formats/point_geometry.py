@@ -101,7 +101,7 @@ class Geometry(NamedTuple):
                 raise InputError(
                     f"{name} is in {crs.name}, whose unit is the {unit.unit_name} on a globe of "
                     f"{radius / 1000:,.0f} km, and haversine takes degrees on Earth. Reproject "
-                    "it, or pass --metric euclidean."
+                    "it, or pass --metric=euclidean."
                 )
         return str(crs.to_string())
 

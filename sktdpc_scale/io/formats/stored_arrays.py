@@ -39,6 +39,7 @@ class Stored:
     ) -> None:
         self.shape, self.dtype, self.chunks = array.shape, array.dtype, (chunk_rows(array),)
         self.read, self.is_index = read, False
+        self.dims: list[str] = []  # If they have names.
         self.units, self.calendar = text_of(attrs, "units"), text_of(attrs, "calendar").lower()
         self.scale, self.offset = (_numbers(attrs, name) for name in ("scale_factor", "add_offset"))
         self.unsigned = self.dtype.kind == "i" and "true" in text_of(attrs, "_Unsigned").lower()

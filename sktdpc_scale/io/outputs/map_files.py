@@ -46,7 +46,7 @@ def with_points(table: Any, xy: Any) -> Any:
 
 def with_geometry(table: Any, wkb: Any) -> Any:
     """GDAL takes names that differ only in case for one, and some names for its own."""
-    names, used = {}, {"geometry", "geom", "fid"}
+    names, used = {}, {"geometry", "geom", "fid", "ogc_fid"}
     for given in sorted(
         table.column_names, key=lambda name: name != name.casefold()
     ):  # Ours first.
@@ -93,7 +93,7 @@ def check_system(path: str, crs: str | None) -> None:
         raise InputError(
             f"{without_secrets(path)}: GeoJSON holds longitudes and latitudes, and these points "
             "have no reference system that leads to them. Write a .gpkg or a .geoparquet, or pass "
-            "--metric haversine if they are in degrees."
+            "--metric=haversine if they are in degrees."
         ) from None
 
 
@@ -170,8 +170,9 @@ def _plain(table: Any) -> Any:
         if pa.types.is_floating(kind):
             column = column.cast(pa.float64())
             column = pc.if_else(pc.is_finite(column), column, None)
-        elif pa.types.is_timestamp(kind) and kind.tz:  # GDAL knows no names of zones.
-            column = column.cast(pa.timestamp(kind.unit, "UTC"))
+        elif pa.types.is_timestamp(kind):  # GDAL knows no names of zones, and rounds to second 60.
+            column = column.cast(pa.timestamp(kind.unit, kind.tz and "UTC"))
+            column = column if kind.unit == "s" else pc.round_temporal(column, unit="millisecond")
         elif kind == pa.uint64() or not any(test(kind) for test in _KNOWN):
             column = as_text(column)
         table = table.set_column(i, table.column_names[i], column)

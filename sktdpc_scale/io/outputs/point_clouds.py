@@ -26,7 +26,7 @@ def check_alike(files: list[File]) -> None:
         if not (is_same and header.point_format == first.point_format):
             raise InputError(
                 f"{file} has other fields, scales or offsets than {files[0]}, so one file cannot "
-                "hold both unchanged. Write Parquet, with --keep '*'."
+                "hold both unchanged. Write Parquet, with --keep='*'."
             )
 
 

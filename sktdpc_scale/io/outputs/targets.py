@@ -40,6 +40,8 @@ def check_target(
     name = without_secrets(path)
     if suffix(path) not in formats:
         raise InputError(f"Cannot tell the format of {name}. End it in {', '.join(formats)}.")
+    if name.lower().endswith(".copc.laz"):
+        raise InputError(f"Cannot write {name}: we write plain LAZ, and not COPC. Drop the .copc.")
     fs, inner = filesystem(path, options)
     check_apart(path, spared, options)
     if not is_url(path) and not os.access(os.path.dirname(os.path.realpath(inner)), os.W_OK):

@@ -29,6 +29,7 @@ class Dialect(NamedTuple):
     has_header: bool
     decimal_doubt: str = ""  # Where its rows could be read with either mark.
     shows_decimal: bool = False
+    is_cloud: bool = False  # Whether the format is one of points in space.
 
 
 def sniff(text: str, name: str, request: Request) -> Dialect | None:
@@ -36,9 +37,9 @@ def sniff(text: str, name: str, request: Request) -> Dialect | None:
 
     Its `decimal` is empty if it has a `decimal_doubt` that no habit settles.
     """
-    header, names, skipped = request.header, None, 0
+    header, names, skipped, is_cloud = request.header, None, 0, False
     if header is None and (preamble := read_preamble(text, name)):
-        header, (skipped, names) = "none", preamble
+        header, (skipped, names, is_cloud) = "none", preamble
     elif isinstance(header, int):
         skipped = header - 1
     if skipped:
@@ -101,7 +102,8 @@ def sniff(text: str, name: str, request: Request) -> Dialect | None:
     # Rows of separators alone may stand between the header and the first row that was looked at.
     last = rows[start - 1] if start else Row(skipped, [])
     first_line = last.line + 1 + sum(cell.count("\n") for cell in last.cells)
-    return Dialect(separator, decimal, first_line, fields, names is not None, doubt, is_shown)
+    layout = first_line, fields, names is not None
+    return Dialect(separator, decimal, *layout, doubt, is_shown, is_cloud)
 
 
 def _head(text: str, separator: str, name: str, most: int) -> list[Row]:
@@ -187,7 +189,7 @@ def is_comment(
     if is_ticket and not any(value % 1 for value in firsts or () if value and value == value):
         raise InputError(
             f'{name}, line {row.line:,} starts with "{first}", and could be a row or a comment. '
-            "Say which with --comment none or --comment '#'."
+            "Say which with --comment=none or --comment='#'."
         )
     warn(f"{name}, line {row.line:,} looks like a row, but is taken as a comment.")
     return True
@@ -233,9 +235,9 @@ def _counts_up(numbers: list[str], rows: list[Row], name: str) -> bool:
         return False
     doubt = f"{name}, line {rows[0].line} could be names or data"
     if len(rows) > 1 and not any(row.cells[-1].lstrip("-").isdecimal() for row in rows[1:50]):
-        warn(f"{doubt}, and is taken as names. If that is wrong, pass --header none.")
+        warn(f"{doubt}, and is taken as names. If that is wrong, pass --header=none.")
         return True
-    raise InputError(f"{doubt}. Say which with --header {rows[0].line} or --header none.")
+    raise InputError(f"{doubt}. Say which with --header={rows[0].line} or --header=none.")
 
 
 def _unpacked(row: Row, width: int) -> Row:

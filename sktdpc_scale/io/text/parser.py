@@ -37,9 +37,10 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 # What UTF-8 for the commoner alphabets and signs looks like when it is read as Windows-1252.
 _MISREAD = "[ÂÃÄÅÎÏÐÑ×ØÙ][\u00a0-¿ŒœŠšŸŽžƒˆ˜–-™]|[à-ï][\u00a0-¿ŒœŠšŸŽžƒˆ˜–-™]{2}"  # noqa: RUF001
 _EMPTY_ROW = (
-    "has separators and no values. Such lines are not counted as rows; with --missing skip they "
+    "has separators and no values. Such lines are not counted as rows; with --missing=skip they "
     "are, and get the label -1."
 )
+_SPACES = "".join(each for each in map(chr, range(0x3001)) if each.isspace() and each not in "\r\n")
 _NULLS = sorted({form(blank) for blank in BLANKS for form in (str, str.upper, str.title)})
 
 
@@ -181,7 +182,7 @@ class Parser:
         try:
             spelled = [i for i, field in self._numeric if _is_spelled(field)]
             table = self._parse(data, numeric, pa.float64(), spelled)
-            cells = self._parse(data, texts, pa.large_string()) if texts else {}
+            cells = self._trimmed(data, texts) if texts else []
         except pa.ArrowInvalid:
             return None
         values = np.empty((len(table), len(numeric)))
@@ -192,7 +193,21 @@ class Parser:
                 copy_floats(table[str(i)], values[:, at])
         if not self.skip and not np.isfinite(values).all():
             return None
-        return values, [pc.utf8_trim_whitespace(cells[str(i)]) for i in texts]
+        return None if cells and len(cells[0]) != len(values) else (values, cells)
+
+    def _trimmed(self, data: bytes, positions: list[int]) -> list[Any]:
+        """Columns of text, without the spaces that stand outside quotes."""
+        table = self._parse(data, positions, pa.large_string())
+        trimmed = [pc.utf8_trim_whitespace(table[str(i)]) for i in positions]
+        if b'"' not in data or trimmed == [table[str(i)] for i in positions]:
+            return trimmed
+        mark = re.escape(self.dialect.separator[0])
+        spaces = _SPACES.replace(self.dialect.separator[0], "")
+        cell = rf'("(?:[^"]|"")*")|[{spaces}]*([^{mark}\r\n]*?)[{spaces}]*([{mark}\r\n]|\z)'
+        text = pa.array([data], pa.large_binary()).cast(pa.large_string())
+        data = pc.replace_substring_regex(text, cell, r"\1\2\3")[0].as_buffer().to_pybytes()
+        table = self._parse(data, positions, pa.large_string())
+        return [table[str(i)] for i in positions]
 
     def _is_plain(self, data: bytes) -> bool:
         separator = self.dialect.separator
@@ -275,7 +290,7 @@ class Parser:
                         f"{self._place(row.line, i)}: a byte is not in the encoding of the rest "
                         "of the file. Mend it, or pass --encoding."
                     )
-                column.append(cells[i])
+                column.append(row.verbatim[i] if len(row.verbatim) == len(cells) else cells[i])
         arrays = [pa.array(column, pa.large_string()) for column in kept]
         table = np.array(values, np.float64).reshape(-1, self._ends[-1])
         for (i, field), found, end in zip(self._numeric, spelled, self._ends, strict=True):

@@ -35,8 +35,8 @@ _KINDS = [
 ]
 
 
-def read_preamble(text: str, name: str) -> tuple[int, list[str]] | None:
-    """How many lines lie above the rows, and the names of the columns."""
+def read_preamble(text: str, name: str) -> tuple[int, list[str], bool] | None:
+    """How many lines lie above the rows, the names of the columns, and whether it is a cloud."""
     for kind in _KINDS:
         last = re.match(kind.start, text) and re.search(rf"(?im)^[ \t]*{kind.last_line}.*", text)
         if last:
@@ -52,5 +52,5 @@ def read_preamble(text: str, name: str) -> tuple[int, list[str]] | None:
             ]
             if kind.name == "PCD" and names:
                 names = names[0].split()
-            return preamble.count("\n") + 1, names
+            return preamble.count("\n") + 1, names, kind.name != "ARFF"
     return None

@@ -14,6 +14,7 @@ from sktdpc_scale.errors import InputError
 from sktdpc_scale.io import times
 from sktdpc_scale.io.columns import Field, Selection, find, select
 from sktdpc_scale.io.files import File
+from sktdpc_scale.io.formats.detection import check_later_text
 from sktdpc_scale.io.formats.point_geometry import spelled_in
 from sktdpc_scale.io.source import OPTIONS_ADVICE, Batch, Part, Request, Source, check_no_more
 from sktdpc_scale.io.text import parallel
@@ -25,6 +26,7 @@ from sktdpc_scale.io.text.stream import PIECE_BYTES, Piece, decode, pieces
 from sktdpc_scale.store.activity import holding_warnings
 
 _HEAD_BYTES = 1 << 20
+_NO_AXIS = "no coordinate"
 
 
 def _ahead(items: Iterator[Piece]) -> Iterator[Piece]:
@@ -87,7 +89,8 @@ def _moved(selection: Selection, place: Callable[[int], int]) -> Selection:
 
 def _sniff_later(file: File, first: Dialect, request: Request) -> Dialect | None:
     """With the first file's separator, wherever that gives its columns."""
-    text = decode(_start(file, request).data)
+    check_later_text(file, start := _start(file, request).data)
+    text = decode(start)
     if request.separator is None and first.separator != TABS and len(first.fields) > 1:
         with contextlib.suppress(InputError), holding_warnings() as warned:
             dialect = sniff(text, file.name, request._replace(separator=first.separator))
@@ -116,7 +119,7 @@ def _with_decimal(dialect: Dialect, shared: dict[str, str]) -> Dialect:
     if dialect.shows_decimal or (dialect.separator == "," and not dialect.decimal_doubt):
         return dialect
     if not (decimal := shared.get(dialect.separator, dialect.decimal)):
-        raise InputError(f"{dialect.decimal_doubt}. Say which with --decimal , or --decimal .")
+        raise InputError(f"{dialect.decimal_doubt}. Say which with --decimal=',' or --decimal='.'")
     return dialect._replace(decimal=decimal)
 
 
@@ -174,6 +177,8 @@ def from_text(name: str, files: list[File], request: Request) -> Source:
             dialect = sniff(decode(start.data), file.name, request._replace(decimal=settled))
     assert dialect is not None
     fields = dialect.fields
+    if dialect.is_cloud and {"x", "y"} <= {field.name for field in fields}:
+        fields = [f if f.name in ("x", "y", "z") else f._replace(kind=_NO_AXIS) for f in fields]
     geometry = spelled_in(name, {field.name: field.cells for field in fields}, request)
     if geometry and geometry.is_wanted(name, fields, request):
         cells = next(field.cells for field in fields if field.name == geometry.column)

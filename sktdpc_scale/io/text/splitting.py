@@ -6,7 +6,7 @@ import io
 import math
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from sktdpc_scale.errors import InputError
@@ -26,7 +26,8 @@ _GROUPED = {
 
 class Row(NamedTuple):
     line: int
-    cells: list[str]
+    cells: list[str]  # Without the spaces around them.
+    verbatim: Sequence[str] = ()  # With the spaces that stand within quotes, if any do.
 
     @property
     def looks_like_comment(self) -> bool:
@@ -77,13 +78,24 @@ def split(text: str, separator: str, line: int, name: str, whole: bool = True) -
             ):
                 raise csv.Error("a quote is opened and not closed")
             if cells:
-                yield Row(line, [cell.strip() for cell in cells])
+                bare = [cell.strip() for cell in cells]
+                is_padded = bare != cells and '"' in row
+                yield Row(line, bare, _verbatim(row, cells, separator[0]) if is_padded else ())
             line += count
     except csv.Error as error:
         cause = "a quote is opened and not closed" if "field limit" in str(error) else error
         raise InputError(
             f"{name}, line {line:,}: {cause}. Close the quote, or remove it."
         ) from None
+
+
+def _verbatim(row: str, cells: list[str], separator: str) -> list[str]:
+    mark = re.escape(separator)
+    found = re.finditer(rf' *+(?:"((?:[^"]++|"")*+)")?([^{mark}]*+){mark}?', row)
+    return [
+        cell.strip() if given[1] is None or given[2].strip() else given[1].replace('""', '"')
+        for cell, given in zip(cells, found, strict=False)
+    ]
 
 
 @functools.cache

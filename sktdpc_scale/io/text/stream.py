@@ -55,7 +55,7 @@ def _unpacked(file: File) -> Iterator[tuple[IO[bytes], _Prefix]]:
             yield stream, prefix
 
 
-def _encoding_of(data: bytes) -> tuple[str | None, int]:
+def encoding_of(data: bytes) -> tuple[str | None, int]:
     """The encoding of the first line that is not ASCII, if there is one, and where it starts."""
     if (data.isascii() and b"\0" not in data) or not (found := _NOT_ASCII.search(data)):
         return None, 0
@@ -72,14 +72,14 @@ def first_bytes(file: File, encoding: str | None) -> tuple[bool, bytes, bytes]:
     with reaching(file.name), _unpacked(file) as (stream, _):
         unpacked = stream.read(_FIRST_BYTES)
         is_packed = not isinstance(getattr(stream, "raw", None), _Prefix)
-    text = unpacked.decode(encoding or _encoding_of(unpacked[:4096])[0] or "utf-8", "replace")
+    text = unpacked.decode(encoding or encoding_of(unpacked[:4096])[0] or "utf-8", "replace")
     return is_packed, unpacked, text.removeprefix("\ufeff").encode()
 
 
 def is_plain(file: File, encoding: str | None) -> bool:
     """Whether a file starts as UTF-8 that is not compressed, in lines that end in a line feed."""
     is_packed, unpacked, _ = first_bytes(file, encoding)
-    name = codecs.lookup(encoding or _encoding_of(unpacked)[0] or "utf-8").name
+    name = codecs.lookup(encoding or encoding_of(unpacked)[0] or "utf-8").name
     return not is_packed and name in _UTF_8 and b"\n" in unpacked
 
 
@@ -101,7 +101,7 @@ def _bytes(file: File, size: int, encoding: str | None) -> Iterator[tuple[bytes,
         while data := stream.read(size):
             if encoding is None:
                 data += stream.readline(MAX_LINE_BYTES)
-                encoding, start = _encoding_of(data)
+                encoding, start = encoding_of(data)
                 lines += data.count(b"\n", 0, start if encoding else None)
                 guessed_at = lines + 1 if encoding == "cp1252" else 0
             if encoding and codecs.lookup(encoding).name not in _UTF_8:

@@ -2,7 +2,7 @@
 "use strict";
 const element = (id) => document.getElementById(id);
 const data = JSON.parse(element("data").textContent);
-const NOISE = -1, UNLISTED = -2;
+const NOISE = -1, UNLISTED = -2, SKIPPED = -3;
 
 function make(tag, content = "", properties = {}) {
   const node = Object.assign(document.createElement(tag), properties);
@@ -17,6 +17,11 @@ const written = (value) => (typeof value !== "number" ? value : value && Math.ab
 
 // A row's kept values under their names, without the blank ones.
 const named = (values, most) => values.slice(0, most).flatMap((value, i) => (value ? [make("span", [make("small", `${data.kept[i]} `), value], { className: "value" }), " "] : []));
+
+const counted = (count, noun) => `${written(count)} ${noun}${count === 1 ? "" : "s"}`;
+
+// The flags of a command that leave the centers alone.
+const otherFlags = (size) => `${size > 1 ? ` --min-cluster-size ${size}` : ""}${data.cut.flags}`;
 
 // A line does not break inside a flag.
 function showCommand(id, text) {
@@ -57,7 +62,7 @@ function cutAt(sensitivity, size) {
       exemplars: [center, ...others.slice(0, 4)].map((unit) => tree.center_row[unit]),
     };
   });
-  const placeOf = (_, unit) => labels[unit] ?? NOISE;
+  const placeOf = (place, unit) => (place === SKIPPED ? place : labels[unit]);
   return { clusters, count: clusters.length, of: points.units.map((unit) => labels[unit]), placeOf, facts: [] };
 }
 

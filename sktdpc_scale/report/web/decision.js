@@ -21,7 +21,8 @@ const countable = (rho) => Math.min(floors.delta, floors.gamma / rho);
 // Thresholds are rounded first, so the count is that of the numbers in the command.
 function setThreshold(name, value) {
   const [low, high] = spans[name].map((power) => 10 ** power);
-  thresholds[name] = Number(Math.min(high, Math.max(low, value)).toPrecision(4));
+  const least = name === "delta" ? data.cut.least_delta : 0;
+  thresholds[name] = Number(Math.max(least, Math.min(high, Math.max(low, value))).toPrecision(4));
   element(name).value = Math.log10(thresholds[name]);
   element(`${name}-value`).textContent = thresholds[name];
 }
@@ -32,10 +33,12 @@ function showPicked() {
     row === data.decision.densest || (leaders.rho[i] >= rho && leaders.delta[i] >= delta) ? [i] : []);
   const complete = rho * delta > floors.gamma || delta > floors.delta;
   const count = Math.max(1, picked.length);
-  element("picked").textContent = complete ? `${written(count)} center${count === 1 ? "" : "s"} picked`
+  element("picked").textContent = complete ? `${counted(count, "center")} picked${data.is_group ? " in this group" : ""}`
     : "The page cannot count the centers that are picked here.";
   element("beyond").textContent = complete ? "" : `Its points end at the dotted line: under that it holds only a sample. It can count from delta ${Number((1.01 * countable(rho)).toPrecision(3))} up. The command finds them all.`;
-  showCommand("decision-command", `${data.command} --rho-min ${rho} --delta-min ${delta}${data.cut.facts} --name picked`);
+  const others = otherFlags(data.cut.size);
+  element("beyond").append(others && " The command keeps the result's other settings, which can change the count of clusters.", data.is_group ? " It cuts every group." : "");
+  showCommand("decision-command", `${data.command} --rho-min ${rho} --delta-min ${delta}${others}${data.cut.facts} --name picked`);
   const line = { color: "#D55E00", width: 3, dash: "dash" };
   // Each line runs far past the plot, so that dragging it along its length changes nothing.
   Plotly.update("decision", { x: [pick(leaders.rho, picked)], y: [pick(leaders.delta, picked)] }, {

@@ -8,7 +8,7 @@ const map = (() => {
   const RADIANS = Math.PI / 180, METRES = 111195; // In a degree.
 
   const MOST_MARKED = 300;
-  const MARGINS = [onGlobe ? 10 : 90, 84]; // For the controls and the axes.
+  const MARGINS = [onGlobe ? 60 : 90, 84], FILL = 0.9; // For the controls and the axes.
 
   // Mercator, as street tiles are, unless there are points too near a pole for it.
   const mercator = onGlobe && ys.every((y) => Math.abs(y) < 84);
@@ -27,7 +27,18 @@ const map = (() => {
     const low = sorted[few], high = sorted.at(-1 - few), room = (high - low) / 4;
     return [Math.max(sorted[0], low - room), Math.min(sorted.at(-1), high + room)];
   }
-  const whole = [range(xs), range(ys)];
+
+  // What holds most of the points, and most of each cluster with its center, however small it is.
+  function extent({ clusters, of }) {
+    return [xs, ys].map((values, axis) => {
+      const members = new Map();
+      for (let i = 0; i < n; i++) if (of[i] !== NOISE) (members.get(of[i]) ?? members.set(of[i], []).get(of[i])).push(values[i]);
+      const ends = [...members].flatMap(([place, own]) => range(Float64Array.from(own), place === UNLISTED ? 0 : 0.05));
+      const centers = clusters.map(({ x, y }) => (axis ? north(y) : east(x))).filter(Number.isFinite);
+      return range(Float64Array.from([...range(values), ...ends, ...centers]), 0);
+    });
+  }
+  const whole = extent(ownCut);
   const spans = whole.map(([low, high]) => high - low || Math.max(...whole.map(([a, b]) => b - a)) || 1);
   const shares = [xs, ys].map((values, axis) => values.map((value) => Math.max(0, Math.min(0.999,
     (value - whole[axis][0]) / (equalAxes ? Math.max(...spans) : spans[axis])))));
@@ -39,12 +50,36 @@ const map = (() => {
   const turns = () => (onGlobe ? [-360, 0, 360].filter((turn) => toX(turn + 180) > 0 && toX(turn - 180) < size[0]) : [0]);
   const nearestX = (x) => toX(onGlobe ? x + 360 * Math.round((view.x - x) / 360) : x);
 
+  // The height of the map that a card lies over.
+  function covered() {
+    const card = element("card");
+    return card.hidden || getComputedStyle(card).position !== "absolute" ? 0 : card.offsetTop + card.offsetHeight;
+  }
+
   function fit(ranges, fill) {
-    let [kx, ky] = ranges.map(([low, high], axis) => (fill * Math.max(20, size[axis] - MARGINS[axis])) / (high - low || spans[axis] / 50));
+    const room = [size[0] - MARGINS[0], size[1] - MARGINS[1] - covered()];
+    let [kx, ky] = ranges.map(([low, high], axis) => (fill * Math.max(20, room[axis])) / (high - low || spans[axis] / 50));
     if (equalAxes) kx = ky = Math.min(kx, ky);
     const [x, y] = ranges.map(([low, high]) => (low + high) / 2);
-    view = { x, y, kx, ky, isWhole: ranges === whole };
+    view = { x, y: y + covered() / 2 / ky, kx, ky };
     redraw();
+  }
+
+  function fitAll() {
+    fit(cut && cut !== ownCut ? extent(cut) : whole, FILL);
+    view.isWhole = true;
+  }
+
+  function goTo(place, point) {
+    pointed = point;
+    const [ownXs, ownYs] = [xs, ys].map((values) => values.filter((_, i) => cut.of[i] === place));
+    const center = [east(cut.clusters[place].x), north(cut.clusters[place].y)];
+    const ranges = ownXs.length ? [range(ownXs, 0.05), range(ownYs, 0.05)] : center.map((value) => [value, value]);
+    for (const [axis, values] of point === null ? [] : [xs, ys].entries()) {
+      ranges[axis] = [Math.min(ranges[axis][0], values[point]), Math.max(ranges[axis][1], values[point])];
+    }
+    const isSmall = ranges.every(([low, high], axis) => high - low < 0.4 * spans[axis]);
+    if (isSmall) fit(ranges, axes[0] ? 0.45 : 0.3); else fitAll();
   }
 
   function zoom(factor, [x, y] = size.map((length) => length / 2)) {
@@ -205,10 +240,10 @@ const map = (() => {
     waiting = Boolean(cut && view);
   }
 
-  function pointAt(x, y) {
-    let best = null, least = 14 ** 2;
+  function pointAt(x, y, reach = 14) {
+    let best = null, least = reach ** 2;
     for (let i = 0; i < n; i++) {
-      const down = toY(ys[i]) - y, square = Math.abs(down) < 14 ? (nearestX(xs[i]) - x) ** 2 + down ** 2 : Infinity;
+      const down = toY(ys[i]) - y, square = Math.abs(down) < reach ? (nearestX(xs[i]) - x) ** 2 + down ** 2 : Infinity;
       if (square < least) [best, least] = [i, square];
     }
     return best;
@@ -226,6 +261,10 @@ const map = (() => {
   function listen(onPick) {
     const fingers = new Map();
     let moved = 0;
+    const pick = (point) => {
+      onPick(cut.of[point] >= 0 ? cut.of[point] : null);
+      pointed = point;
+    };
     canvas.onpointerdown = (event) => {
       canvas.setPointerCapture(event.pointerId);
       moved = fingers.size ? moved : 0;
@@ -245,10 +284,20 @@ const map = (() => {
     canvas.onpointerup = canvas.onpointercancel = (event) => {
       fingers.delete(event.pointerId);
       if (moved >= 5 || event.type !== "pointerup") return;
-      const point = pointAt(event.offsetX, event.offsetY);
-      onPick(cut.of[point] >= 0 ? cut.of[point] : null);
-      pointed = point;
+      pick(pointAt(event.offsetX, event.offsetY));
     };
+    canvas.addEventListener("keydown", (event) => {
+      const step = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, 1], ArrowDown: [0, -1] }[event.key];
+      const factor = { "+": 2, "=": 2, "-": 0.5 }[event.key], middle = () => pointAt(size[0] / 2, size[1] / 2, 40);
+      if (event.ctrlKey || event.metaKey || event.altKey) return;
+      if (step) view = { ...view, x: view.x + (40 * step[0]) / view.kx, y: view.y + (40 * step[1]) / view.ky, isWhole: false };
+      else if (factor) zoom(factor);
+      else if (event.key === "Enter" || event.key === " ") pick(middle());
+      else return;
+      event.preventDefault();
+      if (step || factor) pointed = middle();
+      redraw();
+    });
     canvas.onpointerleave = ({ pointerType }) => pointerType === "mouse" && pointTo(null);
     canvas.addEventListener("wheel", (event) => {
       event.preventDefault();
@@ -256,7 +305,7 @@ const map = (() => {
     }, { passive: false });
     element("nearer").onclick = () => zoom(2);
     element("farther").onclick = () => zoom(0.5);
-    element("all").onclick = () => fit(whole, 1);
+    element("all").onclick = fitAll;
     for (const id of ["outlines", "centers", "streets"]) element(id).onchange = redraw;
     element("streets").addEventListener("change", ({ target }) => { element("credit").hidden = !target.checked; });
     // OpenStreetMap's tile policy asks for a Referer, which a page that is opened as a file cannot send.
@@ -268,7 +317,7 @@ const map = (() => {
     new ResizeObserver(() => {
       [size, ratio] = [[canvas.clientWidth || 1, canvas.clientHeight || 1], Math.min(2, devicePixelRatio)];
       for (const each of [canvas, layer, still]) [each.width, each.height] = size.map((length) => Math.ceil(length * ratio));
-      if (view && !view.isWhole) redraw(); else fit(whole, 1);
+      if (view && !view.isWhole) redraw(); else fitAll();
     }).observe(canvas);
   }
 
@@ -284,16 +333,12 @@ const map = (() => {
       marked = points.length <= MOST_MARKED ? points : [];
       redraw();
     },
-    goTo(place, point) {
-      pointed = point;
-      const [ownXs, ownYs] = [xs, ys].map((values) => values.filter((_, i) => cut.of[i] === place));
-      const center = [east(cut.clusters[place].x), north(cut.clusters[place].y)];
-      const ranges = ownXs.length ? [range(ownXs, 0.05), range(ownYs, 0.05)] : center.map((value) => [value, value]);
-      for (const [axis, values] of point === null ? [] : [xs, ys].entries()) {
-        ranges[axis] = [Math.min(ranges[axis][0], values[point]), Math.max(ranges[axis][1], values[point])];
-      }
-      const isSmall = ranges.every(([low, high], axis) => high - low < 0.4 * spans[axis]);
-      if (isSmall) fit(ranges, axes[0] ? 0.45 : 0.3); else fit(whole, 1);
+    goTo,
+    // Moves a cluster out from under its card.
+    uncover(place) {
+      const card = element("card"), [right, bottom] = [card.offsetLeft + card.offsetWidth, covered()];
+      const isHidden = (x, i) => cut.of[i] === place && nearestX(x) > 0 && nearestX(x) < right && toY(ys[i]) > 0 && toY(ys[i]) < bottom;
+      if (xs.some(isHidden)) goTo(place, null);
     },
   };
 })();

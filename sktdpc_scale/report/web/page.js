@@ -31,16 +31,17 @@ function showCut(isOwn) {
   for (const level of levels) level.button.ariaPressed = isOnSlider && level.sensitivity === sensitivity && size === own.size;
   element("sensitivity-value").textContent = isOnSlider ? sensitivity : "–";
   element("smallest-value").textContent = size > 1 ? written(size) : "any";
-  element("count").textContent = `${written(shownCut.count)} cluster${shownCut.count === 1 ? "" : "s"}`;
+  element("count").textContent = counted(shownCut.count, "cluster") + (data.is_group ? " in this group" : "");
   if (isOwn && document.activeElement === element("reset")) element("sensitivity").focus();
   element("reset").hidden = isOwn;
   element("stability").className = isOwn ? "" : "of-another-cut";
   element("state").textContent = [
-    isOwn ? "This is the result." : "The command gives just this.",
+    isOwn ? "This is the result." : data.is_group ? "" : "The command gives just this.",
+    data.is_group ? `The command cuts every group, and gives this one ${counted(shownCut.count, "cluster")}.` : "",
     !tree ? "There are too many clusters for sliders." : !tree.is_whole && first === tree.sensitivities.length - 1 ? "The page holds no finer cut." : "",
   ].join(" ");
   const rule = isOwn ? own.rule : `--sensitivity ${sensitivity}`;
-  showCommand("command", `${data.command} ${rule}${size > 1 ? ` --min-cluster-size ${size}` : ""}${own.flags}${own.facts} --name picked`);
+  showCommand("command", `${data.command} ${rule}${otherFlags(size)}${own.has_levels ? " --levels" : ""}${own.facts} --name picked`);
   show(null);
 }
 
@@ -71,7 +72,10 @@ for (const button of document.querySelectorAll(".command button")) {
   };
 }
 element("reset").onclick = reset;
-map.listen(show);
+map.listen((place) => {
+  show(place);
+  if (place !== null) map.uncover(place);
+});
 table.listen((place, point) => {
   show(place);
   if (place !== null) map.goTo(place, point ?? null);

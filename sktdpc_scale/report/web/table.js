@@ -5,7 +5,9 @@ const table = (() => {
 
   const swatch = ({ color, isUnstable }) => make("i", "", { className: `swatch${isUnstable ? " unstable" : ""}`, style: `--color: ${color}` });
   const verdict = (stability) => data.verdicts.find(([, least]) => stability >= least)[0];
-  const FORMATS = { id: String, stability: (value) => value.toFixed(2), sum: exactly, min: exactly, max: exactly };
+  // Never rounded up into the next verdict.
+  const rated = (value) => (value - 0.005 * (verdict(Number(value.toFixed(2))) !== verdict(value))).toFixed(2);
+  const FORMATS = { id: String, stability: rated, sum: exactly, min: exactly, max: exactly };
 
   function columns() {
     const facts = cut.facts.map(({ name, kind }, i) => ({
@@ -31,8 +33,9 @@ const table = (() => {
       const column = String(cluster.label) === query ? "label" : String(cluster.facts[id] ?? "") === query ? "id" : null;
       if (column) found.best.set(place, { quality: LABEL, text: `${column} ${query}`, point: null });
     }
-    const elsewhere = [[NOISE, "noise"], [UNLISTED, "clusters too small to be listed"]].filter(([place]) => found?.best.has(place));
-    element("covered").textContent = found ? texts.coverage() + elsewhere.map(([place, where]) => ` Found in ${where}: ${found.best.get(place).text.slice(0, 60)}.`).join("") : "";
+    const elsewhere = [[NOISE, "noise"], [UNLISTED, "clusters too small to be listed"], [SKIPPED, "a skipped row"]]
+      .filter(([place]) => found?.best.has(place)).map(([place, where]) => `Found in ${where}: ${found.best.get(place).text.slice(0, 60)}.`);
+    element("covered").replaceChildren(...(found ? [make("b", found.best.size ? elsewhere.join(" ") : "Nothing found."), ` ${texts.coverage()}`] : []));
     onSearch(found?.marked ?? []);
   }
 
@@ -45,6 +48,8 @@ const table = (() => {
     places.sort((a, b) => quality(b) - quality(a) || compare(value(a), value(b)) || cut.clusters[b].size - cut.clusters[a].size);
     const shown = places.slice(0, MOST_SHOWN);
     element("listed").textContent = shown.length < cut.count ? `${written(shown.length)} of ${written(cut.count)}` : "";
+    element("sorted").textContent = cut.clusters.length === cut.count ? ""
+      : `The table sorts and lists only the ${written(cut.clusters.length)} largest clusters.`;
     if (picked !== null && !found && !shown.includes(picked)) shown.push(picked);
     const heads = all.map((column) => make("th", make("button", column.name, {
       id: `sort by ${column.key}`, title: column.name,
@@ -63,7 +68,8 @@ const table = (() => {
       cells[0].prepend(swatch(cluster));
       const choose = () => onPick(place === picked ? null : place, found?.best.get(place).point);
       const onkeydown = (event) => {
-        const next = { ArrowDown: event.target.nextElementSibling, ArrowUp: event.target.previousElementSibling }[event.key];
+        const row = event.target;
+        const next = { ArrowDown: row.nextElementSibling, ArrowUp: row.previousElementSibling, Home: rows[0], End: rows.at(-1) }[event.key];
         if (next) next.focus(); else if (event.key === "Enter" || event.key === " ") choose(); else return;
         event.preventDefault();
       };
@@ -87,11 +93,11 @@ const table = (() => {
     const facts = columns().filter(({ kind, value }) => kind && value(cluster) !== null).map(({ name, kind, value, format }) =>
       `${name} ${format(value(cluster))}${kind === "stability" ? ` (${verdict(value(cluster))})` : ""}`);
     const exemplars = cluster.exemplars.map((row) => make("li", [...named(data.text[row] ?? [], KEPT_SHOWN), make("small", `row\u00a0${row}`)]));
-    const match = found?.best.get(picked), size = written(cluster.size);
+    const match = found?.best.get(picked);
     card.replaceChildren(
       make("button", "×", { ariaLabel: "Close", onclick: close }),
       make("h2", [swatch(cluster), `Cluster ${cluster.label}`]),
-      make("p", [data.measure === "rows" ? `${size} row${cluster.size === 1 ? "" : "s"}` : `weight ${size}`, ...facts].join(" · ")),
+      make("p", [data.measure === "rows" ? counted(cluster.size, "row") : `weight ${written(cluster.size)}`, ...facts].join(" · ")),
       match?.column ? make("p", ["It holds ", make("b", match.text), ` in ${match.column}.`]) : "",
       make("ul", exemplars),
     );
@@ -109,8 +115,14 @@ const table = (() => {
       element("search").oninput = () => {
         sorting.isChosen = false;
         refresh();
+        // On a phone the map then scrolls away, since the keyboard takes half of the screen.
+        document.body.classList.toggle("searching", Boolean(found));
+        const isStacked = getComputedStyle(document.querySelector("main")).display === "block";
+        if (found) element(isStacked ? "find" : "clusters").scrollIntoView({ block: isStacked ? "start" : "nearest" });
       };
-      element("search").onkeydown = (event) => event.key === "Enter" && found && element("clusters").querySelector("tbody tr:not(.chosen):first-child")?.click();
+      element("search").addEventListener("keydown", ({ key }) => {
+        if (key === "Enter" && found) element("clusters").querySelector("tbody tr:not(.chosen):first-child")?.click();
+      });
       addEventListener("keydown", (event) => event.key === "Escape" && picked !== null && close());
       texts.ready.then(() => found && refresh());
     },
@@ -123,7 +135,9 @@ const table = (() => {
       if (row && (row.offsetTop < list.scrollTop + 30 || row.offsetTop > list.scrollTop + list.clientHeight - 30)) {
         list.scrollTop = row.offsetTop - list.clientHeight / 2;
       }
-      if (place !== null) element("card").scrollIntoView({ block: "nearest" });
+      if (place === null) return;
+      document.body.classList.remove("searching");
+      element("card").scrollIntoView({ block: "nearest" });
     },
   };
 })();

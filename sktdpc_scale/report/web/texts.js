@@ -3,7 +3,8 @@ const texts = (() => {
   const WHOLE = 3, WORD = 2, PART = 1; // How well a cell matches.
   const LETTERS = { ß: "ss", æ: "ae", œ: "oe", ø: "o", ł: "l", đ: "d", ð: "d", þ: "th", ı: "i", ħ: "h", ə: "a", "’": "'", "‘": "'", "ʻ": "'" };
   const special = new RegExp(`[${Object.keys(LETTERS).join("")}]`, "g");
-  const folded = (text) => text.normalize("NFKD").replace(/[\u0300-\u036f]/g, "").toLowerCase().replace(special, (letter) => LETTERS[letter]);
+  const folded = (text) => text.normalize("NFKD").replace(/[\u0300-\u036f]/g, "").toLowerCase()
+    .replace(special, (letter) => LETTERS[letter]).replace(/(?<=\p{L})[\p{Pd}\s_.,'/]+/gu, " ");
 
   async function inflated(packed) {
     const stream = new Blob([unpacked(packed, Uint8Array)]).stream().pipeThrough(new DecompressionStream("gzip"));
@@ -39,14 +40,14 @@ const texts = (() => {
     valuesOf: (point) => drawn && { row: drawn.at(-1)[point], values: data.kept.map((_, i) => drawn[i][point]) },
     // The best match in each place of a cut, and the drawn points that match best of all.
     search(query, cut) {
-      const wanted = folded(query), best = new Map();
+      const wanted = folded(query).trim(), best = new Map();
       let marked = [], top = 0;
       for (const source of sources) {
         source.folded ??= folded(source.joined).split("\x1f");
         for (const [i, cell] of source.folded.entries()) {
           const at = cell.indexOf(wanted);
           if (at < 0) continue;
-          const quality = cell === wanted ? WHOLE : at && /[\p{L}\p{N}]/u.test(cell[at - 1]) ? PART : WORD;
+          const quality = cell.trimEnd() === wanted ? WHOLE : at && /[\p{L}\p{N}]/u.test(cell[at - 1]) ? PART : WORD;
           const place = cut.placeOf(source.places[i], source.units[i]), held = best.get(place);
           if (!held || quality > held.quality || (quality === held.quality && cell.length < held.length)) {
             best.set(place, { quality, length: cell.length, text: source.cells[i], column: source.name(i), point: source.isDrawn ? i : null });

@@ -147,7 +147,7 @@ def test_withheld_points_and_a_fields_no_data_are_missing():
     points.add_extra_dim(laspy.ExtraBytesParams("height", "i2", no_data=[-9999]))
     points.height, points.withheld = np.where(np.arange(300) == 7, -9999, 1), np.arange(300) == 5
     points.write("a.laz")
-    with pytest.raises(InputError, match=r"row 5 is marked as withheld.*--missing skip"):
+    with pytest.raises(InputError, match=r"row 5 is marked as withheld.*missing=.skip"):
         cluster("a.laz")
     values = read("a.laz", missing="skip", columns=["x", "y", "height"])
     assert np.flatnonzero(np.isnan(values).any(axis=1)).tolist() == [5, 7]
@@ -282,7 +282,7 @@ def test_fits():
     fits.append(
         "a.fits", X[:9].view([("x", "f8"), ("y", "f8")]).ravel(), fits.Header({"EXTNAME": "FEW"})
     )
-    with pytest.raises(InputError, match='tables 1, "FEW"'):
+    with pytest.raises(InputError, match='tables 1, 2 "FEW"'):
         read("a.fits")
     np.testing.assert_array_equal(read("a.fits/few"), X[:9])
     fits.writeto("image.fits", X)
@@ -328,3 +328,73 @@ def test_int96_times_keep_their_year_and_their_nanoseconds():
 def test_a_time_with_no_zone_takes_none_from_the_one_before():
     cells = pa.array(["1970-01-01 03:00+02:00", "1970-01-01 03:00"], pa.large_string())
     assert times.of_text(cells, "dates").tolist() == [3600, 10_800]
+
+
+def test_the_items_of_a_delta_table_s_records_are_found_by_name():
+    records = [{"a": x, "gone": 1.0, "b": y} for x, y in X]
+    table = pa.table({"at": records, "seen": [[each] for each in records], "_day": [1, 2] * 150})
+    mapped = {"delta.columnMapping.mode": "name"}
+    deltalake.write_deltalake("lake", table, configuration=mapped)
+
+    def changed(fields):
+        for i, kind in enumerate([fields[0]["type"], fields[1]["type"]["elementType"]]):
+            a, _, b = kind["fields"]
+            marks = {"delta.columnMapping.id": 90 + i, "delta.columnMapping.physicalName": f"n{i}"}
+            kind["fields"] = [b, a, a | {"name": "new", "metadata": marks}]
+        return fields
+
+    change_schema(changed)
+    np.testing.assert_array_equal(read("lake", columns=["at.a", "at.b"]), X)
+    assert kept("lake", "seen", columns="at.a")[5] == [{"b": X[5, 1], "a": X[5, 0], "new": None}]
+    deltalake.write_deltalake("days", table, partition_by="_day")
+    assert sorted(kept("days", "_day", columns="at.a")) == sorted([1, 2] * 150)
+
+
+def test_fits_tables_of_one_name_are_told_apart_by_number():
+    units = [fits.BinTableHDU(each.view([("x", "f8"), ("y", "f8")]).ravel()) for each in (X, X + 1)]
+    for names in ("T", "T"), ("T", "Sources"):
+        for unit, name in zip(units, names, strict=True):
+            unit.header["EXTNAME"] = name
+        fits.HDUList([fits.PrimaryHDU(), *units]).writeto(f"{name}.fits")
+    for path in "T.fits", "T.fits/T":
+        with pytest.raises(InputError, match='tables 1 "T", 2 "T"'):
+            read(path)
+    np.testing.assert_array_equal(read("T.fits/1"), X)
+    np.testing.assert_array_equal(read("Sources.fits/Sources"), X + 1)
+
+
+def test_fits_nulls():
+    table = astropy.table.Table({"x": X[:, 0], "y": X[:, 1]})
+    values = np.resize(np.array([7, 32775, 9], np.uint16), 300)
+    table["n"] = astropy.table.MaskedColumn(values, mask=values == 7, fill_value=7)
+    table.write("unsigned.fits")
+    table.write("mask.fits", serialize_method="data_mask")
+    columns = [fits.Column(name, "E15.7", array=table[name]) for name in "xy"]
+    columns.append(fits.Column("n", "I6", null="7", array=values.astype(int)))
+    fits.TableHDU.from_columns(columns).writeto("text.fits")
+    for name in "unsigned.fits", "mask.fits", "text.fits":
+        assert kept(name, "n") == [None, 32775, 9] * 100, name
+        assert read(name).shape == (300, 3)
+
+
+@pytest.mark.parametrize("name", ["a.gpkg", "a.geojson"])
+def test_times_and_names_that_gdal_would_change(name):
+    late = pandas.Timestamp("2020-01-01 01:01:59.9996")
+    frame = pandas.DataFrame({"lat": X[:, 0], "lon": X[:, 1], "OGC_FID": np.arange(300) + 7})
+    frame = frame.assign(naive=late, zoned=late.tz_localize("Europe/Berlin"))
+    cluster(frame, keep="naive,zoned,OGC_FID", output=name)
+    assert b":60" not in Path(name).read_bytes()
+    assert kept(name, "input_OGC_FID") == frame["OGC_FID"].tolist()
+    naive, zoned = (pandas.Timestamp(kept(name, each)[0]) for each in ("naive", "zoned"))
+    assert (naive, zoned) == (late.round("s"), late.round("s").tz_localize("Europe/Berlin"))
+
+
+@pytest.mark.parametrize("encoding", ["latin1", "utf-8"])
+def test_a_shapefile_that_does_not_name_its_encoding(encoding):
+    towns = ["Ulm"] * 299 + ["Orléans"]
+    points = geopandas.points_from_xy(*X.T)
+    geopandas.GeoDataFrame({"town": towns}, geometry=points, crs=4326).to_file(
+        "a.shp", encoding=encoding
+    )
+    Path("a.cpg").unlink()
+    assert kept("a.shp", "town") == towns

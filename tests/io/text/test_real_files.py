@@ -55,7 +55,7 @@ def test_ticket_ids_are_rows_or_refused(marked, missing):
     if marked == slice(None):
         np.testing.assert_array_equal(read(name, missing=missing), X)
         return
-    with pytest.raises(InputError, match=r'line [\d,]+ starts with "#\d+".*--comment'):
+    with pytest.raises(InputError, match=r'line [\d,]+ starts with "#\d+".*comment='):
         read(name, missing=missing)
     np.testing.assert_array_equal(read(name, comment="#"), np.delete(X, marked, axis=0))
 

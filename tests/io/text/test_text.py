@@ -104,7 +104,7 @@ def test_quotes_after_a_space_are_not_kept():
 @pytest.mark.parametrize("stray", [0, 50])
 def test_one_stray_byte_spoils_no_other_cell(stray):
     content = rows({stray: "1,2,STRAY"}, "Zürich").encode().replace(b"STRAY", b"caf\xe9")
-    with pytest.raises(InputError, match=f"line {stray + 2}.*--encoding"):
+    with pytest.raises(InputError, match=f"line {stray + 2}.*`encoding`"):
         cluster(saved(content), keep="name")
     assert len(read(saved(content))) == 100
 
@@ -164,7 +164,7 @@ def test_header_settles_what_could_be_names_or_data():
     with pytest.raises(InputError, match="no names on line 40"):
         read(name, header=40)
     name = saved("a\tb\n" + "1,234\t5,678\n" * 5)
-    with pytest.raises(InputError, match="--decimal"):
+    with pytest.raises(InputError, match="decimal="):
         read(name)
     assert (read(name, decimal=",")[0, 0], read(name, decimal=".")[0, 0]) == (1.234, 1234)
 
@@ -304,6 +304,6 @@ def test_lists_that_would_be_torn_are_refused(content, message):
 
 def test_whole_numbers_under_a_line_that_counts_up_are_refused_as_ambiguous():
     name = saved("0,1\n" + "4,7\n" * 9)
-    with pytest.raises(InputError, match="--header 1 or --header none"):
+    with pytest.raises(InputError, match=r"header=1 or header=.none"):
         read(name)
     assert [len(read(name, header=header)) for header in (1, "none")] == [9, 10]
