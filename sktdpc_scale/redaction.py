@@ -13,11 +13,13 @@ _PUBLIC_OPTIONS = {
     *("version_aware", "addressing_style", "signature_version", "use_listings_cache"),
     *("host", "port", "account_name", "project", "target_protocol", "fo"),
 }
-# In u:12/x@host/a, 12/x may be a password. Only in a file's name or in a query is the @ no sign.
+# In u:12/x@host/a, 12/x may be a password. It is a port and a path only if no host follows the @.
 _AFTER_A_PORT = re.compile(
-    r"[^:]*:\d{1,5}(?=[/?#])([^@]*\?[\w.-]+=|[^@]*@[^/:@?]*\."
-    r"(csv|tsv|txt|parquet|np[yz]|zarr|(geo)?jsonl?|gz|h5|xlsx|gpkg|la[sz])/?($|\?))"
+    r"[^:]*:\d{1,5}(?=[/?#])([^@]*\?[\w.-]+=[^@]*(@[^/@]*)+$|[^@]*@("
+    r"(?!\d+\.\d+\.)\d[^@]*$|[^/:@?]*\."
+    r"(csv|tsv|txt|parquet|np[yz]|zarr|(geo)?jsonl?|gz|h5|xlsx|gpkg|la[sz])/?($|\?)))"
 )
+_WITHOUT_PORTS = ("s3", "s3a", "gs", "gcs")
 _MARKS = r"[:@/?#]"
 _SHORTEST_SECRET = 4
 _SEEN: set[str] = set()
@@ -34,7 +36,8 @@ def _public(url: str) -> str:
     if not mark:
         return url
     # People paste passwords as they are, so one may hold any of @ / ? and #.
-    if re.match(r"[^/:?\[]*:[^@]*@", rest) and not _AFTER_A_PORT.match(rest):
+    has_port = protocol not in _WITHOUT_PORTS and _AFTER_A_PORT.match(rest)
+    if re.match(r"[^/:?\[]*:[^@]*@", rest) and not has_port:
         user = re.findall(r"^[^:]*:[^@]*@(?:(?!\?[\w.-]+=).)*", rest)[0].rpartition("@")[0]
     elif protocol not in _NAMING_A_CONTAINER:
         user = re.split(r"[/?#]", rest)[0].rpartition("@")[0]

@@ -198,7 +198,7 @@ def _earlier_columns(fields: Sequence[Field], request: Request, given: dict[Any,
 def _not_meant(fields: Sequence[Field], used: list[int], scaled: list[int]) -> dict[int, str]:
     """The numbers that measure nothing, each with the reason."""
     axes, reasons = [i for i in used if roles.axis_of(fields[i].name)][:3], {}
-    ours = roles.our_outputs([field.name for field in fields])
+    ours = roles.our_outputs([field.name for field in fields], fields[0].head) if used else []
     for i in (i for i in used if i not in scaled and fields[i].head is not None):
         name, head = fields[i].name, fields[i].head
         near = {i - 1, i + 1, *(axes if i in axes else ())} - {i}

@@ -101,9 +101,9 @@ def _from_object(data: Any, request: Request) -> Source:
         kind == "Series" and hasattr(data, "to_delayed")
     ):
         return _from_object(data.to_frame(), request)
+    if kinds & {"xarray.DataArray", "zarr.Array"}:
+        roles.check_no_raster(data)
     if "xarray.DataArray" in kinds:
-        if roles.is_raster(dimensions := list(map(str, data.dims)), data.shape):
-            raise roles.raster_error("The DataArray", dimensions)
         labels = data.coords.get(data.dims[1]) if data.ndim == 2 else None
         if request.haversine and labels is not None and labels.dtype.kind in "UO":
             return _from_object(data.to_dataset(data.dims[1]), request)  # To find the latitude.

@@ -21,7 +21,9 @@ _NO_PLACE |= {"pm", "sd", "sigma", "speed", "std", "unc", "vel", "velocity"}
 # After the name, these show another unit than degrees, as for a latency.
 _OTHER_UNITS = {"cm", "count", "ft", "km", "m", "mm", "ms", "msec", "ns", "pct", "sec", "us"}
 _MONTHS = {"jan", "feb", "apr", "jun", "jul", "aug", "oct", "nov"}  # The others are words too.
-_LABEL = {"label", "labels", "class", "classes", "target", "cluster", "clusters"}
+_LABEL = re.compile(
+    r"(.* )?(labels?|class(es|ification)?|target|clusters?)( no| nr| num| number)?|y (true|pred)"
+)
 # What our own tables have after `label`.
 _OURS = re.compile(
     r"(center_|file_)?row|label_\d|distance|strength|rho|delta|parent|prominence|merges_into"
@@ -40,6 +42,7 @@ _JOINED_ID = re.compile(
 _RASTER_AXIS = re.compile(r"\d+|.?[xyz]|[ijuv]|row|col|column|line|sample")
 _DIRECTION = re.compile(
     r"(?i)n?[ij]|n[xy]|[xy](c|dim)|[rn]l(at|on)|(north|east)ing|south_north|west_east|height|width"
+    r"|(eta|xi)_\w+"
 )
 _COUNTER = re.compile(r"#|no\.?|nr|(.*[ _])?(id|idx|index|row)")
 _SAVED_INDEX = re.compile(r"|Unnamed: 0|__index_level_\d+__")  # As pandas and R name theirs.
@@ -135,11 +138,23 @@ def axis_of(name: str) -> str | None:
 def is_raster(dimensions: Sequence[str], shape: Sequence[int]) -> bool:
     """Whether an array spreads over two directions of space. A table has few columns."""
     spatial = (
-        (axis_of(name) or is_latitude(name) or is_longitude(name) or _DIRECTION.fullmatch(name))
-        and length > 4
+        (axis_of(name) or _is_angle(name) or _DIRECTION.fullmatch(name)) and length > 4
         for name, length in zip(dimensions, shape, strict=False)
     )
     return sum(map(bool, spatial)) >= 2
+
+
+def _is_angle(name: str) -> bool:
+    return is_latitude(name) or is_longitude(name)
+
+
+def check_no_raster(array: Any) -> None:
+    """For an array of xarray or of Zarr, which may name its dimensions."""
+    names = getattr(getattr(array, "metadata", None), "dimension_names", None)
+    names = getattr(array, "dims", None) or names or array.attrs.get("_ARRAY_DIMENSIONS", ())
+    places = (each for name, each in getattr(array, "coords", {}).items() if _is_angle(str(name)))
+    if is_raster(names := list(map(str, names)), array.shape) or any(p.ndim > 1 for p in places):
+        raise raster_error("The array", names)
 
 
 def raster_error(name: str, dimensions: Sequence[str]) -> InputError:
@@ -175,17 +190,22 @@ def is_id(name: str, head: Any) -> bool:
 
 def is_label(name: str, head: Any) -> bool:
     values, found = _known(head), words(name)
-    if head is None or (values % 1).any() or not found or found[-1] not in _LABEL:
+    if head is None or (values % 1).any() or not _LABEL.fullmatch(" ".join(found)):
         return False
     return len(found) == 1 or len(np.unique(values)) <= _MOST_LABELS
 
 
-def our_outputs(names: Sequence[str]) -> list[int]:
-    """In a table that we wrote, the positions of the columns that we added to `label`."""
+def our_outputs(names: Sequence[str], first: Any) -> list[int]:
+    """In a table that we wrote, the positions of the columns that we added to `label`.
+
+    `first` has the first values of its first column, which never repeat.
+    """
     if "label" not in names or not (names[0] == "row" or "center_row" in names):
         return []
-    first = names.index("label")
-    return [i for i, name in enumerate(names) if (i == 0 or i > first) and _OURS.fullmatch(name)]
+    if len(np.unique(values := _known(first))) < len(values):
+        return []
+    at = names.index("label")
+    return [i for i, name in enumerate(names) if (i == 0 or i > at) and _OURS.fullmatch(name)]
 
 
 def with_accidents(names: list[str], heads: list[Any]) -> list[str]:

@@ -41,7 +41,7 @@ def is_compressed(note: Record) -> bool:
 
 
 def _squeezed(array: Array) -> Blob:
-    return blosc.compress(_bytes_of(array), b"lz4", BLOSC_LEVEL, blosc.SHUFFLE, 0, array.itemsize)
+    return blosc.compress(array.ravel(), b"lz4", BLOSC_LEVEL, blosc.SHUFFLE)
 
 
 def _bytes_of(array: Array) -> Blob:

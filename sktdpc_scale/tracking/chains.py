@@ -21,6 +21,7 @@ from sktdpc_scale.store.remote import open_backend
 from sktdpc_scale.store.writer import Writer
 from sktdpc_scale.tiling.job import Job, job_of
 from sktdpc_scale.tracking.stored_ids import Followed, has_time, is_new_input
+from sktdpc_scale.tracking.waiting import cohorts_of
 
 _FEWEST_ROWS = 0.1  # Of the earlier result's.
 # Of fewer than five ids, one or two may end by chance, unless those are all.
@@ -211,10 +212,11 @@ def with_ids(
     """
     replaced, entry, old = earlier.replaced, earlier.entry, earlier.job
     table.check_count(job, "follow", _MOST_IDS)
+    mark = _mark_of(recorded)
     to_file = settings.changes is not None or bool(replaced and replaced.chain.goes_to_file)
     if replaced and "ids" in replaced.stages and earlier.origin in (None, replaced.chain.origin):
         held = job_of(job["labels"].backend, replaced.stages)
-        if _has_same_clusters(held, job) and not faults(held["ids"]):
+        if _has_same_clusters(held, job) and not faults(held["ids"]) and not _calls(held, mark):
             chain = dataclasses.replace(replaced.chain, goes_to_file=to_file)
             return job.adding("ids", held["ids"]), chain
     with _reading(earlier):
@@ -230,11 +232,17 @@ def with_ids(
             old = None
         is_branch = earlier.cut is not None and replaced is None
         is_owed = bool(entry and entry.chain.is_owed) and not is_branch
-        marks = _mark_of(entry.settings if entry else recorded), _mark_of(recorded)
+        marks = _mark_of(entry.settings if entry else recorded), mark
         job = build(Followed(old, next_id, earlier.ends, is_owed, marks))
     births = _births(entry) if entry else []
     births += [(next_id, _mark(job["ids"].path))] * (job.summary("ids")["next_id"] > next_id)
     return job, Chain(births, earlier.origin, True, to_file)
+
+
+def _calls(held: Job, mark: str) -> bool:
+    """Whether ids wait for these settings, which did not make the ids that the store has."""
+    is_other = held.summary("ids").get("mark") != mark
+    return is_other and any(mark in cohort.marks for cohort in cohorts_of(held))
 
 
 def _has_same_clusters(old: Job, new: Job) -> bool:

@@ -15,6 +15,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 import xarray
+import zarr
 from sklearn.datasets import dump_svmlight_file
 
 from sktdpc_scale import SKTDPC, InputError, cluster
@@ -47,6 +48,7 @@ UNREAD = [
     ("git-annex pointer", lambda: saved("/annex/objects/MD5E-s123--4d7a21.csv\n")),
     ("DVC pointer", lambda: saved("outs:\n- md5: 4d7a21\n  size: 12345\n  path: a.csv\n")),
     ("LIBSVM", lambda: written(dump_svmlight_file, WIDE, np.arange(N) % 2, ...)),
+    ("LIBSVM", lambda: written(dump_svmlight_file, X, np.arange(N) % 3, ...)),
     ("VOTable", lambda: saved('<?xml version="1.0"?>\n<!-- By astropy -->\n<VOTABLE version="1">')),
     ("XML", lambda: saved('<?xml version="1.0"?>\n<osm>')),
     ("E57", lambda: saved(b"ASTM-E57" + bytes(1016))),
@@ -66,6 +68,11 @@ def test_a_file_that_is_no_table_of_points_is_refused_by_name(name, make):
     with pytest.raises(InputError, match=f"is in the {name}.* format, which we do not") as refusal:
         cluster(make())
     assert "cut short" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("text", ["P1\n1\n2\n3\n", "OFF\n1\n2\n3\n", "3 10:30 11:45 12:15\n" * 3])
+def test_a_table_that_starts_like_another_format_is_read(text):
+    assert len(read(saved(text))) == 3
 
 
 def test_a_pointer_among_the_files_of_a_folder_is_refused():
@@ -90,6 +97,10 @@ def test_a_raster_is_never_read_as_scan_lines():
             cluster(data)
     with pytest.raises(InputError, match="is a raster over"):
         cluster("b.nc", columns="r,g,b")
+    curved = xarray.DataArray(cells, {"lat": (("a", "b"), cells)}, ("a", "b"))
+    for run, data in (cluster, curved), (cluster, zarr.open("a.zarr/heat")), (SKTDPC().fit, field):
+        with pytest.raises(InputError, match="is a raster over"):
+            run(data)
     for dims in ("sample", "feature"), ("x", "y"):
         np.testing.assert_array_equal(read(xarray.DataArray(X, dims=dims)), X)
     np.testing.assert_array_equal(read(xarray.DataArray(cells, dims=("time", "lon"))), cells)
@@ -197,7 +208,7 @@ def test_radians_are_refused():
     assert cluster(radians, scale="none").summary["settings"]["metric"] == "haversine"
 
 
-@pytest.mark.parametrize("name", ["label", "Class", "target", "cluster", "true_label"])
+@pytest.mark.parametrize("name", ["label", "Class", "target", "cluster", "true_label", "y_true"])
 def test_a_column_of_labels_is_left_out(name):
     blob = pandas.DataFrame(blobs(N, 1) / 10, columns=["x", "y"])
     result = cluster(frame := blob.assign(**{name: np.arange(N) % 4}))
@@ -212,6 +223,8 @@ def test_our_own_output_gives_the_same_clusters():
     result.predict(frame, keep="*", output="p.parquet")
     for again in "o.csv", "p.parquet", result.to_dataframe():
         assert_identical(cluster(again), result)
+    theirs = PLAIN.assign(label=0, rho=X[:, 0]).set_index(np.arange(N) % 9).reset_index(names="row")
+    assert cluster(theirs).summary["columns"] == ["row", "x", "y", "rho"]
     assert cluster(result.clusters).summary["columns"] == ["x", "y", "input_size"]
 
 
@@ -286,6 +299,15 @@ def test_kept_categories_stay_categories():
         result = cluster(data, keep="*", output="out.parquet")
         for back in pandas.read_parquet("out.parquet"), result.to_dataframe().compute():
             pandas.testing.assert_series_equal(back["n"], frame["n"], check_index=False)
+
+
+def test_categories_whose_order_differs_between_files_have_none():
+    Path("all").mkdir()
+    for i, names in enumerate([["mid", "hi"], ["lo", "mid", "hi"]]):
+        column = pandas.Categorical(np.resize(names, N), names, ordered=True)
+        PLAIN.assign(n=column).to_parquet(f"all/{i}.parquet")
+    assert kept("all", "n")[N] == "lo"
+    assert not pandas.read_parquet("kept.parquet")["n"].cat.ordered
 
 
 def test_a_dictionary_of_string_views_is_read():

@@ -134,6 +134,9 @@ def test_an_id_that_a_trial_reported_as_merged_comes_back_as_split():
         result = cluster(frame, **QUICK, **options)
         assert result.changes["event"].value_counts().to_dict() == {event: 5, "continued": 3}
     np.testing.assert_array_equal(result.ids, ids)
+    for options in {"n_clusters": 3}, {"sensitivity": 1.1}, {}:  # The last two cut alike.
+        result = cluster(frame, **QUICK, **options)
+    np.testing.assert_array_equal(result.ids, ids)
 
 
 def test_a_trial_of_few_clusters_does_not_let_a_broken_night_through():

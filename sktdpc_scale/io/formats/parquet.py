@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.columns import FOLDER
 from sktdpc_scale.io.files import File, folder_values
-from sktdpc_scale.io.formats.arrow_columns import is_list
+from sktdpc_scale.io.formats.arrow_columns import categories_of, is_list
 from sktdpc_scale.io.formats.arrow_tables import BATCH_VALUES, HEAD_ROWS, Reader, source_of
 from sktdpc_scale.io.formats.point_geometry import WGS_84, Geometry, check_same_crs, geometry_in
 from sktdpc_scale.io.source import Batch, Part, Request, Source, check_no_more, overlaps, quoted
@@ -209,4 +209,8 @@ def from_parquet(name: str, files: list[File], request: Request) -> Source:
     source = source_of(
         name, head, sum(lengths), request, parts, unread=unread, set_aside=aside, geometry=geometry
     )
+    for column, known in source.kept_categories.items():  # An order must hold in every file.
+        others = (file for file, rows in zip(files, lengths, strict=True) if rows)
+        heads = (next(_parquet_tables(file, [column], 0, 1, 1))[0] for file in others)
+        known["ordered"] = known["ordered"] and all(categories_of(each) == known for each in heads)
     return dataclasses.replace(source, lengths=lengths)

@@ -172,7 +172,7 @@ def _plain(table: Any) -> Any:
             column = pc.if_else(pc.is_finite(column), column, None)
         elif pa.types.is_timestamp(kind):  # GDAL knows no names of zones, and rounds to second 60.
             column = column.cast(pa.timestamp(kind.unit, kind.tz and "UTC"))
-            column = column if kind.unit == "s" else pc.round_temporal(column, unit="millisecond")
+            column = column if kind.unit == "s" else pc.floor_temporal(column, unit="millisecond")
         elif kind == pa.uint64() or not any(test(kind) for test in _KNOWN):
             column = as_text(column)
         table = table.set_column(i, table.column_names[i], column)

@@ -177,8 +177,8 @@ def from_text(name: str, files: list[File], request: Request) -> Source:
             dialect = sniff(decode(start.data), file.name, request._replace(decimal=settled))
     assert dialect is not None
     fields = dialect.fields
-    if dialect.is_cloud and {"x", "y"} <= {field.name for field in fields}:
-        fields = [f if f.name in ("x", "y", "z") else f._replace(kind=_NO_AXIS) for f in fields]
+    if dialect.is_cloud and {"x", "y"} <= {field.name.lower() for field in fields}:
+        fields = [f if f.name.lower() in {*"xyz"} else f._replace(kind=_NO_AXIS) for f in fields]
     geometry = spelled_in(name, {field.name: field.cells for field in fields}, request)
     if geometry and geometry.is_wanted(name, fields, request):
         cells = next(field.cells for field in fields if field.name == geometry.column)

@@ -386,7 +386,7 @@ def test_times_and_names_that_gdal_would_change(name):
     assert b":60" not in Path(name).read_bytes()
     assert kept(name, "input_OGC_FID") == frame["OGC_FID"].tolist()
     naive, zoned = (pandas.Timestamp(kept(name, each)[0]) for each in ("naive", "zoned"))
-    assert (naive, zoned) == (late.round("s"), late.round("s").tz_localize("Europe/Berlin"))
+    assert (naive, zoned) == (late.floor("ms"), late.floor("ms").tz_localize("Europe/Berlin"))
 
 
 @pytest.mark.parametrize("encoding", ["latin1", "utf-8"])
