@@ -116,7 +116,7 @@ class SKTDPC(ClusterMixin, BaseEstimator):
         mass : array-like of shape (n_samples,)
             Real weights, which weigh the density.
         """
-        if hasattr(X, "coords"):
+        if hasattr(X, "dims"):
             roles.check_no_raster(X)
         X = validate_data(self, X)
         if sample_weight is not None:

@@ -19,8 +19,7 @@ from scipy.special import expit
 from sklearn.metrics import adjusted_rand_score
 from threadpoolctl import threadpool_limits
 
-from scripts.fit import backgrounds, learning, merges, noise, scenes
-from sktdpc_scale.autorule import in_memory
+from scripts.fit import backgrounds, learning, merges, noise, scenes, survey
 from sktdpc_scale.autorule.network import WEIGHTS, Network, load, log_odds
 
 _PASSES = 4  # Each runs the rounds with the network of the pass before.
@@ -31,7 +30,7 @@ _HELD_OUT = 10**6  # The first seed of the scenes that the fit does not see.
 
 class Case(NamedTuple):
     kind: str
-    surveyed: in_memory.Survey
+    surveyed: survey.Survey
     point: np.ndarray  # Of each row.
     classes: np.ndarray
 
@@ -48,15 +47,7 @@ def in_parallel(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
 
 def case(scene: scenes.Scene) -> Case:
     kind, X, classes, k = scene
-    surveyed, point = in_memory.survey_rows(X, k)
-    # The networks are fitted without the votes, and the lists of all scenes would not fit memory.
-    context, no_lists = (
-        surveyed.context._replace(link_share=np.zeros(1)),
-        surveyed.neighbors[:0].copy(),
-    )
-    return Case(
-        kind, surveyed._replace(context=context, neighbors=no_lists), point, classes.astype("i1")
-    )
+    return Case(kind, *survey.survey_rows(X, k), classes.astype("i1"))
 
 
 def _of_clusters(seed: tuple[int, bool]) -> Case:
@@ -113,7 +104,7 @@ def fit_noise(merge: Network, epochs: int) -> Network:
 
 def _score(net: Network, seed: int) -> tuple[str, float]:
     kind, surveyed, point, classes = _of_clusters((seed, False))
-    labels = in_memory.labels_of(surveyed, merges.judged_by(net))[point]
+    labels = survey.heads_of(surveyed, merges.judged_by(net))[point]
     return kind, adjusted_rand_score(classes[classes > 0], labels[classes > 0])
 
 

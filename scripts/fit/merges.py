@@ -5,11 +5,11 @@ import functools
 import numpy as np
 
 from scripts.fit.learning import Examples, joined
+from scripts.fit.survey import Survey
 from sktdpc_scale.autorule import border_table, rounds
 from sktdpc_scale.autorule.border_table import Table
 from sktdpc_scale.autorule.context import Context
 from sktdpc_scale.autorule.features import INPUTS, describe
-from sktdpc_scale.autorule.in_memory import Survey
 from sktdpc_scale.autorule.network import Network, log_odds
 from sktdpc_scale.cutting.tallies import tops
 from sktdpc_scale.search.density import UNIT
@@ -27,7 +27,7 @@ def _judge(net: Network, context: Context, table: Table, tested: np.ndarray) -> 
 
 def class_counts(surveyed: Survey, point: np.ndarray, classes: np.ndarray) -> np.ndarray:
     """(basins, classes): the rows of each class."""
-    counts = np.zeros((len(surveyed.is_far), classes.max() + 1), np.float32)
+    counts = np.zeros((surveyed.context.n_basins[0], classes.max() + 1), np.float32)
     np.add.at(counts, (surveyed.basin[point], classes), 1)
     return counts
 
@@ -99,7 +99,7 @@ def examples(
     surveyed: Survey, point: np.ndarray, classes: np.ndarray, net: Network | None, seed: int
 ) -> Examples:
     recorder = _Recorder(class_counts(surveyed, point, classes), net, seed)
-    ids = np.arange(len(surveyed.is_far))
+    ids = np.arange(surveyed.context.n_basins[0])
     table = Table(*map(np.copy, surveyed.table))
     for merged in rounds.remaining_rounds(surveyed.context, table, judge=recorder):
         if len(merged.ids) and merged.prominence.min() > _LAST_PROMINENCE:

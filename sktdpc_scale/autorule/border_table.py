@@ -147,7 +147,7 @@ def summarise(
     points: Terrain,
     is_far: Longs,
     own: range,
-    cases: Longs | int = 0,
+    cases: Longs,
 ) -> Table:
     """One tile's share of the table. Point i is in the basin ids[codes[i]].
 

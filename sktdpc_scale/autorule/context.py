@@ -1,10 +1,6 @@
-"""What the rule knows of a whole input, and the thresholds of the guards that follow from it.
-
-The rule can take many *cases* at once: inputs that have nothing to do with each other.
-"""
+"""What the rule knows of each case, and the thresholds of the guards that follow from it."""
 
 import math
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,19 +8,8 @@ import numpy as np
 from sktdpc_scale.autorule import parameters as p
 from sktdpc_scale.autorule.border_table import COARSE
 from sktdpc_scale.autorule.levels import link_share
-from sktdpc_scale.jit.compile import Floats, Longs
+from sktdpc_scale.jit.compile import Floats, Floats2D, Longs, inline, kernel
 from sktdpc_scale.search.density import UNIT
-
-
-class Facts(NamedTuple):
-    """Of one case. The last three are the sums of `levels.smoothed`."""
-
-    n_points: int
-    n_basins: int
-    dimension: float
-    levels: int
-    gaps: int
-    squares: int
 
 
 class Context(NamedTuple):
@@ -47,34 +32,45 @@ class Context(NamedTuple):
     lumpy_depth: Floats  # Of a valley between two lumpy clusters.
 
 
-def context_of(width: int, cases: Iterable[Facts]) -> Context:
-    k, cases = max(1, width), list(cases)
-    counts = np.array([(*each[:2], 0, 0) for each in cases], np.int64).T.copy()
-    return Context(k, *counts, *np.array([_following(k, each) for each in cases]).T.copy())
+def context_of(
+    width: int, n_points: Longs, n_basins: Longs, dimension: Floats, sums: Floats2D
+) -> Context:
+    """`sums` has those of `levels.smoothed`."""
+    mean, roughness = sums[:, 0] / n_points, sums[:, 1] / n_points
+    known = dimension, mean, roughness, link_share(dimension)
+    settled, thresholds = np.zeros((2, len(mean)), np.int64), np.empty((4, len(mean)))
+    context = Context._make([max(1, width), n_points, n_basins, *settled, *known, *thresholds])
+    variance = sums[:, 2] * (1 << 2 * COARSE) / n_points - mean**2
+    _set_thresholds(context, np.sqrt(variance.clip(0)))
+    return context
 
 
-def _following(k: int, facts: Facts) -> tuple[float, ...]:
-    n, dimension = facts.n_points, facts.dimension
-    mean, roughness = facts.levels / n, facts.gaps / n
-    spread = max(0.0, facts.squares * (1 << 2 * COARSE) / n - mean**2) ** 0.5
-    trials = math.log(max(1, n / p.TRIALS_POINTS)) * (1 - _ramp(dimension, *p.TRIALS_DIMENSIONS))
-    noise = max(1, math.sqrt(16 / k), roughness / UNIT / p.ROUGHEST_LUMPS)
-    plain = _plain_depth(k, n, dimension, roughness)
-    lumpy = _lumpiness(k, n, dimension, roughness, spread), p.VALLEY_DEPTH * noise
-    return dimension, mean, roughness, link_share(dimension), plain, trials, *lumpy
+@kernel
+def _set_thresholds(out: Context, spreads: Floats) -> None:
+    k = out.k
+    for case, n in enumerate(out.n_points):
+        dimension, roughness = out.dimension[case], out.roughness[case]
+        fading = 1 - _ramp(dimension, *p.TRIALS_DIMENSIONS)
+        out.trials[case] = math.log(max(1, n / p.TRIALS_POINTS)) * fading
+        out.plain_depth[case] = _plain_depth(k, n, dimension, roughness)
+        out.lumpiness[case] = _lumpiness(k, n, dimension, roughness, spreads[case])
+        noise = max(1, math.sqrt(p.USUAL_K / k), roughness / UNIT / p.ROUGHEST_LUMPS)
+        out.lumpy_depth[case] = p.VALLEY_DEPTH * noise
 
 
+@inline
 def _ramp(value: float, none: float, whole: float) -> float:
     return min(1.0, max(0.0, (value - none) / (whole - none)))
 
 
+@inline
 def _lumpiness(k: int, n: int, dimension: float, roughness: float, spread: float) -> float:
     """From 0 to 1: how far the data has lumps at every scale, as towns or accidents have.
 
     There no cut is the true one, and the network's answer changes with a few rows. Depths do not.
     `spread` is the standard deviation of the levels.
     """
-    by_chance = p.EVEN_ROUGHNESS**2 * (16 / k) * (dimension / 2)
+    by_chance = p.EVEN_ROUGHNESS**2 * (p.USUAL_K / k) * (dimension / 2)
     excess = math.sqrt(max(0.0, (roughness / UNIT) ** 2 - by_chance))
     return (
         _ramp(excess, *p.LUMPY_ROUGHNESS)
@@ -84,9 +80,10 @@ def _lumpiness(k: int, n: int, dimension: float, roughness: float, spread: float
     )
 
 
+@inline
 def _plain_depth(k: int, n: int, dimension: float, roughness: float) -> float:
     """A depth that chance does not reach among this many points. Rough levels need more."""
-    noise = p.LEVEL_NOISE * max(math.sqrt(16 / k), roughness / UNIT / p.EVEN_ROUGHNESS)
+    noise = p.LEVEL_NOISE * max(math.sqrt(p.USUAL_K / k), roughness / UNIT / p.EVEN_ROUGHNESS)
     highest = noise * math.sqrt(2 * math.log(max(2, n / k)))
     highest += p.SKEW * math.log(max(1, n / p.SKEW_POINTS))
     thin = 1 - _ramp(dimension, *p.THIN_DIMENSIONS)

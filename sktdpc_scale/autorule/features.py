@@ -1,17 +1,69 @@
 """What the merge test is told about two groups that touch. Nothing in it depends on the scale."""
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sktdpc_scale.autorule import border_table as t
 from sktdpc_scale.autorule.border_table import Table
 from sktdpc_scale.autorule.context import Context
-from sktdpc_scale.jit.compile import Floats2D, Longs, inline, kernel
+from sktdpc_scale.jit.compile import Floats, Floats2D, Longs, inline, kernel
 from sktdpc_scale.search.density import UNIT
 
-_OF_DATA, _OF_BORDER, _OF_GROUP = 6, 14, 20
-INPUTS = _OF_DATA + _OF_BORDER + 2 * _OF_GROUP
+
+class OfCase(NamedTuple):
+    log_points: float
+    log_k: float
+    log_dimension: float
+    log_basin_size: float
+    roughness: float
+    root_settled_share: float
+
+
+class OfBorder(NamedTuple):
+    width: float
+    link_weight: float
+    root_near_share: float
+    heaviest: float
+    share_from_small: float
+    saddle_over_mean: float
+    smooth_saddle_over_mean: float
+    smooth_over_raw: float
+    over_mean_of_case: float
+    small_core_over_large: float
+    depth: float
+    log_near: float
+    flatness: float
+    joint_size_over_usual: float
+
+
+class OfSide(NamedTuple):
+    """Of each of the two groups, the smaller first."""
+
+    log_size: float
+    log_basin_size: float
+    root_share: float
+    mean_over_border: float
+    peak_over_border: float
+    smooth_peak_over_border: float
+    core_over_border: float
+    core_over_saddle: float
+    deviation: float
+    roughness: float
+    root_flatness: float
+    root_share_of_outer: float
+    log_outer: float
+    narrowness: float  # The border's width, against a cut through a ball of this many points.
+    peak_over_mean: float
+    standard_depth: float  # The valley's, in standard errors.
+    peak_over_pass: float
+    pass_over_saddle: float
+    border_over_outer: float
+    size_over_usual: float
+
+
+INPUTS = len(OfCase._fields) + len(OfBorder._fields) + 2 * len(OfSide._fields)
 
 
 @inline
@@ -20,81 +72,103 @@ def soft(units: float) -> float:
     return math.copysign(math.sqrt(abs(units) / UNIT + 0.25) - 0.5, units)
 
 
+@inline
+def _of_case(context: Context, case: int) -> OfCase:
+    n_points = context.n_points[case]
+    return OfCase(
+        log_points=math.log(n_points),
+        log_k=math.log(context.k),
+        log_dimension=math.log(context.dimension[case]),
+        log_basin_size=math.log(n_points / context.n_basins[case] / context.k),
+        roughness=soft(context.roughness[case]),
+        root_settled_share=math.sqrt(context.settled[case] / n_points),
+    )
+
+
+@inline
+def _over_usual(context: Context, case: int, size: int) -> float:
+    """Against the groups that stand apart already, if any do."""
+    usual = context.settled_logs[case] / max(1, context.settled[case]) / UNIT
+    return (context.settled[case] > 0) * soft((math.log(size) - usual) * UNIT)
+
+
+@inline
+def _of_border(context: Context, border: Longs, small: Longs, large: Longs, sent: int) -> OfBorder:
+    k, case, weight = context.k, small[t.CASE], border[t.WEIGHT]
+    level, smooth = border[t.WEIGHTED_LEVEL] / weight, border[t.WEIGHTED_SMOOTH] / weight
+    links = border[t.FROM_A] + border[t.FROM_B]
+    return OfBorder(
+        width=math.log(weight / (k * (k + 1) / 2)),
+        link_weight=weight / links / k,
+        root_near_share=math.sqrt(border[t.NEAR] / links),
+        heaviest=border[t.HEAVIEST] / k,
+        share_from_small=sent / links,
+        saddle_over_mean=soft(border[t.SADDLE] - level),
+        smooth_saddle_over_mean=soft(border[t.SMOOTH_SADDLE] - smooth),
+        smooth_over_raw=soft(smooth - level),
+        over_mean_of_case=soft(level - context.mean_level[case]),
+        small_core_over_large=soft(small[t.CORE] - large[t.CORE]),
+        depth=soft(min(small[t.SMOOTH_PEAK], large[t.SMOOTH_PEAK]) - border[t.SMOOTH_SADDLE]),
+        log_near=math.log((border[t.NEAR] + 0.5) / k),
+        flatness=border[t.WEIGHTED_FLATNESS] / weight / UNIT * context.dimension[case],
+        joint_size_over_usual=_over_usual(context, case, small[t.SIZE] + large[t.SIZE]),
+    )
+
+
+@inline
+def _of_side(context: Context, border: Longs, side: Longs, width: float) -> OfSide:
+    k, n, outer, weight = context.k, side[t.SIZE], side[t.OUTER], border[t.WEIGHT]
+    whole, size = k * (k + 1) / 2, math.log(n / k)  # The first is the weight of one point's links.
+    level, smooth = border[t.WEIGHTED_LEVEL] / weight, border[t.WEIGHTED_SMOOTH] / weight
+    mean, flatness = side[t.LEVEL_SUM] / n, side[t.FLATNESS] / n / UNIT
+    variance = side[t.SQUARES] / n * (1 << 2 * t.COARSE) - mean * mean
+    return OfSide(
+        log_size=size,
+        log_basin_size=math.log(n / k / side[t.BASINS]),
+        root_share=math.sqrt(n / context.n_points[side[t.CASE]]),
+        mean_over_border=soft(mean - level),
+        peak_over_border=soft(side[t.PEAK] - level),
+        smooth_peak_over_border=soft(side[t.SMOOTH_PEAK] - smooth),
+        core_over_border=soft(side[t.CORE] - level),
+        core_over_saddle=soft(side[t.CORE] - border[t.SMOOTH_SADDLE]),
+        deviation=soft(math.sqrt(max(0.0, variance))),
+        roughness=soft(side[t.ROUGHNESS] / n),
+        root_flatness=math.sqrt(flatness),
+        root_share_of_outer=math.sqrt(weight / outer),
+        log_outer=math.log(outer / n / whole),
+        narrowness=width - size * (1 - min(1.0, flatness)),
+        peak_over_mean=soft(side[t.SMOOTH_PEAK] - mean),
+        standard_depth=soft((side[t.CORE] - level) / math.sqrt(k / n + whole / weight)),
+        peak_over_pass=soft(side[t.SMOOTH_PEAK] - side[t.PASS]),
+        pass_over_saddle=soft(side[t.PASS] - border[t.SMOOTH_SADDLE]),
+        border_over_outer=soft(level - side[t.OUTER_LEVEL] / outer),
+        size_over_usual=_over_usual(context, side[t.CASE], n),
+    )
+
+
+@inline
+def _put(inputs: Any, out: Floats, at: int) -> int:
+    for i in range(len(inputs)):
+        out[at + i] = inputs[i]
+    return at + len(inputs)
+
+
 @kernel
 def _describe(context: Context, table: Table, tested: Longs, out: Floats2D) -> None:
     groups, borders = table
-    k = context.k
-    whole = k * (k + 1) / 2  # The weight of one point's links.
-    case, n_points, dimension, usual, known = -1, 0, 0.0, 0.0, False
+    case, of_case = 0, _of_case(context, 0)
     for row, e in enumerate(tested):
-        if groups[borders[e, t.A], t.CASE] == case:
-            for column in range(_OF_DATA):
-                out[row, column] = out[row - 1, column]
-        else:
-            case = groups[borders[e, t.A], t.CASE]
-            n_points, dimension = context.n_points[case], context.dimension[case]
-            settled = context.settled[case]
-            out[row, 0], out[row, 1] = math.log(n_points), math.log(k)
-            out[row, 2] = math.log(dimension)
-            out[row, 3] = math.log(n_points / context.n_basins[case] / k)
-            out[row, 4] = soft(context.roughness[case])
-            out[row, 5] = math.sqrt(settled / n_points)
-            usual, known = context.settled_logs[case] / max(1, settled) / UNIT, settled > 0
-        small, large, sent = borders[e, t.A], borders[e, t.B], borders[e, t.FROM_A]
+        border = borders[e]
+        small, large, sent = border[t.A], border[t.B], border[t.FROM_A]
         if t.precedes(groups, large, small, t.GROUP_ORDER):
-            small, large, sent = large, small, borders[e, t.FROM_B]
-        links, weight = borders[e, t.FROM_A] + borders[e, t.FROM_B], borders[e, t.WEIGHT]
-        level = borders[e, t.WEIGHTED_LEVEL] / weight
-        smooth = borders[e, t.WEIGHTED_SMOOTH] / weight
-        width, at = math.log(weight / whole), _OF_DATA
-        out[row, at] = width
-        out[row, at + 1] = weight / links / k
-        out[row, at + 2] = math.sqrt(borders[e, t.NEAR] / links)
-        out[row, at + 3] = borders[e, t.HEAVIEST] / k
-        out[row, at + 4] = sent / links
-        out[row, at + 5] = soft(borders[e, t.SADDLE] - level)
-        out[row, at + 6] = soft(borders[e, t.SMOOTH_SADDLE] - smooth)
-        out[row, at + 7] = soft(smooth - level)
-        out[row, at + 8] = soft(level - context.mean_level[case])
-        out[row, at + 9] = soft(groups[small, t.CORE] - groups[large, t.CORE])
-        lower = min(groups[small, t.SMOOTH_PEAK], groups[large, t.SMOOTH_PEAK])
-        out[row, at + 10] = soft(lower - borders[e, t.SMOOTH_SADDLE])
-        out[row, at + 11] = math.log((borders[e, t.NEAR] + 0.5) / k)
-        out[row, at + 12] = borders[e, t.WEIGHTED_FLATNESS] / weight / UNIT * dimension
-        out[row, at + 13] = known * soft(
-            (math.log(groups[small, t.SIZE] + groups[large, t.SIZE]) - usual) * UNIT
-        )
-        at += _OF_BORDER
-        for g in (small, large):
-            n, outer = groups[g, t.SIZE], groups[g, t.OUTER]
-            mean, flatness = groups[g, t.LEVEL_SUM] / n, groups[g, t.FLATNESS] / n / UNIT
-            variance = groups[g, t.SQUARES] / n * (1 << 2 * t.COARSE) - mean * mean
-            size = math.log(n / k)
-            out[row, at] = size
-            out[row, at + 1] = math.log(n / k / groups[g, t.BASINS])
-            out[row, at + 2] = math.sqrt(n / n_points)
-            out[row, at + 3] = soft(mean - level)
-            out[row, at + 4] = soft(groups[g, t.PEAK] - level)
-            out[row, at + 5] = soft(groups[g, t.SMOOTH_PEAK] - smooth)
-            out[row, at + 6] = soft(groups[g, t.CORE] - level)
-            out[row, at + 7] = soft(groups[g, t.CORE] - borders[e, t.SMOOTH_SADDLE])
-            out[row, at + 8] = soft(math.sqrt(max(0.0, variance)))
-            out[row, at + 9] = soft(groups[g, t.ROUGHNESS] / n)
-            out[row, at + 10] = math.sqrt(flatness)
-            out[row, at + 11] = math.sqrt(weight / outer)
-            out[row, at + 12] = math.log(outer / n / whole)
-            # The border's width, against a cut through the middle of a ball of this many points.
-            out[row, at + 13] = width - size * (1 - min(1.0, flatness))
-            out[row, at + 14] = soft(groups[g, t.SMOOTH_PEAK] - mean)
-            # The valley's depth in standard errors.
-            out[row, at + 15] = soft(
-                (groups[g, t.CORE] - level) / math.sqrt(k / n + whole / weight)
-            )
-            out[row, at + 16] = soft(groups[g, t.SMOOTH_PEAK] - groups[g, t.PASS])
-            out[row, at + 17] = soft(groups[g, t.PASS] - borders[e, t.SMOOTH_SADDLE])
-            out[row, at + 18] = soft(level - groups[g, t.OUTER_LEVEL] / outer)
-            out[row, at + 19] = known * soft((math.log(n) - usual) * UNIT)
-            at += _OF_GROUP
+            small, large, sent = large, small, border[t.FROM_B]
+        if groups[small, t.CASE] != case:
+            case = groups[small, t.CASE]
+            of_case = _of_case(context, case)
+        of_border = _of_border(context, border, groups[small], groups[large], sent)
+        at = _put(of_border, out[row], _put(of_case, out[row], 0))
+        for side in (small, large):
+            at = _put(_of_side(context, border, groups[side], of_border.width), out[row], at)
 
 
 def describe(context: Context, table: Table, tested: Longs) -> Floats2D:

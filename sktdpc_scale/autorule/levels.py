@@ -45,10 +45,10 @@ def sharpened(mean: Ints, level: Ints, crowding: Floats) -> Ints:
     return own + np.rint((mean - own) / crowding[: len(mean)]).astype(np.int32)
 
 
-def link_share(dimension: float) -> float:
+def link_share(dimension: Floats) -> Floats:
     """From 0 in few dimensions to 1 in many."""
     few, many = p.MANY_DIMENSIONS
-    return 1.0 if dimension >= many else max(0.0, 1 / (many - few) * (dimension - few))
+    return np.where(dimension >= many, 1.0, np.maximum(0.0, 1 / (many - few) * (dimension - few)))
 
 
 class Steps(NamedTuple):
@@ -71,10 +71,10 @@ def _out_of_reach(
             out[i] &= ids[graph[i, place]] != parents[i]
 
 
-def reach(width: int, n_points: int, dimension: float) -> float:
+def reach(width: int, n_points: Longs, dimension: Floats) -> Floats:
     """How far a point steps to its parent, as a number of neighbours."""
-    growth = min(p.MOST_GROWTH, math.sqrt(max(1, n_points / p.NEAR_POINTS)))
-    return float(math.ceil(p.NEAR_SHARE * width) * growth ** (1 - link_share(dimension)))
+    growth = np.sqrt(n_points / p.NEAR_POINTS).clip(1, p.MOST_GROWTH)
+    return math.ceil(p.NEAR_SHARE * width) * growth ** (1 - link_share(dimension))
 
 
 def local_peaks(

@@ -30,7 +30,7 @@ _FEWEST_SHARED = 512  # Borders that are worth another thread.
 
 class _Round(NamedTuple):
     number: int
-    rungs: Longs  # One, as there is one case.
+    rungs: Longs  # One, for all cases start alike, and only a single one is ever in parts.
     layout: Layout  # Of basin ids.
     context: Context
 
@@ -38,7 +38,7 @@ class _Round(NamedTuple):
         return f"{kind}{self.number}/{part}"
 
     def ids(self, part: int) -> Longs:
-        stop = min(int(self.context.n_basins[0]), (part + 1) * self.layout.slot)
+        stop = min(int(self.context.n_basins.sum()), (part + 1) * self.layout.slot)
         return np.arange(part * self.layout.slot, stop)
 
     def following(self) -> "_Round":
@@ -53,8 +53,9 @@ def leave_share(job: Job, tile: int, table: Table) -> int:
 def build_tree(stage: Stage, context: Context, share_rows: list[int]) -> Layout:
     """Merge the tiles' shares of the table. Returns the layout of the tree's arrays."""
     limit, rows = table_rows(stage.job) // 2, sum(share_rows)  # Its rows are wide.
+    limit = limit if len(context.n_basins) == 1 else rows  # Many cases are in memory anyway.
     n_parts = 1 if rows <= limit else 2 * math.ceil(rows / limit)
-    n_basins, scratch = int(context.n_basins[0]), stage.folder.scratch
+    n_basins, scratch = int(context.n_basins.sum()), stage.folder.scratch
     now = _Round(0, np.zeros(1, np.int64), layout_for(math.ceil(n_basins / n_parts), 1), context)
     parts = range(math.ceil(n_basins / now.layout.slot))
     pending: list[Address] = [(f"share/{tile}", 0) for tile in range(len(share_rows))]

@@ -5,6 +5,9 @@ networks were fitted with these values, and `python -m scripts.fit` fits them ag
 """
 
 import math
+from typing import Any
+
+import numpy as np
 
 FEWEST_ROWS = 5  # Of a cluster. Smaller groups arise by chance in any tail.
 FEWEST_FAR_ROWS, ROWS_FOR_ONE = 3, 20  # A tiny input has little tail: there a twentieth will do.
@@ -17,13 +20,16 @@ MANY_DIMENSIONS = 5.0, 6.5  # Between these, the reach stops growing and the lin
 
 # Rounds of merging. The threshold climbs, so the surest merges come first and all cuts are nested.
 LADDER = (-3.0, -2.0, -1.0, 0.0, 1.0, 2.0, 4.0, 8.0, math.inf)
-FEW_MERGES = 16  # A rung below -1 is left once under one group in this many merges, to save time.
+HURRIED_RUNGS = -1.0  # A rung below this is left once under one region in so many merges.
+FEW_MERGES = 16
+NEVER = -50.0  # The margin of a region that is too small to be a cluster.
 MUCH_SMALLER = 8  # Such a group need not wait to be picked, as it hardly changes the larger one.
 MINOR_SHARE = 1 / 5000  # Of all points. A smaller group tests only passes, to save time.
 CORE_CAUTION = 2.0  # Standard errors off a mean level, so that a lucky handful makes no core.
 
 # The guards. A plain peak rises above its valley by more than the highest of N / k chance bumps.
-LEVEL_NOISE, CHANCE_DEPTH = 0.26, 0.3  # At k = 16; and what the valley's own noise adds.
+USUAL_K = 16  # The noise of a level falls with the root of k.
+LEVEL_NOISE, CHANCE_DEPTH = 0.26, 0.3  # At the usual k; and what the valley's own noise adds.
 SKEW_POINTS, SKEW = 10**6, 0.07  # The very highest bumps outgrow that, by this for each log of N.
 THIN_DIMENSIONS, THIN_FACTOR = (1.0, 1.8), 1.4  # On a line, no path leads around a chance dip.
 SLIVER_SHARE, SLIVER_PRICE = 0.12, 2.0  # Of two groups together; per log of the shortfall.
@@ -33,7 +39,7 @@ TRIALS_DIMENSIONS = 8, 14  # Where that price fades: in so many, even real valle
 # Lumpy data, on which the network is unsteady. Set on the places and the large benchmark sets.
 LUMPY_POINTS = 1000, 4500  # Where the depth of a valley gets no say, and all. Few points are rough.
 LUMPY_DIMENSIONS = 2.7, 2.2  # With more, the levels are too noisy to show lumps.
-EVEN_ROUGHNESS = 0.14  # That of uniform points in two dimensions, at k = 16.
+EVEN_ROUGHNESS = 0.14  # That of uniform points in two dimensions, at the usual k.
 LUMPY_ROUGHNESS = 0.15, 0.18  # Beyond that of uniform points.
 # A crowd of small Gaussians is rough too, but its levels spread by under 1.
 LUMPY_SPREAD = 1.15, 1.4
@@ -55,8 +61,17 @@ TINY_ODDS = 2.5  # Among n points, a chance of n to minus this power is small en
 # unlikely, for a pile that outnumbers its neighbour, and for any other, as may lie in a tail.
 CLEAR, PILE_CLEAR, VERY_CLEAR = 2.0, 5.0, 20.0
 FEW_POINTS = 17  # Or fewer show no density, since every list holds them all.
+PILED_SHARE = 0.9  # Of their rows. If so many lie in piles, each pile is a cluster.
+# Unless they were rounded: one lies midway between two others, and is this much higher than they
+# are, or there are enough points for a lattice.
+SUMMIT, LATTICE_POINTS = 1.5, 9
 
-# Noise. Levels are counted in bins of an eighth. An even cluster has no tail, so it ends where its
+# Noise. Levels are counted in bins, and the network sees the rows in windows around each.
+BINS_PER_LOG = 8
+WINDOW_EDGES = (-24, -12, -6, -3, -1, 2, 4, 7, 11, 17, 25, 40)
+NEAR_WINDOWS = 4, 7  # The first that holds rows of about the same density, and the end.
+MARKS = 0.05, 0.5, 0.9, 1.0  # The quantiles of a cluster that a bin is compared with.
+# An even cluster has no tail, so it ends where its
 # density has about halved. Both constants for that were set on the chameleon sets.
 EVEN_BINS, EDGE_BINS = 6, 7  # From its lowest quarter to its highest tenth; and below its median.
 MOST_COPIES = 20  # For each point, on average. Few scenes have more, so more are scaled down.
@@ -65,9 +80,10 @@ DEEP_BINS = 12  # Under a cluster's top, where a background would lie.
 FIELD_SHARE = 0.95, 0.98  # Of all rows.
 FIELD_TAIL_BINS = 22, 28  # From its lowest twentieth to its median. A Gaussian has up to 19.
 FIELD_EXTENT = 5, 15  # Its volume, over that of the second largest cluster.
+FIELD_GUEST = 1, 2  # The rows of that second cluster, over k.
 STRAY_POINT = 1.35  # In logs of the spacing: a group of four with outsiders six times as close.
 
 
-def fewest_rows(n_rows: float) -> int:
+def fewest_rows(n_rows: Any) -> Any:
     """Of a cluster that touches no other."""
-    return min(FEWEST_ROWS, max(FEWEST_FAR_ROWS, math.ceil(n_rows / ROWS_FOR_ONE)))
+    return np.ceil(n_rows / ROWS_FOR_ONE).clip(FEWEST_FAR_ROWS, FEWEST_ROWS).astype(np.int64)

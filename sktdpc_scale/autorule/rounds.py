@@ -22,7 +22,6 @@ from sktdpc_scale.search.density import UNIT
 from sktdpc_scale.tiling.partition import distinct
 from sktdpc_scale.tiling.pointers import compress
 
-_NEVER = -50.0  # The margin of a group that is too small to be a cluster.
 _BATCH = 4096
 # Columns of a group's wish. The margin is a float64, viewed as an integer. From SIZE on, they are
 # the group's own columns of `GROUP_ORDER`.
@@ -95,7 +94,7 @@ def wishes(context: Context, table: Table, own: int, judge: Judge = judge) -> Lo
     _pick(borders, margins, best)
     at, out = np.flatnonzero(best >= 0), no_wishes(groups[:own])
     out[at, TARGET] = groups[borders[best[at], t.A] + borders[best[at], t.B] - at, t.ID]
-    _margins_of(out)[at] = np.where(groups[at, t.ROWS] < p.FEWEST_ROWS, _NEVER, margins[best[at]])
+    _margins_of(out)[at] = np.where(groups[at, t.ROWS] < p.FEWEST_ROWS, p.NEVER, margins[best[at]])
     return out
 
 
@@ -137,7 +136,7 @@ def after(context: Context, rungs: Longs, counts: Longs2D) -> tuple[Context, Lon
     them would take many rounds over a table that is still large.
     """
     under, touching = counts[:, :-2], counts[:, -3:-2]
-    stays = under * np.where(_LADDER < -1, p.FEW_MERGES, touching) >= touching
+    stays = under * np.where(_LADDER < p.HURRIED_RUNGS, p.FEW_MERGES, touching) >= touching
     stays &= np.arange(len(_LADDER)) >= rungs[:, None]
     points, logs = counts[:, -2:].T.copy()
     return context._replace(settled=points, settled_logs=logs), stays.argmax(axis=1)
@@ -150,7 +149,7 @@ def joining(context: Context, ids: Longs, mine: Longs2D, theirs: Longs2D) -> Lon
     is_slight = (size * p.MUCH_SMALLER <= theirs[:, SIZE]) | _is_minor(context, size, mine[:, CASE])
     # A peak that joined a lower group unasked could meet another there, with no test between them.
     is_slight &= mine[:, PEAK] <= theirs[:, PEAK]
-    is_free = (theirs[:, TARGET] == ids) | is_slight | (_margins_of(mine) == _NEVER)
+    is_free = (theirs[:, TARGET] == ids) | is_slight | (_margins_of(mine) == p.NEVER)
     return np.flatnonzero(is_smaller & is_free)
 
 
@@ -160,7 +159,7 @@ def prominence(margins: Floats, rungs: Longs) -> Floats:
     below = (floor - margins).clip(0)
     # What is raised to the floor keeps its order there.
     raised = np.where(below > 0, floor + 1e-3 / (1 + below), margins)
-    return np.where(margins == _NEVER, 0.0, np.exp(raised.clip(_NEVER, -_NEVER) / 2))
+    return np.where(margins == p.NEVER, 0.0, np.exp(raised.clip(p.NEVER, -p.NEVER) / 2))
 
 
 class Merges(NamedTuple):

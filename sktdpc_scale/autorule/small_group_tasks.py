@@ -1,30 +1,27 @@
 """The search of `small_groups` across tiles: each point's view, and then their agreement."""
 
 import functools
-import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from sktdpc_scale.autorule import parameters as p
 from sktdpc_scale.autorule import small_groups
+from sktdpc_scale.autorule.cases import Cases
 from sktdpc_scale.autorule.small_groups import Around, Found, Seen
-from sktdpc_scale.jit.compile import Longs, Longs2D
+from sktdpc_scale.jit.compile import Flags, Longs, Longs2D
 from sktdpc_scale.search import derived
 from sktdpc_scale.search.stored_lists import Graph, Lengths, read_graph
 from sktdpc_scale.store.folder import group_by
 from sktdpc_scale.tiling.job import Job
 
 
-def _fewest(job: Job) -> int:
-    return p.fewest_rows(job.summary("ingest")["weight"])
-
-
-def only_piles(job: Job) -> bool:
-    if job.tiling.sizes.sum() > p.FEW_POINTS or not job.has_vectors:
-        return False
+def _are_piles(job: Job, cases: Cases) -> Flags:
+    if cases.n_points.min() > p.FEW_POINTS or not job.has_vectors:
+        return np.zeros(len(cases.n_points), bool)
     ids = np.concatenate([job.tiling.ids(tile) for tile in job.tiling.tiles])
-    return small_groups.are_piles(job.metric, job.points_at(ids), job.counts_at(ids), _fewest(job))
+    points, counts = job.points_at(ids), job.counts_at(ids)
+    return small_groups.are_piles(job.metric, points, counts, cases.starts(len(ids)), cases.fewest)
 
 
 def _around(job: Job, lengths: Lengths, graph: Graph | None = None) -> Around:
@@ -42,7 +39,8 @@ def _around(job: Job, lengths: Lengths, graph: Graph | None = None) -> Around:
     def spread(wanted: Longs) -> Longs:
         return derived.spread(job, derived.at(job, wanted))
 
-    facts = math.log(job.tiling.sizes.sum()), job.summary("graph")["dimension"], _fewest(job)
+    cases = Cases.of(job)
+    facts = map(cases.each_point, (np.log(cases.n_points), cases.dimension, cases.fewest))
     whole = (np.broadcast_to(each, job.tiling.sizes[lengths.tile]) for each in facts)
     return Around(first, neighbors, lengths.of, spread, job.counts_at, seen, *whole)
 
@@ -59,16 +57,16 @@ def note_jumps(job: Job, tile: int, graph: Graph, uphill: Longs, flatness: Longs
     if lengths.are_stored:
         asked = small_groups.with_a_jump(lengths.stored)
     else:
-        asked = small_groups.suspects(
-            job.metric, lengths.points, lists, counts, flatness, _fewest(job)
-        )
+        fewest = int(Cases.of(job).fewest.min())
+        asked = small_groups.suspects(job.metric, lengths.points, lists, counts, flatness, fewest)
     seen = small_groups.note_jumps(_around(job, lengths, graph), asked, lists, counts, uphill)
     without_lists = seen._replace(lists=seen.lists[:0])._asdict()
     job["basins"].scratch.put(f"jumps/{tile}", without_lists, {"lists": seen.lists})
     return seen.positions[seen.lower]
 
 
-def find(job: Job, tile: int, piles_only: bool) -> Found:
+def find(job: Job, tile: int) -> Found:
     """After `note_jumps` for every tile."""
-    near, flags = _around(job, Lengths(job, tile)), np.full(job.tiling.sizes[tile], piles_only)
-    return small_groups.find(near, _seen(job, tile, True), flags)
+    cases, near = Cases.of(job), _around(job, Lengths(job, tile))
+    piles_only = np.full(job.tiling.sizes[tile], cases.each_point(_are_piles(job, cases)))
+    return small_groups.find(near, _seen(job, tile, True), piles_only)

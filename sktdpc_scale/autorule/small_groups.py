@@ -11,8 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from sktdpc_scale.autorule import parameters as p
-from sktdpc_scale.geometry.metric import Metric, distances, pair_square
-from sktdpc_scale.jit.compile import Flags, Floats, Floats2D, Ints2D, Longs, Longs2D, U, kernel
+from sktdpc_scale.geometry.metric import Metric, distance_of, pair_square
+from sktdpc_scale.jit.compile import (
+    Flags,
+    Floats,
+    Floats2D,
+    Ints2D,
+    Longs,
+    Longs2D,
+    U,
+    inline,
+    kernel,
+)
 from sktdpc_scale.search.density import UNIT
 
 _BATCH_LINKS = 1 << 18
@@ -201,21 +211,40 @@ def _views(near: Around, ids: Longs2D) -> tuple[Longs2D, Floats]:
     return keys.reshape(ids.shape), spacing.reshape(ids.shape)
 
 
-def are_piles(metric: Metric, points: Floats2D, counts: Longs, fewest: int) -> bool:
-    """Whether a few points are piles in their own right, and not a cluster that was rounded.
+@inline
+def _is_about(metric: Metric, points: Floats2D, a: int, b: int, length: float) -> bool:
+    distance = distance_of(metric, pair_square(metric, points, a, points, b))
+    return abs(distance - length) <= 1e-5 * length
 
-    Rounding puts points midway between their nearest two.
-    """
-    if counts[counts >= fewest].sum() < 0.9 * counts.sum():
-        return False
-    between = [
-        distances(metric, points, points, np.full_like(counts, i)) for i in range(len(counts))
-    ]
-    for i, row in enumerate(between):
-        step = np.delete(row, i).min(initial=np.inf)
-        beside = np.flatnonzero(np.isclose(row, step, atol=0))
-        opposite = np.isclose(np.array(between)[np.ix_(beside, beside)], 2 * step, atol=0)
-        summit = counts[i] > 1.5 * np.maximum.outer(counts[beside], counts[beside])
-        if (opposite & (summit | (len(counts) >= 9))).any():
-            return False
-    return True
+
+@kernel
+def _rule_out_rounded(
+    metric: Metric, points: Floats2D, counts: Longs, starts: Longs, piled: Flags
+) -> None:
+    """Rounding puts points midway between their nearest two."""
+    for case in range(len(piled)):
+        start, stop = starts[case], starts[case + 1]
+        for i in range(start, stop if piled[case] else start):
+            square = np.inf
+            for j in range(start, stop):
+                square = min(square, pair_square(metric, points, i, points, j) or np.inf)
+            step = distance_of(metric, square)
+            for a in range(start, stop):
+                for b in range(start, a if _is_about(metric, points, i, a, step) else start):
+                    is_summit = counts[i] > p.SUMMIT * max(counts[a], counts[b])
+                    piled[case] &= not (
+                        (is_summit or stop - start >= p.LATTICE_POINTS)
+                        and _is_about(metric, points, i, b, step)
+                        and _is_about(metric, points, a, b, 2 * step)
+                    )
+
+
+def are_piles(
+    metric: Metric, points: Floats2D, counts: Longs, starts: Longs, fewest: Longs
+) -> Flags:
+    """For each case: whether it is a few piles in their own right, and not a rounded cluster."""
+    in_piles = counts * (counts >= fewest.repeat(sizes := np.diff(starts)))
+    some, every = (np.add.reduceat(each, starts[:-1]) for each in (in_piles, counts))
+    piled = (sizes <= p.FEW_POINTS) & (some >= p.PILED_SHARE * every)
+    _rule_out_rounded(metric, points, counts, starts, piled)
+    return piled

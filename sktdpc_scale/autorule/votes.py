@@ -8,6 +8,7 @@ import collections
 import numpy as np
 
 from sktdpc_scale.autorule import modularity
+from sktdpc_scale.autorule.cases import Cases
 from sktdpc_scale.autorule.levels import link_share
 from sktdpc_scale.autorule.parameters import FEWEST_ROWS, VOTING_ROUNDS
 from sktdpc_scale.jit.compile import Longs
@@ -50,7 +51,8 @@ def _vote(job: Job, tile: int, cut: Forest, number: int) -> None:
     name, layout = f"voted{number}", job.tiling.layout
     basins = np.concatenate([scratch.read(name, tile), scratch.take(name, halo, layout)])
     codes = np.where(basins < 0, np.int32(-1), distinct(_clusters(cut, basins))[1])
-    chosen = modularity.vote(neighbors, codes, link_share(job.summary("graph")["dimension"]))
+    cases = Cases.of(job)
+    chosen = modularity.vote(neighbors, codes, cases.each_point(link_share(cases.dimension)))
     scratch.write(f"voted{number + 1}", tile, basins[chosen], layout)
 
 

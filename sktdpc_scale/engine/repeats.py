@@ -42,7 +42,7 @@ class Repeater(NamedTuple):
         kind = "exact" if is_exact or "cells" not in whole.folders else "approximate"
         if graph.get("has_distances") and (not is_exact or len(whole.metric.period) > NARROW):
             k, outside = max(1, k - math.ceil(LEFT_OUT * k)), {"graph": [Left(whole, sources)]}
-        k = k if whole.is_grouped else min(k, thin.summary("tile")["weight"] - 1)
+        k = k if whole.is_grouped else min(k, int(thin.summary("ingest")["weight"]) - 1)
         settings = dataclasses.replace(
             self.settings, n_neighbors=k, probes=graph.get("probes"), graph=kind, levels=False
         )

@@ -122,7 +122,7 @@ def _large_groups(job: Job, name: str, settings: Settings, executor: Executor) -
     files = []
     for tiles in (tiles for tiles in groups.spans(job) if len(tiles) > 1):
         inner = groups.job_of_group(job, tiles)
-        k = min(settings.n_neighbors, inner.summary("tile")["weight"] - 1)
+        k = min(settings.n_neighbors, int(inner.summary("ingest")["weight"]) - 1)
         make_whole(inner, name, dataclasses.replace(settings, n_neighbors=k), executor)
         files += [*ledger.read_seal(inner[name]).files, inner[name].record_key("seal")]
     return files

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sktdpc_scale.autorule.in_memory import fewest_rows
+from sktdpc_scale.autorule.parameters import fewest_rows
 from sktdpc_scale.cutting import choice_of_levels as levels
 from sktdpc_scale.cutting import in_memory as cuts
 from sktdpc_scale.cutting.atoms import Atoms
@@ -76,7 +76,7 @@ def _pieces(tile: Tile, batch: Batch, leaf: Longs, max_gap: float) -> tuple[Long
     """A point of each point's piece, and the pieces that a step joins; as positions in the tile."""
     fit, (lengths, targets) = (
         tile.fitted(batch),
-        measured_again(tile.cases(batch), tile.neighbors(batch)),
+        measured_again(tile.packed(batch), tile.neighbors(batch)),
     )
     near, to_parent = lengths <= max_gap, np.flatnonzero((fit.parent >= 0) & (fit.delta <= max_gap))
     sources = np.append(fit.own.ids.repeat(near.sum(axis=1)), to_parent)

@@ -10,7 +10,7 @@ import numpy as np
 from sktdpc_scale.cutting.in_memory import Fitted
 from sktdpc_scale.cutting.tallies import Peaks
 from sktdpc_scale.jit.compile import Ints2D, Longs
-from sktdpc_scale.search.in_memory import Cases
+from sktdpc_scale.search.in_memory import Packed
 from sktdpc_scale.store.folder import Array, group_by
 from sktdpc_scale.tiling import groups
 from sktdpc_scale.tiling.job import Job
@@ -60,12 +60,12 @@ class Tile:
                 shifts = (self.members.starts[own] - starts[:-1]).repeat(sizes[own])
                 yield Batch(next(numbers), own, np.arange(starts[-1]) + shifts, starts, k, width)
 
-    def cases(self, batch: Batch) -> Cases:
+    def packed(self, batch: Batch) -> Packed:
         at, job = batch.at, self.job
         ranks, counts = (self.read("tile", name)[at] for name in ("ranks", "counts"))
         masses = self.read("tile", "masses")[at] if job.has_masses else None
         points = self.points.take(at, axis=0)
-        return Cases(job.metric, points, ranks, counts, batch.starts, batch.k, masses)
+        return Packed(job.metric, points, ranks, counts, batch.starts, batch.k, masses)
 
     def neighbors(self, batch: Batch) -> Ints2D:
         """As positions in the batch. They are stored as positions in their group."""

@@ -24,7 +24,7 @@ def graph(stage: Stage, settings: Settings) -> Graphed:
             "there to one less than the rows."
         )
     pooled = density.dimension_of(flatness, int(job.tiling.sizes.sum()), 2 * len(job.metric.period))
-    return {"k": k, "width": k, "dimension": pooled}
+    return {"k": k, "width": k, "dimension": float(pooled)}
 
 
 def _graph(job: Job, number: int, k: int) -> tuple[int, int]:
@@ -37,7 +37,7 @@ def _graph(job: Job, number: int, k: int) -> tuple[int, int]:
     tile, lists, flatness = Tile(job, number, k), list[Record](), 0
     dimensions = np.empty(len(tile.members.groups))
     for batch in tile.batches():
-        found = search.neighbors(cases := tile.cases(batch), job.index)
+        found = search.neighbors(cases := tile.packed(batch), job.index)
         check_apart(found.distances, tile.read("tile", "rows")[batch.at])
         around, load = measured = search.measure(cases, found)
         tile.fill(batch, rho=measured.rho, spread=around.spread, mass=around.mass)
@@ -69,7 +69,7 @@ def _parents(job: Job, number: int) -> int:
     tile, count = Tile(job, number), 0
     for batch in tile.batches():
         rho = tile.read("graph", "rho")[batch.at]
-        nearest, fallback = search.find_parents(tile.cases(batch), tile.neighbors(batch), rho)
+        nearest, fallback = search.find_parents(tile.packed(batch), tile.neighbors(batch), rho)
         at, is_top = batch.at[nearest.ids], nearest.ids < 0
         parent = np.where(is_top, -1, tile.first_id + at)
         rows = np.where(is_top, -1, tile.read("tile", "rows")[at])

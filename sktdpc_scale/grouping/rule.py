@@ -2,16 +2,19 @@
 
 import numpy as np
 
-from sktdpc_scale.autorule import in_memory as rule
-from sktdpc_scale.autorule import network
 from sktdpc_scale.cutting.in_memory import Tree
+from sktdpc_scale.grouping import batch_job
 from sktdpc_scale.grouping.batches import Batch, Tile, write
 from sktdpc_scale.search.in_memory import measured_again
 from sktdpc_scale.settings import Settings
+from sktdpc_scale.stages import background as background_stage
+from sktdpc_scale.stages import basins as basins_stage
 from sktdpc_scale.store.folder import Record
 from sktdpc_scale.store.schema import Empty
 from sktdpc_scale.tiling import groups
-from sktdpc_scale.tiling.job import Job, Stage
+from sktdpc_scale.tiling.job import Job, Stage, layout_for
+
+_BY_POINT = "smooth", "apart", "basin"
 
 
 def _small_tiles(job: Job) -> list[range]:
@@ -27,15 +30,14 @@ def _basins(job: Job, number: int) -> None:
     tile, trees = Tile(job, number), list[Record]()
     origins = np.empty(len(tile.members.groups))
     for batch in tile.batches():
-        cases = tile.cases(batch)
-        surveyed = rule.survey(cases, measured_again(cases, tile.neighbors(batch)))
-        (into, prominence, basin), (level, smooth, roles) = (
-            rule.merge_tree(surveyed),
-            surveyed.levels,
-        )
-        tile.fill(batch, level=level, smooth=smooth, apart=roles.astype(np.int8), basin=basin)
-        trees.append({"into": into, "prominence": prominence})
-        origins[batch.members] = surveyed.origins
+        packed, fit = tile.packed(batch), tile.fitted(batch)
+        found = measured_again(packed, tile.neighbors(batch))
+        inner = batch_job.fitted(packed, found, fit.parent, fit.delta)
+        folder = batch_job.run(inner, "basins", basins_stage.run)
+        tile.fill(batch, level=basins_stage.levels_of(inner, 0))
+        tile.fill(batch, **{name: folder.read(name, 0) for name in _BY_POINT})
+        trees.append({name: folder.read(name, 0) for name in ("into", "prominence")})
+        origins[batch.members] = inner.summary("basins")["origin"]
     job["basins"].put(f"trees/{number}", {"origins": origins}, *trees)
     write(job, "basins", number, tile.filled)
 
@@ -53,13 +55,14 @@ def background(stage: Stage, _: Settings) -> Empty:
 def _background(job: Job, number: int) -> None:
     tile, dimensions = Tile(job, number), job["graph"].get(f"lists/{number}")["dimensions"]
     for batch in tile.batches():
-        fit, heads = tile.fitted(batch), rule.heads_of(tree_of(tile, batch))
-        levels = (tile.read("basins", name)[batch.at] for name in ("level", "smooth", "apart"))
-        shapes = rule.shapes_of(fit, batch.width, dimensions[batch.members])
-        noise, floor = rule.noise_of(
-            fit, rule.Levels(*levels), heads, shapes, network.load("noise")
-        )
-        tile.fill(batch, noise=noise.astype(np.int8), floor=floor.astype(np.int32))
+        graph = {"width": batch.width, "dimension": dimensions[batch.members]}
+        counts, (into, prominence, _) = tile.read("tile", "counts")[batch.at], tree_of(tile, batch)
+        inner = batch_job.of_points(counts, np.diff(batch.starts), graph)
+        arrays = {name: tile.read("basins", name)[batch.at] for name in ("level", *_BY_POINT)}
+        tree = {"n_basins": len(into), "layout": layout_for(len(into), 1)}
+        batch_job.hold(inner, "basins", tree, **arrays, into=into, prominence=prominence)
+        folder = batch_job.run(inner, "background", background_stage.run)
+        tile.fill(batch, noise=folder.read("noise", 0), floor=folder.read("floor", 0))
     write(job, "background", number, tile.filled)
 
 

@@ -66,7 +66,7 @@ def _judge(job: Job, fit: _Fit, lists: Merged) -> Flags:
     height = density.heights(spread, crowding, counts.shape[1], dimension)
     if job.has_masses:  # A new row has no mass of its own.
         height += np.log(job.at("graph", "load", nearest))
-    level = density.quantise(height - origin, 0.0)
+    level = density.quantise(height, origin)
     ids, places = np.unique(lists.ids[:, :-1].ravel(), return_inverse=True)
     theirs = derived.level_at(job, ids)[places].reshape(len(level), -1)
     smooth = levels.sharpened((level + theirs.sum(axis=1)) // lists.ids.shape[1], level, crowding)

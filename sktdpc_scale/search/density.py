@@ -1,7 +1,7 @@
 """What a point's neighbours say about the density around it."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -87,9 +87,9 @@ def _measure(
         out.flatness[point] = round(UNIT * (logs - math.log(product)) / max(1, width - 1))
 
 
-def dimension_of(flatness: int, n_points: int, most: int) -> float:
+def dimension_of(flatness: Any, n_points: Any, most: int) -> Any:
     """The maximum-likelihood estimate of the intrinsic dimension, from the sum of `flatness`."""
-    return float(min(max(1 / max(flatness / n_points / UNIT, 1e-9), 1), most))
+    return np.clip(1 / np.maximum(flatness / n_points / UNIT, 1e-9), 1, most)
 
 
 @kernel
@@ -131,15 +131,16 @@ def heights(spread: Floats, crowding: Floats | None, width: int, dimension: Each
 
 
 @kernel
-def _quantise(level: Floats, origin: float, out: Ints) -> None:
+def _quantise(level: Floats, origin: Floats, out: Ints) -> None:
+    step = int(len(origin) > 1)
     for i in range(len(out)):
-        out[i] = np.rint(min(max(level[i] - origin, -_FARTHEST), _FARTHEST) * UNIT)
+        out[i] = np.rint(min(max(level[i] - origin[i * step], -_FARTHEST), _FARTHEST) * UNIT)
 
 
-def quantise(level: Floats, origin: float) -> Ints:
+def quantise(level: Floats, origin: Each) -> Ints:
     """Levels: log densities as whole numbers of UNITs above `origin`."""
     out = np.empty(len(level), np.int32)
-    _quantise(level, origin, out)
+    _quantise(level, np.array(origin, np.float64, ndmin=1), out)
     return out
 
 

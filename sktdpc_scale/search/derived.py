@@ -53,6 +53,12 @@ def mass(job: Job, read: Read) -> Longs:
     return np.full(len(read("rho")), job.summary("graph")["width"] + 1)
 
 
+def _dimension(job: Job, read: Read) -> density.Each:
+    """A batch of small groups has one for each."""
+    dimension = job.summary("graph")["dimension"]
+    return read("dimension") if np.ndim(dimension) else dimension
+
+
 def crowding(job: Job, read: Read, spreads: Floats) -> Floats | None:
     """None if no row has a copy."""
     graph, rho = job.summary("graph"), read("rho")
@@ -61,13 +67,12 @@ def crowding(job: Job, read: Read, spreads: Floats) -> Floats | None:
     if job.has_masses:
         rho = np.divide(rho, read("load"), out=1 / (graph["k"] * spreads), where=rho > 0)
     rows = read("counts"), mass(job, read)
-    return density.crowding(rho, spreads, *rows, graph["k"], graph["dimension"])
+    return density.crowding(rho, spreads, *rows, graph["k"], _dimension(job, read))
 
 
 def heights(job: Job, read: Read, spreads: Floats, crowded: Floats | None) -> Floats:
     """The log density of rows, or of their mass."""
-    graph = job.summary("graph")
-    height = density.heights(spreads, crowded, graph["width"], graph["dimension"])
+    height = density.heights(spreads, crowded, job.summary("graph")["width"], _dimension(job, read))
     return height + np.log(read("load")) if job.has_masses else height
 
 

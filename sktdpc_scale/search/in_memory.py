@@ -26,7 +26,7 @@ from sktdpc_scale.search.neighbors import Neighbors, insert, no_neighbors
 from sktdpc_scale.tiling.partition import gets_a_tree
 
 
-class Cases(NamedTuple):
+class Packed(NamedTuple):
     """Distinct points, case after case. All cases have one k, and lists of one width."""
 
     metric: Metric
@@ -86,7 +86,7 @@ def _measure_all(
                     limit = square_limit(metric, found.distances[i, last])
 
 
-def neighbors(cases: Cases, method: str = "auto") -> Neighbors:
+def neighbors(cases: Packed, method: str = "auto") -> Neighbors:
     (metric, points, rows), width = cases[:3], cases.width
     found = no_neighbors(len(points), width)
     if width:
@@ -117,7 +117,7 @@ def nearest_in_spans(
     return found
 
 
-def measured_again(cases: Cases, graph: Ints2D) -> Neighbors:
+def measured_again(cases: Packed, graph: Ints2D) -> Neighbors:
     sources, targets = np.arange(len(graph)).repeat(graph.shape[1]), graph.ravel().astype(np.int64)
     lengths = between(cases.metric, cases.points, sources, cases.points, targets)
     return Neighbors(lengths.reshape(graph.shape), graph)
@@ -132,7 +132,7 @@ class Measured(NamedTuple):
         return self.around.rho if self.load is None else self.around.rho * self.load
 
 
-def measure(cases: Cases, found: Neighbors) -> Measured:
+def measure(cases: Packed, found: Neighbors) -> Measured:
     counts, around = cases.counts, density.no_density(len(cases.points))
     if cases.width:
         ones = bool(counts.max() == 1)
@@ -142,11 +142,8 @@ def measure(cases: Cases, found: Neighbors) -> Measured:
     return Measured(around, density.loads(found.targets, counts, cases.masses, cases.k))
 
 
-def dimensions(cases: Cases, flatness: Longs) -> list[float]:
-    sums, most = cases.sums(flatness).tolist(), 2 * cases.points.shape[1]
-    return [
-        density.dimension_of(*each, most) for each in zip(sums, cases.sizes.tolist(), strict=True)
-    ]
+def dimensions(cases: Packed, flatness: Longs) -> Floats:
+    return density.dimension_of(cases.sums(flatness), cases.sizes, 2 * cases.points.shape[1])
 
 
 @kernel
@@ -164,7 +161,7 @@ def _denser_in_spans(
                     best.delta[i], best.rows[i], best.ids[i] = distance, own.rows[j], j
 
 
-def find_parents(cases: Cases, graph: Ints2D, rho: Floats) -> tuple[parents.Nearest, Longs]:
+def find_parents(cases: Packed, graph: Ints2D, rho: Floats) -> tuple[parents.Nearest, Longs]:
     """Also gives the points that have no denser neighbour."""
     metric, points, rows = cases[:3]
     own, first = (

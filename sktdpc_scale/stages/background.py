@@ -8,7 +8,9 @@ far from all else.
 import numpy as np
 
 from sktdpc_scale.autorule import network, noise_floor
-from sktdpc_scale.autorule.noise_floor import CLUSTER, NO_FLOOR
+from sktdpc_scale.autorule.cases import Cases
+from sktdpc_scale.autorule.histograms import CLUSTER, Shapes, pooled
+from sktdpc_scale.autorule.noise_floor import NO_FLOOR
 from sktdpc_scale.autorule.small_groups import FOLLOWER, MEMBER
 from sktdpc_scale.cutting import cluster_roots
 from sktdpc_scale.search import derived
@@ -26,29 +28,26 @@ def run(stage: Stage, _: Settings) -> Empty:
 
 
 def _cells(job: Job, tile: int) -> None:
-    scratch, counts = job["background"].scratch, job.counts(tile)
-    bins = noise_floor.bins(
-        derived.level(job, tile),
-        job["basins"].read("smooth", tile),
-        job.summary("graph")["dimension"],
-    )
-    cells = np.column_stack([scratch.read("root", tile), bins, counts])
+    scratch, cases = job["background"].scratch, Cases.of(job)
+    levels = derived.level(job, tile), job["basins"].read("smooth", tile)
+    bins = noise_floor.bins(*levels, cases.each_point(cases.dimension))
+    roots = scratch.read("root", tile)
     # The levels in the basin of a far group say nothing of its density.
     is_plain = job["basins"].read("apart", tile) == 0
-    scratch.put(f"cells/{tile}", {"cells": noise_floor.pooled(cells[is_plain])})
+    cells, _ = pooled(np.column_stack([roots, bins, job.counts(tile)])[is_plain])
+    firsts = np.minimum.reduceat(roots, cases.starts(len(roots))[:-1])  # Roots rise with the cases.
+    scratch.put(f"cells/{tile}", {"cells": cells, "firsts": firsts[1:]})
 
 
 def _floors(job: Job) -> None:
-    scratch, graph = job["background"].scratch, job.summary("graph")
-    shares = [share["cells"] for share in job.left_by_tiles(scratch, "cells")]
-    cells = noise_floor.pooled(np.concatenate(shares))
-    whole = int(job.tiling.sizes.sum()), int(job.summary("ingest")["weight"])
-    shape = noise_floor.Shape(graph["width"], graph["dimension"], *whole)
-    roots, floors = (
-        np.unique(cells[:, CLUSTER]),
-        noise_floor.floors(cells, shape, network.load("noise")),
-    )
-    seen = (np.unique(share[:, CLUSTER]) for share in shares)
+    scratch = job["background"].scratch
+    shares = list(job.left_by_tiles(scratch, "cells"))
+    cells, _ = pooled(np.concatenate([share["cells"] for share in shares]))
+    roots = np.unique(cells[:, CLUSTER])
+    owners = np.searchsorted(shares[0].get("firsts", []), roots, "right")
+    shapes = Shapes(job.summary("graph")["width"], *Cases.of(job))
+    floors = noise_floor.floors(cells, owners, shapes, network.load("noise"))
+    seen = (np.unique(share["cells"][:, CLUSTER]) for share in shares)
     scratch.put(
         "floors", *({"roots": own, "floors": floors[np.searchsorted(roots, own)]} for own in seen)
     )
@@ -61,7 +60,8 @@ def _mark(job: Job, tile: int) -> None:
         np.searchsorted(own["roots"], folder.scratch.read("root", tile))
     ]
     level, smooth = derived.level(job, tile), basins.read("smooth", tile)
-    noise = noise_floor.is_noise(level, smooth, floors, job.summary("graph")["dimension"])
+    cases = Cases.of(job)
+    noise = noise_floor.is_noise(level, smooth, floors, cases.each_point(cases.dimension))
     noise = (noise | (roles == FOLLOWER)) & (roles != MEMBER)
     folder.write("noise", tile, noise.astype(np.int8), job.tiling.layout)
     folder.write("floor", tile, floors.astype(np.int32), job.tiling.layout.coarse)

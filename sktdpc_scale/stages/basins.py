@@ -1,5 +1,7 @@
 """Basins: the sets of points that reach one peak by stepping to a near, higher point.
 
+This is the order of the automatic rule's steps, for a run's tiles and for small groups alike.
+
 Reads the graph and parents. Writes each point's `smooth`, `basin` and `apart`, and for
 each tile its share of the table of basins and borders, from which `merging` builds the tree.
 """
@@ -8,9 +10,11 @@ import numpy as np
 
 from sktdpc_scale.autorule import levels, merging, small_group_tasks, votes
 from sktdpc_scale.autorule.border_table import Terrain, summarise
-from sktdpc_scale.autorule.context import Facts, context_of
+from sktdpc_scale.autorule.cases import Cases
+from sktdpc_scale.autorule.context import Context, context_of
 from sktdpc_scale.autorule.small_groups import FOLLOWER, MEMBER
 from sktdpc_scale.cutting import cluster_roots
+from sktdpc_scale.jit.compile import Floats, Ints
 from sktdpc_scale.search import derived
 from sktdpc_scale.search.density import quantise
 from sktdpc_scale.search.stored_lists import read_graph
@@ -23,25 +27,31 @@ from sktdpc_scale.tiling.partition import distinct
 
 
 def run(stage: Stage, _: Settings) -> Merged:
-    job, graph = stage.job, stage.job.summary("graph")
-    top, n_points = derived.at(job, np.array([graph["densest"]])), int(job.tiling.sizes.sum())
-    origin = float(derived.heights_of(job, top)[0])
-    sums = stage.each_tile("survey", _survey, origin)
-    forest = Forest(stage.folder.scratch, "uphill", job.tiling.layout)
-    peaks, exits = zip(
-        *stage.each_tile("climb", _climb, forest, small_group_tasks.only_piles(job)), strict=True
-    )
-    firsts = np.cumsum([0, *peaks])
-    stage.folder.scratch.write("firsts", 0, firsts, _firsts_layout(job), np.int64)
-    forest, link_share = forest.resolve(stage, list(exits)), levels.link_share(graph["dimension"])
-    rows = stage.each_tile("summarise", _summarise, forest, link_share > 0)
-    n_basins, totals = int(firsts[-1]), map(sum, zip(*sums, strict=True))
-    context = context_of(graph["width"], [Facts(n_points, n_basins, graph["dimension"], *totals)])
-    layout = merging.build_tree(stage, context, rows)
-    if link_share:
+    origins, context, shares = survey(stage)
+    layout, n_basins = merging.build_tree(stage, context, shares), int(context.n_basins.sum())
+    if context.link_share.any():
         votes.hold(stage, cluster_roots.cut_basins(stage, 1.0, n_basins, layout))
-    summary: Merged = {"n_basins": n_basins, "layout": layout}
-    return summary | {"derived": ["level"], "origin": origin}
+    origin = origins if "case_sizes" in stage.job.summary("tile") else origins[0]
+    return {"n_basins": n_basins, "layout": layout, "derived": ["level"], "origin": origin}
+
+
+def survey(stage: Stage) -> tuple[Floats, Context, list[int]]:
+    """All that comes before the merging.
+
+    Gives each case's log density at level 0, its context, and the rows of each tile's share.
+    """
+    job, graph, cases = stage.job, stage.job.summary("graph"), Cases.of(stage.job)
+    origins = derived.heights_of(job, derived.at(job, np.ravel(graph["densest"])))
+    sums = np.array(stage.each_tile("survey", _survey, origins), object).sum(axis=0)
+    forest = Forest(stage.folder.scratch, "uphill", job.tiling.layout)
+    counts, exits = zip(*stage.each_tile("climb", _climb, forest), strict=True)
+    peaks = np.reshape(counts, (len(exits), -1))  # By tile and case.
+    firsts = np.cumsum([0, *peaks.sum(axis=1)])
+    stage.folder.scratch.write("firsts", 0, firsts, _firsts_layout(job), np.int64)
+    known = cases.n_points, peaks.sum(axis=0), cases.dimension
+    context = context_of(graph["width"], *known, sums.astype(float).reshape(-1, 3))
+    forest = forest.resolve(stage, list(exits))
+    return origins, context, stage.each_tile("summarise", _summarise, forest, context)
 
 
 def _firsts_layout(job: Job) -> Layout:
@@ -49,17 +59,17 @@ def _firsts_layout(job: Job) -> Layout:
     return layout_for(len(job.tiling.sizes) + 1, 1)
 
 
-def _survey(job: Job, tile: int, origin: float) -> list[int]:
-    graph, folder = read_graph(job, tile), job["basins"]
+def _survey(job: Job, tile: int, origins: Floats) -> list[list[int]]:
+    graph, folder, cases = read_graph(job, tile), job["basins"], Cases.of(job)
     neighbors, read = graph.neighbors, derived.of_tile(job, tile, graph.halo)
-    spread, dimension = derived.spread(job, read), job.summary("graph")["dimension"]
+    spread, dimension = derived.spread(job, read), cases.each_point(cases.dimension)
     crowding = derived.crowding(job, read, spread)
-    level = quantise(derived.heights(job, read, spread, crowding), origin)
-    smooth, (sums,) = levels.smoothed(neighbors, level, crowding, np.array([0, len(neighbors)]))
+    level = quantise(derived.heights(job, read, spread, crowding), cases.each_point(origins))
+    smooth, sums = levels.smoothed(neighbors, level, crowding, cases.starts(len(neighbors)))
     folder.write("smooth", tile, smooth, job.tiling.layout.coarse)
     uphill, (fallback, delta) = job["parents"].read("parent", tile), derived.fallback(job, tile)
     steps = levels.Steps(uphill, fallback, delta / spread[fallback])
-    reach = levels.reach(neighbors.shape[1], int(job.tiling.sizes.sum()), dimension)
+    reach = cases.each_point(levels.reach(neighbors.shape[1], cases.n_points, cases.dimension))
     flatness = job["graph"].read("flatness", tile)
     ends = levels.local_peaks(neighbors, graph.ids(job, tile), flatness, steps, reach, dimension)
     in_group = small_group_tasks.note_jumps(job, tile, graph, uphill, flatness)
@@ -68,8 +78,14 @@ def _survey(job: Job, tile: int, origin: float) -> list[int]:
     return sums
 
 
-def _climb(job: Job, tile: int, forest: Forest, piles_only: bool) -> tuple[int, int]:
-    scratch, far = job["basins"].scratch, small_group_tasks.find(job, tile, piles_only)
+def levels_of(job: Job, tile: int) -> Ints:
+    """Until the stage is sealed."""
+    return job["basins"].scratch.get(f"surveyed/{tile}", 1)["level"]
+
+
+def _climb(job: Job, tile: int, forest: Forest) -> tuple[list[int], int]:
+    """Returns the tile's peaks in each case, and its exits."""
+    scratch, far = job["basins"].scratch, small_group_tasks.find(job, tile)
     scratch.put(f"members/{tile}", {"positions": far.members})
     pointers = scratch.get(f"surveyed/{tile}")["uphill"]
     pointers[far.tops] = -1
@@ -77,17 +93,18 @@ def _climb(job: Job, tile: int, forest: Forest, piles_only: bool) -> tuple[int, 
     # A path ends in its peak's tile and number there, and a last bit for a far group.
     pointers[peaks] = ~(2 * (job.tiling.first_id(tile) + np.arange(len(peaks))))
     pointers[far.tops] -= 1
-    return len(peaks), forest.plant(tile, pointers)
+    counts = np.diff(np.searchsorted(peaks, Cases.of(job).starts(len(pointers))))
+    return counts.tolist(), forest.plant(tile, pointers)
 
 
-def _summarise(job: Job, tile: int, forest: Forest, voting: bool) -> int:
+def _summarise(job: Job, tile: int, forest: Forest, context: Context) -> int:
     graph, folder, layout = read_graph(job, tile), job["basins"], job.tiling.layout.coarse
     neighbors, halo = graph.neighbors, graph.halo
     ends, codes = distinct(np.concatenate([forest.ends(tile), forest.ends_at(halo)]))
     owner, number = np.divmod(ends >> 1, layout.slot)
     firsts = folder.scratch.take("firsts", np.append(owner, [tile, tile + 1]), _firsts_layout(job))
     basins, far, own = firsts[:-2] + number, (ends & 1).astype(np.int8), codes[: len(neighbors)]
-    if voting:
+    if context.link_share.any():
         votes.enter(job, tile, basins[own], far[own])
     else:
         folder.write("basin", tile, basins[own], layout)
@@ -95,11 +112,9 @@ def _summarise(job: Job, tile: int, forest: Forest, voting: bool) -> int:
     members = folder.scratch.get(f"members/{tile}")["positions"]
     roles[members] = far[own[members]] * MEMBER
     folder.write("apart", tile, roles, layout)
-    level = folder.scratch.get(f"surveyed/{tile}", 1)["level"]
-    smooth, flatness = (
-        job.with_halo("basins", "smooth", tile, halo),
-        job["graph"].read("flatness", tile),
-    )
+    level, smooth = levels_of(job, tile), job.with_halo("basins", "smooth", tile, halo)
+    flatness = job["graph"].read("flatness", tile)
     points = Terrain(level, smooth, graph.rows(job, tile), job.counts(tile), flatness)
-    table = summarise(neighbors, basins, codes, points, far, range(*firsts[-2:]))
+    cases = np.searchsorted(context.n_basins.cumsum(), basins, "right")
+    table = summarise(neighbors, basins, codes, points, far, range(*firsts[-2:]), cases)
     return merging.leave_share(job, tile, table)

@@ -69,7 +69,7 @@ def run(stage: Stage, settings: Settings, given: GivenGraph | Left | None = None
         "width": width,
         "peaks": np.array([tile["rho"] for tile in tiles]),
         "densest": min(tiles, key=lambda tile: (-tile["rho"], tile["row"]))["id"],
-        "dimension": dimension_of(flatness, n_points, most),
+        "dimension": float(dimension_of(flatness, n_points, most)),
         "has_distances": wanted.has_distances,
         "kind": "alone" if is_alone else settings.search,
         "derived": ["spread"] + ["mass"] * job.is_single + ["radius"] * (not wanted.has_distances),

@@ -82,7 +82,7 @@ def _atoms(
     else:
         inner = groups.job_of_group(job, tiles) if job.is_grouped else job
         shares = job["labels"].scratch.get_each((f"tally/{tile}", 0) for tile in tiles)
-        fewest = fewest_rows(inner.summary("ingest")["weight"])
+        fewest = int(fewest_rows(inner.summary("ingest")["weight"]))
         atoms = cluster_roots.pooled(inner, list(shares), cut, fewest)
         if job.is_grouped:
             points = atoms.points + job.tiling.first_id(tiles.start)

@@ -65,7 +65,7 @@ class Tiled(TypedDict):
     runs: NotRequired[_Array]  # In the order of cells: a cell, the id of a point, and a length.
     first_groups: NotRequired[_Array]  # Under `by`, of each tile.
     n_groups: NotRequired[int]  # That have a point.
-    weight: NotRequired[int]  # Only in a large group or a thinned job.
+    case_sizes: NotRequired[_Array]  # Only in a batch of small groups, which is never stored.
 
 
 class Graphed(TypedDict):
@@ -91,7 +91,7 @@ class Merged(TypedDict, total=False):  # Empty under `by`.
     n_basins: int
     layout: tuple[int, int]  # Of the arrays by basin.
     derived: list[str]
-    origin: float  # The log density at level 0.
+    origin: Any  # The log density at level 0.
 
 
 class Empty(TypedDict):

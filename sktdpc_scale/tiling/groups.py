@@ -14,7 +14,7 @@ import numpy as np
 
 from sktdpc_scale.geometry.kd_order import kd_order
 from sktdpc_scale.jit.compile import Floats, Floats2D, Longs
-from sktdpc_scale.store.folder import Folder, group_by
+from sktdpc_scale.store.folder import Folder, Record, group_by
 from sktdpc_scale.store.schema import Ingested, Tiled
 from sktdpc_scale.tiling.job import Job
 from sktdpc_scale.tiling.partition import gets_a_tree
@@ -99,13 +99,11 @@ class _Tiles(Folder):
 
 def job_of_group(job: Job, tiles: range) -> Job:
     """The job of the large group in these tiles."""
-    inner, whole = job.only(["transform"]), job["tile"]
-    for name in job.folders.keys() - {"transform", "keys"}:
-        inner.folders[name] = _inside(job[name], tiles)
-    inner.folders["tile"] = _Tiles(whole.backend, inner["tile"].path, whole, tiles.start)
-    if "ingest" in inner.folders:
-        inner.folders["ingest"] = _inside(whole, tiles, "ingest")
-    return inner
+    folders = {n: _inside(each, tiles) for n, each in job.folders.items() if n != "keys"}
+    whole = job["tile"]
+    folders["tile"] = _Tiles(whole.backend, folders["tile"].path, whole, tiles.start)
+    folders |= {"ingest": _inside(whole, tiles, "ingest")} | job.only(["transform"]).folders
+    return job.inner(folders)
 
 
 def within_large(job: Job, tile: int) -> tuple[Job, int] | None:
@@ -120,10 +118,14 @@ def describe_large(folder: Folder, content: Ingested, tiled: Tiled, weights: Lon
     for start, stop in itertools.pairwise(_firsts(tiled["first_groups"]).tolist()):
         if len(tiles := range(start, stop)) > 1:
             weight, sizes = int(weights[start:stop].sum()), tiled["sizes"][start:stop]
-            own = {"sizes": sizes, "lo": tiled["lo"][start:stop], "hi": tiled["hi"][start:stop]}
-            flags = {"is_single": bool(sizes.sum() == weight), "weight": weight}
-            _inside(folder, tiles).put("seal", {**tiled, **own, **flags, "first_groups": None})
-            rows = {"columns": content["columns"], "weight": weight, "is_one_group": True}
+            own: Record = {
+                "sizes": sizes,
+                "lo": tiled["lo"][start:stop],
+                "hi": tiled["hi"][start:stop],
+            }
+            own |= {"is_single": bool(sizes.sum() == weight), "first_groups": None}
+            _inside(folder, tiles).put("seal", {**tiled, **own})
+            rows = {"columns": content["columns"], "weight": weight}
             _inside(folder, tiles, "ingest").put("seal", rows)
 
 

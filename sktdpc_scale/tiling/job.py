@@ -64,16 +64,26 @@ def _known_to(family: str) -> dict[str, Any]:
 
 
 class Job:
-    """The folder of each stage so far. It is small, and travels with every task."""
+    """The folder of each stage so far. It is small, and travels with every task.
 
-    def __init__(self, folders: dict[str, Folder], index: str = "auto", family: str = "") -> None:
-        self.folders, self.index = folders, index
+    An *inner* job is a part of another: a large group, a batch of small ones, or a thinned copy.
+    Its results go back to no rows.
+    """
+
+    def __init__(
+        self,
+        folders: dict[str, Folder],
+        index: str = "auto",
+        is_inner: bool = False,
+        family: str = "",
+    ) -> None:
+        self.folders, self.index, self.is_inner = folders, index, is_inner
         self._family = family or uuid.uuid4().hex
         # By path. Derived jobs share it, and so do the copies that one worker is sent.
         self._known = _known_to(family) if family else {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Job, (self.folders, self.index, self._family)
+        return Job, (self.folders, self.index, self.is_inner, self._family)
 
     def __getitem__(self, stage: str) -> Folder:
         return self.folders[stage]
@@ -88,8 +98,14 @@ class Job:
         return job
 
     def only(self, stages: Iterable[str]) -> "Job":
-        job = Job({name: self.folders[name] for name in stages if name in self.folders}, self.index)
+        folders = {name: self.folders[name] for name in stages if name in self.folders}
+        job = Job(folders, self.index, self.is_inner)
         job._family, job._known = self._family, self._known
+        return job
+
+    def inner(self, folders: dict[str, Folder]) -> "Job":
+        job = self.only(())
+        job.folders, job.is_inner = folders, True
         return job
 
     def remembering(self) -> "Job":
@@ -203,12 +219,7 @@ class Job:
     @property
     def is_one_group(self) -> bool:
         """Whether the rows are a part of a run's, which gets as many clusters as it can."""
-        return self.summary("ingest").get("is_one_group", False)
-
-    @property
-    def is_inner(self) -> bool:
-        """Whether it is a large group or a thinned job, whose results go back to no rows."""
-        return "weight" in self.summary("tile")
+        return self.is_inner or self.summary("ingest").get("is_one_group", False)
 
     @property
     def has_masses(self) -> bool:

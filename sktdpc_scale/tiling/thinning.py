@@ -32,18 +32,18 @@ def thinned(stage: Stage, home: Folder, repeat: int) -> tuple[Job, list[int]] | 
         return None
     about = {name: np.array([tile[name] for tile in tiles]) for name in tiles[0] if name != "runs"}
     weight, tiled = int(about["weight"].sum()), Tiled(**job.summary("tile"))
-    tiled.update({"sizes": about["size"], "lo": about["lo"], "hi": about["hi"], "weight": weight})
+    tiled.update({"sizes": about["size"], "lo": about["lo"], "hi": about["hi"]})
     tiled["is_single"] = bool(about["size"].sum() == weight)
     if "runs" in tiled:
         tiled["runs"] = np.concatenate([tile["runs"] for tile in tiles])
-    content = {"columns": job.summary("ingest")["columns"], "weight": weight, "is_one_group": True}
+    content = {"columns": job.summary("ingest")["columns"], "weight": weight}
     if job.is_grouped:
         tiled["first_groups"] = about["first_group"]
         groups.describe_large(folder, job.summary("ingest"), tiled, about["weight"])
     folder.put("seal", dict(tiled))
     (ingest := Folder(home.backend, f"{home.path}/ingest")).put("seal", content)
-    inner = job.only(["transform", "keys", "cells"])
-    return inner.adding("ingest", ingest).adding("tile", folder), sources
+    shared = job.only(["transform", "keys", "cells"]).folders
+    return job.inner(shared | {"ingest": ingest, "tile": folder}), sources
 
 
 def counts_left(counts: Longs, rows: Longs, repeat: int) -> Longs:

@@ -6,7 +6,6 @@ from sklearn.metrics import adjusted_rand_score
 
 from scripts import datasets
 from sktdpc_scale import cluster
-from sktdpc_scale.autorule.in_memory import cluster_points
 from tests.helpers import blobs, labels_of, same_partition
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -103,8 +102,8 @@ def test_data_with_no_structure_is_one_cluster(kind, n):
 
 @pytest.mark.parametrize("n", [6, 11, 20, 50])
 def test_the_tail_of_a_tiny_cluster_stays_with_it(n):
-    draws = (datasets.featureless("heavy-tailed", n, 2, seed) for seed in range(100))
-    assert max(cluster_points(X).labels.max() for X in draws) == 0
+    draws = np.vstack([datasets.featureless("heavy-tailed", n, 2, seed) for seed in range(100)])
+    assert cluster(np.c_[draws, np.arange(100).repeat(n)], by=[2]).n_clusters == 100
 
 
 @pytest.mark.parametrize("kind", ["gaussian", "heavy"])
