@@ -24,7 +24,7 @@ from sktdpc_scale.store.activity import recording_warnings
 from sktdpc_scale.store.backends import LocalBackend, TemporaryBackend
 from sktdpc_scale.store.manifest import find_entry, read_manifest
 from sktdpc_scale.store.remote import open_backend
-from sktdpc_scale.tracking.chains import check_follow
+from sktdpc_scale.tracking.chains import followed
 
 Path = str | os.PathLike[str]
 
@@ -78,23 +78,22 @@ def cluster(
 def _check_input(given: Input) -> None:
     """Refuse what the settings ask for and this input cannot give."""
     source, settings = given.source, given.settings
-    wanted(settings.summarize, source.keep, given.columns)
+    wanted(settings.summarize, source.choice.keep, given.columns)
     delivery.cloud_files(given.recorded, settings)
     if delivery.wants_map(settings):
-        maps.check_mappable(given.columns, source.times, settings.metric, settings.pca)
+        maps.check_mappable(given.columns, source.choice.times, settings.metric, settings.pca)
         maps.check_system(settings, maps.crs_under(settings.metric, source.crs))
 
 
 def _cluster(X: Any, settings: Settings, k_is_given: bool) -> Result | dict[str, Any]:
     spared = [X, *settings.graph_parts]
     delivery.check_outputs(settings, *spared, settings.store)
-    check_follow(settings)
     progress, backend, manifest = Progress(settings.quiet), None, None
     if settings.store is not None:
         backend = open_backend(settings.store, settings.storage_options)
         manifest = read_manifest(backend)
         check_apart(settings.store, spared, settings.storage_options)
-    given = open_input(X, settings, k_is_given, manifest.result if manifest else None)
+    given = open_input(X, settings, k_is_given, followed(settings, manifest))
     source, settings = given.source, given.settings
     _check_input(given)
     if given.columns:
@@ -117,7 +116,7 @@ def _cluster(X: Any, settings: Settings, k_is_given: bool) -> Result | dict[str,
         if settings.dry_run:
             print(json.dumps(plan.as_dict()) if settings.json else f"Plan: {plan}.")
             return plan.as_dict()
-        size = plan.disk + round(plan.n_rows * source.kept_bytes)
+        size = plan.disk + round(plan.n_rows * source.kept.row_bytes)
         backend = backend or cuts.unsaved_backend(size, executor)
         with session.drafting(given, plan, backend, executor) as draft:
             return publish(draft, settings)

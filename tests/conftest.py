@@ -3,7 +3,6 @@ import gc
 import json
 import os
 import shutil
-import zlib
 
 import distributed
 import pytest
@@ -22,6 +21,7 @@ S3 = "SKTDPC_TEST_S3"
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the tests that are marked slow")
+    parser.addoption("--read-back", action="store_true", help="let no run hold its data in memory")
 
 
 def pytest_collection_modifyitems(config, items):
@@ -52,9 +52,11 @@ def in_own_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture(autouse=True)
-def every_other_test_holds_nothing(request, monkeypatch):
-    """Or else only the runs on workers would read back what they write, as large runs do."""
-    if zlib.crc32(request.node.nodeid.encode()) % 2:
+def storage(request, monkeypatch):
+    """A small run holds what it writes in memory, and a large one reads it back from the store."""
+    seed = getattr(request.node, "callspec", None) and request.node.callspec.params.get("seed")
+    is_odd = isinstance(seed, int) and seed % 2
+    if is_odd or request.node.get_closest_marker("reads_back") or request.config.option.read_back:
         monkeypatch.setattr(plan, "_MOST_HELD_BYTES", 0)
 
 

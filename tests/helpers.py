@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas
+import pyarrow
 import pytest
 from click.testing import CliRunner
 
@@ -41,6 +42,11 @@ def require(available, reason):
     """Skip a test that lacks something, except in CI, where every test must run."""
     if not available:
         (pytest.fail if os.environ.get("SKTDPC_REQUIRE_ALL") else pytest.skip)(reason)
+
+
+def needs_arrow(major, feature):
+    reason = f"{feature}: tested with Arrow {major} and later"
+    return pytest.mark.skipif(int(pyarrow.__version__.split(".")[0]) < major, reason=reason)
 
 
 def seeds(numbers, quick):

@@ -64,7 +64,7 @@ def users(folder: Path) -> None:
 
     peer = capped("scripts.benchmarks.groups", "loop", path)
     print(_line(f"DBSCAN on {len(X):,} rows", peer | {"wall": peer["seconds"]}), score("loop"))
-    for flags in (), ("--max-gap", 50, "--min-cluster-size", 4):
+    for flags in (), ("--noise",), ("--max-gap", 50, "--min-cluster-size", 4):
         run = _ours(path, *flags)
         ratio = f"{run['wall'] / peer['seconds']:.2f} of DBSCAN's time,"
         print(_line(f"ours {flags}", run), ratio, score("ours"), run["seconds"], flush=True)

@@ -1,4 +1,4 @@
-"""Examples for the merge test: the pairs of groups that the rounds meet on a scene."""
+"""Examples for the merge test: the pairs of regions that the rounds meet on a scene."""
 
 import functools
 
@@ -69,7 +69,7 @@ class _Recorder:
         return margins
 
     def _truth(self, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Whether two groups are of different classes, and how much that matters."""
+        """Whether two regions are of different classes, and how much that matters."""
         shares, sizes, real = [], [], 1.0
         for counts in (a, b):
             members = counts[:, 1:].sum(axis=1)
@@ -85,7 +85,7 @@ class _Recorder:
         return apart, np.minimum(*sizes) ** 0.6 / len(self.totals) ** 0.6
 
     def follow(self, ids: np.ndarray, merged: rounds.Merges) -> np.ndarray:
-        """Pool the counts as a round pooled the groups, and return the ids that are left."""
+        """Pool the counts as a round pooled the regions, and return the ids that are left."""
         into, gone = np.full(len(ids), -1), np.searchsorted(ids, merged.ids)
         into[gone] = np.searchsorted(ids, merged.into)
         ends = tops(into)[gone]

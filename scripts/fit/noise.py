@@ -1,4 +1,4 @@
-"""Examples for the test of a background: each level of each cluster that the rule finds."""
+"""Examples for the test of a background: each height of each cluster that the rule finds."""
 
 import numpy as np
 
@@ -17,7 +17,7 @@ def cells_of(
 ) -> np.ndarray:
     """With one more column: the rows that are background."""
     cluster = heads_of(surveyed, merges.judged_by(merge))
-    bins = noise_floor.bins(surveyed.level, surveyed.smooth, surveyed.context.dimension[0])
+    bins = noise_floor.bins(surveyed.height, surveyed.smooth, surveyed.context.dimension[0])
     noise = np.bincount(point, classes == 0).astype(int)
     cells = np.column_stack([cluster, bins, surveyed.counts, noise])
     return pooled(cells[surveyed.apart == 0])[0]

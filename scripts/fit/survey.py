@@ -22,7 +22,7 @@ class Survey(NamedTuple):
     # By point:
     counts: np.ndarray
     basin: np.ndarray
-    level: np.ndarray
+    height: np.ndarray
     smooth: np.ndarray
     apart: np.ndarray
 
@@ -44,7 +44,7 @@ def survey_rows(X: np.ndarray, k: int) -> tuple[Survey, np.ndarray]:
         combine(Table(**folder.scratch.get("share/0"))),
         packed.counts,
         np.maximum(basin, ~basin),
-        basins.levels_of(job, 0),
+        basins.heights_of(job, 0),
         *(folder.read(name, 0) for name in ("smooth", "apart")),
     )
     return surveyed, np.argsort(order)[point]

@@ -1,4 +1,4 @@
-"""Tables of groups of points and of the borders between them.
+"""Tables of regions of points and of the borders between them.
 
 Entries are whole numbers that combine by sum or by maximum, so a table does not depend on the
 order in which its pieces were gathered.
@@ -11,30 +11,30 @@ import numpy as np
 from sktdpc_scale.jit.compile import Ints, Ints2D, Longs, Longs2D, U, inline, kernel
 from sktdpc_scale.tiling.partition import number_distinct
 
-# Columns of a group: a key, sums from SIZE, maxima from PEAK. TAG is minus its lowest row.
-# Each round renews CORE, and what sums up the group's borders: OUTER, OUTER_LEVEL and PASS.
-ID, SIZE, ROWS, LEVEL_SUM, SQUARES, FLATNESS, ROUGHNESS, BASINS, OUTER, OUTER_LEVEL = range(10)
-PEAK, SMOOTH_PEAK, CORE, PASS, TAG, CASE, GROUP_COLUMNS = range(10, 17)
+# Columns of a region: a key, sums from SIZE, maxima from PEAK. TAG is minus its lowest row.
+# Each round renews CORE, and what sums up the region's borders: OUTER, OUTER_HEIGHT and PASS.
+ID, SIZE, ROWS, HEIGHT_SUM, SQUARES, FLATNESS, ROUGHNESS, BASINS, OUTER, OUTER_HEIGHT = range(10)
+PEAK, SMOOTH_PEAK, CORE, PASS, TAG, CASE, REGION_COLUMNS = range(10, 17)
 # Columns of a border: two keys with A < B, sums from FROM_A, maxima from SADDLE.
-A, B, FROM_A, FROM_B, NEAR, WEIGHT, WEIGHTED_LEVEL, WEIGHTED_SMOOTH, WEIGHTED_FLATNESS = range(9)
+A, B, FROM_A, FROM_B, NEAR, WEIGHT, WEIGHTED_HEIGHT, WEIGHTED_SMOOTH, WEIGHTED_FLATNESS = range(9)
 SADDLE, SMOOTH_SADDLE, HEAVIEST, TIE, BORDER_COLUMNS = range(9, 14)  # TIE is a hash of two rows.
 # Strict orders that no tiling changes. Row numbers decide only between mirror images.
-GROUP_ORDER = SIZE, FLATNESS, LEVEL_SUM, TAG
-BORDER_ORDER = WEIGHT, WEIGHTED_FLATNESS, WEIGHTED_LEVEL, TIE
+REGION_ORDER = SIZE, FLATNESS, HEIGHT_SUM, TAG
+BORDER_ORDER = WEIGHT, WEIGHTED_FLATNESS, WEIGHTED_HEIGHT, TIE
 LOWEST = -(2**62)
-COARSE = 7  # Levels lose this many bits before they are squared.
+COARSE = 7  # Heights lose this many bits before they are squared.
 _STEP = 64  # Points whose links are sorted out at once.
 
 
 class Table(NamedTuple):
-    groups: Longs2D
+    regions: Longs2D
     borders: Longs2D
 
 
 class Terrain(NamedTuple):
     """A tile's points. The first three go on to its halo."""
 
-    level: Ints
+    height: Ints
     smooth: Ints
     rows: Longs
     counts: Longs
@@ -42,7 +42,7 @@ class Terrain(NamedTuple):
 
 
 def no_table() -> Table:
-    return Table(np.empty((0, GROUP_COLUMNS), np.int64), np.empty((0, BORDER_COLUMNS), np.int64))
+    return Table(np.empty((0, REGION_COLUMNS), np.int64), np.empty((0, BORDER_COLUMNS), np.int64))
 
 
 @inline
@@ -62,24 +62,24 @@ def precedes(rows: Longs2D, a: int, b: int, order: tuple[int, ...]) -> bool:
 
 
 @inline
-def coarse_square(level: Any) -> int:
-    coarse = (level + (1 << COARSE - 1)) >> COARSE
+def coarse_square(height: Any) -> int:
+    coarse = (height + (1 << COARSE - 1)) >> COARSE
     return coarse * coarse
 
 
 @kernel
-def _sum_groups(codes: Ints, points: Terrain, groups: Longs2D) -> None:
+def _sum_regions(codes: Ints, points: Terrain, regions: Longs2D) -> None:
     for i in range(len(points.counts)):
-        g, level = np.uint32(codes[i]), np.int64(points.level[i])
-        groups[g, SIZE] += 1
-        groups[g, ROWS] += points.counts[i]
-        groups[g, LEVEL_SUM] += level
-        groups[g, SQUARES] += coarse_square(level)
-        groups[g, FLATNESS] += points.flatness[i]
-        groups[g, ROUGHNESS] += abs(level - points.smooth[i])
-        groups[g, PEAK] = max(groups[g, PEAK], level)
-        groups[g, SMOOTH_PEAK] = max(groups[g, SMOOTH_PEAK], points.smooth[i])
-        groups[g, TAG] = max(groups[g, TAG], -points.rows[i])
+        g, height = np.uint32(codes[i]), np.int64(points.height[i])
+        regions[g, SIZE] += 1
+        regions[g, ROWS] += points.counts[i]
+        regions[g, HEIGHT_SUM] += height
+        regions[g, SQUARES] += coarse_square(height)
+        regions[g, FLATNESS] += points.flatness[i]
+        regions[g, ROUGHNESS] += abs(height - points.smooth[i])
+        regions[g, PEAK] = max(regions[g, PEAK], height)
+        regions[g, SMOOTH_PEAK] = max(regions[g, SMOOTH_PEAK], points.smooth[i])
+        regions[g, TAG] = max(regions[g, TAG], -points.rows[i])
 
 
 @inline
@@ -124,13 +124,13 @@ def _sum_borders(
                 out[filled, SADDLE] = out[filled, SMOOTH_SADDLE] = LOWEST
                 filled += 1
             e, weight, from_a = np.uint32(slots[U(slot)]), k - place, codes[i] == a
-            low = min(points.level[i], points.level[j])
+            low = min(points.height[i], points.height[j])
             smooth_low = min(points.smooth[i], points.smooth[j])
             out[e, FROM_A] += from_a
             out[e, FROM_B] += 1 - from_a
             out[e, NEAR] += 4 * place < k
             out[e, WEIGHT] += weight
-            out[e, WEIGHTED_LEVEL] += weight * low
+            out[e, WEIGHTED_HEIGHT] += weight * low
             out[e, WEIGHTED_SMOOTH] += weight * smooth_low
             out[e, WEIGHTED_FLATNESS] += weight * points.flatness[i]
             out[e, SADDLE] = max(out[e, SADDLE], low)
@@ -154,10 +154,10 @@ def summarise(
     A link to the j-th of k neighbours weighs k - j. A basin that `is_far` touches nothing, and
     the tile counts the basins in `own`, whose peaks it holds. `cases` has the case of each basin.
     """
-    groups = np.zeros((len(ids), GROUP_COLUMNS), np.int64)
-    groups[:, ID], groups[:, PEAK:] = ids, LOWEST
-    groups[:, CASE] = cases
-    _sum_groups(codes, points, groups)
+    regions = np.zeros((len(ids), REGION_COLUMNS), np.int64)
+    regions[:, ID], regions[:, PEAK:] = ids, LOWEST
+    regions[:, CASE] = cases
+    _sum_regions(codes, points, regions)
     links = np.empty((2, _STEP * graph.shape[1]), np.int32)
     room, start, pieces = 1 << (4 * len(ids) + 2 * links.shape[1]).bit_length(), 0, []
     while start < len(graph):
@@ -167,9 +167,9 @@ def summarise(
     borders = np.concatenate(pieces)
     if is_far.any():
         borders = borders[~is_far[borders[:, [A, B]]].any(axis=1)]
-    groups[:, BASINS] = (ids >= own.start) & (ids < own.stop)
+    regions[:, BASINS] = (ids >= own.start) & (ids < own.stop)
     return renamed(
-        Table(groups[groups[:, SIZE] > 0], borders), None, ids[borders[:, A]], ids[borders[:, B]]
+        Table(regions[regions[:, SIZE] > 0], borders), None, ids[borders[:, A]], ids[borders[:, B]]
     )
 
 
@@ -195,7 +195,7 @@ def _combined(rows: Longs2D, keys: int, maxima: int) -> Longs2D:
 
 def combine(table: Table) -> Table:
     """Merge the rows that have equal keys."""
-    return Table(_combined(table.groups, 1, PEAK), _combined(table.borders, 2, SADDLE))
+    return Table(_combined(table.regions, 1, PEAK), _combined(table.borders, 2, SADDLE))
 
 
 @kernel
@@ -214,7 +214,7 @@ def _rename(borders: Longs2D, a: Longs, b: Longs) -> int:
 
 
 def renamed(table: Table, ids: Longs | None, a: Longs, b: Longs) -> Table:
-    """The table, which is used up, under new names and without the borders inside a group."""
+    """The table, which is used up, under new names and without the borders inside a region."""
     if ids is not None:
-        table.groups[:, ID] = ids
-    return Table(table.groups, table.borders[: _rename(table.borders, a, b)])
+        table.regions[:, ID] = ids
+    return Table(table.regions, table.borders[: _rename(table.borders, a, b)])

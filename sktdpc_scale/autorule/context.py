@@ -7,7 +7,7 @@ import numpy as np
 
 from sktdpc_scale.autorule import parameters as p
 from sktdpc_scale.autorule.border_table import COARSE
-from sktdpc_scale.autorule.levels import link_share
+from sktdpc_scale.autorule.slopes import link_share
 from sktdpc_scale.jit.compile import Floats, Floats2D, Longs, inline, kernel
 from sktdpc_scale.search.density import UNIT
 
@@ -18,13 +18,13 @@ class Context(NamedTuple):
     k: int
     n_points: Longs
     n_basins: Longs
-    # Of the groups that stood apart in the round before: their points, and the sum over those
-    # points of the log of their group's size, in UNITs.
+    # Of the regions that stood apart in the round before: their points, and the sum over those
+    # points of the log of their region's size, in UNITs.
     settled: Longs
     settled_logs: Longs
     dimension: Floats
-    mean_level: Floats  # In UNITs.
-    roughness: Floats  # The mean gap between a level and the smoothed one, in UNITs.
+    mean_height: Floats  # In UNITs.
+    roughness: Floats  # The mean gap between a height and the smoothed one, in UNITs.
     link_share: Floats  # The say of `modularity`, from 0 to 1.
     plain_depth: Floats
     trials: Floats  # How much more often than among a few points a border can look real.
@@ -35,7 +35,7 @@ class Context(NamedTuple):
 def context_of(
     width: int, n_points: Longs, n_basins: Longs, dimension: Floats, sums: Floats2D
 ) -> Context:
-    """`sums` has those of `levels.smoothed`."""
+    """`sums` has those of `slopes.smoothed`."""
     mean, roughness = sums[:, 0] / n_points, sums[:, 1] / n_points
     known = dimension, mean, roughness, link_share(dimension)
     settled, thresholds = np.zeros((2, len(mean)), np.int64), np.empty((4, len(mean)))
@@ -68,7 +68,7 @@ def _lumpiness(k: int, n: int, dimension: float, roughness: float, spread: float
     """From 0 to 1: how far the data has lumps at every scale, as towns or accidents have.
 
     There no cut is the true one, and the network's answer changes with a few rows. Depths do not.
-    `spread` is the standard deviation of the levels.
+    `spread` is the standard deviation of the heights.
     """
     by_chance = p.EVEN_ROUGHNESS**2 * (p.USUAL_K / k) * (dimension / 2)
     excess = math.sqrt(max(0.0, (roughness / UNIT) ** 2 - by_chance))
@@ -82,8 +82,8 @@ def _lumpiness(k: int, n: int, dimension: float, roughness: float, spread: float
 
 @inline
 def _plain_depth(k: int, n: int, dimension: float, roughness: float) -> float:
-    """A depth that chance does not reach among this many points. Rough levels need more."""
-    noise = p.LEVEL_NOISE * max(math.sqrt(p.USUAL_K / k), roughness / UNIT / p.EVEN_ROUGHNESS)
+    """A depth that chance does not reach among this many points. Rough heights need more."""
+    noise = p.HEIGHT_NOISE * max(math.sqrt(p.USUAL_K / k), roughness / UNIT / p.EVEN_ROUGHNESS)
     highest = noise * math.sqrt(2 * math.log(max(2, n / k)))
     highest += p.SKEW * math.log(max(1, n / p.SKEW_POINTS))
     thin = 1 - _ramp(dimension, *p.THIN_DIMENSIONS)

@@ -1,4 +1,4 @@
-"""What the merge test is told about two groups that touch. Nothing in it depends on the scale."""
+"""What the merge test is told about two regions that touch. Nothing in it depends on the scale."""
 
 import math
 from typing import Any, NamedTuple
@@ -39,7 +39,7 @@ class OfBorder(NamedTuple):
 
 
 class OfSide(NamedTuple):
-    """Of each of the two groups, the smaller first."""
+    """Of each of the two regions, the smaller first."""
 
     log_size: float
     log_basin_size: float
@@ -68,7 +68,7 @@ INPUTS = len(OfCase._fields) + len(OfBorder._fields) + 2 * len(OfSide._fields)
 
 @inline
 def soft(units: float) -> float:
-    """A difference of levels, on a scale that is fine near 0 and coarse far from it."""
+    """A difference of heights, on a scale that is fine near 0 and coarse far from it."""
     return math.copysign(math.sqrt(abs(units) / UNIT + 0.25) - 0.5, units)
 
 
@@ -87,7 +87,7 @@ def _of_case(context: Context, case: int) -> OfCase:
 
 @inline
 def _over_usual(context: Context, case: int, size: int) -> float:
-    """Against the groups that stand apart already, if any do."""
+    """Against the regions that stand apart already, if any do."""
     usual = context.settled_logs[case] / max(1, context.settled[case]) / UNIT
     return (context.settled[case] > 0) * soft((math.log(size) - usual) * UNIT)
 
@@ -95,7 +95,7 @@ def _over_usual(context: Context, case: int, size: int) -> float:
 @inline
 def _of_border(context: Context, border: Longs, small: Longs, large: Longs, sent: int) -> OfBorder:
     k, case, weight = context.k, small[t.CASE], border[t.WEIGHT]
-    level, smooth = border[t.WEIGHTED_LEVEL] / weight, border[t.WEIGHTED_SMOOTH] / weight
+    height, smooth = border[t.WEIGHTED_HEIGHT] / weight, border[t.WEIGHTED_SMOOTH] / weight
     links = border[t.FROM_A] + border[t.FROM_B]
     return OfBorder(
         width=math.log(weight / (k * (k + 1) / 2)),
@@ -103,10 +103,10 @@ def _of_border(context: Context, border: Longs, small: Longs, large: Longs, sent
         root_near_share=math.sqrt(border[t.NEAR] / links),
         heaviest=border[t.HEAVIEST] / k,
         share_from_small=sent / links,
-        saddle_over_mean=soft(border[t.SADDLE] - level),
+        saddle_over_mean=soft(border[t.SADDLE] - height),
         smooth_saddle_over_mean=soft(border[t.SMOOTH_SADDLE] - smooth),
-        smooth_over_raw=soft(smooth - level),
-        over_mean_of_case=soft(level - context.mean_level[case]),
+        smooth_over_raw=soft(smooth - height),
+        over_mean_of_case=soft(height - context.mean_height[case]),
         small_core_over_large=soft(small[t.CORE] - large[t.CORE]),
         depth=soft(min(small[t.SMOOTH_PEAK], large[t.SMOOTH_PEAK]) - border[t.SMOOTH_SADDLE]),
         log_near=math.log((border[t.NEAR] + 0.5) / k),
@@ -119,17 +119,17 @@ def _of_border(context: Context, border: Longs, small: Longs, large: Longs, sent
 def _of_side(context: Context, border: Longs, side: Longs, width: float) -> OfSide:
     k, n, outer, weight = context.k, side[t.SIZE], side[t.OUTER], border[t.WEIGHT]
     whole, size = k * (k + 1) / 2, math.log(n / k)  # The first is the weight of one point's links.
-    level, smooth = border[t.WEIGHTED_LEVEL] / weight, border[t.WEIGHTED_SMOOTH] / weight
-    mean, flatness = side[t.LEVEL_SUM] / n, side[t.FLATNESS] / n / UNIT
+    height, smooth = border[t.WEIGHTED_HEIGHT] / weight, border[t.WEIGHTED_SMOOTH] / weight
+    mean, flatness = side[t.HEIGHT_SUM] / n, side[t.FLATNESS] / n / UNIT
     variance = side[t.SQUARES] / n * (1 << 2 * t.COARSE) - mean * mean
     return OfSide(
         log_size=size,
         log_basin_size=math.log(n / k / side[t.BASINS]),
         root_share=math.sqrt(n / context.n_points[side[t.CASE]]),
-        mean_over_border=soft(mean - level),
-        peak_over_border=soft(side[t.PEAK] - level),
+        mean_over_border=soft(mean - height),
+        peak_over_border=soft(side[t.PEAK] - height),
         smooth_peak_over_border=soft(side[t.SMOOTH_PEAK] - smooth),
-        core_over_border=soft(side[t.CORE] - level),
+        core_over_border=soft(side[t.CORE] - height),
         core_over_saddle=soft(side[t.CORE] - border[t.SMOOTH_SADDLE]),
         deviation=soft(math.sqrt(max(0.0, variance))),
         roughness=soft(side[t.ROUGHNESS] / n),
@@ -138,10 +138,10 @@ def _of_side(context: Context, border: Longs, side: Longs, width: float) -> OfSi
         log_outer=math.log(outer / n / whole),
         narrowness=width - size * (1 - min(1.0, flatness)),
         peak_over_mean=soft(side[t.SMOOTH_PEAK] - mean),
-        standard_depth=soft((side[t.CORE] - level) / math.sqrt(k / n + whole / weight)),
+        standard_depth=soft((side[t.CORE] - height) / math.sqrt(k / n + whole / weight)),
         peak_over_pass=soft(side[t.SMOOTH_PEAK] - side[t.PASS]),
         pass_over_saddle=soft(side[t.PASS] - border[t.SMOOTH_SADDLE]),
-        border_over_outer=soft(level - side[t.OUTER_LEVEL] / outer),
+        border_over_outer=soft(height - side[t.OUTER_HEIGHT] / outer),
         size_over_usual=_over_usual(context, side[t.CASE], n),
     )
 
@@ -155,24 +155,24 @@ def _put(inputs: Any, out: Floats, at: int) -> int:
 
 @kernel
 def _describe(context: Context, table: Table, tested: Longs, out: Floats2D) -> None:
-    groups, borders = table
+    regions, borders = table
     case, of_case = 0, _of_case(context, 0)
     for row, e in enumerate(tested):
         border = borders[e]
         small, large, sent = border[t.A], border[t.B], border[t.FROM_A]
-        if t.precedes(groups, large, small, t.GROUP_ORDER):
+        if t.precedes(regions, large, small, t.REGION_ORDER):
             small, large, sent = large, small, border[t.FROM_B]
-        if groups[small, t.CASE] != case:
-            case = groups[small, t.CASE]
+        if regions[small, t.CASE] != case:
+            case = regions[small, t.CASE]
             of_case = _of_case(context, case)
-        of_border = _of_border(context, border, groups[small], groups[large], sent)
+        of_border = _of_border(context, border, regions[small], regions[large], sent)
         at = _put(of_border, out[row], _put(of_case, out[row], 0))
         for side in (small, large):
-            at = _put(_of_side(context, border, groups[side], of_border.width), out[row], at)
+            at = _put(_of_side(context, border, regions[side], of_border.width), out[row], at)
 
 
 def describe(context: Context, table: Table, tested: Longs) -> Floats2D:
-    """(tested borders, INPUTS). The borders must name their groups by place in the table."""
+    """(tested borders, INPUTS). The borders must name their regions by place in the table."""
     out = np.empty((len(tested), INPUTS))
     _describe(context, table, tested, out)
     return out

@@ -1,7 +1,7 @@
 """From the network's odds to a border's margin: the network decides only what is in doubt.
 
-The *depth* of a valley is the lower of its two smoothed peaks, minus the highest smoothed level
-on the border. A group's *pass* is its highest border.
+The *depth* of a valley is the lower of its two smoothed peaks, minus the highest smoothed height
+on the border. A region's *pass* is its highest border.
 """
 
 import math
@@ -18,12 +18,12 @@ from sktdpc_scale.search.density import UNIT
 
 
 def margins(context: Context, table: Table, tested: Longs, odds: Floats) -> Floats:
-    groups, borders = table.groups, table.borders.take(tested, axis=0)
+    regions, borders = table.regions, table.borders.take(tested, axis=0)
     a, b, saddle = borders[:, t.A], borders[:, t.B], borders[:, t.SMOOTH_SADDLE]
-    peaks, sizes, passes = groups[:, t.SMOOTH_PEAK], groups[:, t.SIZE], groups[:, t.PASS]
-    cases = groups[:, t.CASE][a]
+    peaks, sizes, passes = regions[:, t.SMOOTH_PEAK], regions[:, t.SIZE], regions[:, t.PASS]
+    cases = regions[:, t.CASE][a]
 
-    # More rows never hurt: a sliver of a large group pays a price, and so do many trials, unless
+    # More rows never hurt: a sliver of a large region pays a price, and so do many trials, unless
     # their valley is nearly plain.
     depth, plain = (np.minimum(peaks[a], peaks[b]) - saddle) / UNIT, context.plain_depth[cases]
     shortfall = np.log(p.SLIVER_SHARE * (sizes[a] + sizes[b]) / np.minimum(sizes[a], sizes[b]))
@@ -40,7 +40,7 @@ def margins(context: Context, table: Table, tested: Longs, odds: Floats) -> Floa
     # A plain peak is found.
     margin = np.where(depth > plain, np.maximum(margin, 2 * (depth - plain)), margin)
 
-    # The lower group tries its pass first. Or else it could carry one peak's slope to another,
+    # The lower region tries its pass first. Or else it could carry one peak's slope to another,
     # and their valley would be lost. In many dimensions the links know better.
     of_lower = np.where(peaks[a] < peaks[b], passes[a], passes[b])
     of_lower = np.where(peaks[a] == peaks[b], np.minimum(passes[a], passes[b]), of_lower)

@@ -1,4 +1,4 @@
-"""How many rows each cluster has at each level. A *cell* is one bin of one cluster."""
+"""How many rows each cluster has at each height. A *cell* is one bin of one cluster."""
 
 from typing import NamedTuple
 

@@ -14,13 +14,13 @@ from typing import NamedTuple
 import numpy as np
 
 from sktdpc_scale.autorule import border_table, rounds
-from sktdpc_scale.autorule.border_table import GROUP_COLUMNS, ID, A, B, Table
+from sktdpc_scale.autorule.border_table import ID, REGION_COLUMNS, A, B, Table
 from sktdpc_scale.autorule.context import Context
 from sktdpc_scale.autorule.parameters import LADDER
 from sktdpc_scale.autorule.rounds import Merges
 from sktdpc_scale.jit.compile import Floats, Longs, Longs2D
 from sktdpc_scale.store import activity
-from sktdpc_scale.store.folder import Folder, Layout, Record, group_by
+from sktdpc_scale.store.folder import Folder, Layout, Record, positions_of
 from sktdpc_scale.tiling.forest import Forest, table_rows
 from sktdpc_scale.tiling.job import Job, Stage, layout_for
 
@@ -59,7 +59,7 @@ def build_tree(stage: Stage, context: Context, share_rows: list[int]) -> Layout:
     now = _Round(0, np.zeros(1, np.int64), layout_for(math.ceil(n_basins / n_parts), 1), context)
     parts = range(math.ceil(n_basins / now.layout.slot))
     pending: list[Address] = [(f"share/{tile}", 0) for tile in range(len(share_rows))]
-    gone = np.zeros((1, len(LADDER) + 2), np.int64)  # The census of groups that touch nothing.
+    gone = np.zeros((1, len(LADDER) + 2), np.int64)  # The census of regions that touch nothing.
     if rows > limit:
         sent = stage.each_tile("deal", _deal, now)
     while rows > limit:
@@ -82,7 +82,7 @@ def build_tree(stage: Stage, context: Context, share_rows: list[int]) -> Layout:
         exits = stage.map(f"link{now.number}", _link, [(now, p, forest) for p in parts])
         forest = forest.resolve(stage, exits)
         sent = stage.map(f"forward{now.number}", _forward, [(now, p, forest) for p in parts])
-        arrays = (f"{scratch.path}/{name}{now.number}" for name in ("groups", "wishes"))
+        arrays = (f"{scratch.path}/{name}{now.number}" for name in ("regions", "wishes"))
         stage.free([scratch.record_key(f"table{now.number}"), *arrays])
         now, rows = now.following(), sum(each["rows"] for each in sent)
         pending = [(now.name("sent", p), i) for p in parts for i in range(len(sent[p]["parts"]))]
@@ -92,24 +92,24 @@ def build_tree(stage: Stage, context: Context, share_rows: list[int]) -> Layout:
 
 
 def _gather(scratch: Folder, addresses: list[Address], copies: bool) -> Table:
-    """Whole groups from their shares. With `copies`, also the borders that another part owns."""
-    groups, borders = ([rows] for rows in border_table.no_table())
+    """Whole regions from their shares. With `copies`, also the borders that another part owns."""
+    regions, borders = ([rows] for rows in border_table.no_table())
     for record in scratch.get_each(addresses):
-        groups.append(record["groups"])
+        regions.append(record["regions"])
         borders += [record["borders"], record["copies"]] if copies else [record["borders"]]
-    table = Table(np.concatenate(groups), np.concatenate(borders))
-    del groups, borders
+    table = Table(np.concatenate(regions), np.concatenate(borders))
+    del regions, borders
     return border_table.combine(table)
 
 
 def _send(scratch: Folder, to: _Round, sender: int, table: Table) -> Record:
-    """A group goes to the part of its id. A border goes to A's part, and a copy to B's."""
+    """A region goes to the part of its id. A border goes to A's part, and a copy to B's."""
     a, b = (table.borders[:, side] // to.layout.slot for side in (A, B))
-    owners = {"groups": table.groups[:, ID] // to.layout.slot, "borders": a, "copies": b[a != b]}
-    sources = {"groups": table.groups, "borders": table.borders, "copies": table.borders[a != b]}
+    owners = {"regions": table.regions[:, ID] // to.layout.slot, "borders": a, "copies": b[a != b]}
+    sources = {"regions": table.regions, "borders": table.borders, "copies": table.borders[a != b]}
     records: dict[int, Record] = {}
     for name, rows in sources.items():
-        for part, where in group_by(owners[name]):
+        for part, where in positions_of(owners[name]):
             empty = {each: array[:0] for each, array in sources.items()}
             records.setdefault(part, empty)[name] = rows.take(where, axis=0)
     if records:
@@ -122,27 +122,27 @@ def _deal(job: Job, tile: int, first: _Round) -> Record:
     return _send(scratch, first, tile, Table(**scratch.get(f"share/{tile}")))
 
 
-def _places(now: _Round, part: int, groups: Longs2D, ids: Longs) -> Longs:
-    """Where some ids are among a part's groups; -1 for those of other parts."""
+def _places(now: _Round, part: int, regions: Longs2D, ids: Longs) -> Longs:
+    """Where some ids are among a part's regions; -1 for those of other parts."""
     first, places = part * now.layout.slot, np.full(now.layout.slot + 2, -1)
-    places[groups[:, ID] - first + 1] = np.arange(len(groups))
+    places[regions[:, ID] - first + 1] = np.arange(len(regions))
     return places[(ids - first + 1).clip(0, now.layout.slot + 1)]
 
 
 def _pool(job: Job, now: _Round, part: int, inbox: list[Address]) -> list[list[int]]:
-    """Put a part's groups together, for other parts to look up.
+    """Put a part's regions together, for other parts to look up.
 
     Those that touch nothing leave the table. Returns their census.
     """
     scratch = job["basins"].scratch
-    groups, borders = table = _gather(scratch, inbox, copies=True)
-    rounds.refresh(table, *(_places(now, part, groups, borders[:, side]) for side in (A, B)))
-    by_id = np.zeros((len(now.ids(part)), GROUP_COLUMNS), np.int64)
-    by_id[groups[:, ID] - part * now.layout.slot] = groups
-    scratch.write(f"groups{now.number}", part, by_id, now.layout)
-    touching = rounds.touching(groups)
-    scratch.put(now.name("table", part), Table(groups[touching], borders)._asdict(), squeeze=True)
-    return rounds.census(rounds.no_wishes(groups[~touching])).tolist()
+    regions, borders = table = _gather(scratch, inbox, copies=True)
+    rounds.refresh(table, *(_places(now, part, regions, borders[:, side]) for side in (A, B)))
+    by_id = np.zeros((len(now.ids(part)), REGION_COLUMNS), np.int64)
+    by_id[regions[:, ID] - part * now.layout.slot] = regions
+    scratch.write(f"regions{now.number}", part, by_id, now.layout)
+    touching = rounds.touching(regions)
+    scratch.put(now.name("table", part), Table(regions[touching], borders)._asdict(), squeeze=True)
+    return rounds.census(rounds.no_wishes(regions[~touching])).tolist()
 
 
 def _choose(job: Job, now: _Round, part: int) -> list[list[int]]:
@@ -152,9 +152,11 @@ def _choose(job: Job, now: _Round, part: int) -> list[list[int]]:
     others, numbers = np.unique(borders[:, :2][places < 0], return_inverse=True)
     places[places < 0] = len(own) + numbers
     borders[:, :2] = places
-    groups = np.concatenate([own, scratch.take(f"groups{now.number}", others, now.layout, ndim=2)])
-    wished = rounds.wishes(now.context, Table(groups, borders), len(own))
-    by_id = rounds.no_wishes(np.zeros((len(now.ids(part)), GROUP_COLUMNS), np.int64))
+    regions = np.concatenate(
+        [own, scratch.take(f"regions{now.number}", others, now.layout, ndim=2)]
+    )
+    wished = rounds.wishes(now.context, Table(regions, borders), len(own))
+    by_id = rounds.no_wishes(np.zeros((len(now.ids(part)), REGION_COLUMNS), np.int64))
     by_id[own[:, ID] - first] = wished
     scratch.write(f"wishes{now.number}", part, by_id, now.layout)
     return rounds.census(wished).tolist()
@@ -175,13 +177,13 @@ def _link(job: Job, now: _Round, part: int, forest: Forest) -> int:
 
 def _forward(job: Job, now: _Round, part: int, forest: Forest) -> Record:
     scratch, first = job["basins"].scratch, part * now.layout.slot
-    (groups, borders), ends = Table(**scratch.get(now.name("table", part))), forest.ends(part)
+    (regions, borders), ends = Table(**scratch.get(now.name("table", part))), forest.ends(part)
     borders = borders[borders[:, A] >= first]
     far = borders[:, B] - first
     b = ends[far.clip(max=len(ends) - 1)]
     b[far >= len(ends)] = forest.ends_at(first + far[far >= len(ends)])
     table = border_table.renamed(
-        Table(groups, borders), ends[groups[:, ID] - first], ends[borders[:, A] - first], b
+        Table(regions, borders), ends[regions[:, ID] - first], ends[borders[:, A] - first], b
     )
     return _send(scratch, now.following(), part, border_table.combine(table))
 
@@ -209,7 +211,7 @@ def _finish(
             activity.raise_if_stopped()
             found.append(merged)
     joined = Merges(*map(np.concatenate, zip(*found, strict=True)))
-    by_part = dict(group_by(joined.ids // now.layout.slot))
+    by_part = dict(positions_of(joined.ids // now.layout.slot))
     for part in range(n_parts):
         where = by_part.get(part, slice(0))
         scratch.put(now.name("merges", part), Merges(*(field[where] for field in joined))._asdict())

@@ -11,13 +11,13 @@ from sktdpc_scale.search.density import Each
 
 
 def margins(context: Context, table: Table, tested: Longs, by_density: Floats) -> Floats:
-    """Under 0 where more of the smaller group's links cross a border than modularity allows.
+    """Under 0 where more of the smaller region's links cross a border than modularity allows.
 
-    Where few cross, the density must be surer. Or else a large group swallows one after another.
+    Where few cross, the density must be surer. Or else a large region swallows one after another.
     """
     borders = table.borders[tested]
-    sizes = table.groups[:, t.SIZE][borders[:, [t.A, t.B]]]
-    cases = table.groups[:, t.CASE][borders[:, t.A]]
+    sizes = table.regions[:, t.SIZE][borders[:, [t.A, t.B]]]
+    cases = table.regions[:, t.CASE][borders[:, t.A]]
     crossing = borders[:, t.WEIGHT] / (sizes.min(axis=1) * (context.k * (context.k + 1) / 2))
     allowed = p.RESOLUTION * 2 * sizes.max(axis=1) / context.n_points[cases] + p.STRAY_LINKS
     by_links = 2 * np.log(allowed / crossing)

@@ -1,7 +1,7 @@
-"""Telling a background from a tail, by how many rows there are at each level.
+"""Telling a background from a tail, by how many rows there are at each height.
 
-A tail thins out smoothly. A background is a plateau: many rows at one low level, and usually at
-that level around other clusters too. A network reads this off the histograms of the levels.
+A tail thins out smoothly. A background is a plateau: many rows at one low height, and usually at
+that height around other clusters too. A network reads this off the histograms of the heights.
 """
 
 import numpy as np
@@ -20,15 +20,15 @@ def _bin_width(dimension: Each) -> Each:
     return np.maximum(1.0, dimension / 2) / p.BINS_PER_LOG
 
 
-def bins(level: Ints, smooth: Ints, dimension: Each) -> Longs:
-    """Midway between the level, which is noisy, and the smoothed one, which blurs edges."""
-    return np.floor((level + smooth) / (2 * UNIT * _bin_width(dimension))).astype(np.int64)
+def bins(height: Ints, smooth: Ints, dimension: Each) -> Longs:
+    """Midway between the height, which is noisy, and the smoothed one, which blurs edges."""
+    return np.floor((height + smooth) / (2 * UNIT * _bin_width(dimension))).astype(np.int64)
 
 
-def is_noise(level: Ints, smooth: Ints, floor: Longs, dimension: Each) -> Flags:
+def is_noise(height: Ints, smooth: Ints, floor: Longs, dimension: Each) -> Flags:
     """Whether a point lies under its floor, or far from all but a very few others."""
-    is_stray = smooth - level > p.STRAY_POINT * dimension * UNIT
-    return (bins(level, smooth, dimension) < floor) | is_stray
+    is_stray = smooth - height > p.STRAY_POINT * dimension * UNIT
+    return (bins(height, smooth, dimension) < floor) | is_stray
 
 
 def _by_network(histograms: Histograms, shapes: Shapes, net: Network) -> Longs:

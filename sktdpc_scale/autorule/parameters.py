@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-FEWEST_ROWS = 5  # Of a cluster. Smaller groups arise by chance in any tail.
+FEWEST_ROWS = 5  # Of a cluster. Smaller ones arise by chance in any tail.
 FEWEST_FAR_ROWS, ROWS_FOR_ONE = 3, 20  # A tiny input has little tail: there a twentieth will do.
 
 # Steps uphill. Among few points, or in many dimensions, a parent often lies across a gap. Among
@@ -23,41 +23,41 @@ LADDER = (-3.0, -2.0, -1.0, 0.0, 1.0, 2.0, 4.0, 8.0, math.inf)
 HURRIED_RUNGS = -1.0  # A rung below this is left once under one region in so many merges.
 FEW_MERGES = 16
 NEVER = -50.0  # The margin of a region that is too small to be a cluster.
-MUCH_SMALLER = 8  # Such a group need not wait to be picked, as it hardly changes the larger one.
-MINOR_SHARE = 1 / 5000  # Of all points. A smaller group tests only passes, to save time.
-CORE_CAUTION = 2.0  # Standard errors off a mean level, so that a lucky handful makes no core.
+MUCH_SMALLER = 8  # Such a region need not wait to be picked, as it hardly changes the larger one.
+MINOR_SHARE = 1 / 5000  # Of all points. A smaller region tests only passes, to save time.
+CORE_CAUTION = 2.0  # Standard errors off a mean height, so that a lucky handful makes no core.
 
 # The guards. A plain peak rises above its valley by more than the highest of N / k chance bumps.
-USUAL_K = 16  # The noise of a level falls with the root of k.
-LEVEL_NOISE, CHANCE_DEPTH = 0.26, 0.3  # At the usual k; and what the valley's own noise adds.
+USUAL_K = 16  # The noise of a height falls with the root of k.
+HEIGHT_NOISE, CHANCE_DEPTH = 0.26, 0.3  # At the usual k; and what the valley's own noise adds.
 SKEW_POINTS, SKEW = 10**6, 0.07  # The very highest bumps outgrow that, by this for each log of N.
 THIN_DIMENSIONS, THIN_FACTOR = (1.0, 1.8), 1.4  # On a line, no path leads around a chance dip.
-SLIVER_SHARE, SLIVER_PRICE = 0.12, 2.0  # Of two groups together; per log of the shortfall.
+SLIVER_SHARE, SLIVER_PRICE = 0.12, 2.0  # Of two regions together; per log of the shortfall.
 TRIALS_POINTS, TRIALS_PRICE = 4000, 1.0  # More points give more borders that can look real.
 TRIALS_DIMENSIONS = 8, 14  # Where that price fades: in so many, even real valleys are shallow.
 
 # Lumpy data, on which the network is unsteady. Set on the places and the large benchmark sets.
 LUMPY_POINTS = 1000, 4500  # Where the depth of a valley gets no say, and all. Few points are rough.
-LUMPY_DIMENSIONS = 2.7, 2.2  # With more, the levels are too noisy to show lumps.
+LUMPY_DIMENSIONS = 2.7, 2.2  # With more, the heights are too noisy to show lumps.
 EVEN_ROUGHNESS = 0.14  # That of uniform points in two dimensions, at the usual k.
 LUMPY_ROUGHNESS = 0.15, 0.18  # Beyond that of uniform points.
-# A crowd of small Gaussians is rough too, but its levels spread by under 1.
+# A crowd of small Gaussians is rough too, but its heights spread by under 1.
 LUMPY_SPREAD = 1.15, 1.4
 VALLEY_DEPTH = 1.2  # Between two lumpy clusters, in log density. Chance rarely makes one so deep.
-ROUGHEST_LUMPS = 0.32  # Rougher levels come from uneven weights, and need deeper valleys.
+ROUGHEST_LUMPS = 0.32  # Rougher heights come from uneven weights, and need deeper valleys.
 WIDTH_PRICE = 0.1  # More depth for each log of a border's width.
 
 # Many dimensions, where links say more than the density. Set on three sets of embeddings.
 RESOLUTION = 1.5  # A border may have this many times the links that chance would give it.
-STRAY_LINKS = 0.02  # Of a group's links, which may cross any border.
+STRAY_LINKS = 0.02  # Of a region's links, which may cross any border.
 LINK_SAY, SURE_LINKS = 0.6, 5.0  # Few crossing links raise the network's margin, but only so far.
 VOTING_ROUNDS = 5  # A point can only move to a neighbour's cluster, so a border shifts slowly.
 
-# Small groups that lie far from all else.
-JUMP = 4.0  # The gap around a group, over its size. Uniform points hardly ever show that.
+# Islets: a few points that lie far from all else.
+JUMP = 4.0  # The gap around an islet, over its size. Uniform points hardly ever show that.
 UNLIKELY = 9.0  # Minus the log of a chance, beyond which a jump is taken as real.
 TINY_ODDS = 2.5  # Among n points, a chance of n to minus this power is small enough too.
-# The gap must also be this many times the spacing of the points beyond it: for a group that is
+# The gap must also be this many times the spacing of the points beyond it: for one that is
 # unlikely, for a pile that outnumbers its neighbour, and for any other, as may lie in a tail.
 CLEAR, PILE_CLEAR, VERY_CLEAR = 2.0, 5.0, 20.0
 FEW_POINTS = 17  # Or fewer show no density, since every list holds them all.
@@ -66,7 +66,7 @@ PILED_SHARE = 0.9  # Of their rows. If so many lie in piles, each pile is a clus
 # are, or there are enough points for a lattice.
 SUMMIT, LATTICE_POINTS = 1.5, 9
 
-# Noise. Levels are counted in bins, and the network sees the rows in windows around each.
+# Noise. Heights are counted in bins, and the network sees the rows in windows around each.
 BINS_PER_LOG = 8
 WINDOW_EDGES = (-24, -12, -6, -3, -1, 2, 4, 7, 11, 17, 25, 40)
 NEAR_WINDOWS = 4, 7  # The first that holds rows of about the same density, and the end.
@@ -81,7 +81,7 @@ FIELD_SHARE = 0.95, 0.98  # Of all rows.
 FIELD_TAIL_BINS = 22, 28  # From its lowest twentieth to its median. A Gaussian has up to 19.
 FIELD_EXTENT = 5, 15  # Its volume, over that of the second largest cluster.
 FIELD_GUEST = 1, 2  # The rows of that second cluster, over k.
-STRAY_POINT = 1.35  # In logs of the spacing: a group of four with outsiders six times as close.
+STRAY_POINT = 1.35  # In logs of the spacing: four points with outsiders six times as close.
 
 
 def fewest_rows(n_rows: Any) -> Any:

@@ -1,8 +1,8 @@
 """One round of merging, and all the rounds of a table that fits in memory.
 
-A border's *margin* is the log odds that its two groups are different clusters. In a round each
-group picks one border. If its margin is under the threshold, the smaller of two groups that pick
-each other joins the larger, and so does a much smaller group that picks a higher one.
+A border's *margin* is the log odds that its two regions are different clusters. In a round each
+region picks one border. If its margin is under the threshold, the smaller of two regions that pick
+each other joins the larger, and so does a much smaller region that picks a higher one.
 """
 
 import math
@@ -23,8 +23,8 @@ from sktdpc_scale.tiling.partition import distinct
 from sktdpc_scale.tiling.pointers import compress
 
 _BATCH = 4096
-# Columns of a group's wish. The margin is a float64, viewed as an integer. From SIZE on, they are
-# the group's own columns of `GROUP_ORDER`.
+# Columns of a region's wish. The margin is a float64, viewed as an integer. From SIZE on, they are
+# the region's own columns of `REGION_ORDER`.
 TARGET, MARGIN, PEAK, CASE, SIZE = range(5)
 _LADDER = np.array(p.LADDER)
 Judge = Callable[[Context, Table, Longs], Floats]  # The odds for some borders of a table.
@@ -35,23 +35,23 @@ def judge(context: Context, table: Table, tested: Longs) -> Floats:
 
 
 @kernel
-def _refresh(groups: Longs2D, borders: Longs2D, a: Longs, b: Longs) -> None:
-    for g in range(len(groups)):
-        n = groups[g, t.SIZE]
-        sure = groups[g, t.LEVEL_SUM] / n - p.CORE_CAUTION * UNIT / math.sqrt(n)
-        groups[g, t.CORE] = max(groups[g, t.CORE], math.floor(sure))
-        groups[g, t.OUTER], groups[g, t.OUTER_LEVEL], groups[g, t.PASS] = 0, 0, t.LOWEST
+def _refresh(regions: Longs2D, borders: Longs2D, a: Longs, b: Longs) -> None:
+    for g in range(len(regions)):
+        n = regions[g, t.SIZE]
+        sure = regions[g, t.HEIGHT_SUM] / n - p.CORE_CAUTION * UNIT / math.sqrt(n)
+        regions[g, t.CORE] = max(regions[g, t.CORE], math.floor(sure))
+        regions[g, t.OUTER], regions[g, t.OUTER_HEIGHT], regions[g, t.PASS] = 0, 0, t.LOWEST
     for e in range(len(borders)):
         for g in (a[e], b[e]):
             if g >= 0:
-                groups[g, t.OUTER] += borders[e, t.WEIGHT]
-                groups[g, t.OUTER_LEVEL] += borders[e, t.WEIGHTED_LEVEL]
-                groups[g, t.PASS] = max(groups[g, t.PASS], borders[e, t.SMOOTH_SADDLE])
+                regions[g, t.OUTER] += borders[e, t.WEIGHT]
+                regions[g, t.OUTER_HEIGHT] += borders[e, t.WEIGHTED_HEIGHT]
+                regions[g, t.PASS] = max(regions[g, t.PASS], borders[e, t.SMOOTH_SADDLE])
 
 
 def refresh(table: Table, a: Longs, b: Longs) -> None:
-    """Renew the groups' columns. `a` and `b` are the places of each border's groups, or -1."""
-    _refresh(table.groups, table.borders, a, b)
+    """Renew the regions' columns. `a` and `b` are the places of each border's regions, or -1."""
+    _refresh(table.regions, table.borders, a, b)
 
 
 @kernel
@@ -73,39 +73,39 @@ def _is_minor(context: Context, sizes: Longs, cases: Longs) -> Flags:
 
 
 def _worth_testing(context: Context, table: Table) -> Longs:
-    """Every pass, and all borders between groups that are not minor."""
+    """Every pass, and all borders between regions that are not minor."""
     a, b, saddle = table.borders[:, [t.A, t.B, t.SMOOTH_SADDLE]].T
-    passes, sizes, cases = table.groups[:, [t.PASS, t.SIZE, t.CASE]].T
+    passes, sizes, cases = table.regions[:, [t.PASS, t.SIZE, t.CASE]].T
     is_major = ~_is_minor(context, sizes, cases)
     is_pass = (saddle == passes[a]) | (saddle == passes[b])
     return np.flatnonzero(is_pass | (is_major[a] & is_major[b]))
 
 
 def wishes(context: Context, table: Table, own: int, judge: Judge = judge) -> Longs2D:
-    """What each of the first `own` groups picks in a round; -1 and inf if it touches nothing.
+    """What each of the first `own` regions picks in a round; -1 and inf if it touches nothing.
 
-    The table has all their borders, which name groups by place, and the groups across them.
+    The table has all their borders, which name regions by place, and the regions across them.
     """
-    (groups, borders), tested = table, _worth_testing(context, table)
+    (regions, borders), tested = table, _worth_testing(context, table)
     margins, best = np.full(len(borders), np.inf), np.full(own, -1)
     for start in range(0, len(tested), _BATCH):
         some = tested[start : start + _BATCH]
         margins[some] = guards.margins(context, table, some, judge(context, table, some))
     _pick(borders, margins, best)
-    at, out = np.flatnonzero(best >= 0), no_wishes(groups[:own])
-    out[at, TARGET] = groups[borders[best[at], t.A] + borders[best[at], t.B] - at, t.ID]
-    _margins_of(out)[at] = np.where(groups[at, t.ROWS] < p.FEWEST_ROWS, p.NEVER, margins[best[at]])
+    at, out = np.flatnonzero(best >= 0), no_wishes(regions[:own])
+    out[at, TARGET] = regions[borders[best[at], t.A] + borders[best[at], t.B] - at, t.ID]
+    _margins_of(out)[at] = np.where(regions[at, t.ROWS] < p.FEWEST_ROWS, p.NEVER, margins[best[at]])
     return out
 
 
-def no_wishes(groups: Longs2D) -> Longs2D:
-    out = groups[:, [t.ID, t.ID, t.SMOOTH_PEAK, t.CASE, *t.GROUP_ORDER]].copy()
+def no_wishes(regions: Longs2D) -> Longs2D:
+    out = regions[:, [t.ID, t.ID, t.SMOOTH_PEAK, t.CASE, *t.REGION_ORDER]].copy()
     out[:, TARGET], _margins_of(out)[:] = -1, np.inf
     return out
 
 
-def touching(groups: Longs2D) -> Flags:
-    return groups[:, t.OUTER] > 0
+def touching(regions: Longs2D) -> Flags:
+    return regions[:, t.OUTER] > 0
 
 
 def under_threshold(wishes: Longs2D, rungs: Longs) -> Longs:
@@ -117,9 +117,9 @@ def _margins_of(wishes: Longs2D) -> Floats:
 
 
 def census(wishes: Longs2D, n_cases: int = 1) -> Longs2D:
-    """For each case: how many groups have a margin under each rung.
+    """For each case: how many regions have a margin under each rung.
 
-    Then what the groups at 0 or over add to `Context.settled` and `Context.settled_logs`.
+    Then what the regions at 0 or over add to `Context.settled` and `Context.settled_logs`.
     """
     margins, cases, steps = _margins_of(wishes), wishes[:, CASE], len(_LADDER) + 1
     places = cases * steps + np.searchsorted(_LADDER, margins, "right")
@@ -132,7 +132,7 @@ def census(wishes: Longs2D, n_cases: int = 1) -> Longs2D:
 def after(context: Context, rungs: Longs, counts: Longs2D) -> tuple[Context, Longs]:
     """From a round's census: the context for the next round, and each case's rung for this one.
 
-    A rung is left when nothing merges on it. Below -1 it is left when few groups do: the last of
+    A rung is left when nothing merges on it. Below -1 it is left when few regions do: the last of
     them would take many rounds over a table that is still large.
     """
     under, touching = counts[:, :-2], counts[:, -3:-2]
@@ -143,18 +143,24 @@ def after(context: Context, rungs: Longs, counts: Longs2D) -> tuple[Context, Lon
 
 
 def joining(context: Context, ids: Longs, mine: Longs2D, theirs: Longs2D) -> Longs:
-    """Which of some groups whose margin is under the threshold join their targets."""
+    """Which of some regions whose margin is under the threshold join their targets.
+
+    Each joins one that is later in a strict order, so there are no cycles. In that order, regions
+    with too few rows come first. Or else one could wait for ever beside a pile of fewer points.
+    """
     size, differences = mine[:, SIZE], mine[:, SIZE:] - theirs[:, SIZE:]
     is_smaller = differences[np.arange(len(ids)), (differences != 0).argmax(axis=1)] < 0
+    is_tiny = _margins_of(mine) == p.NEVER
+    is_smaller = np.where(is_tiny == (_margins_of(theirs) == p.NEVER), is_smaller, is_tiny)
     is_slight = (size * p.MUCH_SMALLER <= theirs[:, SIZE]) | _is_minor(context, size, mine[:, CASE])
-    # A peak that joined a lower group unasked could meet another there, with no test between them.
+    # A peak that joined a lower region unasked could meet another there, with no test between them.
     is_slight &= mine[:, PEAK] <= theirs[:, PEAK]
-    is_free = (theirs[:, TARGET] == ids) | is_slight | (_margins_of(mine) == p.NEVER)
+    is_free = (theirs[:, TARGET] == ids) | is_slight | is_tiny
     return np.flatnonzero(is_smaller & is_free)
 
 
 def prominence(margins: Floats, rungs: Longs) -> Floats:
-    """Of groups that merge on a rung: 1 at a margin of 0, and never below the rung before."""
+    """Of regions that merge on a rung: 1 at a margin of 0, and never below the rung before."""
     floor = np.append(-np.inf, _LADDER)[rungs]
     below = (floor - margins).clip(0)
     # What is raised to the floor keeps its order there.
@@ -174,8 +180,8 @@ def merges(ids: Longs, wishes: Longs2D, rungs: Longs) -> Merges:
     )
 
 
-def _by_id(groups: Longs2D) -> Longs2D:
-    return groups.take(groups[:, t.ID].argsort(kind="stable"), axis=0)
+def _by_id(regions: Longs2D) -> Longs2D:
+    return regions.take(regions[:, t.ID].argsort(kind="stable"), axis=0)
 
 
 def remaining_rounds(
@@ -185,15 +191,15 @@ def remaining_rounds(
     gone: Longs2D | int = 0,
     judge: Judge = judge,
 ) -> Iterator[Merges]:
-    """Merge a whole, combined table until no groups touch. The table is used up.
+    """Merge a whole, combined table until no regions touch. The table is used up.
 
-    `gone` is the census of the groups that left it earlier.
+    `gone` is the census of the regions that left it earlier.
     """
-    groups, rungs = _by_id(table.groups), np.full(len(context.n_points), rung)
-    ids = groups[:, t.ID].copy()
+    regions, rungs = _by_id(table.regions), np.full(len(context.n_points), rung)
+    ids = regions[:, t.ID].copy()
     _, places = distinct(np.concatenate([ids, table.borders[:, t.A], table.borders[:, t.B]]))
     a, b = places[len(ids) :].astype(np.int64).reshape(2, -1)
-    table = renamed(Table(groups, table.borders), np.arange(len(ids)), a, b)
+    table = renamed(Table(regions, table.borders), np.arange(len(ids)), a, b)
     while len(table.borders):
         a, b = table.borders[:, t.A].copy(), table.borders[:, t.B].copy()
         refresh(table, a, b)
@@ -208,5 +214,5 @@ def remaining_rounds(
         pointers[staying], pointers[weak] = ~np.arange(len(staying)), merged.into
         compress(pointers, 0)
         ends, ids = ~pointers, ids[staying]
-        groups, borders = combine(renamed(table, ends, ends[a], ends[b]))
-        table = Table(_by_id(groups), borders)
+        regions, borders = combine(renamed(table, ends, ends[a], ends[b]))
+        table = Table(_by_id(regions), borders)

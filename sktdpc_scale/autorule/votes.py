@@ -9,18 +9,18 @@ import numpy as np
 
 from sktdpc_scale.autorule import modularity
 from sktdpc_scale.autorule.cases import Cases
-from sktdpc_scale.autorule.levels import link_share
 from sktdpc_scale.autorule.parameters import FEWEST_ROWS, VOTING_ROUNDS
+from sktdpc_scale.autorule.slopes import link_share
 from sktdpc_scale.jit.compile import Longs
 from sktdpc_scale.search.stored_lists import read_neighbors
-from sktdpc_scale.store.folder import group_by
+from sktdpc_scale.store.folder import positions_of
 from sktdpc_scale.tiling.forest import Forest
 from sktdpc_scale.tiling.job import Job, Stage
 from sktdpc_scale.tiling.partition import distinct
 
 
 def enter(job: Job, tile: int, basins: Longs, is_far: Longs) -> None:
-    """The points of a far group take no part."""
+    """The points of an islet take no part."""
     job["basins"].scratch.write(
         "voted0", tile, np.where(is_far, ~basins, basins), job.tiling.layout
     )
@@ -64,7 +64,7 @@ def _count(job: Job, tile: int, cut: Forest) -> list[int]:
     basins, codes = np.unique(np.maximum(first, ~first), return_inverse=True)
     staying = np.bincount(codes, job.counts(tile) * ~leaves)
     rows = staying.clip(max=FEWEST_ROWS).astype(np.uint8)
-    parts = dict(group_by(basins // cut.layout.slot))
+    parts = dict(positions_of(basins // cut.layout.slot))
     scratch.put(
         f"staying/{tile}",
         {"basins": basins, "codes": codes, "wanted": np.where(leaves, last, basins[codes])},

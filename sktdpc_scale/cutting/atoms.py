@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sktdpc_scale.cutting import in_memory as cuts
-from sktdpc_scale.cutting.in_memory import Fitted, Tree
+from sktdpc_scale.cutting.in_memory import Fitted, MergeTree
 from sktdpc_scale.cutting.tallies import Peaks
 from sktdpc_scale.jit.compile import Flags, Floats, Longs, Longs2D
 from sktdpc_scale.settings import Settings
@@ -43,8 +43,8 @@ class Atoms(NamedTuple):
         return Fitted(own, self.cases, self.parent, self.delta, self.spread)
 
     @property
-    def tree(self) -> Tree:
-        return Tree(self.into, self.prominence, self.leaf)
+    def tree(self) -> MergeTree:
+        return MergeTree(self.into, self.prominence, self.leaf)
 
     def roots(self, cut: Settings) -> Longs:
         """For each atom, what names its cluster under the center rule alone."""

@@ -27,7 +27,7 @@ class Fitted(NamedTuple):
     spread: Floats
 
 
-class Tree(NamedTuple):
+class MergeTree(NamedTuple):
     into: Longs  # By basin, case after case.
     prominence: Floats
     basin: Longs  # By point.
@@ -83,7 +83,7 @@ def parent_links(fit: Fitted, found: Clusters) -> Links:
     return Links(into, prominence, np.lexsort((-centers.rows, centers.rho)))
 
 
-def tree_links(fit: Fitted, tree: Tree, found: Clusters) -> Links:
+def tree_links(fit: Fitted, tree: MergeTree, found: Clusters) -> Links:
     # A merge names a basin, which may itself have merged below the cut.
     cluster_at, pointers = np.full(len(tree.into) + 1, -1), tree.into.copy()
     cluster_at[found.roots], pointers[found.roots] = np.arange(len(found.roots)), -1
@@ -107,7 +107,7 @@ def gaps_between(fit: Fitted, found: Clusters) -> tuple[Longs, Floats]:
     return into, np.divide(gaps, least[cases], out=np.full(len(gaps), np.inf), where=gaps < np.inf)
 
 
-def _least_prominences(fit: Fitted, tree: Tree, count: int) -> Floats:
+def _least_prominences(fit: Fitted, tree: MergeTree, count: int) -> Floats:
     """For each basin: one at which its case has more than `count` clusters, if there is any."""
     cases, least = np.zeros(len(tree.into), np.int64), np.full(fit.cases[-1] + 1, np.inf)
     cases[tree.basin] = fit.cases
@@ -117,7 +117,7 @@ def _least_prominences(fit: Fitted, tree: Tree, count: int) -> Floats:
 
 
 def roots_of_tree(
-    fit: Fitted, tree: Tree, fewest: Longs, sensitivity: float, count: int | None
+    fit: Fitted, tree: MergeTree, fewest: Longs, sensitivity: float, count: int | None
 ) -> Longs:
     """`fewest` has the rows of a cluster that touches no other, by case."""
     if count is None and sensitivity < APART:

@@ -4,7 +4,7 @@ import numpy as np
 
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.jit.compile import Longs
-from sktdpc_scale.store.folder import Array, Record, group_by
+from sktdpc_scale.store.folder import Array, Record, positions_of
 from sktdpc_scale.tiling.job import Job
 
 MOST_WHOLE = 5_000_000  # Clusters of a run with `by` that are read at once.
@@ -59,7 +59,7 @@ def sizes(job: Job) -> Longs:
 def at(job: Job, name: str, labels: Longs) -> Array:
     """The `center_row` of some clusters, or under `by` their `core`: the rho of full strength."""
     starts, found = firsts(job), None
-    for number, where in group_by(np.searchsorted(starts, labels, "right") - 1):
+    for number, where in positions_of(np.searchsorted(starts, labels, "right") - 1):
         column = job["labels"].get(part_name("clusters", number), int(job.is_grouped))[name]
         found = np.empty(len(labels), column.dtype) if found is None else found
         found[where] = column[labels[where] - starts[number]]

@@ -9,15 +9,15 @@ from typing import Any
 
 from sktdpc_scale.engine import runner
 from sktdpc_scale.engine.budget import jobs_within
-from sktdpc_scale.engine.executor import Executor, executing
-from sktdpc_scale.engine.inputs import without_delta
-from sktdpc_scale.engine.plan import (
+from sktdpc_scale.engine.costs import (
     GROUPED_BYTES,
     KEPT_COPIES,
     point_bytes,
     repeat_bytes,
     search_bytes,
 )
+from sktdpc_scale.engine.executor import Executor, executing
+from sktdpc_scale.engine.inputs import without_delta
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.engine.repeats import Repeater
 from sktdpc_scale.engine.runner import Builder
@@ -213,8 +213,7 @@ def warn_of_new_versions(what: str, before: Entry, after: Entry) -> None:
         name
         for name, path in after.stages.items()
         if name not in (*FITTED, "ids")
-        and version_of(before.stages.get(name, path))
-        not in (version_of(path), *STAGES[name].same_values)
+        and version_of(before.stages.get(name, path)) != version_of(path)
     ]
     if changed and old == new and (new.cuts_tree or new.noise):
         warn(

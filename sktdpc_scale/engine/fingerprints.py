@@ -1,22 +1,20 @@
 """The folder of a stage, `<stage>-<fingerprint>-v<version>`, named for all that it follows from."""
 
-import contextlib
 import hashlib
 import json
 from typing import Any, NamedTuple
 
 from sktdpc_scale.engine.stage_table import STAGES
-from sktdpc_scale.errors import DamagedStoreError
 from sktdpc_scale.io.source import Source
 from sktdpc_scale.settings import NARROW, Settings
 from sktdpc_scale.stages.transform import factors
-from sktdpc_scale.store import earlier_formats, ledger
-from sktdpc_scale.store.folder import Folder, Record
+from sktdpc_scale.store import earlier_formats
+from sktdpc_scale.store.folder import Record
 from sktdpc_scale.store.manifest import Run
 from sktdpc_scale.tiling.job import Job
 
-_GROUPS = "input", "fit", "cut", "describe", "run"
-_DEFAULTS = Settings(metric="euclidean", scale="none").of(*_GROUPS)  # As `open_input` settles them.
+_TOPICS = "input", "fit", "cut", "describe", "run"
+_DEFAULTS = Settings(metric="euclidean", scale="none").of(*_TOPICS)  # As `open_input` settles them.
 
 
 class Basis(NamedTuple):
@@ -28,19 +26,18 @@ class Basis(NamedTuple):
 
 
 def _chosen(stage: str, settings: Settings) -> Record:
-    values = settings.of(*_GROUPS)
+    values = settings.of(*_TOPICS)
     return {n: values[n] for n in STAGES[stage].settings if values[n] != _DEFAULTS[n]}
 
 
-def values_pass(run: Run, source: Source, settings: Settings) -> bool:
+def values_pass(source: Source, settings: Settings) -> bool:
     """Whether the tiles hold the only lasting copy of the values.
 
     They do for wide rows, and for narrow ones that their points give back.
     """
     is_wide = len(source.columns) > NARROW
-    differ = source.weight or points_differ(settings)
-    passes = (is_wide or not differ) and not source.by  # `Result.group` reads the blocks.
-    return passes and not earlier_formats.keeps_all_values(run, is_wide)
+    differ = source.choice.weight or points_differ(settings)
+    return (is_wide or not differ) and not source.choice.by  # `Result.group` reads the blocks.
 
 
 def points_differ(settings: Settings) -> bool:
@@ -49,17 +46,19 @@ def points_differ(settings: Settings) -> bool:
 
 
 def ingest_path(run: Run, source: Source, settings: Settings) -> str:
-    facts: Record = {"used": source.columns, "weighed_by": source.weight, "kept": source.keep}
-    facts["passing"] = len(source.columns) <= NARROW and values_pass(run, source, settings)
-    facts |= {"row_index": source.index} if source.index else {}
+    facts: Record = {
+        "used": source.columns,
+        "weighed_by": source.choice.weight,
+        "kept": source.choice.keep,
+    }
+    facts["passing"] = len(source.columns) <= NARROW and values_pass(source, settings)
+    facts |= {"row_index": source.kept.row_index} if source.kept.row_index else {}
     facts |= {"domain": source.domain} if source.domain else {}
     basis = Basis("ingest", STAGES["ingest"].version, {}, _chosen("ingest", settings), facts)
-    return _path(run, basis, settings, Job({}))
+    return _path(run, basis)
 
 
-def stage_path(
-    run: Run, stage: str, version: int, job: Job, settings: Settings, outside: Any = None
-) -> str:
+def stage_path(run: Run, stage: str, job: Job, settings: Settings, outside: Any = None) -> str:
     """`job` must have the stages that this one reads, of which only ingest must be finished."""
     paths = {name: job[name].path for name in STAGES[stage].reads(settings, job)}
     facts: Record = {} if outside is None else {"outside": str(outside)}
@@ -75,19 +74,9 @@ def stage_path(
         facts["factors"] = factors(job, settings)
     if stage == "summaries":
         facts["kept"] = ingest
-    return _path(run, Basis(stage, version, paths, _chosen(stage, settings), facts), settings, job)
+    return _path(run, Basis(stage, STAGES[stage].version, paths, _chosen(stage, settings), facts))
 
 
-def _path(run: Run, basis: Basis, settings: Settings, job: Job) -> str:
-    def path_for(key: Any) -> str:
-        fingerprint = hashlib.sha256(json.dumps(key, sort_keys=True).encode()).hexdigest()[:16]
-        return f"{run.path}/{basis.stage}-{fingerprint}"
-
-    def factors_in(path: str) -> list[float] | None:
-        with contextlib.suppress(DamagedStoreError):
-            return list(ledger.read_summary(Folder(job["ingest"].backend, path))["factor"])
-        return None
-
-    values = settings.of(*_GROUPS) | {"rule": settings.rule}
-    earlier = earlier_formats.folder_path(run, basis, values, path_for, factors_in)
-    return earlier or f"{path_for(basis)}-v{basis.version}"
+def _path(run: Run, basis: Basis) -> str:
+    fingerprint = hashlib.sha256(json.dumps(basis, sort_keys=True).encode()).hexdigest()[:16]
+    return f"{run.path}/{basis.stage}-{fingerprint}-v{basis.version}"

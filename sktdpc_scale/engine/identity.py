@@ -2,7 +2,7 @@
 
 import math
 
-from sktdpc_scale.engine import budget, plan, runner
+from sktdpc_scale.engine import budget, costs, plan, runner
 from sktdpc_scale.engine.executor import Executor
 from sktdpc_scale.engine.fingerprints import ingest_path, values_pass
 from sktdpc_scale.engine.inputs import Input
@@ -11,7 +11,7 @@ from sktdpc_scale.errors import DamagedStoreError, InputError
 from sktdpc_scale.io.source import BlockTooLargeError, Source
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.stages import ingest
-from sktdpc_scale.store import earlier_formats, ledger
+from sktdpc_scale.store import ledger
 from sktdpc_scale.store.folder import Folder
 from sktdpc_scale.store.manifest import Run, new_run
 from sktdpc_scale.store.writer import Writer
@@ -53,12 +53,19 @@ def _is_same_input(writer: Writer, run: Run, given: Input, executor: Executor) -
         return False
     if (path := ingest_path(run, source, settings)) in run.digests:
         return _has_content(writer, run, path, source, settings, executor)
-    try:  # These columns are new to the store, so the ones that it first had are read again.
-        first = given.source_for(run.selection)
-        path = next(iter(run.digests))
-        return _has_content(writer, run, path, first, settings, executor) or (
-            _differs_in_its_index(writer, run, path, first, executor)
-        )
+    # These columns are new to the store, so the ones that it first had are read again.
+    path = next(iter(run.digests))
+    first = next((e.source for e in writer.manifest.entries if e.stages["ingest"] == path), None)
+    try:
+        source = given.source_for(run.selection)
+        if _has_content(writer, run, path, source, settings, executor):
+            return True
+        # Another release may have picked other columns by default.
+        if first and source.named and source.choice.chosen != first["chosen"]:
+            source = given.source_for(run.selection | {"columns": first["chosen"]})
+            if _has_content(writer, run, path, source, settings, executor):
+                return True
+        return _differs_in_its_index(writer, run, path, source, executor)
     except budget.OverBudgetError:
         raise
     except InputError:
@@ -89,29 +96,18 @@ def _has_content(
 ) -> bool:
     """Whether a source is what was read into an ingest folder."""
     block_rows, n_jobs = run.block_rows_of(path), executor.n_jobs
-    task = plan.block_bytes(min(block_rows, run.n_rows or block_rows), len(source.columns))
+    task = costs.block_bytes(min(block_rows, run.n_rows or block_rows), len(source.columns))
     most_kept = math.inf if block_rows <= ingest.FEWEST_ROWS else 1.5 * ingest.KEPT_BYTES
-    unbounded = bool(source.keep) and earlier_formats.has_unbounded_blocks(run, path)
     if executor.client is None:
-        executor.n_jobs = budget.jobs_within(settings, 1 if unbounded else n_jobs, task)
-    if unbounded:
-        room = executor.resources.task_memory or budget.reading_room(settings)
-        most_kept = max(most_kept, (room - task) / plan.KEPT_COPIES)
+        executor.n_jobs = budget.jobs_within(settings, n_jobs, task)
     try:
         with executor.progress.stage("compare"):
-            return ingest.digest(executor, source, block_rows, most_kept) == run.digests[path]
+            found = ingest.digest(
+                executor, source, block_rows, most_kept, Folder(writer.backend, path)
+            )
+        return found == run.digests[path]
     except BlockTooLargeError:
-        if not unbounded:
-            return False
-        numbers = ledger.read_summary(Folder(writer.backend, path))["points_digest"]
-        if ingest.digest(executor, source, block_rows, None) != numbers:
-            return False
-        if settings.overwrite and not writer.manifest.cuts:
-            return False
-        raise budget.OverBudgetError(
-            f"The store holds kept columns in blocks of {block_rows:,} rows, which do not fit the "
-            "memory limit. Raise the limit, or choose a new store."
-        ) from None
+        return False
     finally:
         executor.n_jobs = n_jobs
 
@@ -126,7 +122,7 @@ def read_input(builder: Builder, source: Source) -> Job:
         block_rows = min(run.block_rows, plan.block_rows_of(source, None))
         backend.remove(folder.record_key("seal"))
     job = Job({}, settings.index)
-    reading = source, block_rows, known, values_pass(run, source, settings)
+    reading = source, block_rows, known, values_pass(source, settings)
     job = runner.finish(job, "ingest", folder, settings, executor, *reading)
     content = job.summary("ingest")
     if run.digests.setdefault(folder.path, content["digest"]) != content["digest"]:

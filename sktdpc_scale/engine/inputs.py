@@ -1,5 +1,6 @@
 """What the user gives to be clustered: rows, a graph of them, or both."""
 
+import contextlib
 import dataclasses
 import functools
 from dataclasses import dataclass
@@ -11,16 +12,13 @@ from sktdpc_scale.io.given_graph import GivenGraph, RowNumbers
 from sktdpc_scale.io.opening import open_source, rereadable
 from sktdpc_scale.io.source import Request, Source, listed, quoted
 from sktdpc_scale.settings import Settings
-from sktdpc_scale.store import earlier_formats
 from sktdpc_scale.store.activity import warn
 from sktdpc_scale.store.manifest import Entry
 from sktdpc_scale.tiling.blocks import domain_of
 
 _OF_VECTORS = ("columns", "keep", "follow", "period", "scale", "pca", "probes")
-_RECORDED = (
-    *("name", "path", "files", "chosen", "in_order", "weight", "mass", "scaled", "day_first"),
-    *("left_out", "crs", "geometry", "format", "kept_geometry", "kept_categories", "as_before"),
-)
+_RECORDED = "name", "path", "files", "crs", "format"
+_IN_THE_STAGE = "columns", "keep", "by", "times", "dates"  # The summary of `ingest` has these.
 _DISTANCES = ("max_distance", "max_gap", "rho_min", "delta_min")
 _REASONS_SHOWN = 30
 
@@ -30,7 +28,7 @@ class Input:
     data: Any
     settings: Settings  # They name a given graph by its fingerprint, as the manifest does.
     graph: GivenGraph | None = None
-    earlier: dict[str, Any] | None = None  # See `Request`.
+    follows: bool = False  # Whether it takes the ids of an earlier result.
     why: str = ""  # Why the metric is what it is, if it was left to us.
     is_unscaled: bool = False  # Whether it was left to us to take the columns as they are.
 
@@ -47,18 +45,14 @@ class Input:
     def source_for(self, selection: dict[str, Any]) -> Source:
         given = self.settings
         arrays = {n: getattr(given, n) for n in ("weights", "mass") if selection.get(n) is True}
-        more: dict[str, Any] = {
-            "storage_options": given.storage_options,
-            "room": reading_room(given),
-            "earlier": self.earlier,
-        }
-        return open_source(self.data, Request(**selection | arrays | more))
+        more = {"storage_options": given.storage_options, "room": reading_room(given)}
+        return open_source(self.data, Request.of(selection | arrays | more))
 
     @functools.cached_property
     def source(self) -> Source:
         source = self.source_for(self.selection)
         if self.settings.missing == "skip":
-            metric = "haversine" if source.haversine else self.settings.metric
+            metric = "haversine" if source.choice.haversine else self.settings.metric
             source.domain = domain_of(metric, self.settings.scale in ("minmax", "standard"))
         if self.graph and self.graph.is_alone:
             source.name = self.graph.name
@@ -84,11 +78,12 @@ class Input:
         source, why = self.source, f", {self.why}" * bool(self.why)
         text = f"Using columns {listed(source.columns)} of {source.name}"
         text += f" with the {self.settings.metric} metric{why}."
-        if source.by:
-            text += (
-                f" Each {' and '.join(quoted(key.name) for key in source.by)} is clustered apart."
-            )
-        if reasons := [f"{quoted(name)} ({reason})" for name, reason in source.left_out.items()]:
+        if source.choice.by:
+            keys = " and ".join(quoted(key.name) for key in source.choice.by)
+            text += f" Each {keys} is clustered apart."
+        if reasons := [
+            f"{quoted(name)} ({reason})" for name, reason in source.choice.left_out.items()
+        ]:
             more = ", ..." * (len(reasons) > _REASONS_SHOWN)
             text += f" Left out: {', '.join(reasons[:_REASONS_SHOWN])}{more}."
         return text
@@ -103,12 +98,14 @@ class Input:
 
 def record_of(source: Source) -> dict[str, Any]:
     about = {name: getattr(source, name) for name in _RECORDED}
-    about |= {"by": [key.name for key in source.by]} if source.by else {}
+    about |= {n: each for n, each in source.choice._asdict().items() if n not in _IN_THE_STAGE}
+    about |= {"kept_geometry": source.kept.geometry, "kept_categories": source.kept.categories}
+    about |= {"by": [key.name for key in source.choice.by]} if source.choice.by else {}
     return about | ({"file_rows": source.lengths} if source.is_listed else {})
 
 
-def open_input(data: Any, settings: Settings, k_is_given: bool, stored: Entry | None) -> Input:
-    """With settings that leave nothing open. `stored` is the result that the store has."""
+def open_input(data: Any, settings: Settings, k_is_given: bool, followed: Entry | None) -> Input:
+    """With settings that leave nothing open. `followed` is the result whose ids it takes."""
     data = rereadable(data)
     if settings.by and settings.search == "approximate":
         warn("Under by the neighbours are always searched exactly, so the graph is exact.")
@@ -119,10 +116,42 @@ def open_input(data: Any, settings: Settings, k_is_given: bool, stored: Entry | 
         raise InputError("There is nothing to cluster. Give the rows, or a graph of them.")
     else:
         given = Input(data, settings)
-    given.earlier = earlier_formats.standing_choice(stored, settings.metric, settings.columns)
+    return like(followed, given) if followed else _settled(given)
+
+
+def like(followed: Entry, given: Input) -> Input:
+    """With the metric and the columns of an earlier result, where the user left them to us.
+
+    If that choice cannot be made, ours stands, and `chains.check_alike` has the last word.
+    """
+    given.follows, asked = True, given.settings
+    taken: dict[str, Any] = {}
+    if asked.metric == "auto" and not asked.has_own_units:
+        taken["metric"] = followed.settings["metric"]
+    # Columns with no names need not be the same ones where they stand in the same places.
+    if asked.columns is None and not all(map(str.isdecimal, followed.source["chosen"])):
+        taken["columns"] = tuple(followed.source["chosen"])
+    with contextlib.suppress(InputError):
+        ours = _settled(dataclasses.replace(given))
+        found = {"metric": ours.settings.metric, "columns": tuple(ours.source.choice.chosen)}
+        if taken.items() <= found.items():
+            return ours
+    try:
+        pinned = _settled(dataclasses.replace(given, settings=dataclasses.replace(asked, **taken)))
+    except InputError:
+        return _settled(given)
+    if "metric" in taken:
+        check_metres(followed, asked)
+        pinned.why = "as in the result that it follows"
+    return pinned
+
+
+def _settled(given: Input) -> Input:
     source, settings = given.source, given.settings
     given.check_rows(source.n_rows)
-    factors = dict(zip(source.scaled, settings.factors.values(), strict=True))  # By its own names.
+    factors = dict(
+        zip(source.choice.scaled, settings.factors.values(), strict=True)
+    )  # By its own names.
     given.is_unscaled = settings.scale is None
     given.settings = dataclasses.replace(settings, scale=factors or settings.scale or "none")
     if settings.metric == "auto":
@@ -132,11 +161,10 @@ def open_input(data: Any, settings: Settings, k_is_given: bool, stored: Entry | 
 
 def _settle_metric(given: Input) -> None:
     source, settings = given.source, given.settings
-    if not source.haversine:
+    if not source.choice.haversine:
         given.settings = dataclasses.replace(settings, metric="euclidean")
         if source.named and not settings.has_own_units:
             given.why = "since they are not known as one latitude and longitude"
-            given.why = "as the store has it" if source.as_before else given.why
         return
     if doubtful := [name for name in _DISTANCES if getattr(settings, name) is not None]:
         raise InputError(
@@ -144,9 +172,11 @@ def _settle_metric(given: Input) -> None:
             "--metric=haversine if it is in metres, or --metric=euclidean if it is in degrees."
         )
     given.why = (
-        "since its points are in degrees" if source.geometry else "since they are named as places"
+        "since its points are in degrees"
+        if source.choice.geometry
+        else "since they are named as places"
     )
-    columns = settings.columns and tuple(source.chosen)  # With the latitude first.
+    columns = settings.columns and tuple(source.choice.chosen)  # With the latitude first.
     given.settings = dataclasses.replace(settings, metric="haversine", columns=columns)
 
 

@@ -1,7 +1,7 @@
 """Progress on stderr: bars on a terminal and in a notebook, and log records everywhere."""
 
 import contextlib
-import importlib.util
+import importlib
 import logging
 import sys
 import time
@@ -12,17 +12,10 @@ LOG = logging.getLogger("sktdpc_scale")
 _SECONDS_BETWEEN_RECORDS = 30
 
 
-def _in_notebook() -> bool:
-    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
-    return hasattr(shell, "kernel")
-
-
 def _bar_class() -> Any:
-    if _in_notebook() and importlib.util.find_spec("ipywidgets"):
-        return importlib.import_module("tqdm.notebook").tqdm
-    if _in_notebook() or (sys.stderr is not None and sys.stderr.isatty()):
-        return importlib.import_module("tqdm").tqdm
-    return None
+    """None where nobody watches: the log has the progress there."""
+    is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return importlib.import_module("tqdm.auto").tqdm if is_watched else None
 
 
 class Progress:

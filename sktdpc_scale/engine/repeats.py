@@ -5,11 +5,11 @@ import math
 from typing import NamedTuple
 
 from sktdpc_scale.engine.budget import BASE_BYTES, memory_budget
+from sktdpc_scale.engine.costs import repeat_bytes
 from sktdpc_scale.engine.executor import Executor
-from sktdpc_scale.engine.plan import repeat_bytes
 from sktdpc_scale.engine.runner import make_whole
 from sktdpc_scale.engine.stage_table import STAGES
-from sktdpc_scale.search.lists_left import Left
+from sktdpc_scale.search.thinned_lists import ThinnedLists
 from sktdpc_scale.settings import NARROW, Settings
 from sktdpc_scale.store.folder import Folder
 from sktdpc_scale.tiling.job import Job
@@ -41,7 +41,10 @@ class Repeater(NamedTuple):
         is_exact = graph.get("kind", "exact") == "exact"
         kind = "exact" if is_exact or "cells" not in whole.folders else "approximate"
         if graph.get("has_distances") and (not is_exact or len(whole.metric.period) > NARROW):
-            k, outside = max(1, k - math.ceil(LEFT_OUT * k)), {"graph": [Left(whole, sources)]}
+            k, outside = (
+                max(1, k - math.ceil(LEFT_OUT * k)),
+                {"graph": [ThinnedLists(whole, sources)]},
+            )
         k = k if whole.is_grouped else min(k, int(thin.summary("ingest")["weight"]) - 1)
         settings = dataclasses.replace(
             self.settings, n_neighbors=k, probes=graph.get("probes"), graph=kind, levels=False

@@ -12,7 +12,7 @@ from sktdpc_scale.engine.stage_table import BY_GROUP, STAGES
 from sktdpc_scale.errors import DamagedStoreError
 from sktdpc_scale.jit.compile import compile_missing
 from sktdpc_scale.settings import Settings
-from sktdpc_scale.store import activity, earlier_formats, ledger
+from sktdpc_scale.store import activity, ledger
 from sktdpc_scale.store.backends import Backend
 from sktdpc_scale.store.folder import Folder
 from sktdpc_scale.store.manifest import Run
@@ -36,13 +36,14 @@ class Builder(NamedTuple):
 
         `ready` may have finished folders for some of them.
         """
-        for each in self.missing(job, name):
-            if folder := (ready or {}).get(each) or self._in_older_layout(job, each):
+        for each, path in self.missing(job, name).items():
+            if folder := (ready or {}).get(each):
                 job = job.adding(each, folder)
                 continue
-            folder = Folder(self.backend, self._path(job, each, STAGES[each].version))
             outside = [self.outside[each]] if each in self.outside else []
-            job = finish(job, each, folder, self.settings, self.executor, *outside)
+            job = finish(
+                job, each, Folder(self.backend, path), self.settings, self.executor, *outside
+            )
         return job
 
     def missing(self, job: Job, name: str) -> dict[str, str]:
@@ -54,29 +55,13 @@ class Builder(NamedTuple):
             if stage not in job.folders:
                 for each in STAGES[stage].reads(self.settings, job):
                     visit(each)
-                paths[stage] = self._sealed_path(job, stage)
+                paths[stage] = stage_path(
+                    self.run, stage, job, self.settings, self.outside.get(stage)
+                )
                 job = job.adding(stage, Folder(job["ingest"].backend, paths[stage]))
 
         visit(name)
         return paths
-
-    def _path(self, job: Job, name: str, version: int) -> str:
-        return stage_path(self.run, name, version, job, self.settings, self.outside.get(name))
-
-    def _sealed_path(self, job: Job, name: str) -> str:
-        """That of the current version, unless only one with the same values is finished."""
-        step, home = STAGES[name], job["ingest"].backend
-        older = step.same_values if earlier_formats.may_have_older_layouts(self.run) else ()
-        paths = [self._path(job, name, version) for version in (step.version, *older)]
-        sealed = (path for path in paths if older and ledger.is_sealed(home, path))
-        return next(sealed, paths[0])
-
-    def _in_older_layout(self, job: Job, name: str) -> Folder | None:
-        folder = Folder(self.backend, self._sealed_path(job, name))
-        if earlier_formats.version_of(folder.path) == STAGES[name].version:
-            return None
-        with self.executor.progress.stage(name):
-            return None if faults(self.executor, folder) else folder
 
 
 def finish(

@@ -4,8 +4,8 @@ import functools
 
 import numpy as np
 
+from sktdpc_scale.engine.costs import may_use_cells
 from sktdpc_scale.engine.executor import Executor
-from sktdpc_scale.engine.plan import may_use_cells
 from sktdpc_scale.search.by_cells.trial import cells_pay
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.tiling.blocks import lots, read_block, to_points

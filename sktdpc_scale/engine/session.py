@@ -11,7 +11,7 @@ from sktdpc_scale.engine.budget import OverBudgetError, check_disk
 from sktdpc_scale.engine.cuts import Draft
 from sktdpc_scale.engine.executor import Executor
 from sktdpc_scale.engine.fingerprints import ingest_path
-from sktdpc_scale.engine.inputs import Input
+from sktdpc_scale.engine.inputs import Input, like
 from sktdpc_scale.engine.plan import Plan, plan_job
 from sktdpc_scale.engine.runner import Builder
 from sktdpc_scale.engine.stage_table import FITTED
@@ -19,7 +19,6 @@ from sktdpc_scale.errors import DamagedStoreError, InputError
 from sktdpc_scale.store import ledger
 from sktdpc_scale.store.activity import recorded_warnings, warn
 from sktdpc_scale.store.backends import Backend, LocalBackend
-from sktdpc_scale.store.earlier_formats import standing_choice
 from sktdpc_scale.store.folder import Folder, Record
 from sktdpc_scale.store.manifest import Entry, Manifest, Run
 from sktdpc_scale.store.writer import Writer, writing
@@ -177,9 +176,7 @@ class _Session:
         taken = ["memory_limit", "index", "max_turnover", "storage_options", *arrays]
         taken += [*_OF_THE_FILE] * is_new + ["graph"] * bool(graph)
         settings = dataclasses.replace(own, **{name: getattr(ours, name) for name in taken})
-        return Input(
-            self.given.data, settings, graph, standing_choice(entry, own.metric, own.columns)
-        )
+        return like(entry, Input(self.given.data, settings, graph))
 
     def _fit(
         self, job: Job, given: Input, begin: Callable[[Job, Plan, int], None] | None = None

@@ -42,7 +42,6 @@ class Step(NamedTuple):
     run: Callable[..., Mapping[str, Any]]
     stages: Sequence[str | If]
     settings: Sequence[str] = ()
-    same_values: tuple[int, ...] = ()  # Earlier versions that differ only in their layout.
 
     def reads(self, settings: Settings, job: Job) -> list[str]:
         wanted = (s for s in self.stages if isinstance(s, str) or s.holds(settings, job))
@@ -80,22 +79,21 @@ STAGES = {
     "transform":  Step(1, transform.run,  ["ingest"], ["metric", "period", "scale", "pca"]),
     "keys":       Step(2, keys.run,       ["ingest"]),
     "cells":      Step(1, cells.run,      ["ingest", "transform"]),
-    "tile":       Step(2, tile.run,       ["ingest", "transform", _KEYS, _CELLS], ["tile_size"],
-                       (1,)),
+    "tile":       Step(2, tile.run,       ["ingest", "transform", _KEYS, _CELLS], ["tile_size"]),
     "graph":      Step(2, graph.run,      [If("ingest", lambda s, _: s.is_graph_given),
                                            "transform", _KEYS, "tile", _CELLS],
-                       ["n_neighbors", "graph", "probes"], (1,)),
-    "parents":    Step(2, parents.run,    [*_GRAPH, _CELLS], [], (1,)),
-    "export":     Step(2, export.run,     _FIT, [], (1,)),
-    "basins":     Step(4, basins.run,     _FIT),
-    "centers":    Step(4, centers.run,    [*_FIT, _TREE], _RULE, (2,)),
+                       ["n_neighbors", "graph", "probes"]),
+    "parents":    Step(2, parents.run,    [*_GRAPH, _CELLS]),
+    "export":     Step(2, export.run,     _FIT),
+    "basins":     Step(5, basins.run,     _FIT),
+    "centers":    Step(4, centers.run,    [*_FIT, _TREE], _RULE),
     "background": Step(3, background.run, ["ingest", _KEYS, "tile", "graph", "basins",
                                            If("parents", _KEYS.holds)]),
     "pieces":     Step(2, pieces.run,     [*_GRAPH, "parents", "centers",
                                            If("background", lambda s, _: s.noise)],
                        ["noise", "max_distance", "max_gap", "min_cluster_size"]),
     "labels":     Step(4, labels.run,     [*_FIT, _TREE, "centers", _NOISE, _PIECES],
-                       names_in("cut"), (2,)),
+                       names_in("cut")),
     "stability":  Step(1, stability.run,  ["ingest", *_GRAPH, "labels", _CELLS], ["stability"]),
     "summaries":  Step(1, summaries.run,  ["ingest", _KEYS, "labels", *_VALUES], ["summarize"]),
     "ids":        Step(3, ids.run,        ["ingest", *_GRAPH, "labels", _CELLS]),

@@ -21,16 +21,18 @@ _FEWEST_ROWS, _FEWEST_SAMPLED = 20, 200
 
 def check(job: Job, given: Input, executor: Executor) -> None:
     content, source, settings = job.summary("ingest"), given.source, given.settings
+    if given.follows:  # The result that it follows has passed, or was older than these checks.
+        return
     if settings.metric == "haversine":
         if not source.crs and (given.is_unscaled or settings.factors):
             _refuse_radians(source.name, content["lo"][:2], content["hi"][:2], given.is_unscaled)
         return
-    if source.geometry and not source.crs and given.why:
+    if source.choice.geometry and not source.crs and given.why:
         _refuse_a_globe(source.name, content["lo"][:2], content["hi"][:2])
-    is_one_kind = source.geometry or (source.named and share_a_unit(source.columns))
+    is_one_kind = source.choice.geometry or (source.named and share_a_unit(source.columns))
     if not given.is_unscaled or len(source.columns) < 2 or is_one_kind:
         return
-    if source.named and settings.columns is None and not source.as_before:
+    if source.named and settings.columns is None:
         _refuse_unequal(source.name, source.columns, _deviations(job, executor))
     if content["n_used"] >= _FEWEST_ROWS:
         _warn_of_swamping(job)

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktdpc_scale.geometry.kd_tree import STACK, Tree
+from sktdpc_scale.geometry.kd_tree import STACK, KdTree
 from sktdpc_scale.geometry.metric import Metric, boxes_square, square_limit
 from sktdpc_scale.jit.compile import Floats2D, Longs, kernel
 
 
 class Boxes(NamedTuple):
-    """Nodes as in a `Tree`."""
+    """Nodes as in a `KdTree`."""
 
     lo: Floats2D
     hi: Floats2D
@@ -48,7 +48,7 @@ def _within(
     return found
 
 
-def within(metric: Metric, boxes: Boxes, queries: Tree, radius: float) -> Longs:
+def within(metric: Metric, boxes: Boxes, queries: KdTree, radius: float) -> Longs:
     """The boxes that come within a radius of the box of all the queries."""
     out, stack = np.empty(len(boxes.lo) // 2, np.int64), np.empty(STACK, np.int64)
     return out[: _within(metric, boxes, Boxes(queries.lo, queries.hi), radius, stack, out)]

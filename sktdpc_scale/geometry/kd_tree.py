@@ -17,7 +17,7 @@ from sktdpc_scale.jit.simd import WIDTH
 STACK = 128  # Twice the depth of any tree.
 
 
-class Tree(NamedTuple):
+class KdTree(NamedTuple):
     points: Floats2D  # (n, columns)
     leaves: Floats3D  # (ceil(n / 32), columns, 32), padded with NaN
     lo: Floats2D  # (nodes, columns). The root is node 1, and node i has children 2i and 2i + 1.
@@ -25,7 +25,7 @@ class Tree(NamedTuple):
 
 
 @kernel
-def _fill(tree: Tree) -> None:
+def _fill(tree: KdTree) -> None:
     n, columns = tree.points.shape
     first_leaf = len(tree.lo) // 2
     for leaf in range(first_leaf):
@@ -45,14 +45,14 @@ def _fill(tree: Tree) -> None:
             tree.hi[node, column] = max(tree.hi[2 * node, column], tree.hi[2 * node + 1, column])
 
 
-def build_tree(points: Floats2D) -> Tree:
+def build_tree(points: Floats2D) -> KdTree:
     """The tree over one or more points, in the order given."""
     n, columns = points.shape
     n_leaves = -(-n // WIDTH)
     nodes = 2 << (n_leaves - 1).bit_length()
     leaves = simd.aligned((n_leaves, columns, WIDTH), np.float64)
     leaves[-1] = np.nan
-    tree = Tree(points, leaves, np.empty((nodes, columns)), np.empty((nodes, columns)))
+    tree = KdTree(points, leaves, np.empty((nodes, columns)), np.empty((nodes, columns)))
     _fill(tree)
     return tree
 
@@ -68,7 +68,7 @@ def column_ranges(points: Floats2D) -> tuple[Floats, Floats]:
     return np.vstack([lo, points[whole:]]).min(axis=0), np.vstack([hi, points[whole:]]).max(axis=0)
 
 
-def run_boxes(tree: Tree, size: int) -> tuple[Floats2D, Floats2D]:
+def run_boxes(tree: KdTree, size: int) -> tuple[Floats2D, Floats2D]:
     """The box of each run of `size` points; `size` is 32 times a power of two."""
     first = max(1, len(tree.lo) // 2 * WIDTH // size)
     runs = slice(first, first - (-len(tree.points) // size))
@@ -87,7 +87,7 @@ def _fill_maxima(values: Floats, maxima: Floats) -> None:
         maxima[node] = max(maxima[2 * node], maxima[2 * node + 1])
 
 
-def node_maxima(tree: Tree, values: Floats) -> Floats:
+def node_maxima(tree: KdTree, values: Floats) -> Floats:
     """The highest of the points' values under each node; -inf under an empty one."""
     maxima = np.empty(len(tree.lo))
     _fill_maxima(values, maxima)
@@ -97,7 +97,7 @@ def node_maxima(tree: Tree, values: Floats) -> Floats:
 @kernel
 def _mark_reach(
     metric: Metric,
-    tree: Tree,
+    tree: KdTree,
     radii: Floats,
     widest: Floats,
     lo: Floats2D,
@@ -133,7 +133,7 @@ def _mark_reach(
 
 def reach(
     metric: Metric,
-    tree: Tree,
+    tree: KdTree,
     radii: Floats,
     lo: Floats2D,
     hi: Floats2D,
@@ -152,7 +152,7 @@ def reach(
 
 @inline
 def push_children(
-    tree: Tree, node: int, lo: Floats2D, hi: Floats2D, box: int, stack: Longs, top: int
+    tree: KdTree, node: int, lo: Floats2D, hi: Floats2D, box: int, stack: Longs, top: int
 ) -> None:
     """Stack a node's two children, with the one nearer to the middle of a box on top."""
     lead = 0.0
@@ -166,7 +166,7 @@ def push_children(
 
 
 @inline
-def stack_relatives(tree: Tree, home: int, stack: Longs) -> int:
+def stack_relatives(tree: KdTree, home: int, stack: Longs) -> int:
     """A leaf on top, and under it the subtrees that make up the rest, nearest first."""
     first_leaf = len(tree.lo) // 2
     node, top = first_leaf + home, simd.lowest(first_leaf) + 1

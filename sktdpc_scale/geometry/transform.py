@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sktdpc_scale.geometry.metric import EARTH_RADIUS
-from sktdpc_scale.jit.compile import Floats, Floats2D, Longs, Singles2D, U, inline, kernel
+from sktdpc_scale.jit.compile import Float32s2D, Floats, Floats2D, Longs, U, inline, kernel
 
 _MAGNITUDE = 2**63 - 1  # The bits of a float64 without its sign.
 
@@ -91,7 +91,7 @@ def _normalize(points: Floats2D) -> None:
 
 
 @kernel
-def _normalize_singles(values: Singles2D, out: Floats2D) -> None:
+def _normalize_singles(values: Float32s2D, out: Floats2D) -> None:
     """As `_normalize`, in one pass. The squares of float32 values need no levelling."""
     last = len(values) - 1
     for first in range(0, len(values), 4):

@@ -7,7 +7,7 @@ from sktdpc_scale.cutting import choice_of_levels as levels
 from sktdpc_scale.cutting import in_memory as cuts
 from sktdpc_scale.cutting.atoms import Atoms
 from sktdpc_scale.cutting.tallies import Peaks, tally
-from sktdpc_scale.grouping.batches import Batch, Tile
+from sktdpc_scale.grouping.batches import GroupBatch, GroupTile
 from sktdpc_scale.grouping.rule import tree_of
 from sktdpc_scale.jit.compile import Longs, Longs2D
 from sktdpc_scale.search.in_memory import measured_again
@@ -23,7 +23,7 @@ def run(stage: Stage, settings: Settings) -> Labelled:
 
 
 def _atoms(job: Job, number: int, cut: Settings) -> tuple[Atoms, Longs]:
-    tile, into, prominence = Tile(job, number), [np.empty(0, np.int64)], [np.empty(0)]
+    tile, into, prominence = GroupTile(job, number), [np.empty(0, np.int64)], [np.empty(0)]
     noise, steps, n_leaves = np.zeros(tile.size, bool), [np.empty((0, 2), np.int64)], 0
     if cut.noise:
         noise |= tile.read("background", "noise") > 0
@@ -72,7 +72,9 @@ def _centers(fit: cuts.Fitted, cut: Settings) -> Longs:
     return np.flatnonzero((fit.own.rho >= (cut.rho_min or 0)) & (fit.delta >= (cut.delta_min or 0)))
 
 
-def _pieces(tile: Tile, batch: Batch, leaf: Longs, max_gap: float) -> tuple[Longs, Longs2D]:
+def _pieces(
+    tile: GroupTile, batch: GroupBatch, leaf: Longs, max_gap: float
+) -> tuple[Longs, Longs2D]:
     """A point of each point's piece, and the pieces that a step joins; as positions in the tile."""
     fit, (lengths, targets) = (
         tile.fitted(batch),

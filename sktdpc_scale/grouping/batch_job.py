@@ -46,7 +46,8 @@ def fitted(batch: search.Packed, found: Neighbors, parent: Longs, delta: Floats)
     job = of_points(batch.counts, batch.sizes, graph, load is not None)
     job.metric, none = batch.metric, np.empty(0, np.int64)
     hold(job, "tile", job.summary("tile"), points=batch.points, rows=batch.rows)
-    arrays = around._asdict() | {"rho": rho, "dimension": batch.each_point(dimension)}
+    arrays = {"rho": rho, "spread": around.spread, "mass": around.nearby}
+    arrays |= {"flatness": around.flatness, "dimension": batch.each_point(dimension)}
     arrays |= {"lists": found.targets, "distances": found.distances}
     hold(job, "graph", graph, **arrays, **{} if load is None else {"load": load})
     job["graph"].put("halo/0", {"ids": none, "rows": none})

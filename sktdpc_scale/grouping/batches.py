@@ -11,14 +11,14 @@ from sktdpc_scale.cutting.in_memory import Fitted
 from sktdpc_scale.cutting.tallies import Peaks
 from sktdpc_scale.jit.compile import Ints2D, Longs
 from sktdpc_scale.search.in_memory import Packed
-from sktdpc_scale.store.folder import Array, group_by
+from sktdpc_scale.store.folder import Array, positions_of
 from sktdpc_scale.tiling import groups
 from sktdpc_scale.tiling.job import Job
 
 _BATCH_LINKS = 1 << 20
 
 
-class Batch(NamedTuple):
+class GroupBatch(NamedTuple):
     number: int
     members: Longs  # Places among the tile's groups.
     at: Longs  # The positions of its points in the tile.
@@ -32,7 +32,7 @@ class Batch(NamedTuple):
         return np.arange(len(self.members)).repeat(np.diff(self.starts))
 
 
-class Tile:
+class GroupTile:
     """Reads each of a tile's arrays once, and writes those that its batches have filled."""
 
     def __init__(self, job: Job, number: int, k: int | None = None) -> None:
@@ -46,33 +46,35 @@ class Tile:
     def points(self) -> Array:
         return self.job.points(self.number)
 
-    def batches(self) -> Iterator[Batch]:
+    def batches(self) -> Iterator[GroupBatch]:
         (ks, widths), sizes, numbers = (
             self.members.lists(self.k),
             self.members.sizes,
             itertools.count(),
         )
-        for _, alike in group_by(ks << 32 | widths):
+        for _, alike in positions_of(ks << 32 | widths):
             k, width = int(ks[alike[0]]), int(widths[alike[0]])
-            for _, some in group_by(sizes[alike].cumsum() * max(16, width) // _BATCH_LINKS):
+            for _, some in positions_of(sizes[alike].cumsum() * max(16, width) // _BATCH_LINKS):
                 own = alike[some]
                 starts = np.append(0, sizes[own].cumsum())
                 shifts = (self.members.starts[own] - starts[:-1]).repeat(sizes[own])
-                yield Batch(next(numbers), own, np.arange(starts[-1]) + shifts, starts, k, width)
+                yield GroupBatch(
+                    next(numbers), own, np.arange(starts[-1]) + shifts, starts, k, width
+                )
 
-    def packed(self, batch: Batch) -> Packed:
+    def packed(self, batch: GroupBatch) -> Packed:
         at, job = batch.at, self.job
         ranks, counts = (self.read("tile", name)[at] for name in ("ranks", "counts"))
         masses = self.read("tile", "masses")[at] if job.has_masses else None
         points = self.points.take(at, axis=0)
         return Packed(job.metric, points, ranks, counts, batch.starts, batch.k, masses)
 
-    def neighbors(self, batch: Batch) -> Ints2D:
+    def neighbors(self, batch: GroupBatch) -> Ints2D:
         """As positions in the batch. They are stored as positions in their group."""
         lists = self.job["graph"].get(f"lists/{self.number}", 1 + batch.number)["neighbors"]
         return lists + batch.starts[batch.cases, None].astype(np.int32)
 
-    def fitted(self, batch: Batch) -> Fitted:
+    def fitted(self, batch: GroupBatch) -> Fitted:
         at, ids = batch.at, np.arange(len(batch.at))
         counts, ranks = (self.read("tile", name)[at] for name in ("counts", "ranks"))
         rho, spread = (self.read("graph", name)[at] for name in ("rho", "spread"))
@@ -80,7 +82,7 @@ class Tile:
         parent = np.where(parent < 0, -1, parent - self.first_id - at + ids)
         return Fitted(Peaks(counts, rho, ranks, ids), batch.cases, parent, delta, spread)
 
-    def fill(self, batch: Batch, **arrays: Array) -> None:
+    def fill(self, batch: GroupBatch, **arrays: Array) -> None:
         for name, array in arrays.items():
             if name not in self.filled:
                 self.filled[name] = np.empty(self.size, array.dtype)

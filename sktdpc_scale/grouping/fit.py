@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sktdpc_scale.grouping.batches import Tile, write
+from sktdpc_scale.grouping.batches import GroupTile, write
 from sktdpc_scale.search import density, derived
 from sktdpc_scale.search import in_memory as search
 from sktdpc_scale.search.stored_lists import check_apart
@@ -31,16 +31,16 @@ def _graph(job: Job, number: int, k: int) -> tuple[int, int]:
     """Returns the sum of the flatness, and how many groups have a lower k."""
     if large := groups.within_large(job, number):
         (inner, own), read = large, derived.of_tile(*large)
-        copied = {"spread": derived.spread(inner, read), "mass": derived.mass(inner, read)}
+        copied = {"spread": derived.spread(inner, read), "mass": derived.nearby(inner, read)}
         write(job, "graph", number, {"rho": read("rho"), **copied})
         return int(read("flatness").sum()), int(not own and inner.summary("graph")["k"] < k)
-    tile, lists, flatness = Tile(job, number, k), list[Record](), 0
+    tile, lists, flatness = GroupTile(job, number, k), list[Record](), 0
     dimensions = np.empty(len(tile.members.groups))
     for batch in tile.batches():
         found = search.neighbors(cases := tile.packed(batch), job.index)
         check_apart(found.distances, tile.read("tile", "rows")[batch.at])
         around, load = measured = search.measure(cases, found)
-        tile.fill(batch, rho=measured.rho, spread=around.spread, mass=around.mass)
+        tile.fill(batch, rho=measured.rho, spread=around.spread, mass=around.nearby)
         tile.fill(batch, radius=around.radius, **{} if load is None else {"load": load})
         dimensions[batch.members] = search.dimensions(cases, around.flatness)
         flatness += int(around.flatness.sum())
@@ -66,7 +66,7 @@ def _parents(job: Job, number: int) -> int:
         arrays = {"parent": parent, "parent_row": rows, "delta": derived.delta(inner, own)}
         write(job, "parents", number, arrays)
         return len(derived.fallback(inner, own)[0])
-    tile, count = Tile(job, number), 0
+    tile, count = GroupTile(job, number), 0
     for batch in tile.batches():
         rho = tile.read("graph", "rho")[batch.at]
         nearest, fallback = search.find_parents(tile.packed(batch), tile.neighbors(batch), rho)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from sktdpc_scale.cutting.in_memory import Tree
+from sktdpc_scale.cutting.in_memory import MergeTree
 from sktdpc_scale.grouping import batch_job
-from sktdpc_scale.grouping.batches import Batch, Tile, write
+from sktdpc_scale.grouping.batches import GroupBatch, GroupTile, write
 from sktdpc_scale.search.in_memory import measured_again
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.stages import background as background_stage
@@ -27,14 +27,14 @@ def basins(stage: Stage, _: Settings) -> Empty:
 
 
 def _basins(job: Job, number: int) -> None:
-    tile, trees = Tile(job, number), list[Record]()
+    tile, trees = GroupTile(job, number), list[Record]()
     origins = np.empty(len(tile.members.groups))
     for batch in tile.batches():
         packed, fit = tile.packed(batch), tile.fitted(batch)
         found = measured_again(packed, tile.neighbors(batch))
         inner = batch_job.fitted(packed, found, fit.parent, fit.delta)
         folder = batch_job.run(inner, "basins", basins_stage.run)
-        tile.fill(batch, level=basins_stage.levels_of(inner, 0))
+        tile.fill(batch, level=basins_stage.heights_of(inner, 0))
         tile.fill(batch, **{name: folder.read(name, 0) for name in _BY_POINT})
         trees.append({name: folder.read(name, 0) for name in ("into", "prominence")})
         origins[batch.members] = inner.summary("basins")["origin"]
@@ -42,9 +42,9 @@ def _basins(job: Job, number: int) -> None:
     write(job, "basins", number, tile.filled)
 
 
-def tree_of(tile: Tile, batch: Batch) -> Tree:
+def tree_of(tile: GroupTile, batch: GroupBatch) -> MergeTree:
     record = tile.job["basins"].get(f"trees/{tile.number}", 1 + batch.number)
-    return Tree(**record, basin=tile.read("basins", "basin")[batch.at])
+    return MergeTree(**record, basin=tile.read("basins", "basin")[batch.at])
 
 
 def background(stage: Stage, _: Settings) -> Empty:
@@ -53,7 +53,7 @@ def background(stage: Stage, _: Settings) -> Empty:
 
 
 def _background(job: Job, number: int) -> None:
-    tile, dimensions = Tile(job, number), job["graph"].get(f"lists/{number}")["dimensions"]
+    tile, dimensions = GroupTile(job, number), job["graph"].get(f"lists/{number}")["dimensions"]
     for batch in tile.batches():
         graph = {"width": batch.width, "dimension": dimensions[batch.members]}
         counts, (into, prominence, _) = tile.read("tile", "counts")[batch.at], tree_of(tile, batch)

@@ -6,13 +6,12 @@ from typing import Any, NamedTuple
 
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io import roles
-from sktdpc_scale.io.source import Key, Request, listed, quoted
+from sktdpc_scale.io.source import Choice, Key, Request, listed, quoted
 from sktdpc_scale.settings import MAX_COLUMNS, Column
 from sktdpc_scale.spelling import flag
 
 _DAY_FIRST = {"day first": True, "month first": False}
 _TWO_NUMBERS = re.compile(r"-?\d{1,3}\.\d+[,;] ?-?\d{1,3}\.\d+")
-_ROLES = ("kept", "a key", "weights", "mass")
 FOLDER = "names a folder"
 
 
@@ -50,7 +49,6 @@ class Selection(NamedTuple):
     scaled: Sequence[int] = ()
     watched: Sequence[int] = ()  # Left out as empty, which later rows may prove wrong.
     haversine: bool = False
-    as_before: bool = False
     is_swapped: bool = False  # Whether the user named the longitude first.
     by: Sequence[int] = ()
     unlisted: int = 0  # How many at the end of `keep` are there only as keys.
@@ -64,29 +62,27 @@ class Selection(NamedTuple):
         """The columns that the user keeps."""
         return self.keep[: len(self.keep) - self.unlisted]
 
-    def describe(self, fields: Sequence[Field], is_text: bool = False) -> dict[str, Any]:
-        """The fields of a `Source` that follow from the selection."""
+    def describe(self, fields: Sequence[Field], is_text: bool = False) -> Choice:
         columns = []
         for field in (fields[i] for i in self.used):
             spread = [f"{field.name}[{j}]" for j in range(field.width or 0)]
             columns += spread or [field.name]
-        return {
-            "columns": columns,
-            "in_order": self.used == sorted(self.used) and not self.is_swapped,
-            "chosen": [fields[i].name for i in self.used],
-            "weight": None if self.weight is None else fields[self.weight].name,
-            "mass": None if self.mass is None else fields[self.mass].name,
-            "scaled": [fields[i].name for i in self.scaled],
-            "times": [fields[i].name for i in self.used if fields[i].time is not None],
-            "dates": [fields[i].name for i in self.used if fields[i].has_dates],
-            "day_first": next((f.day_first for f in fields if f.day_first is not None), None),
-            "keep": [fields[i].name for i in self.listed],
-            "by": [_key(fields[i], self.keep.index(i), is_text) for i in self.by],
-            "left_out": self.left_out,
-            "geometry": all(fields[i].axis is not None for i in self.used[:2]),
-            "haversine": self.haversine,
-            "as_before": self.as_before,
-        }
+        return Choice(
+            columns=columns,
+            in_order=self.used == sorted(self.used) and not self.is_swapped,
+            chosen=[fields[i].name for i in self.used],
+            weight=None if self.weight is None else fields[self.weight].name,
+            mass=None if self.mass is None else fields[self.mass].name,
+            scaled=[fields[i].name for i in self.scaled],
+            times=[fields[i].name for i in self.used if fields[i].time is not None],
+            dates=[fields[i].name for i in self.used if fields[i].has_dates],
+            day_first=next((f.day_first for f in fields if f.day_first is not None), None),
+            keep=[fields[i].name for i in self.listed],
+            by=[_key(fields[i], self.keep.index(i), is_text) for i in self.by],
+            left_out=self.left_out,
+            geometry=all(fields[i].axis is not None for i in self.used[:2]),
+            haversine=self.haversine,
+        )
 
 
 def _key(field: Field, place: int, is_text: bool) -> Key:
@@ -107,12 +103,9 @@ def select(source: str, fields: Sequence[Field], request: Request) -> Selection:
     taken = dict.fromkeys(keep, "kept") | dict.fromkeys(by, "a key")
     given = taken | {weight: "weights", mass: "mass"}
     reasons = {i: each.kind for i, each in enumerate(fields) if each.kind != "number" and not named}
-    as_before, watched = is_as_before(names, request), []
-    pair = [] if as_before else _on_globe(source, fields, request, named, scaled)
+    pair, watched = _on_globe(source, fields, request, named, scaled), []
     if pair or named:
         used = pair or named
-    elif as_before and (earlier := _earlier_columns(fields, request, given)):
-        used = earlier
     elif axes := [i for i, field in enumerate(fields) if field.axis is not None]:
         used = axes
     else:
@@ -120,7 +113,7 @@ def select(source: str, fields: Sequence[Field], request: Request) -> Selection:
         used = [i for i in range(len(fields)) if i not in reasons and i not in given]
         reasons |= _not_meant(fields, used, scaled)
         used = [i for i in used if i not in reasons]
-        if request.haversine is None and not as_before:
+        if request.haversine is None:
             _check_no_places(source, fields, used, given)
         watched = [i for i, why in reasons.items() if why == "empty" and i not in (*given, *scaled)]
     if request.haversine and not pair:
@@ -139,7 +132,7 @@ def select(source: str, fields: Sequence[Field], request: Request) -> Selection:
         keep = own + [i for i in keep if fields[i].parent is not None]
     is_swapped = bool(pair and named) and named.index(pair[0]) > named.index(pair[-1])
     unlisted = [i for i in by if i not in keep]
-    how = bool(pair), as_before, is_swapped, by, len(unlisted)
+    how = bool(pair), is_swapped, by, len(unlisted)
     return Selection(used, weight, keep + unlisted, left_out, mass, scaled, watched, *how)
 
 
@@ -174,25 +167,6 @@ def _find_all(source: str, names: list[str], columns: Sequence[Column], setting:
 def _pads(fields: Sequence[Field], i: int) -> bool:
     """A separator at the end of each line makes an empty column with no name of its own."""
     return fields[i].kind == "empty" and i == len(fields) - 1 and fields[i].name in ("", str(i))
-
-
-def is_as_before(names: Sequence[str], request: Request) -> bool:
-    """Whether this is the kind of table that the store's earlier choice was made for."""
-    earlier = None if request.haversine else request.earlier
-    return earlier is not None and set(earlier["chosen"]) <= set(names)
-
-
-def _earlier_columns(fields: Sequence[Field], request: Request, given: dict[Any, str]) -> list[int]:
-    """Nothing if the table has a new column, or the command gives its columns other roles."""
-    assert request.earlier is not None
-    chosen, left_out = request.earlier["chosen"], request.earlier["left_out"]
-    for i, field in enumerate(fields):
-        is_new = field.parent is None and field.name not in chosen and field.name not in left_out
-        is_freed = left_out.get(field.name) in _ROLES and field.kind == "number" and i not in given
-        if is_new or is_freed or (i in given and field.name in chosen and field.axis is None):
-            return []
-    used = [i for i, each in enumerate(fields) if each.name in chosen and each.kind == "number"]
-    return [i for i in used if fields[i].axis is not None] or used
 
 
 def _not_meant(fields: Sequence[Field], used: list[int], scaled: list[int]) -> dict[int, str]:

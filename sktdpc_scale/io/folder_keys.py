@@ -19,14 +19,14 @@ def opened(read: Callable[[Request], Source], files: list[File], request: Reques
         return read(request)
     pairs = list(zip(request.by or (), wanted, strict=True))
     source = read(request._replace(by=[each for each, name in pairs if not name]))
-    own = {name.casefold() for name in (*source.chosen, *source.left_out)}
+    own = {name.casefold() for name in (*source.choice.chosen, *source.choice.left_out)}
     if any(name and name.casefold() in own for name in wanted):
         pairs = [
             (each, name if name and name.casefold() not in own else None) for each, name in pairs
         ]
         source = read(request._replace(by=[each for each, name in pairs if not name]))
-    names, others = [name for _, name in pairs if name], iter(source.by)
-    first = max([len(source.keep), *(key.place + 1 for key in source.by)])
+    names, others = [name for _, name in pairs if name], iter(source.choice.by)
+    first = max([len(source.choice.keep), *(key.place + 1 for key in source.choice.by)])
     by = [Key(n, first + names.index(n), True, False) if n else next(others) for _, n in pairs]
     values = {name: [folder_values(file).get(name) for file in files] for name in names}
     about = values, {file.name: i for i, file in enumerate(files)}, np.cumsum(source.lengths)
@@ -38,7 +38,8 @@ def opened(read: Callable[[Request], Source], files: list[File], request: Reques
         ]
 
     divide = source.divide and keyed(source.divide)
-    return dataclasses.replace(source, by=by, parts=keyed(source.parts), divide=divide)
+    choice = source.choice._replace(by=by)
+    return dataclasses.replace(source, choice=choice, parts=keyed(source.parts), divide=divide)
 
 
 def _with_keys(

@@ -22,7 +22,7 @@ _FARTHEST = 1e140
 _TELLING_LINKS = 50  # Fewer may be equal, or fall, by chance.
 
 
-class Links(NamedTuple):
+class GivenLinks(NamedTuple):
     sources: _Array
     targets: _Array
     values: _Array
@@ -52,7 +52,9 @@ class GivenGraph:
             lengths += self._lengths(links)
             self.longest = max(self.longest, links.values.max(initial=0))
             if is_alone:
-                copies.append(_to_lowest(Links(*(field[links.values == 0] for field in links))))
+                copies.append(
+                    _to_lowest(GivenLinks(*(field[links.values == 0] for field in links)))
+                )
         if not lengths.any() and self.n_rows > 1:
             raise InputError(f"In {self.name}, no row has a neighbour.")
         self.n_links = int(lengths @ np.arange(len(lengths)))
@@ -69,12 +71,16 @@ class GivenGraph:
     def __str__(self) -> str:
         return f"{'alone' if self.is_alone else 'given'}-{self.digest}"
 
-    def checked_again(self) -> Iterator[Links]:
+    def checked_again(self) -> Iterator[GivenLinks]:
         """Its links. With no vectors, those between copies are left out."""
         state = xxhash.xxh3_64()
         for links in self._parts():
             _note(state, links)
-            yield Links(*(field[links.values > 0] for field in links)) if self.is_alone else links
+            yield (
+                GivenLinks(*(field[links.values > 0] for field in links))
+                if self.is_alone
+                else links
+            )
         if state.hexdigest() != self.digest:
             raise InputError(f"{self.name} changed while it was being read. Run the command again.")
 
@@ -90,7 +96,7 @@ class GivenGraph:
                 "similarities. Give distances with the nearest first, or the vectors too."
             )
 
-    def _lengths(self, links: Links) -> _Array:
+    def _lengths(self, links: GivenLinks) -> _Array:
         """How many rows have each number of neighbours."""
         rows, counts = np.unique(links.sources, return_counts=True)
         if counts.max(initial=0) > MAX_NEIGHBORS:
@@ -100,7 +106,7 @@ class GivenGraph:
             )
         return np.bincount(counts, minlength=MAX_NEIGHBORS + 1)
 
-    def _parts(self) -> Iterator[Links]:
+    def _parts(self) -> Iterator[GivenLinks]:
         """Without padding and a row's own index. With the vectors, every value is 0."""
         step = max(1, _PART_LINKS // max(1, self.lists.n_links // self.n_rows))
         for start in range(0, self.n_rows, step):
@@ -109,21 +115,21 @@ class GivenGraph:
             used = (others != -1) & ~(
                 np.isposinf(values) & (self.is_alone | (others == self.n_rows))
             )
-            links = Links(rows[used], others[used], values[used])
+            links = GivenLinks(rows[used], others[used], values[used])
             self._check(links)
             rows, others, values = (field[links.sources != links.targets] for field in links)
             values = values.clip(0) * 1.0 if self.is_alone else np.zeros(len(rows))
-            yield Links(rows, others.astype(np.int64), values)
+            yield GivenLinks(rows, others.astype(np.int64), values)
 
-    def _read(self, start: int, stop: int) -> Links:
+    def _read(self, start: int, stop: int) -> GivenLinks:
         lists: Pair | Sparse = self.lists
         with reaching(self.name):
             counts, others, values = lists.read(start, stop)
         values = np.zeros(len(others)) if values is None else values.astype(np.float64)
         others = others.astype(np.int64) if others.dtype.kind in "iu" else others
-        return Links(np.arange(start, stop).repeat(counts), others, values)
+        return GivenLinks(np.arange(start, stop).repeat(counts), others, values)
 
-    def _check(self, links: Links) -> None:
+    def _check(self, links: GivenLinks) -> None:
         rows, others, values = links
         with np.errstate(invalid="ignore"):
             faults = {
@@ -152,11 +158,11 @@ class GivenGraph:
             )
 
 
-def _note(state: Any, links: Links) -> None:
+def _note(state: Any, links: GivenLinks) -> None:
     state.update(np.column_stack([*links[:2], links.values.view(np.int64)]).data)
 
 
-def _to_lowest(links: Links) -> _Array:
+def _to_lowest(links: GivenLinks) -> _Array:
     """A pair for each row that has links: the row, and its lowest target."""
     rows, starts = np.unique(links.sources, return_index=True)
     return np.column_stack([rows, np.minimum.reduceat(links.targets, starts)])

@@ -102,6 +102,14 @@ def from_objects(values: Any) -> Any:
         return pa.array(pandas.Series(values, dtype=object).astype("string"), from_pandas=True)
 
 
+def nulled(column: Any, mask: Any) -> Any:
+    """With a null where the mask is true. Up to Arrow 23, a single null garbles sliced text."""
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    return pc.if_else(mask, pa.nulls(len(column), column.type), column)
+
+
 def as_text(column: Any) -> Any:
     import pyarrow as pa
 
@@ -141,7 +149,7 @@ def _cast(column: Any, kind: Any) -> Any:
         return as_text(column)
     try:
         if column.type == pa.large_string():
-            column = pc.if_else(pc.equal(column, ""), None, column)
+            column = nulled(column, pc.equal(column, ""))
             long = column[:0]
             if pa.types.is_floating(kind):
                 long = column.filter(pc.greater(pc.utf8_length(column), _EXACT_DIGITS))

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io import times
-from sktdpc_scale.io.kept import as_text
+from sktdpc_scale.io.kept import as_text, nulled
 from sktdpc_scale.io.source import Key, quoted
 from sktdpc_scale.io.text.splitting import BLANKS
 from sktdpc_scale.store.activity import warn
@@ -50,11 +50,11 @@ def cleaned(column: Any, key: Key) -> Any:
     if kind == _TEXT and key.is_bare:
         marks = pc.utf8_trim_whitespace(pc.utf8_lower(column) if key.has_marks else column)
         blank = pc.is_in(marks, pa.array(sorted(BLANKS) if key.has_marks else [""], _TEXT))
-        return pc.if_else(blank, None, column)
+        return nulled(column, blank)
     if pa.types.is_floating(kind) or pa.types.is_decimal(kind):
         column = column if pa.types.is_decimal(kind) else column.cast(pa.float64())
         try:
-            return pc.if_else(pc.is_nan(column), None, column).cast(pa.int64())
+            return nulled(column, pc.is_nan(column)).cast(pa.int64())
         except pa.ArrowInvalid:
             kind = "numbers that are not all whole"
     elif not pa.types.is_nested(kind):
@@ -109,7 +109,7 @@ def read(column: Any, reading: Reading, whole: Any = None) -> Any:
     coded = pa.chunked_array(column, _TEXT).combine_chunks().dictionary_encode()
     cells = coded.dictionary
     if reading.kind == "whole":
-        cells = pc.if_else(pc.match_substring_regex(cells, _WHOLE), cells, None)
+        cells = nulled(cells, pc.invert(pc.match_substring_regex(cells, _WHOLE)))
         values = pc.replace_substring_regex(cells, _WHOLE, r"\1").cast(_ANY_WHOLE)
         values = _where_exact(values, whole or pa.int64())
     elif reading.kind == "flag":
@@ -159,7 +159,7 @@ def check_one_spelling(table: Any, places: _Longs, hashes: Any, are_codes: bool)
 
 def _where_exact(column: Any, kind: Any) -> Any:
     cast = column.cast(kind, safe=False)
-    return pc.if_else(pc.equal(cast.cast(column.type, safe=False), column), cast, None)
+    return nulled(cast, pc.not_equal(cast.cast(column.type, safe=False), column))
 
 
 def ranks(table: Any) -> _Longs:

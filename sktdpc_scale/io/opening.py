@@ -72,7 +72,10 @@ def _with_column(source: Source, name: str, given: Any) -> Source:
         raise InputError(f"{name} must be numbers: {error}") from None
     if column.ndim != 1 or source.n_rows not in (None, len(column)):
         raise InputError(f"{name} has the shape {column.shape}. Give one for each row.")
-    plural, place = name.replace("mass", "masses"), len(source.columns) + (source.mass is not None)
+    plural, place = (
+        name.replace("mass", "masses"),
+        len(source.columns) + (source.choice.mass is not None),
+    )
 
     def parts(size: int) -> list[Part]:
         plain = source.parts(size)
@@ -84,9 +87,9 @@ def _with_column(source: Source, name: str, given: Any) -> Source:
 
         return list(map(joined, plain, stops))
 
-    if name == "mass":
-        return dataclasses.replace(source, parts=parts, divide=None, mass=name)
-    return dataclasses.replace(source, parts=parts, divide=None, weight=name)
+    own = source.choice
+    choice = own._replace(mass=name) if name == "mass" else own._replace(weight=name)
+    return dataclasses.replace(source, parts=parts, divide=None, choice=choice)
 
 
 def _from_object(data: Any, request: Request) -> Source:

@@ -1,7 +1,7 @@
 """What every source of rows looks like to the stages."""
 
 import math
-from collections.abc import Callable, Container, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.kept import joined
 from sktdpc_scale.settings import Column
 
+ONE_GROUP = "one group"  # The format of rows that are a group of another run.
 SKIP_ADVICE = "Fix the value, or pass --missing=skip to label such rows -1."
 OPTIONS_ADVICE = "If the file is misread, see --separator, --decimal, --header and --encoding."
 
@@ -28,7 +29,6 @@ class Request(NamedTuple):
     day_first: bool | None = None  # For dates that do not show it.
     missing: str = "error"
     haversine: bool | None = False  # None: if the table shows that it is on a globe.
-    earlier: dict[str, Any] | None = None  # A store's record of a choice of columns that stands.
     numeric_dates: bool | None = None  # Whether 20240131 may be a date. None: if it has a factor.
     with_index: bool = False  # Whether a data frame's index is carried along.
     separator: str | None = None
@@ -39,6 +39,11 @@ class Request(NamedTuple):
     storage_options: dict[str, Any] | None = None
     room: float = math.inf  # Bytes of memory, for what can only be read whole.
     member: str = ""  # A path within the file.
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any], **more: Any) -> "Request":
+        """Without the settings that no reader needs."""
+        return cls(**{name: settings[name] for name in cls._fields if name in settings} | more)
 
     @property
     def carried(self) -> list[Column]:
@@ -83,46 +88,59 @@ class Part(NamedTuple):
 Each = Callable[[list[Callable[[], Any]]], list[Any]]  # Runs calls as tasks.
 
 
+class Choice(NamedTuple):
+    """What each column is used as, by name. A result records it."""
+
+    columns: list[str]  # One name for each column of values, without the mass and the weight.
+    chosen: list[str] = []  # `columns`, with a list column as one.
+    in_order: bool = True  # Whether the columns are taken in the order that the source has.
+    weight: str | None = None
+    mass: str | None = None
+    scaled: list[str] = []  # The names of the request's.
+    times: list[str] = []  # Columns that count seconds.
+    dates: list[str] = []  # Those of them that count from 1970.
+    day_first: bool | None = None  # If dates in text have shown it.
+    keep: list[str] = []
+    by: list[Key] = []
+    left_out: Mapping[str, str] = {}  # With the reason.
+    geometry: bool = False  # Whether the columns are the axes of point geometry.
+    haversine: bool = False  # Whether the first two are a latitude and a longitude.
+
+
+class Kept(NamedTuple):
+    """What is known of the kept columns, beside their values."""
+
+    row_bytes: float = 0  # In the first rows.
+    decimal: str | None = None  # The decimal mark, if they lost their types in a text file.
+    geometry: dict[str, Any] | None = None  # The metadata of GeoParquet for one of them.
+    categories: Mapping[str, Any] = {}  # The `values` of some, and whether those are `ordered`.
+    row_index: list[str | None] = []  # The levels of a data frame's, which follow them.
+
+
 @dataclass
 class Source:
     name: str
-    columns: list[str]  # One name for each column of values, without the weight.
+    choice: Choice
     parts: Callable[[int], list[Part]]  # Each starts at a multiple of the argument.
     n_rows: int | None  # None if only reading will tell.
     estimated_rows: int
+    # As `parts`, but more of them, from a first look by tasks. They may raise UnevenError.
+    divide: Callable[[Each, int], list[Part]] | None = None
+    kept: Kept = Kept()
+    named: bool = False  # Whether the columns have names of their own.
+    itemsize: int = 8  # Of its numbers, where that is known.
+    crs: str | None = None  # The reference system of its geometry.
+    domain: str = ""  # A metric. The rows that it cannot measure count as missing.
+    format: str = ""  # Of the files, or else ONE_GROUP.
     path: str | None = None  # From the root.
-    in_order: bool = True  # Whether the columns are taken in the order that the source has.
-    chosen: list[str] = field(default_factory=list)  # `columns`, with a list column as one.
-    weight: str | None = None
-    mass: str | None = None
-    scaled: list[str] = field(default_factory=list)  # The names of the request's.
-    times: list[str] = field(default_factory=list)  # Columns that count seconds.
-    dates: list[str] = field(default_factory=list)  # Those of them that count from 1970.
-    day_first: bool | None = None  # If dates in text have shown it.
-    decimal: str = "."  # Of kept text.
-    keep: list[str] = field(default_factory=list)
-    by: list[Key] = field(default_factory=list)
-    is_one_group: bool = False  # Whether the rows are a group of another run.
-    left_out: dict[str, str] = field(default_factory=dict)  # With the reason.
-    index: list[str | None] = field(default_factory=list)  # Its levels follow the kept columns.
     files: list[str] = field(default_factory=list)
     is_listed: bool = False  # Whether they come from a folder or a pattern.
     lengths: list[int] = field(default_factory=list)  # Of the files, once that is known.
     spool: Any = None  # The temporary backend that holds its rows, if one does.
-    format: str = ""  # Of the files.
-    named: bool = False  # Whether the columns have names of their own.
-    kept_geometry: dict[str, Any] | None = None  # The metadata of GeoParquet for a kept column.
-    kept_categories: dict[str, Any] = field(default_factory=dict)  # Their `values`, and `ordered`.
-    kept_is_text: bool = False  # Whether kept columns lost their types in a text file.
-    kept_bytes: float = 0  # For each of the first rows, where that is known.
-    itemsize: int = 8  # Of its numbers, where that is known.
-    geometry: bool = False  # Whether the columns are the axes of point geometry.
-    crs: str | None = None  # Their reference system.
-    haversine: bool = False  # Whether the first two are a latitude and a longitude.
-    domain: str = ""  # A metric. The rows that it cannot measure count as missing.
-    as_before: bool = False  # Whether the request's `earlier` choice stood.
-    # As `parts`, but more of them, from a first look by tasks. They may raise UnevenError.
-    divide: Callable[[Each, int], list[Part]] | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        return self.choice.columns
 
 
 class UnnamedColumnsError(InputError):

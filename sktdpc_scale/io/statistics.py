@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io import times
 from sktdpc_scale.io.formats.arrow_columns import copy_floats
+from sktdpc_scale.io.kept import nulled
 from sktdpc_scale.io.source import quoted
 from sktdpc_scale.io.text.splitting import is_number, is_word, number
 
@@ -20,7 +21,7 @@ _Array = NDArray[Any]
 _BITS = 30  # Of a limb. Those of a block's rows add up exactly in a float64.
 
 
-class Reading(NamedTuple):
+class Method(NamedTuple):
     """How a kept column is summarized."""
 
     name: str
@@ -29,35 +30,35 @@ class Reading(NamedTuple):
     is_added: bool = False
 
 
-def reading_of(
+def method_of(
     name: str, head: Any, decimal: str, statistics: set[str], later: Iterable[list[str]] = ()
-) -> Reading:
-    reading, kind = Reading(name, is_added=bool(statistics & {"sum", "mean"})), head.type
+) -> Method:
+    method, kind = Method(name, is_added=bool(statistics & {"sum", "mean"})), head.type
     if pa.types.is_large_string(kind):
         cells = [cell or "" for cell in head[:1000].to_pylist()]
         if sum(map(is_number, cells)) >= sum(map(is_word, cells)):
-            return reading._replace(decimal=decimal)
+            return method._replace(decimal=decimal)
         spelling = times.spelling_of(cells, f"The kept column {quoted(name)}", None, later)
-        reading = reading._replace(spelling=spelling)
+        method = method._replace(spelling=spelling)
     tests = pa.types.is_integer, pa.types.is_floating, pa.types.is_boolean, pa.types.is_decimal
     if any(test(kind) for test in (*tests, pa.types.is_null)):
-        return reading
-    if reading.is_added or not (pa.types.is_large_string(kind) or times.is_time(kind)):
-        what = "times" if reading.spelling else "text" if pa.types.is_large_string(kind) else kind
+        return method
+    if method.is_added or not (pa.types.is_large_string(kind) or times.is_time(kind)):
+        what = "times" if method.spelling else "text" if pa.types.is_large_string(kind) else kind
         raise InputError(
             f"The kept column {quoted(name)} holds {what}, which has no "
             f"{' and no '.join(sorted(statistics & {'sum', 'mean'} or statistics))}."
         )
-    return reading
+    return method
 
 
-def values_of(reading: Reading, column: Any, first_row: int) -> Any:
+def values_of(method: Method, column: Any, first_row: int) -> Any:
     """The column in a type that Arrow can compare, with nulls for what is missing."""
     if pa.types.is_large_string(column.type):
-        column = pc.if_else(pc.equal(column, ""), None, column)
-    if reading.decimal or reading.spelling:
-        values = _from_text(reading, column, first_row)
-        if times.has_dates(column.type, reading.spelling):
+        column = nulled(column, pc.equal(column, ""))
+    if method.decimal or method.spelling:
+        values = _from_text(method, column, first_row)
+        if times.has_dates(column.type, method.spelling):
             ticks = pa.array(np.rint(values * 1e6), from_pandas=True)
             return ticks.cast(pa.int64()).cast(pa.timestamp("us"))
         return pa.array(values, from_pandas=True)
@@ -67,22 +68,22 @@ def values_of(reading: Reading, column: Any, first_row: int) -> Any:
     return column
 
 
-def _from_text(reading: Reading, column: Any, first_row: int) -> _Array:
-    if reading.spelling:
-        values = times.of_text(column, reading.spelling)
+def _from_text(method: Method, column: Any, first_row: int) -> _Array:
+    if method.spelling:
+        values = times.of_text(column, method.spelling)
     else:
-        commas = reading.decimal == ","
+        commas = method.decimal == ","
         plain = pc.replace_substring(column, ".", "_") if commas else column
         plain = pc.replace_substring(plain, ",", ".") if commas else plain
         copy_floats(plain, values := np.empty(len(column)))
     left = np.flatnonzero(np.isnan(values) & np.asarray(column.is_valid()))
     for i, cell in zip(left, column.take(left).to_pylist(), strict=True):
-        if reading.decimal and (value := number(cell, reading.decimal)) is not None:
+        if method.decimal and (value := number(cell, method.decimal)) is not None:
             values[i] = value
         elif is_word(cell) or is_number(cell):
             raise InputError(
-                f'Row {first_row + i}, kept column {quoted(reading.name)}: "{cell:.60}" is no '
-                f"{'time' if reading.spelling else 'number'} like the others, so it cannot be "
+                f'Row {first_row + i}, kept column {quoted(method.name)}: "{cell:.60}" is no '
+                f"{'time' if method.spelling else 'number'} like the others, so it cannot be "
                 "summarized. Mend it, or leave it blank."
             )
     return values

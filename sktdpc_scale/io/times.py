@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io import roles
 from sktdpc_scale.io.columns import Field, Selection
+from sktdpc_scale.io.kept import nulled
 from sktdpc_scale.io.source import Request, quoted
 from sktdpc_scale.store.activity import warn
 
@@ -74,7 +75,7 @@ def of_text(cells: Any, spelling: Spelling) -> NDArray[np.float64]:
     for rewrite in [(r"^\d\d?:\d", r"1970-01-01 \0")] if spelling == "clocks" else rewrites:
         cells = pc.replace_substring_regex(cells, *rewrite)
     is_plain = pc.match_substring_regex(cells, "^1970-01-01 " if spelling == "clocks" else _DATE)
-    cells = pc.if_else(is_plain, cells, None).to_pandas()
+    cells = nulled(cells, pc.invert(is_plain)).to_pandas()
     seconds = of_typed(pa.array(pandas.to_datetime(cells, "coerce", utc=True, format="mixed")))
     if spelling != "clocks":
         return seconds

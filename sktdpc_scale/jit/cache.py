@@ -21,6 +21,7 @@ import llvmlite
 import llvmlite.binding
 import numba
 import numpy as np
+import platformdirs
 
 PACKAGE = Path(__file__).parents[1]
 _LIST = "complete.json"  # Written once every kernel is compiled.
@@ -72,7 +73,7 @@ def _homes() -> Iterator[Path]:
     if given := os.environ.get("NUMBA_CACHE_DIR"):
         yield Path(given)
     yield PACKAGE / "__pycache__"
-    yield Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    yield platformdirs.user_cache_path()
     yield _private_home()
 
 

@@ -18,6 +18,7 @@ from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.files import File, list_files
 from sktdpc_scale.io.outputs import tabular, targets
 from sktdpc_scale.io.outputs.targets import Outbox
+from sktdpc_scale.io.source import ONE_GROUP
 from sktdpc_scale.jit.compile import Floats2D
 from sktdpc_scale.query import maps, parquet_folder, strength, views
 from sktdpc_scale.query.label_rows import LabelRows
@@ -72,7 +73,7 @@ def cloud_files(source: dict[str, Any], settings: Settings) -> list[File]:
     """The files that an output in LAS takes its points from. Other input is refused."""
     if _kind(settings) not in tabular.CLOUDS:
         return []
-    if source.get("format") == "one group":
+    if source.get("format") == ONE_GROUP:
         raise InputError("A group cannot be written as LAS or LAZ. Write the whole result.")
     if source.get("format") != "LAS":
         raise InputError(

@@ -15,7 +15,7 @@ from sktdpc_scale.jit.compile import Floats2D
 from sktdpc_scale.query.tables import cluster_table
 from sktdpc_scale.search import derived
 from sktdpc_scale.settings import Settings
-from sktdpc_scale.store.folder import Array, group_by
+from sktdpc_scale.store.folder import Array, positions_of
 from sktdpc_scale.tiling.groups import spans
 from sktdpc_scale.tiling.job import Job, Task
 
@@ -103,7 +103,7 @@ def shapes_of(
     drawn.append((own, -np.ones_like(centers), np.zeros(len(centers)), centers))
     labels, rows, weights, ids = map(np.concatenate, zip(*drawn, strict=True))
     values, spread = job.values_at(ids)[:, :2], derived.spread(job, derived.at(job, centers))
-    members = [at[np.argsort(rows[at])] for _, at in group_by(labels)]
+    members = [at[np.argsort(rows[at])] for _, at in positions_of(labels)]
     clusters = [(values[members[i]], weights[members[i]], float(spread[i])) for i in wanted]
     tasks = [
         Task(functools.partial(_outlines, job, clusters[start : start + _CLUSTERS_PER_TASK]))

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktdpc_scale.autorule import levels, noise_floor, small_groups
+from sktdpc_scale.autorule import islets, noise_floor, slopes
 from sktdpc_scale.jit.compile import Flags, Floats2D, Longs
 from sktdpc_scale.search import density, derived
-from sktdpc_scale.search.neighbors import Merged
+from sktdpc_scale.search.neighbors import IdLists
 from sktdpc_scale.search.new_points import lists_in_small, nearest_lists
 from sktdpc_scale.store import earlier_formats
-from sktdpc_scale.store.folder import group_by
+from sktdpc_scale.store.folder import positions_of
 from sktdpc_scale.tiling.groups import by_span, job_of_group, members
 from sktdpc_scale.tiling.job import Job
 
@@ -36,7 +36,7 @@ def are_noise(job: Job, points: Floats2D, nearest: Longs, groups: Longs | None =
                 noise[at] = _in_small(job, tiles.start, points[at], places)
     elif width := graph["width"]:
         fit = _Fit(graph["k"], graph["dimension"], job.summary("basins")["origin"])
-        for at in small_groups.batches(np.argsort(nearest), width):  # A batch lies together.
+        for at in islets.batches(np.argsort(nearest), width):  # A batch lies together.
             noise[at] = _judge(job, fit, nearest_lists(job, points.take(at, axis=0), width + 1))
     return noise
 
@@ -46,16 +46,16 @@ def _in_small(job: Job, tile: int, points: Floats2D, places: Longs) -> Flags:
     ks, widths = (each[places] for each in members(job, tile).lists(job.summary("graph")["k"]))
     dimensions = job["graph"].get(f"lists/{tile}")["dimensions"][places]
     origins = job["basins"].get(f"trees/{tile}")["origins"][places]
-    for _, alike in group_by(ks << 32 | widths):
+    for _, alike in positions_of(ks << 32 | widths):
         if width := int(widths[alike[0]]):
-            for at in small_groups.batches(alike, width):
+            for at in islets.batches(alike, width):
                 lists = lists_in_small(job, tile, points[at], places[at], width + 1)
                 noise[at] = _judge(job, _Fit(int(ks[at[0]]), dimensions[at], origins[at]), lists)
     return noise
 
 
-def _judge(job: Job, fit: _Fit, lists: Merged) -> Flags:
-    """The lists have one place more than the graph's, to see past a far group of any size."""
+def _judge(job: Job, fit: _Fit, lists: IdLists) -> Flags:
+    """The lists have one place more than the graph's, to see past an islet of any size."""
     (k, dimension, origin), nearest = fit, lists.ids[:, 0]
     counts, distances = lists.counts[:, :-1], lists.distances[:, :-1]
     spread = distances.mean(axis=1)
@@ -63,18 +63,18 @@ def _judge(job: Job, fit: _Fit, lists: Merged) -> Flags:
     with np.errstate(divide="ignore", invalid="ignore"):  # Distances can underflow.
         rho, own = 1 / (taken * distances).sum(axis=1), np.ones(len(spread), np.int64)
         crowding = density.crowding(rho, spread, own, 1 + counts.sum(axis=1), k, dimension)
-    height = density.heights(spread, crowding, counts.shape[1], dimension)
+    logs = density.log_densities(spread, crowding, counts.shape[1], dimension)
     if job.has_masses:  # A new row has no mass of its own.
-        height += np.log(job.at("graph", "load", nearest))
-    level = density.quantise(height, origin)
+        logs += np.log(job.at("graph", "load", nearest))
+    height = density.quantise(logs, origin)
     ids, places = np.unique(lists.ids[:, :-1].ravel(), return_inverse=True)
-    theirs = derived.level_at(job, ids)[places].reshape(len(level), -1)
-    smooth = levels.sharpened((level + theirs.sum(axis=1)) // lists.ids.shape[1], level, crowding)
-    floors = np.full(len(level), noise_floor.NO_FLOOR)
+    theirs = derived.height_at(job, ids)[places].reshape(len(height), -1)
+    smooth = slopes.sharpened((height + theirs.sum(axis=1)) // lists.ids.shape[1], height, crowding)
+    floors = np.full(len(height), noise_floor.NO_FLOOR)
     if earlier_formats.has_floors(job["background"].path):
         floors = job.at("background", "floor", nearest)
-    noise = noise_floor.is_noise(level, smooth, floors, dimension)
-    # Levels say nothing of a far group. A row belongs to it if it sees a gap around the group.
-    outside = np.ones(len(level), bool)
-    outside[small_groups.with_a_jump(lists.distances)] = False
-    return np.where(job.at("basins", "apart", nearest) == small_groups.MEMBER, outside, noise)
+    noise = noise_floor.is_noise(height, smooth, floors, dimension)
+    # Heights say nothing of an islet. A row belongs to it if it sees a gap around the group.
+    outside = np.ones(len(height), bool)
+    outside[islets.with_a_jump(lists.distances)] = False
+    return np.where(job.at("basins", "apart", nearest) == islets.MEMBER, outside, noise)

@@ -19,10 +19,9 @@ from sktdpc_scale.engine.fingerprints import stage_path
 from sktdpc_scale.engine.plan import block_rows_of, plan_job
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.engine.runner import Builder, prepare_kernels
-from sktdpc_scale.engine.stage_table import STAGES
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.kept import as_text, from_objects
-from sktdpc_scale.io.source import Batch, Key, Part, Source, listed
+from sktdpc_scale.io.source import ONE_GROUP, Batch, Choice, Kept, Key, Part, Source, listed
 from sktdpc_scale.jit.compile import Longs
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store import activity, ledger
@@ -36,14 +35,14 @@ from sktdpc_scale.tracking.stored_ids import changes_of, ids_of
 _DISK_BYTES = 200  # For each row, beside its values.
 
 
-class Found(NamedTuple):
+class OneGroup(NamedTuple):
     number: int
     name: str  # As in user=17.
     labels: range  # In the whole result.
     n_rows: int  # Counted by their weights.
 
 
-def find(job: Job, key: Any) -> Found:
+def find(job: Job, key: Any) -> OneGroup:
     """A key of several columns is a tuple, or its parts as a line of CSV."""
     import pandas
     import pyarrow as pa
@@ -68,14 +67,16 @@ def find(job: Job, key: Any) -> Found:
     raise InputError(f"No usable row has the key {key!r}. The first group is {example}.")
 
 
-def by_number(job: Job, number: Longs) -> Found | None:
+def by_number(job: Job, number: Longs) -> OneGroup | None:
     """For an array of one number."""
     for tiles, _, (place,) in groups.by_span(job, number):
         part = groups.span_at(job, tiles.start)[0]
         counts = table.by_group(job, part)
         first = int(table.firsts(job)[part] + counts["clusters"][:place].sum())
         labels = range(first, first + counts["clusters"][place])
-        return Found(int(number[0]), names_of(job, number)[0], labels, int(counts["rows"][place]))
+        return OneGroup(
+            int(number[0]), names_of(job, number)[0], labels, int(counts["rows"][place])
+        )
     return None
 
 
@@ -85,7 +86,7 @@ def names_of(job: Job, numbers: Longs) -> list[str]:
     return [", ".join(map("{}={}".format, found.column_names, row)) for row in rows]
 
 
-def rows_of(job: Job, found: Found) -> Longs:
+def rows_of(job: Job, found: OneGroup) -> Longs:
     numbers, slot = range(len(job.summary("ingest")["used"])), job.row_layout.slot
     flags = (job["keys"].read("group", block) == found.number for block in numbers)
     return np.concatenate([i * slot + np.flatnonzero(each) for i, each in enumerate(flags)])
@@ -112,33 +113,34 @@ def _read(job: Job, about: Record, number: int) -> Iterator[Batch]:
         yield Batch(np.column_stack([values[at], *(each[at] for each in more)]), carried)
 
 
-def _source(job: Job, about: Record, found: Found) -> Source:
+def _source(job: Job, about: Record, found: OneGroup) -> Source:
     """Its index is the input's, or else the rows' numbers in the whole input."""
     content, read = job.summary("ingest"), functools.partial(_read, job, about, found.number)
     packed = job["ingest"].backend.size(job["ingest"].record_key("block"))
-    return Source(
-        f"the group {found.name}",
+    choice = Choice(
         content["columns"],
-        lambda _: [Part(0, read)],
-        n_rows=None,
-        estimated_rows=min(found.n_rows, content["n_rows"]),
         weight=about["weight"],
         mass=about.get("mass"),
         times=content.get("times", []),
         dates=content.get("dates", []),
-        decimal=content.get("decimal", "."),
         keep=content["keep"],
-        is_one_group=True,
-        index=content.get("index") or [None],
+    )
+    index = content.get("index") or [None]
+    return Source(
+        f"the group {found.name}",
+        choice,
+        lambda _: [Part(0, read)],
+        n_rows=None,
+        estimated_rows=min(found.n_rows, content["n_rows"]),
+        kept=Kept(packed / content["n_rows"], content.get("decimal"), row_index=index),
         named=content["named"],
-        kept_is_text="decimal" in content,
-        kept_bytes=packed / content["n_rows"],
+        format=ONE_GROUP,
     )
 
 
 def _given(builder: Builder, job: Job, stage: str, summary: Any, **records: list[Record]) -> Job:
     """With a stage whose content is known."""
-    path = stage_path(builder.run, stage, STAGES[stage].version, job, builder.settings)
+    path = stage_path(builder.run, stage, job, builder.settings)
     folder = Folder(builder.backend, path)
     with activity.journal() as files:
         for name, each in records.items():
@@ -147,22 +149,24 @@ def _given(builder: Builder, job: Job, stage: str, summary: Any, **records: list
     return job.adding(stage, folder)
 
 
-def _with_ids(builder: Builder, job: Job, whole: Job, found: Found) -> Job:
+def _with_ids(builder: Builder, job: Job, whole: Job, found: OneGroup) -> Job:
     ids, changes = ids_of(whole)[found.labels], changes_of(whole)._asdict()
     own = np.isin(changes["cluster_id"], ids) | np.isin(changes["other_id"], ids)
     records = [{"ids": ids}, {name: each[own] for name, each in changes.items()}]
     return _given(builder, job, "ids", {"next_id": whole.summary("ids")["next_id"]}, ids=records)
 
 
-def cluster(whole: Job, entry: Entry, found: Found, given: Settings) -> tuple[Job, Run, Entry]:
+def cluster(whole: Job, entry: Entry, found: OneGroup, given: Settings) -> tuple[Job, Run, Entry]:
     source = _source(whole, entry.source, found)
     own: Record = {"by": None, "memory_limit": given.memory_limit, "quiet": True}
     settings = dataclasses.replace(cuts.settings_of(entry), **own)
     about = {name: each for name, each in entry.source.items() if name not in ("by", "file_rows")}
-    about |= {"name": f"{found.name} in {about['name']}", "format": "one group"}
+    about |= {"name": f"{found.name} in {about['name']}", "format": ONE_GROUP}
     with executing(settings, Progress(quiet=True), local=True) as executor:
         prepare_kernels(executor, settings)
-        size = source.estimated_rows * (_DISK_BYTES + 16 * len(source.columns) + source.kept_bytes)
+        size = source.estimated_rows * (
+            _DISK_BYTES + 16 * len(source.columns) + source.kept.row_bytes
+        )
         backend = cuts.unsaved_backend(round(size), executor)
         with writing(backend) as writer:
             run = new_run(block_rows_of(source, None), {})

@@ -7,10 +7,11 @@ import numpy as np
 
 from sktdpc_scale.engine import runner
 from sktdpc_scale.engine.budget import jobs_within, reading_room
+from sktdpc_scale.engine.costs import point_bytes, search_bytes
 from sktdpc_scale.engine.executor import Executor
 from sktdpc_scale.engine.inputs import record_of
 from sktdpc_scale.engine.lazy import as_delayed, hidden_from_workers
-from sktdpc_scale.engine.plan import block_rows_for, block_rows_of, point_bytes, search_bytes
+from sktdpc_scale.engine.plan import block_rows_for, block_rows_of
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.opening import open_source, rereadable
 from sktdpc_scale.io.outputs.targets import Outbox
@@ -114,8 +115,8 @@ def open_new_rows(job: Job, fitted: dict[str, Any], data: Any, settings: Setting
             f"{listed(fitted.get('by', [])) or 'none'}."
         )
     chosen: Record = settings.of("input") | {"by": by}
-    request = Request(
-        **chosen,
+    request = Request.of(
+        chosen,
         storage_options=settings.storage_options,
         room=reading_room(settings),
         day_first=fitted.get("day_first"),
@@ -128,9 +129,9 @@ def open_new_rows(job: Job, fitted: dict[str, Any], data: Any, settings: Setting
     haversine = job.transform.metric == "haversine"
     further = fitted.get("scaled", [])
     if settings.columns is None:
-        if further and source.geometry:
+        if further and source.choice.geometry:
             source = open_source(data, request._replace(scaled=further))
-        names, fitted_names = ([*s["chosen"], *s["left_out"]] for s in (vars(source), fitted))
+        names, fitted_names = ([*s["chosen"], *s["left_out"]] for s in (record_of(source), fitted))
         alike = source.named == content["named"] and (
             source.named or len(names) == len(fitted_names)
         )
@@ -138,8 +139,8 @@ def open_new_rows(job: Job, fitted: dict[str, Any], data: Any, settings: Setting
             name.casefold() for name in names
         }
         # A geometry's axes and a latitude are known by what they are, whatever they are called.
-        by_role = (source.geometry and fitted.get("geometry")) or (
-            not found and (haversine or source.geometry or fitted.get("geometry"))
+        by_role = (source.choice.geometry and fitted.get("geometry")) or (
+            not found and (haversine or source.choice.geometry or fitted.get("geometry"))
         )
         if alike and not by_role:
             source = open_source(data, request._replace(columns=fitted["chosen"]))
@@ -153,7 +154,7 @@ def open_new_rows(job: Job, fitted: dict[str, Any], data: Any, settings: Setting
         elif fitted.get("geometry") and (pair := named_pair(source.name, names)):
             source = open_source(data, request._replace(columns=[names[i] for i in pair[::-1]]))
         elif not fitted["in_order"] or (
-            by_role and not (source.geometry and fitted.get("geometry"))
+            by_role and not (source.choice.geometry and fitted.get("geometry"))
         ):
             warn(
                 f"The columns of {source.name} are taken as {listed(content['columns'])}, in that "

@@ -20,7 +20,7 @@ from sktdpc_scale.report import kept_values
 from sktdpc_scale.report.picture import COLORS, Map, coastlines, read_decision, read_map
 from sktdpc_scale.report.stops import Stops
 from sktdpc_scale.store.backends import TemporaryBackend
-from sktdpc_scale.store.folder import Array, Folder, Record, group_by
+from sktdpc_scale.store.folder import Array, Folder, Record, positions_of
 from sktdpc_scale.tiling import unshuffle
 from sktdpc_scale.tiling.blocks import read_weights
 from sktdpc_scale.tiling.job import Job, Stage
@@ -133,7 +133,7 @@ def gather(job: Job, stops: Stops | None, xy: Any, executor: Executor, room: int
     places = np.append(np.full(len(table["size"]), -2), -1)
     places[listed] = np.arange(len(listed))
     labels, rows = exemplar_rows(job, _EXEMPLARS, executor)
-    typical = {place: rows[at] for place, at in group_by(places[labels]) if place >= 0}
+    typical = {place: rows[at] for place, at in positions_of(places[labels]) if place >= 0}
     content: Record = {
         "colors": COLORS,
         "borders": _packed(coastlines(), "<i2") if found.places.on_globe else None,

@@ -11,7 +11,7 @@ import numpy as np
 from sktdpc_scale.cutting import table
 from sktdpc_scale.io.kept import as_text
 from sktdpc_scale.query import one_group
-from sktdpc_scale.query.one_group import Found
+from sktdpc_scale.query.one_group import OneGroup
 from sktdpc_scale.store.folder import Record
 from sktdpc_scale.tiling import key_table
 from sktdpc_scale.tiling.job import Job
@@ -33,7 +33,7 @@ def _largest(job: Job) -> Record:
     return best
 
 
-def largest(job: Job) -> Found:
+def largest(job: Job) -> OneGroup:
     found = one_group.by_number(job, _largest(job)["group"][:1])
     assert found is not None
     return found
@@ -61,7 +61,7 @@ def _table(heads: list[str], lines: Iterable[Iterable[Any]]) -> str:
     return f'<div class="listing"><table><thead><tr>{head}</tr></thead>{body}</table></div>'
 
 
-def as_html(job: Job, found: Found, command: str, listed: bool) -> Html:
+def as_html(job: Job, found: OneGroup, command: str, listed: bool) -> Html:
     note = (
         f"Shown: <b>{html.escape(found.name[:_LONGEST_KEY])}</b>{', the largest group' * listed}."
     )

@@ -76,7 +76,7 @@ def _opened(xy: Any) -> Any:
         raise InputError(f"Cannot read xy from {xy}: {error}") from None
 
 
-def of_group(job: Job, found: one_group.Found, xy: Any) -> Any:
+def of_group(job: Job, found: one_group.OneGroup, xy: Any) -> Any:
     """An array for all rows gives way to that of a group's."""
     xy = _opened(xy)
     is_whole = getattr(xy, "shape", ())[:1] == (job.summary("ingest")["n_rows"],)
@@ -109,8 +109,8 @@ def _column(job: Job, ids: Longs, rows: Longs, wanted: str | int) -> tuple[Any, 
     if i < own:
         return _in_parts(lambda some: job.values_at(some)[:, i].copy(), ids, own), names[i]
     column = kept_at(job, rows, lambda table: table.select([names[i]]))[0]
-    reading = statistics.reading_of(names[i], column, content.get("decimal", "."), {"mean"})
-    return np.asarray(statistics.values_of(reading, column, 0), float), names[i]
+    method = statistics.method_of(names[i], column, content.get("decimal", "."), {"mean"})
+    return np.asarray(statistics.values_of(method, column, 0), float), names[i]
 
 
 def _laid_out(job: Job, ids: Longs, fitted: int) -> Floats2D:

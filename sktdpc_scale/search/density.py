@@ -11,14 +11,14 @@ from sktdpc_scale.search.neighbors import Neighbors
 # Sums over points are kept as whole numbers of this many parts, so their order cannot matter.
 UNIT = 4096
 Each = float | Floats  # One value for all points, or one for each.
-_FARTHEST = 2000.0  # Of a level, so that sums of their squares cannot overflow.
+_FARTHEST = 2000.0  # Of a height, so that sums of their squares cannot overflow.
 
 
 class Density(NamedTuple):
     rho: Floats
     radius: Floats  # The distance to the k-th nearest other row.
     spread: Floats  # The mean distance to the neighbouring points.
-    mass: Longs  # Rows in the point and its neighbours.
+    nearby: Longs  # Rows in the point and its neighbours.
     flatness: Longs  # Mean of log(last distance / distance), in UNITs: 1 / intrinsic dimension.
 
 
@@ -43,7 +43,7 @@ def _measure_singles(distances: Floats2D, points: Longs, out: Density) -> None:
         for at, total, product in ((i, a_total, a_product), (j, b_total, b_product)):
             point = U(points[at])
             out.rho[point], out.spread[point] = 1 / total, total / width
-            out.radius[point], out.mass[point] = distances[at, width - 1], width + 1
+            out.radius[point], out.nearby[point] = distances[at, width - 1], width + 1
             out.flatness[point] = round(UNIT * (0.0 - math.log(product)) / max(1, width - 1))
 
 
@@ -70,7 +70,7 @@ def _measure(
         copies, last = counts[point], distances[i, width - 1]
         wanted = k - (copies - 1)
         total = plain = radius = logs = 0.0
-        mass, product, inverse = copies, 1.0, 1 / last
+        nearby, product, inverse = copies, 1.0, 1 / last
         for j in range(width):
             distance, count = distances[i, j], theirs[np.uint32(found.targets[i, j])]
             if wanted > 0:
@@ -78,12 +78,12 @@ def _measure(
                 for _ in range(1, min(count, wanted)):  # Not a product, which rounds otherwise.
                     total += distance
                 wanted, radius = wanted - count, distance
-            plain, mass = plain + distance, mass + count
+            plain, nearby = plain + distance, nearby + count
             product *= max(distance * inverse, 1e-6)
             if j % 32 == 31:  # One logarithm serves many ratios, as long as they cannot underflow.
                 logs, product = logs - math.log(product), 1.0
         out.rho[point] = 1 / total if copies <= k else copies / k / distances[i, 0]
-        out.radius[point], out.spread[point], out.mass[point] = radius, plain / width, mass
+        out.radius[point], out.spread[point], out.nearby[point] = radius, plain / width, nearby
         out.flatness[point] = round(UNIT * (logs - math.log(product)) / max(1, width - 1))
 
 
@@ -93,54 +93,54 @@ def dimension_of(flatness: Any, n_points: Any, most: int) -> Any:
 
 
 @kernel
-def _log_density(mass: Longs, spread: Floats, dimension: Floats, out: Floats) -> None:
-    last, log_mass, step = 1, 0.0, int(len(dimension) > 1)
+def _log_density(nearby: Longs, spread: Floats, dimension: Floats, out: Floats) -> None:
+    last, log_nearby, step = 1, 0.0, int(len(dimension) > 1)
     for i in range(len(out)):
-        if mass[i] != last:
-            last, log_mass = mass[i], math.log(mass[i])
-        out[i] = log_mass - dimension[i * step] * math.log(spread[i])
+        if nearby[i] != last:
+            last, log_nearby = nearby[i], math.log(nearby[i])
+        out[i] = log_nearby - dimension[i * step] * math.log(spread[i])
 
 
-def log_density(mass: Longs, spread: Floats, dimension: Each) -> Floats:
+def log_density(nearby: Longs, spread: Floats, dimension: Each) -> Floats:
     """The log density of each point, with a noise of about 1 / sqrt(k)."""
-    out = np.empty(len(mass))
-    _log_density(mass, spread, np.array(dimension, np.float64, ndmin=1), out)
+    out = np.empty(len(nearby))
+    _log_density(nearby, spread, np.array(dimension, np.float64, ndmin=1), out)
     return out
 
 
 def crowding(
-    rho: Floats, spread: Floats, counts: Longs, mass: Longs, k: int, dimension: Each
+    rho: Floats, spread: Floats, counts: Longs, nearby: Longs, k: int, dimension: Each
 ) -> Floats:
     """The rows for each point nearby: how much denser it would be if copies were jittered.
 
     `rho` must be without any load. A point's own copies are taken to fill its share of the space.
     """
-    out, at = np.ones(len(rho)), np.flatnonzero(mass > k + 1)
+    out, at = np.ones(len(rho)), np.flatnonzero(nearby > k + 1)
     rho, spread, counts = rho[at], spread[at], counts[at]
     dimension = dimension[at] if isinstance(dimension, np.ndarray) else dimension
     jittered = 1 / rho + (counts - 1) * spread * k ** (-1 / dimension)
     logs = dimension * np.log(k * spread / jittered)
-    out[at] = np.where(counts > k, counts, np.exp(logs.clip(0, np.log(mass[at]))))
+    out[at] = np.where(counts > k, counts, np.exp(logs.clip(0, np.log(nearby[at]))))
     return out
 
 
-def heights(spread: Floats, crowding: Floats | None, width: int, dimension: Each) -> Floats:
+def log_densities(spread: Floats, crowding: Floats | None, width: int, dimension: Each) -> Floats:
     """The log density of rows, on which rounding and copies hide nothing."""
-    height = log_density(np.full(len(spread), width + 1), spread, dimension)
-    return height if crowding is None else height + np.log(crowding)
+    logs = log_density(np.full(len(spread), width + 1), spread, dimension)
+    return logs if crowding is None else logs + np.log(crowding)
 
 
 @kernel
-def _quantise(level: Floats, origin: Floats, out: Ints) -> None:
+def _quantise(height: Floats, origin: Floats, out: Ints) -> None:
     step = int(len(origin) > 1)
     for i in range(len(out)):
-        out[i] = np.rint(min(max(level[i] - origin[i * step], -_FARTHEST), _FARTHEST) * UNIT)
+        out[i] = np.rint(min(max(height[i] - origin[i * step], -_FARTHEST), _FARTHEST) * UNIT)
 
 
-def quantise(level: Floats, origin: Each) -> Ints:
-    """Levels: log densities as whole numbers of UNITs above `origin`."""
-    out = np.empty(len(level), np.int32)
-    _quantise(level, np.array(origin, np.float64, ndmin=1), out)
+def quantise(height: Floats, origin: Each) -> Ints:
+    """Heights: log densities as whole numbers of UNITs above `origin`."""
+    out = np.empty(len(height), np.int32)
+    _quantise(height, np.array(origin, np.float64, ndmin=1), out)
     return out
 
 

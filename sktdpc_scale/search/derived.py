@@ -46,7 +46,7 @@ def spread(job: Job, read: Read) -> Floats:
     return bits.view(np.float64)
 
 
-def mass(job: Job, read: Read) -> Longs:
+def nearby(job: Job, read: Read) -> Longs:
     """The rows in each point and its neighbours."""
     if is_stored(job, "graph", "mass"):
         return read("mass")
@@ -66,35 +66,37 @@ def crowding(job: Job, read: Read, spreads: Floats) -> Floats | None:
         return None
     if job.has_masses:
         rho = np.divide(rho, read("load"), out=1 / (graph["k"] * spreads), where=rho > 0)
-    rows = read("counts"), mass(job, read)
+    rows = read("counts"), nearby(job, read)
     return density.crowding(rho, spreads, *rows, graph["k"], _dimension(job, read))
 
 
-def heights(job: Job, read: Read, spreads: Floats, crowded: Floats | None) -> Floats:
+def log_densities(job: Job, read: Read, spreads: Floats, crowded: Floats | None) -> Floats:
     """The log density of rows, or of their mass."""
-    height = density.heights(spreads, crowded, job.summary("graph")["width"], _dimension(job, read))
-    return height + np.log(read("load")) if job.has_masses else height
+    logs = density.log_densities(
+        spreads, crowded, job.summary("graph")["width"], _dimension(job, read)
+    )
+    return logs + np.log(read("load")) if job.has_masses else logs
 
 
-def heights_of(job: Job, read: Read) -> Floats:
+def log_densities_at(job: Job, read: Read) -> Floats:
     spreads = spread(job, read)
-    return heights(job, read, spreads, crowding(job, read, spreads))
+    return log_densities(job, read, spreads, crowding(job, read, spreads))
 
 
-def level(job: Job, tile: int) -> Ints:
+def height(job: Job, tile: int) -> Ints:
     if is_stored(job, "basins", "level"):
         return job["basins"].read("level", tile)
-    return _level(job, of_tile(job, tile))
+    return _height(job, of_tile(job, tile))
 
 
-def level_at(job: Job, ids: Longs) -> Ints:
+def height_at(job: Job, ids: Longs) -> Ints:
     if is_stored(job, "basins", "level"):
         return job.at("basins", "level", ids)
-    return _level(job, at(job, ids))
+    return _height(job, at(job, ids))
 
 
-def _level(job: Job, read: Read) -> Ints:
-    return density.quantise(heights_of(job, read), job.summary("basins")["origin"])
+def _height(job: Job, read: Read) -> Ints:
+    return density.quantise(log_densities_at(job, read), job.summary("basins")["origin"])
 
 
 def radius(job: Job, tile: int) -> Floats:

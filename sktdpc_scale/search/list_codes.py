@@ -22,14 +22,14 @@ def codes_pay(columns: int, width: int) -> bool:
     return columns <= 3 and 0 < width <= 24
 
 
-class Coded(NamedTuple):
+class CodedLists(NamedTuple):
     codes: Bytes  # (n * k,)
     runs: Ints2D  # (leaves, 15): the first point of each
     strays: Ints
 
 
 @kernel
-def _encode(links: Ints, step: int, numbers: Bytes, out: Coded) -> int:
+def _encode(links: Ints, step: int, numbers: Bytes, out: CodedLists) -> int:
     """`numbers` is 0 for every run, and 1 more than its number while it is in a table."""
     strays = 0
     for leaf in range(U(len(out.runs))):
@@ -50,16 +50,16 @@ def _encode(links: Ints, step: int, numbers: Bytes, out: Coded) -> int:
     return strays
 
 
-def encode(graph: Ints2D, n_targets: int) -> Coded:
+def encode(graph: Ints2D, n_targets: int) -> CodedLists:
     runs = np.zeros((-(-len(graph) // WIDTH), _RUNS), np.int32)
-    out = Coded(np.empty(graph.size, np.uint8), runs, np.empty(graph.size, np.int32))
+    out = CodedLists(np.empty(graph.size, np.uint8), runs, np.empty(graph.size, np.int32))
     numbers = np.zeros((n_targets >> _BITS) + 1, np.uint8)
     strays = _encode(graph.reshape(-1), WIDTH * graph.shape[1], numbers, out)
     return out._replace(strays=out.strays[:strays].copy())
 
 
 @kernel
-def _decode(coded: Coded, step: int, table: Ints, out: Ints) -> None:
+def _decode(coded: CodedLists, step: int, table: Ints, out: Ints) -> None:
     strays = 0
     for leaf in range(U(len(coded.runs))):
         for number in range(_RUNS):
@@ -77,7 +77,7 @@ def _decode(coded: Coded, step: int, table: Ints, out: Ints) -> None:
                     strays += 1
 
 
-def decode(coded: Coded, width: int) -> Ints2D:
+def decode(coded: CodedLists, width: int) -> Ints2D:
     out = np.empty(len(coded.codes), np.int32)
     _decode(coded, WIDTH * width, np.full(256, -1, np.int32), out)
     return out.reshape(-1, width)

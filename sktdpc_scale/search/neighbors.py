@@ -14,7 +14,7 @@ class Neighbors(NamedTuple):
     targets: Ints2D  # positions in the set
 
 
-class Merged(NamedTuple):
+class IdLists(NamedTuple):
     """Neighbours from any tile."""
 
     distances: Floats2D  # (queries, k)
@@ -27,8 +27,8 @@ def no_neighbors(n: int, k: int) -> Neighbors:
     return Neighbors(np.full((n, k), np.inf), np.full((n, k), -1, np.int32))
 
 
-def no_merged(n: int, k: int) -> Merged:
-    return Merged(np.full((n, k), np.inf), *(np.full((n, k), -1) for _ in range(3)))
+def no_id_lists(n: int, k: int) -> IdLists:
+    return IdLists(np.full((n, k), np.inf), *(np.full((n, k), -1) for _ in range(3)))
 
 
 @inline
@@ -49,7 +49,7 @@ def insert(found: Neighbors, query: int, distance: float, target: int, rows: Lon
 
 @kernel
 def merge(
-    best: Merged, queries: Longs, found: Neighbors, ids: Longs, rows: Longs, counts: Longs
+    best: IdLists, queries: Longs, found: Neighbors, ids: Longs, rows: Longs, counts: Longs
 ) -> None:
     """Merge found[i] into best[queries[i]]. `ids`, `rows` and `counts` describe found's targets."""
     k = best.distances.shape[1]

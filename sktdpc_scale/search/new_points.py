@@ -10,8 +10,8 @@ from sktdpc_scale.search.by_cells import probing
 from sktdpc_scale.search.by_cells.candidates import asking
 from sktdpc_scale.search.exact import across_tiles
 from sktdpc_scale.search.in_memory import nearest_in_spans
-from sktdpc_scale.search.neighbors import Merged, no_merged
-from sktdpc_scale.store.folder import group_by
+from sktdpc_scale.search.neighbors import IdLists, no_id_lists
+from sktdpc_scale.store.folder import positions_of
 from sktdpc_scale.tiling.groups import by_span, job_of_group, members
 from sktdpc_scale.tiling.job import Job
 
@@ -35,22 +35,22 @@ def nearest_points(job: Job, points: Floats2D, groups: Longs | None = None) -> t
     return ids, distances
 
 
-def lists_in_small(job: Job, tile: int, points: Floats2D, places: Longs, k: int) -> Merged:
+def lists_in_small(job: Job, tile: int, points: Floats2D, places: Longs, k: int) -> IdLists:
     """Within the small groups at some places of a tile, which have at least k points."""
     starts, rows = members(job, tile).starts, job["tile"].read("rows", tile)
     spans = np.column_stack([starts[places], starts[places + 1]])
     distances, at = nearest_in_spans(job.metric, job.points(tile), rows, points, spans, k)
     ids = job.tiling.first_id(tile) + at.astype(np.int64)
-    return Merged(distances, ids, rows[at], job.counts(tile)[at])
+    return IdLists(distances, ids, rows[at], job.counts(tile)[at])
 
 
-def nearest_lists(job: Job, points: Floats2D, k: int) -> Merged:
+def nearest_lists(job: Job, points: Floats2D, k: int) -> IdLists:
     if "cells" in job.folders:
         return probing.nearest(job, asking(points), k)
-    found = no_merged(len(points), k)
-    for home, where in group_by(boxes.nearest(job.metric, job.tiling.boxes, points)):
+    found = no_id_lists(len(points), k)
+    for home, where in positions_of(boxes.nearest(job.metric, job.tiling.boxes, points)):
         where = where[kd_order(points.take(where, axis=0))]
-        queries, best = build_tree(points.take(where, axis=0)), no_merged(len(where), k)
+        queries, best = build_tree(points.take(where, axis=0)), no_id_lists(len(where), k)
         across_tiles.improve(job, [home], queries, best)
         others = across_tiles.tiles_in_reach(job, home, queries, best.distances[:, -1].copy())
         across_tiles.improve(job, others, queries, best)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktdpc_scale.geometry.kd_tree import STACK, Tree, node_maxima, push_children, stack_relatives
+from sktdpc_scale.geometry.kd_tree import STACK, KdTree, node_maxima, push_children, stack_relatives
 from sktdpc_scale.geometry.metric import (
     Metric,
     boxes_square,
@@ -96,7 +96,7 @@ def to_parents(metric: Metric, own: Points, parents: Longs, measure: bool) -> tu
 @kernel
 def _descend(
     metric: Metric,
-    tree: Tree,
+    tree: KdTree,
     peaks: Floats,
     targets: Points,
     queries: Points,
@@ -144,7 +144,7 @@ def _descend(
 
 
 def nearest_denser(
-    metric: Metric, tree: Tree, targets: Points, queries: Points, asked: Longs, best: Nearest
+    metric: Metric, tree: KdTree, targets: Points, queries: Points, asked: Longs, best: Nearest
 ) -> None:
     """Lower `best` at `asked` wherever the tree of `targets` holds a nearer, denser point."""
     scratch = np.empty(WIDTH), np.empty(STACK, np.int64)

@@ -14,7 +14,7 @@ from sktdpc_scale.geometry.metric import between
 from sktdpc_scale.jit.compile import Floats, Floats2D, Ints2D, Longs, Longs2D
 from sktdpc_scale.search import list_codes
 from sktdpc_scale.search.density import measure, no_density
-from sktdpc_scale.search.neighbors import Merged, Neighbors
+from sktdpc_scale.search.neighbors import IdLists, Neighbors
 from sktdpc_scale.store import earlier_formats
 from sktdpc_scale.tiling.job import Job
 
@@ -74,7 +74,7 @@ def read_graph(job: Job, tile: int) -> Graph:
     elif "runs" in record:
         links = folder.read("codes", tile, ndim=2).reshape(-1)
         neighbors = list_codes.decode(
-            list_codes.Coded(links, record["runs"], record["strays"]), width
+            list_codes.CodedLists(links, record["runs"], record["strays"]), width
         )
     elif width:
         neighbors = folder.read("neighbors", tile, ndim=2)
@@ -159,7 +159,7 @@ class Lists:
         self.neighbors[start:stop] = found.targets
         self._measure(found, self.counts, np.arange(start, stop))
 
-    def set(self, positions: Longs, best: Merged) -> None:
+    def set(self, positions: Longs, best: IdLists) -> None:
         flat = np.arange(best.counts.size, dtype=np.int32).reshape(best.counts.shape)
         self._measure(Neighbors(best.distances, flat), best.counts.ravel(), positions)
         targets = best.ids - self.first

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from sktdpc_scale.errors import InputError
-from sktdpc_scale.io.given_graph import GivenGraph, Links
+from sktdpc_scale.io.given_graph import GivenGraph, GivenLinks
 from sktdpc_scale.jit.compile import Floats2D, Longs
-from sktdpc_scale.search.neighbors import Merged, no_merged
+from sktdpc_scale.search.neighbors import IdLists, no_id_lists
 from sktdpc_scale.search.stored_lists import measure_to
-from sktdpc_scale.store.folder import group_by
+from sktdpc_scale.store.folder import positions_of
 from sktdpc_scale.tiling import unshuffle
 from sktdpc_scale.tiling.job import Job, Stage
 
@@ -74,23 +74,23 @@ def _note_ids(job: Job, block: int, values: unshuffle.Values) -> None:
 def _deal(job: Job, part: int) -> list[int]:
     """A point has the list of its lowest row, without its own copies and the skipped rows."""
     scratch, layout = job["graph"].scratch, job.row_layout
-    rows, others, values = Links(**scratch.get(f"given/{part}"))
+    rows, others, values = GivenLinks(**scratch.get(f"given/{part}"))
     sources, targets = scratch.take("id", rows, layout), scratch.take("id", others, layout)
     used = (scratch.take("first", rows, layout) == rows) & (targets >= 0) & (targets != sources)
-    links = Links(sources[used], targets[used], values[used])
-    tiles = dict(group_by(links.sources // job.tiling.layout.slot))
+    links = GivenLinks(sources[used], targets[used], values[used])
+    tiles = dict(positions_of(links.sources // job.tiling.layout.slot))
     if tiles:
-        shares = (Links(*(field[at] for field in links))._asdict() for at in tiles.values())
+        shares = (GivenLinks(*(field[at] for field in links))._asdict() for at in tiles.values())
         scratch.put(f"dealt/{part}", *shares)
     return list(tiles)
 
 
-def read(job: Job, tile: int, share: Share, points: Floats2D, width: int) -> Merged:
+def read(job: Job, tile: int, share: Share, points: Floats2D, width: int) -> IdLists:
     """The nearest distinct points in each list. A short one is padded with inf and -1."""
-    best, first = no_merged(len(points), width), job.tiling.first_id(tile)
+    best, first = no_id_lists(len(points), width), job.tiling.first_id(tile)
     if not share.addresses:
         return best
-    records = (Links(**job["graph"].scratch.get(f"dealt/{p}", i)) for p, i in share.addresses)
+    records = (GivenLinks(**job["graph"].scratch.get(f"dealt/{p}", i)) for p, i in share.addresses)
     sources, ids, values = map(np.concatenate, zip(*records, strict=True))
     order = np.lexsort((values, ids, sources))
     order = order[(np.diff(sources[order], prepend=-1) | np.diff(ids[order], prepend=-1)) != 0]
@@ -106,7 +106,7 @@ def read(job: Job, tile: int, share: Share, points: Floats2D, width: int) -> Mer
     return best
 
 
-def fill(best: Merged, own: Merged) -> None:
+def fill(best: IdLists, own: IdLists) -> None:
     """Repeat the last neighbour of each short list. An empty one gets `own`, of one column."""
     for place in range(best.ids.shape[1]):
         absent = best.ids[:, place] < 0

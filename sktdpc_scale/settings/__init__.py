@@ -23,15 +23,15 @@ PROBES = 16
 CONFIG_HELP = "TOML file of settings. Those that are given here win over it."
 
 
-def _setting(group: str, default: Any, parse: Parser, metavar: str | None, text: str) -> Any:
-    metadata = {"group": group, "parse": parse, "metavar": metavar, "help": text}
-    return field(default=default, metadata=metadata, repr=group != "secret")
+def _setting(topic: str, default: Any, parse: Parser, metavar: str | None, text: str) -> Any:
+    metadata = {"topic": topic, "parse": parse, "metavar": metavar, "help": text}
+    return field(default=default, metadata=metadata, repr=topic != "secret")
 
 
-def _pick(group: str, choices: str, text: str) -> Any:
+def _pick(topic: str, choices: str, text: str) -> Any:
     """A choice among words, the first of which is the default."""
     words = choices.split("|")
-    return _setting(group, words[0], p.choice(*words), choices, text)
+    return _setting(topic, words[0], p.choice(*words), choices, text)
 
 
 # fmt: off
@@ -151,9 +151,9 @@ class Settings:
         parts = list(self.graph) if isinstance(self.graph, tuple) else [self.graph]
         return parts if self.is_graph_given else []
 
-    def of(self, *groups: str) -> dict[str, Any]:
-        """The values of some groups of settings, fit to be written to the store."""
-        values = {name: getattr(self, name) for name in names_in(*groups)}
+    def of(self, *topics: str) -> dict[str, Any]:
+        """The values of the settings of some topics, fit to be written to the store."""
+        values = {name: getattr(self, name) for name in names_in(*topics)}
         for name in ("weights", "mass"):
             if not isinstance(values.get(name), Column | None):
                 values[name] = True  # An array, which belongs to the input's content.
@@ -201,8 +201,8 @@ class Settings:
         return replace(self, center_rule="auto", sensitivity=sensitivity, **none)
 
 
-def names_in(*groups: str) -> list[str]:
-    return [each.name for each in fields(Settings) if each.metadata["group"] in groups]
+def names_in(*topics: str) -> list[str]:
+    return [each.name for each in fields(Settings) if each.metadata["topic"] in topics]
 
 
 RECUT_SETTINGS = names_in("cut", "describe", "output", "compute", "print", "secret")

@@ -1,6 +1,6 @@
 """Background: which points `noise=True` leaves out. It is the same for every cut.
 
-Reads the levels and the merge tree. Each cluster of the default cut gets a floor from
+Reads the heights and the merge tree. Each cluster of the default cut gets a floor from
 `noise_floor`. Writes each point's `floor`, and `noise`, which is 1 under that floor and for points
 far from all else.
 """
@@ -10,8 +10,8 @@ import numpy as np
 from sktdpc_scale.autorule import network, noise_floor
 from sktdpc_scale.autorule.cases import Cases
 from sktdpc_scale.autorule.histograms import CLUSTER, Shapes, pooled
+from sktdpc_scale.autorule.islets import FOLLOWER, MEMBER
 from sktdpc_scale.autorule.noise_floor import NO_FLOOR
-from sktdpc_scale.autorule.small_groups import FOLLOWER, MEMBER
 from sktdpc_scale.cutting import cluster_roots
 from sktdpc_scale.search import derived
 from sktdpc_scale.settings import Settings
@@ -29,10 +29,10 @@ def run(stage: Stage, _: Settings) -> Empty:
 
 def _cells(job: Job, tile: int) -> None:
     scratch, cases = job["background"].scratch, Cases.of(job)
-    levels = derived.level(job, tile), job["basins"].read("smooth", tile)
-    bins = noise_floor.bins(*levels, cases.each_point(cases.dimension))
+    heights = derived.height(job, tile), job["basins"].read("smooth", tile)
+    bins = noise_floor.bins(*heights, cases.each_point(cases.dimension))
     roots = scratch.read("root", tile)
-    # The levels in the basin of a far group say nothing of its density.
+    # The heights in the basin of an islet say nothing of its density.
     is_plain = job["basins"].read("apart", tile) == 0
     cells, _ = pooled(np.column_stack([roots, bins, job.counts(tile)])[is_plain])
     firsts = np.minimum.reduceat(roots, cases.starts(len(roots))[:-1])  # Roots rise with the cases.
@@ -44,7 +44,7 @@ def _floors(job: Job) -> None:
     shares = list(job.left_by_tiles(scratch, "cells"))
     cells, _ = pooled(np.concatenate([share["cells"] for share in shares]))
     roots = np.unique(cells[:, CLUSTER])
-    owners = np.searchsorted(shares[0].get("firsts", []), roots, "right")
+    owners = np.searchsorted(shares[0]["firsts"], roots, "right")
     shapes = Shapes(job.summary("graph")["width"], *Cases.of(job))
     floors = noise_floor.floors(cells, owners, shapes, network.load("noise"))
     seen = (np.unique(share["cells"][:, CLUSTER]) for share in shares)
@@ -59,9 +59,9 @@ def _mark(job: Job, tile: int) -> None:
     floors = np.append(own["floors"], NO_FLOOR)[
         np.searchsorted(own["roots"], folder.scratch.read("root", tile))
     ]
-    level, smooth = derived.level(job, tile), basins.read("smooth", tile)
+    height, smooth = derived.height(job, tile), basins.read("smooth", tile)
     cases = Cases.of(job)
-    noise = noise_floor.is_noise(level, smooth, floors, cases.each_point(cases.dimension))
+    noise = noise_floor.is_noise(height, smooth, floors, cases.each_point(cases.dimension))
     noise = (noise | (roles == FOLLOWER)) & (roles != MEMBER)
     folder.write("noise", tile, noise.astype(np.int8), job.tiling.layout)
     folder.write("floor", tile, floors.astype(np.int32), job.tiling.layout.coarse)

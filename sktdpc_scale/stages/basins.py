@@ -8,11 +8,11 @@ each tile its share of the table of basins and borders, from which `merging` bui
 
 import numpy as np
 
-from sktdpc_scale.autorule import levels, merging, small_group_tasks, votes
+from sktdpc_scale.autorule import islet_tasks, merging, slopes, votes
 from sktdpc_scale.autorule.border_table import Terrain, summarise
 from sktdpc_scale.autorule.cases import Cases
 from sktdpc_scale.autorule.context import Context, context_of
-from sktdpc_scale.autorule.small_groups import FOLLOWER, MEMBER
+from sktdpc_scale.autorule.islets import FOLLOWER, MEMBER
 from sktdpc_scale.cutting import cluster_roots
 from sktdpc_scale.jit.compile import Floats, Ints
 from sktdpc_scale.search import derived
@@ -20,13 +20,13 @@ from sktdpc_scale.search.density import quantise
 from sktdpc_scale.search.stored_lists import read_graph
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.folder import Layout
-from sktdpc_scale.store.schema import Merged
+from sktdpc_scale.store.schema import Basined
 from sktdpc_scale.tiling.forest import Forest
 from sktdpc_scale.tiling.job import Job, Stage, layout_for
 from sktdpc_scale.tiling.partition import distinct
 
 
-def run(stage: Stage, _: Settings) -> Merged:
+def run(stage: Stage, _: Settings) -> Basined:
     origins, context, shares = survey(stage)
     layout, n_basins = merging.build_tree(stage, context, shares), int(context.n_basins.sum())
     if context.link_share.any():
@@ -38,10 +38,10 @@ def run(stage: Stage, _: Settings) -> Merged:
 def survey(stage: Stage) -> tuple[Floats, Context, list[int]]:
     """All that comes before the merging.
 
-    Gives each case's log density at level 0, its context, and the rows of each tile's share.
+    Gives each case's log density at height 0, its context, and the rows of each tile's share.
     """
     job, graph, cases = stage.job, stage.job.summary("graph"), Cases.of(stage.job)
-    origins = derived.heights_of(job, derived.at(job, np.ravel(graph["densest"])))
+    origins = derived.log_densities_at(job, derived.at(job, np.ravel(graph["densest"])))
     sums = np.array(stage.each_tile("survey", _survey, origins), object).sum(axis=0)
     forest = Forest(stage.folder.scratch, "uphill", job.tiling.layout)
     counts, exits = zip(*stage.each_tile("climb", _climb, forest), strict=True)
@@ -64,33 +64,33 @@ def _survey(job: Job, tile: int, origins: Floats) -> list[list[int]]:
     neighbors, read = graph.neighbors, derived.of_tile(job, tile, graph.halo)
     spread, dimension = derived.spread(job, read), cases.each_point(cases.dimension)
     crowding = derived.crowding(job, read, spread)
-    level = quantise(derived.heights(job, read, spread, crowding), cases.each_point(origins))
-    smooth, sums = levels.smoothed(neighbors, level, crowding, cases.starts(len(neighbors)))
+    height = quantise(derived.log_densities(job, read, spread, crowding), cases.each_point(origins))
+    smooth, sums = slopes.smoothed(neighbors, height, crowding, cases.starts(len(neighbors)))
     folder.write("smooth", tile, smooth, job.tiling.layout.coarse)
     uphill, (fallback, delta) = job["parents"].read("parent", tile), derived.fallback(job, tile)
-    steps = levels.Steps(uphill, fallback, delta / spread[fallback])
-    reach = cases.each_point(levels.reach(neighbors.shape[1], cases.n_points, cases.dimension))
+    steps = slopes.Steps(uphill, fallback, delta / spread[fallback])
+    reach = cases.each_point(slopes.reach(neighbors.shape[1], cases.n_points, cases.dimension))
     flatness = job["graph"].read("flatness", tile)
-    ends = levels.local_peaks(neighbors, graph.ids(job, tile), flatness, steps, reach, dimension)
-    in_group = small_group_tasks.note_jumps(job, tile, graph, uphill, flatness)
-    uphill[ends[~np.isin(ends, in_group)]] = -1  # A small group has one peak.
-    folder.scratch.put(f"surveyed/{tile}", {"uphill": uphill}, {"level": level}, squeeze=True)
+    ends = slopes.local_peaks(neighbors, graph.ids(job, tile), flatness, steps, reach, dimension)
+    in_islet = islet_tasks.note_jumps(job, tile, graph, uphill, flatness)
+    uphill[ends[~np.isin(ends, in_islet)]] = -1  # An islet has one peak.
+    folder.scratch.put(f"surveyed/{tile}", {"uphill": uphill}, {"level": height}, squeeze=True)
     return sums
 
 
-def levels_of(job: Job, tile: int) -> Ints:
+def heights_of(job: Job, tile: int) -> Ints:
     """Until the stage is sealed."""
     return job["basins"].scratch.get(f"surveyed/{tile}", 1)["level"]
 
 
 def _climb(job: Job, tile: int, forest: Forest) -> tuple[list[int], int]:
     """Returns the tile's peaks in each case, and its exits."""
-    scratch, far = job["basins"].scratch, small_group_tasks.find(job, tile)
+    scratch, far = job["basins"].scratch, islet_tasks.find(job, tile)
     scratch.put(f"members/{tile}", {"positions": far.members})
     pointers = scratch.get(f"surveyed/{tile}")["uphill"]
     pointers[far.tops] = -1
     peaks = np.flatnonzero(pointers < 0)
-    # A path ends in its peak's tile and number there, and a last bit for a far group.
+    # A path ends in its peak's tile and number there, and a last bit for an islet.
     pointers[peaks] = ~(2 * (job.tiling.first_id(tile) + np.arange(len(peaks))))
     pointers[far.tops] -= 1
     counts = np.diff(np.searchsorted(peaks, Cases.of(job).starts(len(pointers))))
@@ -112,9 +112,9 @@ def _summarise(job: Job, tile: int, forest: Forest, context: Context) -> int:
     members = folder.scratch.get(f"members/{tile}")["positions"]
     roles[members] = far[own[members]] * MEMBER
     folder.write("apart", tile, roles, layout)
-    level, smooth = levels_of(job, tile), job.with_halo("basins", "smooth", tile, halo)
+    height, smooth = heights_of(job, tile), job.with_halo("basins", "smooth", tile, halo)
     flatness = job["graph"].read("flatness", tile)
-    points = Terrain(level, smooth, graph.rows(job, tile), job.counts(tile), flatness)
+    points = Terrain(height, smooth, graph.rows(job, tile), job.counts(tile), flatness)
     cases = np.searchsorted(context.n_basins.cumsum(), basins, "right")
     table = summarise(neighbors, basins, codes, points, far, range(*firsts[-2:]), cases)
     return merging.leave_share(job, tile, table)

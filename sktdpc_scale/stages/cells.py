@@ -13,7 +13,7 @@ from sktdpc_scale.search.by_cells import cells
 from sktdpc_scale.search.by_cells.candidates import asking
 from sktdpc_scale.search.by_cells.cells import Centroids
 from sktdpc_scale.settings import Settings
-from sktdpc_scale.store.folder import Record, group_by
+from sktdpc_scale.store.folder import Record, positions_of
 from sktdpc_scale.store.schema import Celled
 from sktdpc_scale.tiling.blocks import lots, read_block, to_points
 from sktdpc_scale.tiling.job import Job, Stage
@@ -91,7 +91,7 @@ def _fit_groups(job: Job, parts: range, count: int) -> int:
 def _deal(job: Job, part: int) -> list[int]:
     scratch = job["cells"].scratch
     sample, groups = scratch.get(f"sample/{part}"), scratch.get("groups")["groups"]
-    found = dict(group_by(cells.nearest(asking(sample["points"]), groups, 1).ravel()))
+    found = dict(positions_of(cells.nearest(asking(sample["points"]), groups, 1).ravel()))
     members = [found.get(group, np.empty(0, int)) for group in range(len(groups))]
     scratch.put(f"dealt/{part}", *({n: a[at] for n, a in sample.items()} for at in members))
     return list(map(len, members))

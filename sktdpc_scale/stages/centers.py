@@ -16,7 +16,7 @@ from sktdpc_scale.errors import InputError
 from sktdpc_scale.jit.compile import Longs
 from sktdpc_scale.search import derived
 from sktdpc_scale.settings import Settings
-from sktdpc_scale.store.folder import group_by
+from sktdpc_scale.store.folder import positions_of
 from sktdpc_scale.store.schema import Centered
 from sktdpc_scale.tiling.forest import Forest
 from sktdpc_scale.tiling.job import Job, Stage
@@ -31,7 +31,7 @@ def run(stage: Stage, settings: Settings) -> Centered:
         met, exits = zip(*stage.each_tile("cut", _cut_at_thresholds, forest, *bounds), strict=True)
     else:
         ids = _by_gamma(stage, settings.n_clusters)
-        by_tile = {tile: ids[at] for tile, at in group_by(ids // forest.layout.slot)}
+        by_tile = {tile: ids[at] for tile, at in positions_of(ids // forest.layout.slot)}
         items = [(tile, forest, by_tile.get(tile, ids[:0])) for tile in stage.job.tiling.tiles]
         met, exits = (len(ids),), tuple(stage.map("cut", _cut, items))
     stage.each_tile("roots", _roots_of_parents, forest.resolve(stage, list(exits)))

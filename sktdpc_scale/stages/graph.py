@@ -18,9 +18,9 @@ from sktdpc_scale.search.by_cells.candidates import asking
 from sktdpc_scale.search.density import dimension_of, loads
 from sktdpc_scale.search.exact.across_tiles import TileSearch
 from sktdpc_scale.search.list_codes import codes_pay
-from sktdpc_scale.search.lists_left import Left
-from sktdpc_scale.search.neighbors import Merged
+from sktdpc_scale.search.neighbors import IdLists
 from sktdpc_scale.search.stored_lists import Lists, write_graph
+from sktdpc_scale.search.thinned_lists import ThinnedLists
 from sktdpc_scale.search.user_graph import Share
 from sktdpc_scale.settings import MAX_COLUMNS, NARROW, PROBES, Settings
 from sktdpc_scale.store.activity import warn
@@ -39,15 +39,17 @@ class _Wanted(NamedTuple):
     is_rated: bool = False  # Whether the recall is measured.
 
 
-def run(stage: Stage, settings: Settings, given: GivenGraph | Left | None = None) -> Graphed:
+def run(
+    stage: Stage, settings: Settings, given: GivenGraph | ThinnedLists | None = None
+) -> Graphed:
     job, k = stage.job, settings.n_neighbors
     n_points, columns = int(job.tiling.sizes.sum()), len(job.metric.period)
     width, is_alone = min(k, n_points - 1), given and given.is_alone
     wide = columns > NARROW and "stored" in job.summary("tile")
     has_distances = bool(width and (wide or given or "cells" in job.folders))
     wanted = _Wanted(k, width, settings.probes, has_distances, settings.search == "exact")
-    shares: Sequence[Share | Left | None] = [None] * len(job.tiling.tiles)
-    if isinstance(given, Left):
+    shares: Sequence[Share | ThinnedLists | None] = [None] * len(job.tiling.tiles)
+    if isinstance(given, ThinnedLists):
         given.deal(stage)
         shares = [given] * len(shares)
     elif given:
@@ -85,7 +87,7 @@ def run(stage: Stage, settings: Settings, given: GivenGraph | Left | None = None
     return summary
 
 
-def _tile(job: Job, tile: int, wanted: _Wanted, share: Share | Left | None) -> Record:
+def _tile(job: Job, tile: int, wanted: _Wanted, share: Share | ThinnedLists | None) -> Record:
     folder, layout = job["graph"], job.tiling.layout
     lists = Lists(job, tile, wanted.k, wanted.width, wanted.has_distances)
     if wanted.width:
@@ -106,7 +108,7 @@ def _tile(job: Job, tile: int, wanted: _Wanted, share: Share | Left | None) -> R
         folder.write("load", tile, load, layout)
         density = density._replace(rho=density.rho * load)
     if not job.is_single:
-        folder.write("mass", tile, density.mass, layout.coarse)
+        folder.write("mass", tile, density.nearby, layout.coarse)
     rest = density.spread.view(np.int64) - derived.spread_from(density.rho, width)
     is_tiny = job.is_single and not (job.has_masses or wanted.has_distances)
     folder.write("spread_rest", tile, rest, layout, np.int8 if is_tiny else None)
@@ -125,11 +127,11 @@ def _tile(job: Job, tile: int, wanted: _Wanted, share: Share | Left | None) -> R
     }
 
 
-def _find(job: Job, lists: Lists, wanted: _Wanted, share: Share | Left | None) -> None:
+def _find(job: Job, lists: Lists, wanted: _Wanted, share: Share | ThinnedLists | None) -> None:
     """Take the given lists that are whole, and search for the others."""
     points, short = job.points(lists.tile), np.arange(lists.n)
     if share:
-        if isinstance(share, Left):
+        if isinstance(share, ThinnedLists):
             best, reach = share.read(job, lists.tile, lists.width)
             longest = reach if share.is_alone else None
         else:
@@ -139,7 +141,7 @@ def _find(job: Job, lists: Lists, wanted: _Wanted, share: Share | Left | None) -
             _set_as_given(job, lists, best, longest)
             return
         whole = best.ids[:, -1] >= 0
-        lists.set(short[whole], Merged(*(field[whole] for field in best)))
+        lists.set(short[whole], IdLists(*(field[whole] for field in best)))
         short = short[~whole]
     if wanted.probes:
         search = probing.exactly if wanted.is_exact else probing.approximately
@@ -150,9 +152,9 @@ def _find(job: Job, lists: Lists, wanted: _Wanted, share: Share | Left | None) -
         TileSearch(job, lists).search_for(short)
 
 
-def _set_as_given(job: Job, lists: Lists, best: Merged, longest: Floats) -> None:
+def _set_as_given(job: Job, lists: Lists, best: IdLists, longest: Floats) -> None:
     lonely = (best.ids[:, 0] < 0) & (lists.counts < FEWEST_ROWS)
     own = longest, job.tiling.ids(lists.tile), lists.rows, lists.counts
-    user_graph.fill(best, Merged(*own))
+    user_graph.fill(best, IdLists(*own))
     lists.set(np.arange(lists.n), best)
     lists.density.radius[lonely] = np.inf

@@ -71,7 +71,7 @@ def run(stage: Stage, _: Settings, followed: Followed) -> Identified:
 class _Step(NamedTuple):
     ids: Longs
     changes: Changes
-    homes: Record = {}  # noqa: RUF012
+    homes: Record = {}
     cohorts: Sequence[Cohort] = ()
     turnover: tuple[int, int] = (0, 0)
 
@@ -182,7 +182,7 @@ def _from_old(job: Job, tile: int, old: Job) -> None:
 def _surroundings(job: Job, ids: Longs, dimension: float) -> tuple[Floats, Floats]:
     """The spacing and the log density of rows at some points."""
     spread = derived.spread(job, read := derived.at(job, ids))
-    return spread, log_density(derived.mass(job, read), spread, dimension)
+    return spread, log_density(derived.nearby(job, read), spread, dimension)
 
 
 def _shared(job: Job, tile: int, other: Job) -> tuple[Longs2D, Longs2D]:

@@ -19,10 +19,11 @@ from sktdpc_scale.errors import DamagedStoreError, InputError
 from sktdpc_scale.geometry.kd_tree import column_ranges
 from sktdpc_scale.io import kept as kept_columns
 from sktdpc_scale.io.source import (
+    ONE_GROUP,
     SKIP_ADVICE,
     Batch,
     BlockTooLargeError,
-    Key,
+    Choice,
     Source,
     check_finite,
     quoted,
@@ -33,6 +34,7 @@ from sktdpc_scale.store import ledger
 from sktdpc_scale.store.folder import Array, Folder, Layout, Record
 from sktdpc_scale.store.schema import Ingested
 from sktdpc_scale.tiling.blocks import (
+    KEPT,
     SUMMARY,
     blank_strays,
     check_strays,
@@ -50,24 +52,26 @@ FEWEST_ROWS = 32
 
 
 class _Checks(NamedTuple):
+    """What a task needs to know of the source, without the means to read it."""
+
     name: str
-    columns: list[str]
-    weight: str | None
-    mass: str | None
-    skip: bool
+    choice: Choice
     kept_is_text: bool
-    kept_numbers: list[bool]  # For each kept column: whether it is also read as numbers.
-    passing: bool
-    by: list[Key]
     domain: str
+    skip: bool
+    passing: bool
+
+    @property
+    def kept_numbers(self) -> list[bool]:
+        """For each kept column: whether it is also read as numbers."""
+        own = self.choice
+        numeric = {*own.columns, own.weight, own.mass}.difference(own.times)
+        return [name in numeric for name in own.keep]
 
 
 def _checks(source: Source, settings: Settings, passing: bool) -> _Checks:
-    skip = settings.missing == "skip"
-    numeric = {*source.columns, source.weight, source.mass}.difference(source.times)
-    kept = source.kept_is_text, [name in numeric for name in source.keep]
-    names = source.name, source.columns, source.weight, source.mass
-    return _Checks(*names, skip, *kept, passing, source.by, source.domain)
+    is_text, skip = source.kept.decimal is not None, settings.missing == "skip"
+    return _Checks(source.name, source.choice, is_text, source.domain, skip, passing)
 
 
 def run(
@@ -114,26 +118,26 @@ def run(
         "hi": hi,
         "columns": source.columns,
         "named": source.named,
-        "keep": source.keep,
+        "keep": source.choice.keep,
         "kept_schema": _kept_schema(stage, [block["kept_schema"] for block in blocks]),
         "digest": _combine([block["digest"] for block in blocks]),
         "points_digest": _combine([block["points_digest"] for block in blocks]),
     }
-    if source.times:
-        summary["times"], summary["dates"] = source.times, source.dates
-    if source.index:
-        summary["index"] = source.index
-    if source.by:
-        summary["by"] = source.by
+    if source.choice.times:
+        summary["times"], summary["dates"] = source.choice.times, source.choice.dates
+    if source.kept.row_index:
+        summary["index"] = source.kept.row_index
+    if source.choice.by:
+        summary["by"] = source.choice.by
         summary["keys_digest"] = _combine([block["keys_digest"] for block in blocks])
-    if source.is_one_group:
+    if source.format == ONE_GROUP:
         summary["is_one_group"] = True
-    if source.kept_is_text and (source.keep or source.by):
-        summary["decimal"] = source.decimal
-    if source.mass is not None:
+    if source.kept.decimal and (source.choice.keep or source.choice.by):
+        summary["decimal"] = source.kept.decimal
+    if source.choice.mass is not None:
         summary["heaviest"] = max(block["heaviest"] for block in blocks)
         summary["points_digest"] += "+mass"  # The same column could have been the weights.
-        if not (summary["heaviest"] or source.is_one_group):
+        if not (summary["heaviest"] or source.format == ONE_GROUP):
             raise InputError(f"{source.name}: every mass is 0.")
         summary["heaviest"] = summary["heaviest"] or 1.0
     if checks.passing:
@@ -174,9 +178,19 @@ def rows_for_kept(row_bytes: float) -> int:
     return 1 << (rows.bit_length() - 1)
 
 
-def digest(execute: Any, source: Source, block_rows: int, most_kept: float | None) -> str:
-    """The fingerprint of a source's content, with nothing written. With None, of its numbers."""
-    return _combine(each_block(execute, source, block_rows, most_kept, _digest_block))
+def digest(
+    execute: Any,
+    source: Source,
+    block_rows: int,
+    most_kept: float | None,
+    stored: Folder | None = None,
+) -> str:
+    """The fingerprint of a source's content, with nothing written. With None, of its numbers.
+
+    A block that equals the one in the folder `stored` has the fingerprint that it has there.
+    """
+    work = functools.partial(_digest_block, stored)
+    return _combine(each_block(execute, source, block_rows, most_kept, work))
 
 
 def _combine(digests: list[str]) -> str:
@@ -192,8 +206,21 @@ def _digests(batch: Batch, kept: Array) -> tuple[str, str]:
     return numbers, state.hexdigest()
 
 
-def _digest_block(_: int, batch: Batch) -> str:
-    return _digests(batch, kept_columns.encode(batch.kept))[1]
+def _digest_block(stored: Folder | None, number: int, batch: Batch) -> str:
+    return _known_digests(stored, number, batch, kept_columns.encode(batch.kept))[1]
+
+
+def _known_digests(
+    folder: Folder | None, number: int, batch: Batch, kept: Array
+) -> tuple[str, str]:
+    """Another version of Arrow may have stored the same kept columns in other bytes."""
+    numbers, whole = _digests(batch, kept)
+    with contextlib.suppress(DamagedStoreError):
+        old = folder.get(f"block/{number}", SUMMARY) if folder and len(kept) else {}
+        if folder and old.get("points_digest") == numbers and old["digest"] != whole:
+            theirs = kept_columns.decode(folder.get(f"block/{number}", KEPT)["kept"])
+            whole = old["digest"] if np.array_equal(kept_columns.encode(theirs), kept) else whole
+    return numbers, whole
 
 
 def _value_files(folder: Folder, checks: _Checks, number: int) -> list[str]:
@@ -207,7 +234,7 @@ def _store_block(
     folder: Folder, layout: Layout, checks: _Checks, number: int, batch: Batch
 ) -> Record:
     kept, name = kept_columns.encode(batch.kept), f"block/{number}"
-    points_digest, whole_digest = _digests(batch, kept)
+    points_digest, whole_digest = _known_digests(folder, number, batch, kept)
     files = [*_value_files(folder, checks, number), folder.record_key(name)]
     lasting = files[-1:] if checks.passing else files
     with contextlib.suppress(DamagedStoreError):
@@ -219,8 +246,8 @@ def _store_block(
     summary, sample, weights = _store_values(folder, layout, checks, number, batch)
     schema = kept_columns.schema_of(batch.kept, checks.kept_is_text, checks.kept_numbers)
     summary |= {"digest": whole_digest, "points_digest": points_digest, "kept_schema": schema}
-    if checks.by:
-        keys = kept_columns.encode(batch.kept.select([key.place for key in checks.by]))
+    if checks.choice.by:
+        keys = kept_columns.encode(batch.kept.select([key.place for key in checks.choice.by]))
         summary["keys_digest"] = xxhash.xxh3_128(keys.data).hexdigest()
     folder.put(name, summary, sample, weights, {"kept": kept})
     return {**summary, "files": lasting}
@@ -231,11 +258,11 @@ def _store_values(
 ) -> tuple[Record, Record, Record]:
     """Returns what the block's record says of them: a summary, a sample and the weights."""
     start = number * layout.slot
-    usable, strays = blank_strays(batch.values, len(checks.columns), checks.domain, start)
+    usable, strays = blank_strays(batch.values, len(checks.choice.columns), checks.domain, start)
     weights = _weights(usable, start, checks)
-    if checks.by:
+    if checks.choice.by:
         weights = _with_keys(weights, batch, start, checks)
-    values = np.ascontiguousarray(usable[:, : len(checks.columns)])
+    values = np.ascontiguousarray(usable[:, : len(checks.choice.columns)])
     block = unskipped(values, start, weights)
     chosen = sample_positions(len(block.rows), sampled_share(layout.slot, values.shape[1]))
     lo, hi = column_ranges(block.values)
@@ -253,13 +280,14 @@ def _store_values(
         "dtype": values.dtype.name,
         "strays": strays,
     }
-    if checks.mass is None:
+    if checks.choice.mass is None:
         return summary, sample, {"weights": weights}
-    masses = batch.values[block.rows - start, len(checks.columns)]
+    masses = batch.values[block.rows - start, len(checks.choice.columns)]
     if (masses < 0).any():
         raise InputError(
             f"{checks.name}, row {block.rows[(masses < 0).argmax()]}, column "
-            f"{quoted(checks.mass)}: a mass cannot be negative, and is {masses[masses < 0][0]:g}."
+            f"{quoted(checks.choice.mass)}: a mass cannot be negative, and is "
+            f"{masses[masses < 0][0]:g}."
         )
     summary["heaviest"] = float(masses.max(initial=0))
     return summary, sample, {"weights": weights, "masses": masses}
@@ -269,11 +297,11 @@ def _with_keys(weights: Longs | None, batch: Batch, start: int, checks: _Checks)
     """The weights, with 0 for a row that lacks a key."""
     from sktdpc_scale.io import keys
 
-    present = keys.present(keys.from_kept(batch.kept, checks.by))
+    present = keys.present(keys.from_kept(batch.kept, checks.choice.by))
     if not (lacking := ~present.all(axis=0) & (True if weights is None else weights > 0)).any():
         return weights
     if not checks.skip:
-        name = checks.by[present[:, (row := int(lacking.argmax()))].argmin()].name
+        name = checks.choice.by[present[:, (row := int(lacking.argmax()))].argmin()].name
         raise InputError(
             f"{checks.name}, row {start + row}, column {quoted(name)}: the key is missing.\n"
             f"{SKIP_ADVICE}"
@@ -297,12 +325,12 @@ def _narrowest(values: Floats2D) -> Array:
 def _weights(values: Floats2D, start: int, checks: _Checks) -> Longs | None:
     """Each row's weight, 0 if it is skipped; None if all are 1."""
     weights = None
-    if checks.weight is not None:
+    if checks.choice.weight is not None:
         column = np.where(np.isfinite(values[:, -1]), values[:, -1], 0)
         if (wrong := (column < 0) | (column % 1 != 0) | (column > MAX_TOTAL_WEIGHT)).any():
             raise InputError(
                 f"{checks.name}, row {start + int(wrong.argmax())}, column "
-                f"{quoted(checks.weight)}: "
+                f"{quoted(checks.choice.weight)}: "
                 f"a weight must be a whole number from 0 to {MAX_TOTAL_WEIGHT:.0e}, not "
                 f"{column[wrong][0]:g}. For real weights, use mass in place of weights."
             )
@@ -312,6 +340,10 @@ def _weights(values: Floats2D, start: int, checks: _Checks) -> Longs | None:
     if not checks.skip:
         # A row of weight 0 is skipped, whatever else it holds.
         counted = values if weights is None else np.where(values[:, -1:] == 0, 0, values)
-        names = [*checks.columns, *filter(None, [checks.mass]), checks.weight or ""]
+        names = [
+            *checks.choice.columns,
+            *filter(None, [checks.choice.mass]),
+            checks.choice.weight or "",
+        ]
         check_finite(counted, start, checks.name, names)
     return np.where(np.isfinite(values).all(axis=1), 1 if weights is None else weights, 0)

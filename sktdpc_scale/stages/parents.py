@@ -9,7 +9,7 @@ nothing denser there, look among each other. In an exact search only the densest
 
 import numpy as np
 
-from sktdpc_scale.geometry.kd_tree import Tree, build_tree, reach
+from sktdpc_scale.geometry.kd_tree import KdTree, build_tree, reach
 from sktdpc_scale.geometry.metric import distances
 from sktdpc_scale.geometry.transform import largest
 from sktdpc_scale.jit.compile import Floats, Longs
@@ -18,7 +18,7 @@ from sktdpc_scale.search import decision_graph
 from sktdpc_scale.search.by_cells import probing
 from sktdpc_scale.search.by_cells.candidates import Offered, asking, offer
 from sktdpc_scale.search.exact import across_tiles
-from sktdpc_scale.search.neighbors import Merged, no_merged
+from sktdpc_scale.search.neighbors import IdLists, no_id_lists
 from sktdpc_scale.search.parents import Nearest, Points, first_denser, nearest_denser, to_parents
 from sktdpc_scale.search.stored_lists import Lengths, measure_to, read_graph
 from sktdpc_scale.settings import Settings
@@ -114,7 +114,7 @@ def _shortcut(job: Job, tile: int) -> tuple[Points, Nearest, Longs]:
     return Points(*(field[:n] for field in own)), best, fallback
 
 
-def _first_of(found: Merged) -> Nearest:
+def _first_of(found: IdLists) -> Nearest:
     return Nearest(found.distances[:, 0], found.rows[:, 0], found.ids[:, 0])
 
 
@@ -139,7 +139,7 @@ def _link_summits(job: Job, farthest: float) -> None:
     scratch = job["parents"].scratch
     shares = [Points(**scratch.get(f"probed/{tile}")) for tile in job.tiling.tiles]
     points, rho, rows, ids = map(np.concatenate, zip(*shares, strict=True))
-    best, offered = no_merged(len(ids), 1), Offered(points, ids, rows, rows, rho, largest(points))
+    best, offered = no_id_lists(len(ids), 1), Offered(points, ids, rows, rows, rho, largest(points))
     with one_blas_thread():
         offer(job.metric, asking(points, rows, rho), np.arange(len(ids)), offered, best)
     best.distances[best.ids < 0] = farthest
@@ -172,7 +172,7 @@ def _search_outside(job: Job, home: int, queries: Points, best: Nearest) -> None
         at, ring = at[found.delta > ring], ring * _RING_GROWTH
 
 
-def _search_tile(job: Job, tile: int, tree: Tree, queries: Points, best: Nearest) -> None:
+def _search_tile(job: Job, tile: int, tree: KdTree, queries: Points, best: Nearest) -> None:
     radii = np.where(queries.rho <= job.summary("graph")["peaks"][tile], best.delta, -1.0)
     box = job.tiling.lo[tile : tile + 1], job.tiling.hi[tile : tile + 1]
     if not len(reach(job.metric, tree, radii, *box)[0]):

@@ -54,11 +54,11 @@ def run(stage: Stage, settings: Settings) -> Summarized:
     pairs = wanted(settings.summarize, content["keep"], content["columns"])
     if reads_values(settings, job) and is_passing(job):
         unshuffle.restore_values(stage)
-    readings, decimal = [], content.get("decimal", ".")
+    methods, decimal = [], content.get("decimal", ".")
     for name in dict(pairs):
         head, asked = _first_values(job, name), {s for n, s in pairs if n == name}
-        readings.append(statistics.reading_of(name, head, decimal, asked, _all_values(job, name)))
-    stage.map("block", _block, [(block, readings) for block in range(len(content["used"]))])
+        methods.append(statistics.method_of(name, head, decimal, asked, _all_values(job, name)))
+    stage.map("block", _block, [(block, methods) for block in range(len(content["used"]))])
     schemas = stage.map("part", _part, [(number, pairs) for number in table.parts(job)])
     return {"schema": kept.common_schema(schemas)} if len(schemas) > 1 else {}
 
@@ -99,17 +99,17 @@ def _first_values(job: Job, name: str) -> Any:
     return pa.concat_arrays(found)[:_HEAD_ROWS]
 
 
-def _block(job: Job, block: int, readings: list[Any]) -> None:
-    """Leaves, for each part, a table for each reading and then one of the centers' rows."""
+def _block(job: Job, block: int, methods: list[Any]) -> None:
+    """Leaves, for each part, a table for each method and then one of the centers' rows."""
     import pyarrow as pa
 
     from sktdpc_scale.io import statistics
 
     rows, labels = read_kept(job, block, typed=True), job["labels"].read("labels", block)
     start, found = block * job.row_layout.slot, []
-    for reading in readings:
-        column = statistics.values_of(reading, _column(job, block, reading.name, rows), start)
-        found.append(statistics.partial(labels, column, reading.is_added).sort_by("label"))
+    for method in methods:
+        column = statistics.values_of(method, _column(job, block, method.name, rows), start)
+        found.append(statistics.partial(labels, column, method.is_added).sort_by("label"))
     seen = np.unique(labels[labels >= 0])
     centers = table.at(job, "center_row", seen) - start
     is_here = (centers >= 0) & (centers < len(labels))

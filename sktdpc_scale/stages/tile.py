@@ -3,7 +3,7 @@
 Reads the ingested blocks. Writes `points`, `rows` and `counts`, a box for each chunk, and the row
 map that `unshuffle` follows back. Of wide rows it writes the `values`, and `points` only after PCA.
 
-The shuffle has levels. A *bucket* that is too large for a tile gets splits from a sample; each
+The shuffle has tiers. A *bucket* that is too large for a tile gets splits from a sample; each
 task then sorts some of the bucket's entries into one *run* file, with a segment for each child.
 Few children keep the reads linear in the tiles, and a child that is still too large is split again.
 
@@ -45,11 +45,11 @@ _MOST_CHILDREN = 64
 _SAMPLE_PER_CHILD, _SAMPLE_PER_TILE = 2048, 400
 _SAMPLED_PLACES, _SAMPLED_PIECES = 1 << 15, 1024
 _SHORTER = 2  # So that a cell is read with few points of others.
-_BLOCKS = -1  # The level of the ingested blocks.
+_BLOCKS = -1  # The tier of the ingested blocks.
 
 
 class _Piece(NamedTuple):
-    level: int
+    tier: int
     run: int
     segment: int
     size: int
@@ -78,12 +78,12 @@ def run(stage: Stage, settings: Settings) -> Tiled:
     blocks = [_Piece(_BLOCKS, i, 0, int(n)) for i, n in enumerate(job.summary("ingest")["used"])]
     n_keys = int(job.summary("keys")["firsts"][-1]) if job.is_grouped else 1
     buckets, tiles = [_Bucket((), blocks, (0, n_keys))], list[_Bucket]()
-    links, level = list[tuple[int, ...]](), 0
+    links, tier = list[tuple[int, ...]](), 0
     while buckets:
-        children = _split(stage, level, buckets, tile_size, links)
+        children = _split(stage, tier, buckets, tile_size, links)
         tiles += [child for child in children if child.size <= tile_size]
         buckets = [child for child in children if child.size > tile_size]
-        level += 1
+        tier += 1
     tiles.sort()
     for number, tile in enumerate(tiles):
         links += _links(tile.pieces, TILES, number)
@@ -124,22 +124,22 @@ def _stored(job: Job) -> list[str]:
 
 
 def _split(
-    stage: Stage, level: int, buckets: list[_Bucket], tile_size: int, links: list[tuple[int, ...]]
+    stage: Stage, tier: int, buckets: list[_Bucket], tile_size: int, links: list[tuple[int, ...]]
 ) -> list[_Bucket]:
     wanted = [
         (b.pieces, _children(b.size, tile_size), b.groups[1] - b.groups[0] > 1) for b in buckets
     ]
-    splits = stage.map(f"splits{level}", _choose_splits, wanted)
+    splits = stage.map(f"splits{tier}", _choose_splits, wanted)
     most = stage.job.row_layout.slot
     runs = [(b, some) for b, bucket in enumerate(buckets) for some in _shares(bucket.pieces, most)]
-    items = [(level, number, some, splits[b], tile_size) for number, (b, some) in enumerate(runs)]
+    items = [(tier, number, some, splits[b], tile_size) for number, (b, some) in enumerate(runs)]
     children: dict[tuple[int, int], list[_Piece]] = {}
-    for number, sizes in enumerate(stage.map(f"route{level}", _route, items)):
+    for number, sizes in enumerate(stage.map(f"route{tier}", _route, items)):
         b, some = runs[number]
-        links += _links(some, level, number)
+        links += _links(some, tier, number)
         for segment, size in enumerate(sizes):
             if size:
-                children.setdefault((b, segment), []).append(_Piece(level, number, segment, size))
+                children.setdefault((b, segment), []).append(_Piece(tier, number, segment, size))
 
     def child(b: int, segment: int) -> _Bucket:
         path, _, (first, end) = buckets[b]
@@ -162,7 +162,7 @@ def _shares(pieces: list[_Piece], most: int) -> list[list[_Piece]]:
     shares: list[list[_Piece]] = []
     total = 0
     for piece in pieces:
-        if not shares or piece.level == _BLOCKS or total + piece.size > most:
+        if not shares or piece.tier == _BLOCKS or total + piece.size > most:
             shares.append([])
             total = 0
         shares[-1].append(piece)
@@ -170,8 +170,8 @@ def _shares(pieces: list[_Piece], most: int) -> list[list[_Piece]]:
     return shares
 
 
-def _links(pieces: list[_Piece], level: int, number: int) -> list[tuple[int, ...]]:
-    return [(*p[:3], level, number, place) for place, p in enumerate(pieces) if p.level != _BLOCKS]
+def _links(pieces: list[_Piece], tier: int, number: int) -> list[tuple[int, ...]]:
+    return [(*p[:3], tier, number, place) for place, p in enumerate(pieces) if p.tier != _BLOCKS]
 
 
 def _choose_splits(job: Job, pieces: list[_Piece], children: int, by_group: bool) -> Record:
@@ -188,8 +188,8 @@ def _choose_splits(job: Job, pieces: list[_Piece], children: int, by_group: bool
 
     def sample_of(piece: _Piece) -> Floats2D:
         share = max(2, math.ceil(most * piece.size / total))
-        if piece.level != _BLOCKS:
-            name = node_name(piece.level, piece.run)
+        if piece.tier != _BLOCKS:
+            name = node_name(piece.tier, piece.run)
             return job["tile"].scratch.get(name, 2 * piece.segment + 1)["points"][:share].copy()
         sample = read_sample(job, piece.run)
         values, rows = sample["values"][:share], sample["rows"][:share]
@@ -227,7 +227,7 @@ def _of_rows(job: Job, block: int, values: Floats2D, rows: Longs, weights: Longs
 
 
 def _read(job: Job, pieces: list[_Piece]) -> _Load:
-    if pieces[0].level == _BLOCKS:
+    if pieces[0].tier == _BLOCKS:
         block = pieces[0].run
         load = _of_rows(job, block, *read_block(job, block, as_stored=True))
         (_, rows, counts), carried = load
@@ -240,7 +240,7 @@ def _read(job: Job, pieces: list[_Piece]) -> _Load:
             )
             carried["masses"] = masses * counts
         return load
-    addresses = ((node_name(piece.level, piece.run), 2 * piece.segment) for piece in pieces)
+    addresses = ((node_name(piece.tier, piece.run), 2 * piece.segment) for piece in pieces)
     records = list(job["tile"].scratch.get_each(addresses))
     rows, counts = (
         np.concatenate([r.pop(name) for r in records], dtype=np.int64, casting="unsafe")
@@ -293,9 +293,9 @@ def _arrays(job: Job, load: _Load, order: Array) -> dict[str, Array]:
 
 
 def _route(
-    job: Job, level: int, number: int, pieces: list[_Piece], plan: Record, tile_size: int
+    job: Job, tier: int, number: int, pieces: list[_Piece], plan: Record, tile_size: int
 ) -> list[int]:
-    load, went, node = _read(job, pieces), None, node_name(level, number)
+    load, went, node = _read(job, pieces), None, node_name(tier, number)
     if plan["copies"]:
         load, went = _distinct(load)
     points, splits = load.entries.points, partition.as_splits(*plan["splits"])

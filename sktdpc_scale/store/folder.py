@@ -72,8 +72,12 @@ class Folder:
     def write(
         self, name: str, part: int, array: Array, layout: Layout, narrow: DTypeLike | None = None
     ) -> None:
-        """Integers that all fit a `narrow` type are kept in that, and not compressed."""
+        """Integers that must all fit a `narrow` type are kept in that, and not compressed."""
         kind, key = np.dtype(narrow or array.dtype), self.array_key(name, part, array.ndim)
+        if not np.can_cast(array.dtype, kind):
+            bounds = np.iinfo(kind.name)
+            if array.min(initial=0) < bounds.min or array.max(initial=0) > bounds.max:
+                raise OverflowError(f"{key} has values that do not fit {kind}.")
 
         def entry() -> tuple[Array, DTypeLike, int]:
             return _own(array, kind), array.dtype, layout.chunk
@@ -158,7 +162,7 @@ class Folder:
 
         each = self.backend.each if ndim == 1 else itertools.starmap  # Vectors are large.
         out = None
-        for where, found in each(from_part, group_by(ids // layout.slot)):
+        for where, found in each(from_part, positions_of(ids // layout.slot)):
             if len(where) == len(ids):
                 return found
             if out is None:
@@ -239,7 +243,7 @@ def _decoded(pack: Pack, numbers: Sequence[int]) -> Array:
     return out.reshape(-1, *rest)[: len(numbers) * size - padding]
 
 
-def group_by(keys: Array) -> Iterator[tuple[int, Array]]:
+def positions_of(keys: Array) -> Iterator[tuple[int, Array]]:
     """Each distinct key, rising, with the positions that hold it."""
     if len(keys):
         order = keys.argsort(kind="stable")

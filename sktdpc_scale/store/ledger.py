@@ -12,16 +12,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sktdpc_scale import __version__
 from sktdpc_scale.errors import DamagedStoreError
 from sktdpc_scale.store import activity
 from sktdpc_scale.store.backends import Backend
 from sktdpc_scale.store.folder import BLOSC_LEVEL, Folder, Record, is_compressed
-from sktdpc_scale.store.manifest import FORMAT
 from sktdpc_scale.store.packs import Pack, fault
 
 GROUP = {"zarr_format": 3, "node_type": "group", "attributes": {}}
 _PRIVATE = {"dtype": "uint8", "slot": 1, "chunk": 1}
-_DONE = f"done{FORMAT}"  # Another format's tasks left other scratch data.
+_DONE = f"done-{__version__}"  # Another release's tasks may have left other scratch data.
 
 
 class Seal(NamedTuple):

@@ -34,9 +34,8 @@ class Run:
     digests: dict[str, str] = field(default_factory=dict)
     n_rows: int | None = None
     refused: bool = False  # It ended on bad input, so nothing is lost by replacing it.
-    # The rows in a block of each ingest folder, where that is not `block_rows`.
+    # The rows in a block of each ingest folder. Format 1 had only `block_rows`.
     blocks: dict[str, int] = field(default_factory=dict)
-    format: int = FORMAT  # The one that it was begun in.
     # Whether the exact search goes by cells, by the folder of the transform, where that was open.
     by_cells: dict[str, bool] = field(default_factory=dict)
 
@@ -104,7 +103,7 @@ class Manifest:
 
 def from_dict(kind: type[_Record], content: dict[str, Any]) -> _Record:
     """A key that is absent takes its default, and one that we do not know is passed over."""
-    content = earlier_formats.upgraded(kind.__name__, content)
+    content = earlier_formats.without_old_secrets(content)
     content = content | (
         {"chain": from_dict(Chain, content["chain"])} if "chain" in content else {}
     )

@@ -5,10 +5,11 @@ A file's head is fetched once. Other reads are exact, until one falls near the l
 Then whole pages are fetched, as more reads are likely to follow.
 """
 
-import collections
 import functools
 import threading
 from collections.abc import Callable, Hashable
+
+from cachetools import LRUCache
 
 LEAST_ROOM, MOST_ROOM = 8 << 20, 128 << 20  # In bytes. The least needs no place in a plan.
 _PAGES = 85  # More than the files that a step of the shuffle reads.
@@ -20,8 +21,7 @@ class Pages:
     """What was used longest ago is forgotten first. A file must not change under one name."""
 
     def __init__(self) -> None:
-        self._items = collections.OrderedDict[tuple[Hashable, Hashable], bytes]()
-        self._size, self._lock = 0, threading.Lock()
+        self._items, self._lock = _cache(LEAST_ROOM), threading.Lock()
         self._fetching = [threading.Lock() for _ in range(_LOCKS)]
 
     def read(
@@ -48,22 +48,21 @@ class Pages:
     def clear(self) -> None:
         with self._lock:
             self._items.clear()
-            self._size = 0
 
     def _get(self, file: Hashable, part: Hashable) -> bytes | None:
         with self._lock:
-            if (file, part) in self._items:
-                self._items.move_to_end((file, part))
             return self._items.get((file, part))
 
     def _put(self, room: int, file: Hashable, part: Hashable, data: bytes) -> bytes:
         with self._lock:
-            old = self._items.pop((file, part), None)
+            if self._items.maxsize != room:
+                self._items = _cache(room)
             self._items[file, part] = data
-            self._size += len(data) + (_ENTRY_BYTES if old is None else -len(old))
-            while self._size > room:
-                self._size -= len(self._items.popitem(last=False)[1]) + _ENTRY_BYTES
         return data
+
+
+def _cache(room: int) -> LRUCache[Hashable, bytes]:
+    return LRUCache(room, lambda data: len(data) + _ENTRY_BYTES)
 
 
 OF_THIS_PROCESS = Pages()

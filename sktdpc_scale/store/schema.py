@@ -87,7 +87,7 @@ class Parented(TypedDict):
     farthest: NotRequired[float]  # The densest point's delta.
 
 
-class Merged(TypedDict, total=False):  # Empty under `by`.
+class Basined(TypedDict, total=False):  # Empty under `by`.
     n_basins: int
     layout: tuple[int, int]  # Of the arrays by basin.
     derived: list[str]
@@ -162,7 +162,7 @@ SCHEMAS = {
     ),
     "parents": Schema(Parented, _by("point", parent="int64", parent_row="int64", delta="float64")),
     "basins": Schema(
-        Merged,
+        Basined,
         _by("point", level="int32", smooth="int32", basin="int64", apart="int8")
         | _by("basin", into="int64", prominence="float64"),
     ),

@@ -13,11 +13,11 @@ from sktdpc_scale.io.source import quoted
 from sktdpc_scale.jit.compile import Floats, Floats2D, Longs
 from sktdpc_scale.settings import NARROW
 from sktdpc_scale.spelling import flag
-from sktdpc_scale.store.folder import Array, Folder, Record, group_by
+from sktdpc_scale.store.folder import Array, Folder, Record, positions_of
 from sktdpc_scale.tiling.job import Job
 from sktdpc_scale.tiling.partition import hashes
 
-SUMMARY, _SAMPLE, _WEIGHTS, _KEPT = range(4)  # The records of a block.
+SUMMARY, _SAMPLE, _WEIGHTS, KEPT = range(4)  # The records of a block.
 _OR_SKIP = ", or pass --missing=skip"
 _MASS_BITS = 30
 _MOST_STRAYS, _MOST_SWAPPED = 0.1, 0.002  # Shares of the rows.
@@ -126,7 +126,7 @@ def read_carried(job: Job, number: int, typed: bool) -> Any:
 
     Text stays as it was unless `typed`.
     """
-    table = kept_columns.decode(job["ingest"].get(f"block/{number}", _KEPT)["kept"])
+    table = kept_columns.decode(job["ingest"].get(f"block/{number}", KEPT)["kept"])
     if table is None or not typed:
         return table
     return kept_columns.conform(table, job.summary("ingest")["kept_schema"])
@@ -143,7 +143,7 @@ def kept_at(job: Job, rows: Longs, reduce: Callable[[Any], Any] = lambda table: 
     import pyarrow as pa
 
     slot = job.row_layout.slot
-    blocks = dict(group_by(rows // slot)) or {0: rows}
+    blocks = dict(positions_of(rows // slot)) or {0: rows}
     tables = [
         reduce(read_kept(job, b, typed=True).take(rows[at] % slot)) for b, at in blocks.items()
     ]

@@ -14,7 +14,7 @@ import numpy as np
 
 from sktdpc_scale.geometry.kd_order import kd_order
 from sktdpc_scale.jit.compile import Floats, Floats2D, Longs
-from sktdpc_scale.store.folder import Folder, Record, group_by
+from sktdpc_scale.store.folder import Folder, Record, positions_of
 from sktdpc_scale.store.schema import Ingested, Tiled
 from sktdpc_scale.tiling.job import Job
 from sktdpc_scale.tiling.partition import gets_a_tree
@@ -66,7 +66,9 @@ def span_at(job: Job, tile: int) -> tuple[int, range]:
 
 def by_span(job: Job, groups: Longs) -> Iterator[tuple[range, Longs, Longs]]:
     """Each span that has some of the groups, their positions, and their places in its members."""
-    for tile, at in group_by(np.searchsorted(job.summary("tile")["first_groups"], groups, "right")):
+    for tile, at in positions_of(
+        np.searchsorted(job.summary("tile")["first_groups"], groups, "right")
+    ):
         if tile:
             own = members(job, tile - 1).groups
             places = np.searchsorted(own, groups[at])

@@ -6,7 +6,7 @@ import numpy as np
 
 from sktdpc_scale.io import kept
 from sktdpc_scale.jit.compile import Longs
-from sktdpc_scale.store.folder import Array, group_by
+from sktdpc_scale.store.folder import Array, positions_of
 from sktdpc_scale.tiling.groups import by_span, members
 from sktdpc_scale.tiling.job import Job
 
@@ -20,7 +20,7 @@ def keys_of(job: Job, groups: Longs) -> Any:
     import pyarrow as pa
 
     firsts = job.summary("keys")["firsts"]
-    parts = dict(group_by(np.searchsorted(firsts, groups, "right") - 1)) or {0: groups}
+    parts = dict(positions_of(np.searchsorted(firsts, groups, "right") - 1)) or {0: groups}
     tables = [_part(job, part).take(groups[at] - firsts[part]) for part, at in parts.items()]
     return pa.concat_tables(tables).take(np.argsort(np.concatenate(list(parts.values()))))
 
@@ -41,7 +41,7 @@ def groups_of(job: Job, table: Any, spelled: list[Any] | None = None) -> Longs:
     parts = dict.fromkeys(range(len(firsts) - 1), asked)
     if schema == bounds.schema:  # Or else the stored order says nothing.
         parts = {
-            p: asked[at] for p, at in group_by(np.add(*keys.search(bounds, table.take(asked))))
+            p: asked[at] for p, at in positions_of(np.add(*keys.search(bounds, table.take(asked))))
         }
     for part, at in parts.items():
         among = keys.conformed(_part(job, part), schema, spelled or spellings(job))

@@ -1,4 +1,4 @@
-"""Carrying values from tile order back to input order, by undoing the shuffle level by level.
+"""Carrying values from tile order back to input order, by undoing the shuffle tier by tier.
 
 Each tile and each run knows the place that every entry it read was given. Going back, it gathers
 a value for each place, and deals them out to the pieces that the entries came from. Copies get
@@ -13,33 +13,33 @@ from typing import Any
 import numpy as np
 
 from sktdpc_scale.errors import InputError
-from sktdpc_scale.store.folder import Array, Folder, group_by
+from sktdpc_scale.store.folder import Array, Folder, positions_of
 from sktdpc_scale.tiling.blocks import is_passing, read_values, read_weights
 from sktdpc_scale.tiling.job import Job, Stage
 from sktdpc_scale.tiling.partition import places_by
 
-TILES = 1 << 20  # The level of the tiles, which comes after every level of runs.
+TILES = 1 << 20  # The tier of the tiles, which comes after every tier of runs.
 Values = dict[str, Array]
 
 
-def node_name(level: int, number: int) -> str:
-    return f"tile-{number}" if level == TILES else f"run{level}-{number}"
+def node_name(tier: int, number: int) -> str:
+    return f"tile-{number}" if tier == TILES else f"run{tier}-{number}"
 
 
-def _places(job: Job, level: int, number: int) -> tuple[Array, list[int]]:
+def _places(job: Job, tier: int, number: int) -> tuple[Array, list[int]]:
     """The place that a node gave to each entry that it read, and the sizes of the pieces."""
-    record = job["tile"].get(f"rowmap/{node_name(level, number)}")
+    record = job["tile"].get(f"rowmap/{node_name(tier, number)}")
     places = places_by(record["segments"]) if "segments" in record else record["places"]
     return places.astype(np.intp, copy=False), record["sizes"]
 
 
-def send_back(job: Job, scratch: Folder, level: int, number: int, values: Values) -> None:
+def send_back(job: Job, scratch: Folder, tier: int, number: int, values: Values) -> None:
     """Deal out the values of a tile's points, or of a run's entries."""
-    places, sizes = _places(job, level, number)
+    places, sizes = _places(job, tier, number)
     dealt = {name: array.take(places, axis=0) for name, array in values.items()}
     spans = itertools.pairwise(itertools.accumulate(sizes, initial=0))
     records = [{name: array[start:stop] for name, array in dealt.items()} for start, stop in spans]
-    scratch.put(f"back/{node_name(level, number)}", *records, fixed=True)
+    scratch.put(f"back/{node_name(tier, number)}", *records, fixed=True)
 
 
 def to_rows(stage: Stage, skipped: Values, finish: Callable[[Job, int, Values], Any]) -> list[Any]:
@@ -47,12 +47,12 @@ def to_rows(stage: Stage, skipped: Values, finish: Callable[[Job, int, Values], 
 
     `skipped` holds, for each name, the one value that skipped rows get.
     """
-    # A link is: level, run, segment, and the level, number and piece of the node that read it.
+    # A link is: tier, run, segment, and the tier, number and piece of the node that read it.
     links, scratch = stage.job["tile"].get("rowmap/links")["links"], stage.folder.scratch
-    for level, where in reversed(list(group_by(links[:, 0]))):
-        readers = {run: links[where[at], 3:] for run, at in group_by(links[where, 1])}
-        if level:
-            stage.map(f"back{level}", _run, [(scratch, level, *item) for item in readers.items()])
+    for tier, where in reversed(list(positions_of(links[:, 0]))):
+        readers = {run: links[where[at], 3:] for run, at in positions_of(links[where, 1])}
+        if tier:
+            stage.map(f"back{tier}", _run, [(scratch, tier, *item) for item in readers.items()])
             nodes = np.unique(links[where, 3:5], axis=0).tolist()
             stage.free(scratch.record_key(f"back/{node_name(*node)}") for node in nodes)
     blocks = range(len(stage.job.summary("ingest")["used"]))
@@ -89,13 +89,13 @@ def values_in_order(job: Job, folder: Folder, block: int) -> Array:
 
 
 def _gather(scratch: Folder, readers: Array) -> Values:
-    addresses = ((f"back/{node_name(level, n)}", piece) for level, n, piece in readers.tolist())
+    addresses = ((f"back/{node_name(tier, n)}", piece) for tier, n, piece in readers.tolist())
     records = list(scratch.get_each(addresses))
     return {name: np.concatenate([record[name] for record in records]) for name in records[0]}
 
 
-def _run(job: Job, scratch: Folder, level: int, number: int, readers: Array) -> None:
-    send_back(job, scratch, level, number, _gather(scratch, readers))
+def _run(job: Job, scratch: Folder, tier: int, number: int, readers: Array) -> None:
+    send_back(job, scratch, tier, number, _gather(scratch, readers))
 
 
 def _block(

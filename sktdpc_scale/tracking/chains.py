@@ -90,11 +90,16 @@ def find(settings: Settings, writer: Writer | None, cut: str | None = None) -> E
     return Earlier(job, entry, replaced, max(own.next_id, theirs.next_id, entry.next_id), cut)
 
 
-def check_follow(settings: Settings) -> None:
-    """Refuse, before anything is written, another store that has no result."""
+def followed(settings: Settings, own: Manifest | None) -> Entry | None:
+    """What a run will follow, before anything is written. Refuses a store that has no result."""
     follow, options = settings.follow, settings.storage_options
-    if isinstance(follow, str) and not is_same_place(follow, settings.store or "none", options):
-        find(settings, None)
+    is_own = isinstance(follow, str) and is_same_place(follow, settings.store or "none", options)
+    if follow == "none" or (follow is None and not (own and own.has_ids)):
+        return None
+    if follow is None or is_own:
+        return own.result if own else None
+    earlier = find(settings, None)
+    return earlier.entry if earlier else None
 
 
 def find_own(writer: Writer, cut: str | None, ends: bool = False) -> Earlier:

@@ -59,12 +59,12 @@ class Rule:
         self.parent = np.where(exact.parent[self.rows] < 0, -1, self.point[exact.parent[self.rows]])
         self.rank = np.argsort(np.lexsort((-self.rows, rho)))
         crowding = np.array([self.crowding(i, rho[i]) for i in range(self.n)])
-        height = np.array([math.log(k + 1) - self.d * math.log(s) for s in self.spread])
-        height += np.log(crowding)
-        self.level = np.rint((height - height[rho.argmax()]) * UNIT)
-        mean = np.floor((self.level + self.level[self.lists].sum(axis=1)) * (1 / (self.k + 1)))
-        self.smooth = self.level + np.rint((mean - self.level) / crowding)
-        self.roughness = abs(self.level - mean).mean()
+        logs = np.array([math.log(k + 1) - self.d * math.log(s) for s in self.spread])
+        logs += np.log(crowding)
+        self.height = np.rint((logs - logs[rho.argmax()]) * UNIT)
+        mean = np.floor((self.height + self.height[self.lists].sum(axis=1)) * (1 / (self.k + 1)))
+        self.smooth = self.height + np.rint((mean - self.height) / crowding)
+        self.roughness = abs(self.height - mean).mean()
         self.link_share = np.interp(self.d, (5, 6.5), (0, 1))
         self.climb()
         self.merges = list(self.rounds())
@@ -118,9 +118,9 @@ class Rule:
 
     def inputs(self, sides, links, members, core, touching, settled):
         """`links` has (from, to, weight), and `touching` the links of each border of a group."""
-        k, level, smooth, mean_level = self.k, self.level, self.smooth, self.level.mean()
+        k, height, smooth, mean_height = self.k, self.height, self.smooth, self.height.mean()
         i, j, weights = links.T
-        low = np.minimum(level[i], level[j])
+        low = np.minimum(height[i], height[j])
         smooth_low = np.minimum(smooth[i], smooth[j])
         weight = weights.sum()
         border = low @ weights / weight
@@ -144,7 +144,7 @@ class Rule:
         out += [
             soft(saddle - smooth_border),
             soft(smooth_border - border),
-            soft(border - mean_level),
+            soft(border - mean_height),
         ]
         out += [
             soft(core[sides[0]] - core[sides[1]]),
@@ -160,7 +160,7 @@ class Rule:
         out.insert(5, math.sqrt(sum(settled) / self.n))
         out += [unusual(sum(len(members[g]) for g in sides))]
         for g, top in zip(sides, tops, strict=True):
-            own, n, (a, b, outer) = level[members[g]], len(members[g]), np.vstack(touching[g]).T
+            own, n, (a, b, outer) = height[members[g]], len(members[g]), np.vstack(touching[g]).T
             mean, flat, size = own.mean(), self.flatness[members[g]].mean() / UNIT, math.log(n / k)
             variance = ((np.floor(own / 128 + 0.5) * 128) ** 2).mean() - mean**2
             highest = np.minimum(smooth[a], smooth[b]).max()
@@ -188,15 +188,15 @@ class Rule:
             ]
             out += [
                 soft(highest - saddle),
-                soft(border - np.minimum(level[a], level[b]) @ outer / outer.sum()),
+                soft(border - np.minimum(height[a], height[b]) @ outer / outer.sum()),
             ]
             out += [unusual(n)]
         return out
 
     def lumpiness(self):
-        rough, coarse = self.roughness / UNIT, np.floor(self.level / 128 + 0.5) * 128
+        rough, coarse = self.roughness / UNIT, np.floor(self.height / 128 + 0.5) * 128
         excess = math.sqrt(max(0, rough**2 - 0.14**2 * 16 / self.k * self.d / 2))
-        spread = math.sqrt(((coarse**2).mean() - self.level.mean() ** 2) / max(1, self.d / 2))
+        spread = math.sqrt(((coarse**2).mean() - self.height.mean() ** 2) / max(1, self.d / 2))
         return (
             np.interp(excess, (0.15, 0.18), (0, 1))
             * np.interp(spread / UNIT, (1.15, 1.4), (0, 1))
@@ -235,7 +235,7 @@ class Rule:
         while True:
             members = {g: np.flatnonzero(group == g) for g in set(group)}
             order = {
-                g: (len(at), self.flatness[at].sum(), self.level[at].sum(), -self.rows[at].min())
+                g: (len(at), self.flatness[at].sum(), self.height[at].sum(), -self.rows[at].min())
                 for g, at in members.items()
             }
             borders, touching = collections.defaultdict(list), collections.defaultdict(list)
@@ -248,7 +248,7 @@ class Rule:
                 return
             for g, some in members.items():
                 core[g] = max(
-                    core[g], math.floor(self.level[some].mean() - 2 * UNIT / math.sqrt(len(some)))
+                    core[g], math.floor(self.height[some].mean() - 2 * UNIT / math.sqrt(len(some)))
                 )
             for sides, links in borders.items():
                 for g in sides:
@@ -258,7 +258,7 @@ class Rule:
                 inputs = self.inputs(sides, np.array(links), members, core, touching, settled)
                 margin = self.guarded(network(inputs), sides, links, members, touching)
                 i, j, weights = np.array(links).T
-                low = np.minimum(self.level[i], self.level[j])
+                low = np.minimum(self.height[i], self.height[j])
                 tie = max(map(tie_break, self.rows[i], self.rows[j]))
                 width = weights.sum(), weights @ self.flatness[i], weights @ low, tie
                 for g, other in (sides, sides[::-1]):
@@ -269,12 +269,12 @@ class Rule:
             margins = np.array([pick[-1] for pick in picks.values()])
             while (margins < LADDER[rung]).sum() < (len(picks) / 16 if LADDER[rung] < -1 else 1):
                 rung += 1
-            joins = {}
+            joins, later = {}, {g: (pick[-1] > -math.inf, order[g]) for g, pick in picks.items()}
             for g, (_, _, other, margin) in picks.items():
                 is_lower = self.smooth[members[g]].max() <= self.smooth[members[other]].max()
                 is_slight = is_lower and 8 * order[g][0] <= order[other][0]
                 free = picks[other][2] == g or is_slight or margin == -math.inf
-                if margin < LADDER[rung] and order[g] < order[other] and free:
+                if margin < LADDER[rung] and later[g] < later[other] and free:
                     floor = LADDER[rung - 1] if rung and margin > -math.inf else -math.inf
                     joins[g] = other
                     yield (
@@ -284,7 +284,7 @@ class Rule:
                             (floor + 1e-3 / (1 + floor - margin) if margin < floor else margin) / 2
                         ),
                     )
-            for g in sorted(joins, key=order.get):
+            for g in sorted(joins, key=later.get):
                 group[group == g], core[joins[g]] = joins[g], max(core[g], core[joins[g]])
 
     def cut(self, basins, sensitivity=1):

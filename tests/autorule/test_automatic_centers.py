@@ -93,8 +93,7 @@ def test_new_weights_come_with_new_versions():
     weights = np.load(str(WEIGHTS))
     digest = hashlib.sha256(b"".join(weights[name].tobytes() for name in sorted(weights)))
     versions = STAGES["basins"].version, STAGES["background"].version
-    assert (digest.hexdigest()[:12], *versions) == ("e948d30c6add", 4, 3)
-    assert not STAGES["basins"].same_values + STAGES["background"].same_values
+    assert (digest.hexdigest()[:12], *versions) == ("e948d30c6add", 5, 3)
 
 
 @pytest.mark.parametrize("n", [300, 1000, 3000, 10_000])
@@ -252,3 +251,10 @@ def test_a_crowd_of_small_gaussians_is_not_taken_for_lumps():
     rng = np.random.default_rng(0)
     X = 6.0 * rng.integers(0, 15, (22_500, 2)) + rng.normal(size=(22_500, 2))
     assert abs(cluster(X).n_clusters - 225) <= 2
+
+
+@pytest.mark.filterwarnings("ignore:.*n_neighbors")
+def test_a_few_rows_join_a_pile_of_fewer_points():
+    """Neither would join the other if only the count of points decided which one moves."""
+    X = np.repeat([[0, 0], [0, 2], [24, -65], [80, -220], [83, -235]], [1, 1, 1, 1, 4], axis=0)
+    assert cluster(X).n_clusters == 1

@@ -12,6 +12,7 @@ from sktdpc_scale import SKTDPC, InputError, cluster
 from tests.helpers import arrays, assert_identical, blobs, labels_of, same_partition, seeds
 from tests.reference import euclidean
 
+pytestmark = pytest.mark.reads_back
 RULES = [
     {},
     {"n_clusters": 6},

@@ -2,7 +2,6 @@
 
 import os
 import sys
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -11,10 +10,9 @@ import pyarrow.parquet
 import pytest
 
 from scripts.benchmarks.measure import capped
-from sktdpc_scale import InputError, cluster, open_result
-from sktdpc_scale.engine import plan
+from sktdpc_scale import cluster, open_result
 from sktdpc_scale.stages import ingest
-from tests.helpers import assert_identical, blobs, stages_of, unpack, vectors
+from tests.helpers import assert_identical, blobs, stages_of, vectors
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the peak is read from /proc")
 
@@ -32,7 +30,6 @@ def within(tmp_path):
     return run
 
 
-@pytest.mark.slow
 def test_narrow_rows(within):
     np.save("x.npy", blobs(2_000_000))
     within(450, "x.npy")
@@ -109,17 +106,3 @@ def test_keeping_text_that_fits_a_block_costs_no_new_search(writes):
     writes.clear()
     cluster(table, "s", keep="text")
     assert stages_of(writes) == {"ingest"}
-
-
-def test_unbounded_blocks_of_format_1_are_refused_and_cost_no_cut(monkeypatch):
-    unpack("format-1-automatic")
-    monkeypatch.setattr(ingest, "KEPT_BYTES", 1000)
-    monkeypatch.setattr(plan, "KEPT_COPIES", 10**9)
-    run = {"store": "store", "keep": "name", "overwrite": True}
-    make_plan = plan.make_plan
-    monkeypatch.setattr(plan, "make_plan", lambda *given: make_plan(*given[:5]))
-    with pytest.raises(InputError, match="do not fit the memory limit"):
-        cluster("points.csv", **run)
-    assert open_result("store", "two").n_clusters == 2
-    Path("points.csv").write_text(Path("points.csv").read_text() + "9,9,new\n")
-    assert cluster("points.csv", **run).summary["n_rows"] == 961

@@ -6,6 +6,7 @@ import signal
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
 from sktdpc_scale import DamagedStoreError, InputError, StoreInUseError, cluster, open_result
@@ -13,6 +14,7 @@ from sktdpc_scale.store.backends import LocalBackend
 from sktdpc_scale.store.writer import writing
 from tests.helpers import arrays, assert_identical, blobs, signalled_run, sktdpc, stages_of
 
+pytestmark = pytest.mark.reads_back
 X = blobs(4000, 4)
 OPTIONS = {"store": "s", "tile_size": 700, "scale": "standard"}
 FLAGS = ["x.npy", "--store", "s", "--tile-size", "700", "--scale", "standard", "--n-jobs", "1"]
@@ -285,3 +287,12 @@ def test_save_does_not_replace_an_unfinished_run(expected):
     signalled("/graph-", 4, signal.SIGKILL)
     with pytest.raises(InputError, match="already holds"):
         expected.save("s")
+
+
+def test_kept_columns_that_another_arrow_wrote_are_the_same_input(monkeypatch):
+    table = pa.table({"x": X[:, 0], "y": X[:, 1], "name": ["a"] * len(X)})
+    paths, stream = cluster(table, "s", keep="name")._job.paths, pa.ipc.new_stream
+    monkeypatch.setattr(pa.ipc, "new_stream", lambda sink, schema, **_: stream(sink, schema))
+    assert cluster(table, "s", keep="name")._job.paths == paths
+    with pytest.raises(InputError, match="differs"):
+        cluster(table.set_column(2, "name", [["b"] * len(X)]), "s", keep="name")

@@ -18,7 +18,7 @@ from scripts import datasets
 from sktdpc_scale import SKTDPC, InputError, cluster, open_result
 from sktdpc_scale.io.opening import open_source
 from sktdpc_scale.io.source import Request
-from tests.helpers import assert_identical, blobs, invoke
+from tests.helpers import assert_identical, blobs, invoke, needs_arrow
 from tests.io.reading import read, saved
 
 N = 1200
@@ -87,7 +87,7 @@ def test_the_metric_that_is_taken(options, metric, columns):
 )
 def test_places_are_known_by_a_pair_of_names(names, pair):
     source = source_of(pandas.DataFrame(dict.fromkeys(names.split(","), X[:, 0])))
-    assert (source.haversine, source.columns) == (bool(pair), (pair or names).split(","))
+    assert (source.choice.haversine, source.columns) == (bool(pair), (pair or names).split(","))
 
 
 @pytest.mark.parametrize(
@@ -116,7 +116,7 @@ def test_a_result_that_became_metres_unasked_takes_no_degrees_and_no_bare_column
 
 def test_a_row_number_beside_a_constant_is_left_out():
     frame = pandas.DataFrame({"frame": 0, "label": np.arange(N), "a": X[:, 0], "repaid": IDS})
-    assert source_of(frame).left_out == {"label": "numbers the rows"}
+    assert source_of(frame).choice.left_out == {"label": "numbers the rows"}
 
 
 @pytest.mark.parametrize("name", ["max_distance", "max_gap", "rho_min", "delta_min"])
@@ -133,20 +133,19 @@ def test_a_named_cut_is_made_again_under_the_metric_that_was_taken():
     assert_identical(open_result("s", "near"), expected)
 
 
-def test_a_store_from_before_the_default_keeps_its_metric_and_its_columns():
-    table = PLACES.assign(user_id=IDS)
-    cluster(as_csv(table), "s", metric="euclidean", scale="none", columns="0,1,2")
-    root = json.loads(Path("s/zarr.json").read_text())
-    entry = root["attributes"]["sktdpc"]["result"]
-    entry["settings"]["columns"] = None
-    del entry["source"]["as_before"]
-    Path("s/zarr.json").write_text(json.dumps(root))
-    with pytest.warns(UserWarning, match="swamps"):
-        night = cluster(as_csv(table[::-1]), "s", overwrite=True, max_distance=1e9)
-    assert night.summary["columns"] == ["lat", "lon", "user_id"]
-    assert cluster("in.csv", "s").summary["settings"]["metric"] == "euclidean"
-    other = cluster(PLACES, "s", overwrite=True)
-    assert other.summary["settings"]["metric"] == "haversine"
+def test_a_run_that_follows_takes_the_metric_and_the_columns_of_that_result():
+    table = PLACES.assign(user_id=IDS % 3, hour=HOURS)
+    first = cluster(table, "s", follow="s", metric="euclidean", columns="lat,lon,user_id")
+    for more in {"follow": first}, {"follow": "s"}, {"store": "s", "overwrite": True}:
+        night = cluster(as_csv(table[::-1]), max_distance=1e9, **more)
+        assert night.summary["columns"] == ["lat", "lon", "user_id"]
+        assert night.summary["settings"]["metric"] == "euclidean"
+    assert cluster(table, "s", overwrite=True, follow="none").summary["columns"] == ["lat", "lon"]
+    with pytest.raises(InputError, match="looks like degrees"):
+        cluster(table, "s", max_gap=0.01)
+    cluster(X, "t", follow="t")
+    with pytest.raises(InputError, match="must be alike"):
+        cluster(np.c_[X, X], "t", overwrite=True)
 
 
 POINTS = shapely.points(X)
@@ -219,6 +218,7 @@ class Wkb(pa.ExtensionType):
         ({"crs": "EPSG:32632"}, "EPSG:32632"),
     ],
 )
+@needs_arrow(21, "the geometry types of Parquet")
 def test_geometry_by_the_types_of_parquet_and_of_geoarrow(about, crs):
     shapes = Wkb(json.dumps(about).encode()).wrap_array(pa.array(shapely.to_wkb(POINTS)))
     table = pa.table({"speed": HOURS * 1.5, "shape": shapes})
@@ -231,6 +231,7 @@ def test_geometry_by_the_types_of_parquet_and_of_geoarrow(about, crs):
         assert source_of(data).crs == crs
 
 
+@needs_arrow(21, "the geometry types of Parquet")
 def test_geometry_that_duckdb_wrote():
     duckdb.from_arrow(pa.table({"wkt": SPELLED["WKT"], "speed": HOURS})).query(
         "rows",
@@ -244,7 +245,7 @@ def test_geometry_that_duckdb_wrote():
 )
 def test_an_id_is_left_out(name):
     for data in (frame := PLAIN.assign(**{name: IDS})), as_csv(frame):
-        assert source_of(data).left_out == {name: "an id"}
+        assert source_of(data).choice.left_out == {name: "an id"}
     assert name in source_of(frame, scaled=[name]).columns
 
 
@@ -259,7 +260,7 @@ def test_a_measurement_with_a_name_like_an_ids_is_used(name, values):
 def test_a_packed_colour_is_left_out_and_ids_alone_are_refused():
     rows = "".join(f"{x} {y} 0.5 {4.2e6 + i * 257}\n" for i, (x, y) in enumerate(X))
     cloud = saved(f"x y z rgb\n{rows}")
-    assert source_of(cloud).left_out == {"rgb": "a packed colour"}
+    assert source_of(cloud).choice.left_out == {"rgb": "a packed colour"}
     with pytest.raises(InputError, match=r'no numeric column.*"uid": an id'):
         cluster(pandas.DataFrame({"uid": IDS}))
 

@@ -19,7 +19,7 @@ from sktdpc_scale import InputError, cluster, open_result
 from sktdpc_scale.io.opening import open_source
 from sktdpc_scale.io.source import Request
 from sktdpc_scale.io.text import reader
-from tests.helpers import blobs, require
+from tests.helpers import blobs, needs_arrow, require
 from tests.io.reading import read, rows_of, saved
 
 X = blobs(700).round(4)
@@ -154,7 +154,12 @@ def test_counters_weights_and_kept_columns_are_left_out():
     frame = FRAME.assign(id=range(5000, 5700), w=2, code=7, when=pandas.Timestamp(0))
     source = open_source(frame, Request(weights="w", keep=["code"]))
     assert source.columns == ["x", "y"]
-    assert list(source.left_out.values())[:4] == ["text", "numbers the rows", "weights", "kept"]
+    assert list(source.choice.left_out.values())[:4] == [
+        "text",
+        "numbers the rows",
+        "weights",
+        "kept",
+    ]
 
 
 def test_haversine_finds_its_pair_and_asks_when_there_are_two():
@@ -173,7 +178,12 @@ def test_frames_of_every_library_give_the_same_values():
 
 
 @pytest.mark.parametrize(
-    "kind", [pa.list_(pa.float64()), pa.list_(pa.float64(), 2), pa.large_list(pa.float64())]
+    "kind",
+    [
+        pa.list_(pa.float64()),
+        pytest.param(pa.list_(pa.float64(), 2), marks=needs_arrow(27, "a null list of fixed size")),
+        pa.large_list(pa.float64()),
+    ],
 )
 def test_parquet_list_columns_are_spread(kind):
     lists = [*X[:-1].tolist(), None]
@@ -214,10 +224,10 @@ def test_the_keys_of_partitioned_parquet_can_be_kept():
 @pytest.mark.parametrize("version", [2, 3])
 def test_an_array_inside_a_zarr_group_is_read(version):
     group = zarr.open_group("g.zarr", mode="w", zarr_format=version)
-    group.create_group("a").create_array("xy", data=X, chunks=(99, 1))
+    group.create_group("a")["xy"] = X
     for source in ("g.zarr", "g.zarr/a/xy", group["a/xy"]):
         np.testing.assert_array_equal(read(source), X)
-    group.create_array("other", data=X)
+    group["other"] = X
     with pytest.raises(InputError, match=r"2 arrays.*a/xy"):
         read("g.zarr")
 

@@ -7,6 +7,8 @@ from scipy.spatial import KDTree
 from sktdpc_scale import cluster
 from tests.helpers import blobs
 
+pytestmark = pytest.mark.reads_back
+
 
 def predicted(result, X, **options):
     return result.predict(X, **options).compute(scheduler="synchronous")

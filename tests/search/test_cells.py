@@ -10,7 +10,15 @@ from sktdpc_scale import cluster
 from sktdpc_scale.engine import search_choice
 from sktdpc_scale.geometry.metric import Metric
 from sktdpc_scale.geometry.transform import Transform, apply
-from sktdpc_scale.search.by_cells import bounds, cells, probing, recall, shorts, sieve, singles
+from sktdpc_scale.search.by_cells import (
+    bounds,
+    cells,
+    in_float32,
+    in_int16,
+    prefilter,
+    probing,
+    recall,
+)
 from sktdpc_scale.search.exact.product_search import UNDERFLOW
 from tests.helpers import assert_exact, assert_identical, seeds, stages_of
 from tests.reference import brute_force
@@ -116,39 +124,39 @@ def test_float32_values_give_the_same_unit_vectors_as_float64_ones():
     rng, none = np.random.default_rng(0), np.empty(0)
     values = rng.normal(size=(203, 37)) * 10.0 ** rng.integers(-44, 37, (203, 1))
     values[:, :20] *= 10.0 ** -rng.integers(0, 60, (203, 20))
-    singles, free = values.astype(np.float32), np.full(37, np.inf)
+    narrow, free = values.astype(np.float32), np.full(37, np.inf)
     cosine = Transform(np.zeros(37), free, none, none, "cosine", none, none)
-    assert apply(cosine, singles).tobytes() == apply(cosine, singles.astype(float)).tobytes()
+    assert apply(cosine, narrow).tobytes() == apply(cosine, narrow.astype(float)).tobytes()
 
 
 @pytest.mark.parametrize("columns", [1, 2, 13, 96, 131, 1000])
 def test_products_in_whole_numbers_keep_within_their_bound(columns, monkeypatch):
-    monkeypatch.setattr(shorts, "_ARE_FAST", True)
+    monkeypatch.setattr(in_int16, "_ARE_FAST", True)
     rng = np.random.default_rng(columns)
     data = rng.normal(size=(77, columns)) * 10.0 ** rng.integers(-25, 1, (77, 1))
     data[0], data[1], data[2], data[3:5] = 0, 1, -1, np.eye(columns)[[0, -1]]
     # Every column but the first is rounded by nearly half a step, in the same direction.
     data[5], data[5, 0], data[6] = 0.499 / 32_000, 1, np.arange(columns) > 0
-    points, at = singles.of_all(data)[0], rng.permutation(77)[:50]
+    points, at = in_float32.of_all(data)[0], rng.permutation(77)[:50]
     at[:7], found = np.arange(7), np.empty((50, 96), np.float32)
-    shorts.multiply(shorts.rounded(points), at, shorts.in_blocks(points), found)
+    in_int16.multiply(in_int16.rounded(points), at, in_int16.in_blocks(points), found)
     error = 2 * abs(found[:, :77] - points.values[at].astype(float) @ points.values.T)
-    bound = shorts.error_rate(columns) * (points.norms[at, None] + points.norms) + UNDERFLOW
+    bound = in_int16.error_rate(columns) * (points.norms[at, None] + points.norms) + UNDERFLOW
     assert (error <= bound).all()
 
 
 @pytest.mark.parametrize("is_rounded", [False, True])
 @pytest.mark.parametrize(("columns", "n"), [(1, 1), (13, 17), (32, 64), (127, 95)])
 def test_the_sieve_keeps_each_query_that_just_reaches_a_point(columns, n, is_rounded, monkeypatch):
-    monkeypatch.setattr(shorts, "_ARE_FAST", True)
+    monkeypatch.setattr(in_int16, "_ARE_FAST", True)
     rng = np.random.default_rng(columns)
     data, targets = rng.normal(size=(500, columns)), rng.normal(size=(n, columns))
-    queries, at = singles.of_all(data)[0], rng.permutation(500)[:401]
-    offered = singles.moved(targets, np.arange(n), *queries[:2])
+    queries, at = in_float32.of_all(data)[0], rng.permutation(500)[:401]
+    offered = in_float32.moved(targets, np.arange(n), *queries[:2])
     nearest = np.linalg.norm(data[at, None] - targets, axis=2).min(axis=1)
-    metric, rounded = Metric(np.full(columns, np.inf), 0.0), shorts.rounded(queries)
+    metric, rounded = Metric(np.full(columns, np.inf), 0.0), in_int16.rounded(queries)
     kept, too_far = (
-        sieve.may_reach(metric, queries, at, reach, offered, rounded if is_rounded else None)
+        prefilter.may_reach(metric, queries, at, reach, offered, rounded if is_rounded else None)
         for reach in (nearest, 0.9 * nearest)
     )
     assert kept.all()
@@ -160,8 +168,8 @@ def test_the_sieve_keeps_each_query_that_just_reaches_a_point(columns, n, is_rou
     [("euclidean", 5, True), ("cosine", 40, True), ("cosine", 5, False)],
 )
 def test_wide_rows_are_exact_with_either_kind_of_products(metric, k, are_fast, monkeypatch):
-    monkeypatch.setattr(shorts, "_ARE_FAST", are_fast)
-    monkeypatch.setattr(shorts, "multiply", counted := Mock(wraps=shorts.multiply))
+    monkeypatch.setattr(in_int16, "_ARE_FAST", are_fast)
+    monkeypatch.setattr(in_int16, "multiply", counted := Mock(wraps=in_int16.multiply))
     rng = np.random.default_rng(k)
     data = rng.integers(-1, 2, (600, 101)) + rng.integers(0, 2, (4, 101))[rng.integers(0, 4, 600)]
     data = data + 1e-6 * rng.normal(size=data.shape) * (rng.random((600, 1)) < 0.5)  # Near ties.

@@ -7,6 +7,7 @@ import pytest
 
 from sktdpc_scale import InputError, cluster
 from sktdpc_scale.engine.budget import Resources
+from sktdpc_scale.engine.costs import Size
 from sktdpc_scale.engine.plan import block_rows_for, make_plan
 from sktdpc_scale.settings import load
 from tests.helpers import blobs
@@ -55,13 +56,8 @@ def test_given_settings_win_over_the_file_and_unknown_keys_are_refused():
 @pytest.mark.parametrize("k", [1, 16, 1024])
 @pytest.mark.parametrize("workers", [1, 64])
 def test_a_plan_stays_within_its_budget(columns, k, workers):
-    plan = make_plan(
-        10**6,
-        columns,
-        load({"n_neighbors": k, "memory_limit": "1GB"}),
-        Resources(workers),
-        block_rows_for(columns, None),
-    )
+    rows = Size(10**6, columns, block_rows_for(columns, None))
+    plan = make_plan(rows, load({"n_neighbors": k, "memory_limit": "1GB"}), Resources(workers))
     assert plan.memory <= 10**9
     assert 1 <= plan.n_jobs <= workers
 

@@ -13,6 +13,7 @@ from sktdpc_scale.engine import repeats
 from sktdpc_scale.tiling.thinning import counts_left
 from tests.helpers import blobs, invoke, signalled_run, stages_of, vectors
 
+pytestmark = pytest.mark.reads_back
 PLACES = datasets.places()[["latitude", "longitude"]].to_numpy()[::60]
 EVEN = np.random.default_rng(0).random((20_000, 2))
 

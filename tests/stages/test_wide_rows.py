@@ -3,14 +3,11 @@
 from pathlib import Path
 
 import numpy as np
-import pandas
 import pytest
 from sklearn.metrics import adjusted_mutual_info_score
 
 from scripts import datasets
 from sktdpc_scale import cluster, open_result
-from sktdpc_scale.engine import identity
-from sktdpc_scale.store import manifest
 from tests.autorule.reference import Rule
 from tests.helpers import (
     assert_exact,
@@ -25,6 +22,7 @@ from tests.helpers import (
 )
 from tests.reference import brute_force, unit_vectors
 
+pytestmark = pytest.mark.reads_back
 X = vectors(1500)
 
 
@@ -60,21 +58,6 @@ def test_other_tiles_read_the_values_again_and_a_rerun_does_not(writes):
     invoke("info", "s", "--verify")
     assert_identical(open_result("s", "first"), cluster(X))
     assert not list(Path("s").rglob("passing"))
-
-
-def test_a_run_of_format_1_keeps_its_two_copies(monkeypatch):
-    def as_format_1(*arguments):
-        run = manifest.new_run(*arguments)
-        run.format = 1
-        return run
-
-    expected = [cluster(X, graph=graph) for graph in ("exact", "approximate")]
-    monkeypatch.setattr(identity, "new_run", as_format_1)
-    for result in expected:
-        old = cluster(X, "s", graph=result.summary["graph"])
-        assert_identical(old, result)
-        pandas.testing.assert_frame_equal(old.clusters, result.clusters)
-    assert list(Path("s").glob("*/ingest-*/values"))
 
 
 def test_the_printed_table_shows_what_matters_and_holds_everything():

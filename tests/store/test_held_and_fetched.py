@@ -10,7 +10,8 @@ import pytest
 from sktdpc_scale import cluster
 from sktdpc_scale.engine import plan
 from sktdpc_scale.store import pages
-from sktdpc_scale.store.backends import LocalBackend
+from sktdpc_scale.store.backends import LocalBackend, MemoryBackend
+from sktdpc_scale.store.folder import Folder, Layout
 from sktdpc_scale.store.remote import RemoteBackend
 from tests.helpers import assert_identical, blobs
 
@@ -74,11 +75,11 @@ def test_pages_give_the_bytes_of_any_range_within_their_room(seed):
     def is_right(number, start, length):
         start, data = start * (start > 100), files[number]
         found = kept.read(number, start, start + length + 1, lambda a, b: data[a:b], room)
-        return found == data[start : start + length + 1] and kept._size <= 2 * room
+        return found == data[start : start + length + 1] and kept._items.currsize <= 2 * room
 
     with ThreadPoolExecutor(4) as pool:
         assert all(pool.map(is_right, *zip(*asked, strict=True)))
-    assert kept._size <= room
+    assert kept._items.currsize <= room
 
 
 def test_pages_are_fetched_only_for_reads_that_follow_each_other():
@@ -106,3 +107,9 @@ def test_a_tile_takes_few_reads_on_s3(s3, monkeypatch):
     assert 0 < max(shuffled) <= 4 < result.summary["n_tiles"]
     assert reads.total() <= 200 * result.summary["n_tiles"]
     assert_identical(result, cluster(X))
+
+
+def test_values_that_do_not_fit_their_narrow_type_are_never_stored():
+    folder = Folder(MemoryBackend(), "a")
+    with pytest.raises(OverflowError, match="do not fit int8"):
+        folder.write("rest", 0, np.array([1, 200]), Layout(32, 32), np.int8)

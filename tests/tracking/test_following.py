@@ -14,6 +14,7 @@ from scripts import datasets
 from sktdpc_scale import InputError, cluster, open_result
 from tests.helpers import ROOT, invoke, signalled_run, vectors
 
+pytestmark = pytest.mark.reads_back
 NIGHTLY = {"store": "s", "overwrite": True, "follow": "s"}
 FIVE = {"center_rule": "tree", "n_clusters": 5}
 
@@ -150,10 +151,11 @@ def test_wide_rows_under_an_approximate_graph():
 
 def test_what_cannot_be_followed_says_so():
     frame = pandas.DataFrame(np.vstack(BEFORE), columns=["a", "b"])
-    cluster(frame, "s", follow="s")
-    for other in frame[["b", "a"]], frame[["a"]]:
+    ids = cluster(frame, "s", follow="s").ids.compute()
+    np.testing.assert_array_equal(cluster(frame[["b", "a"]], **NIGHTLY).ids, ids)
+    for other in {"X": frame[["a"]]}, {"X": frame, "columns": ["b", "a"]}:
         with pytest.raises(InputError, match="must be alike"):
-            cluster(other, **NIGHTLY)
+            cluster(**other, **NIGHTLY)
     with pytest.raises(InputError, match="euclidean with scale=standard"):
         cluster(frame, scale="standard", **NIGHTLY)
 

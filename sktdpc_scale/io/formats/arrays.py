@@ -119,7 +119,7 @@ def _source(
         n_rows=shape[0],
         estimated_rows=shape[0],
         itemsize=min(8, dtype.itemsize),
-        **selection.describe(fields),
+        choice=selection.describe(fields),
     )
 
 

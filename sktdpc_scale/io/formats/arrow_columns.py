@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.columns import Field
+from sktdpc_scale.io.kept import nulled
 
 _MOST_CATEGORIES = 1000
 _NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
@@ -108,7 +109,7 @@ def copy_floats(column: Any, out: Any) -> None:
         column = column.cast(pa.large_string())
     if is_text(column.type):
         column = pc.utf8_trim_whitespace(column)
-        column = pc.if_else(pc.match_substring_regex(column, _NUMBER), column, None)
+        column = nulled(column, pc.invert(pc.match_substring_regex(column, _NUMBER)))
     column, at = column.cast(pa.float64(), safe=False), 0
     for chunk in filter(len, getattr(column, "chunks", [column])):
         chunk = chunk.fill_null(np.nan) if chunk.null_count else chunk

@@ -13,7 +13,7 @@ from sktdpc_scale.io import times
 from sktdpc_scale.io.columns import Field, Selection, not_empty, select
 from sktdpc_scale.io.formats import arrow_columns as arrow
 from sktdpc_scale.io.formats.point_geometry import Geometry, coordinates, geometry_in, spelled_in
-from sktdpc_scale.io.source import SKIP_ADVICE, Batch, Part, Request, Source, quoted
+from sktdpc_scale.io.source import SKIP_ADVICE, Batch, Kept, Part, Request, Source, quoted
 from sktdpc_scale.store.urls import reaching
 
 HEAD_ROWS = 1000
@@ -207,17 +207,16 @@ def source_of(
     is_wkb = any(firsts[i].type in (pa.binary(), pa.large_binary()) for i in shapes)
     own = [i for i in selection.listed if i < head.num_columns]
     categories = {fields[i].name: arrow.categories_of(head[i]) for i in own}
+    about = geometry.for_geoparquet() if geometry and is_wkb else None
     mark = head.column_names.index(withheld) if withheld else None
     reader = Reader(fields, selection, kept_bytes, request.missing == "skip", mark)
     return Source(
         name,
         parts=functools.partial(parts, reader),
-        kept_bytes=kept_bytes,
+        kept=Kept(kept_bytes, None, about, {n: each for n, each in categories.items() if each}),
         n_rows=n_rows,
         estimated_rows=n_rows,
         named=True,
-        kept_geometry=geometry.for_geoparquet() if geometry and is_wkb else None,
-        kept_categories={column: each for column, each in categories.items() if each},
         crs=geometry and geometry.system_of(name, fields, selection),
-        **selection.describe(fields),
+        choice=selection.describe(fields),
     )

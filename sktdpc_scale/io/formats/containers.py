@@ -66,7 +66,7 @@ def _from_members(
     tables = [{path: stored_arrays.as_times(group[path]) for path in columns} for group in groups]
     coded = [path for path, each in tables[0].items() if " since " in getattr(each, "units", "")]
     source = _from_columns(name, tables, request, aside | dict.fromkeys(coded, "a time"))
-    if times := [path for path in source.scaled if path in coded]:
+    if times := [path for path in source.choice.scaled if path in coded]:
         raise InputError(
             f"{name}: {quoted(times[0])} counts time in a calendar that we do not read. Pass "
             "the xarray Dataset."

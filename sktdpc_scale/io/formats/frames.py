@@ -71,7 +71,8 @@ def _index_table(frame: Any) -> Any:
 def _with_index(source: Source, head: Any) -> Source:
     names = [None if name is None else str(name) for name in head.index.names]
     more = _index_table(head).nbytes / max(1, len(head))
-    return dataclasses.replace(source, index=names, kept_bytes=source.kept_bytes + more)
+    kept = source.kept._replace(row_index=names, row_bytes=source.kept.row_bytes + more)
+    return dataclasses.replace(source, kept=kept)
 
 
 def _read_frame(

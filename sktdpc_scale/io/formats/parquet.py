@@ -209,7 +209,7 @@ def from_parquet(name: str, files: list[File], request: Request) -> Source:
     source = source_of(
         name, head, sum(lengths), request, parts, unread=unread, set_aside=aside, geometry=geometry
     )
-    for column, known in source.kept_categories.items():  # An order must hold in every file.
+    for column, known in source.kept.categories.items():  # An order must hold in every file.
         others = (file for file, rows in zip(files, lengths, strict=True) if rows)
         heads = (next(_parquet_tables(file, [column], 0, 1, 1))[0] for file in others)
         known["ordered"] = known["ordered"] and all(categories_of(each) == known for each in heads)

@@ -42,7 +42,7 @@ class Geometry(NamedTuple):
         if self.column is None:
             return True
         if request.columns is None:
-            return bool(request.earlier) or not named_pair(name, fields, request, plain=True)
+            return not named_pair(name, fields, request, plain=True)
         own = {"*", *(field.name.casefold() for field in fields if field.name != self.column)}
         kept = (c for c in request.keep or () if c != self.column)
         wanted = (c for c in [*request.columns, *kept, *request.scaled] if isinstance(c, str))

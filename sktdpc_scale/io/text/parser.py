@@ -16,6 +16,7 @@ from sktdpc_scale.io.columns import Field, Selection, not_empty
 from sktdpc_scale.io.files import File
 from sktdpc_scale.io.formats.arrow_columns import copy_floats, has_numbers
 from sktdpc_scale.io.formats.point_geometry import coordinates
+from sktdpc_scale.io.kept import nulled
 from sktdpc_scale.io.source import OPTIONS_ADVICE, SKIP_ADVICE, Batch, Request, UnevenError, quoted
 from sktdpc_scale.io.text import endings
 from sktdpc_scale.io.text.dialect import Dialect, is_comment
@@ -99,7 +100,7 @@ class Parser:
             self._check_quotes(data, line)
         count = len(self.selection.keep)
         for i, column in zip(self.selection.watched, texts[count:], strict=True):
-            if has_numbers(pc.if_else(pc.equal(column, ""), None, column)):
+            if has_numbers(nulled(column, pc.equal(column, ""))):
                 rows = self._split(data, line)
                 at = next(row.line for row in rows if any(map(is_number, row.cells[i : i + 1])))
                 raise not_empty(f"{self.file}, line {at:,}", self.dialect.fields[i].name)

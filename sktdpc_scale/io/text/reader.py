@@ -16,7 +16,7 @@ from sktdpc_scale.io.columns import Field, Selection, find, select
 from sktdpc_scale.io.files import File
 from sktdpc_scale.io.formats.detection import check_later_text
 from sktdpc_scale.io.formats.point_geometry import spelled_in
-from sktdpc_scale.io.source import OPTIONS_ADVICE, Batch, Part, Request, Source, check_no_more
+from sktdpc_scale.io.source import OPTIONS_ADVICE, Batch, Kept, Part, Request, Source, check_no_more
 from sktdpc_scale.io.text import parallel
 from sktdpc_scale.io.text.dialect import Dialect, sniff
 from sktdpc_scale.io.text.endings import with_last
@@ -210,9 +210,7 @@ def from_text(name: str, files: list[File], request: Request) -> Source:
         n_rows=None,
         estimated_rows=round(rows_per_byte * size),
         named=dialect.has_header,
-        kept_is_text=True,
-        decimal=settled,
-        kept_bytes=_kept_bytes(start.data, dialect, selection, file),
+        kept=Kept(_kept_bytes(start.data, dialect, selection, file), settled),
         crs=geometry and geometry.system_of(name, fields, selection),
-        **selection.describe(fields, is_text=True),
+        choice=selection.describe(fields, is_text=True),
     )

@@ -129,7 +129,7 @@ def _check_alone(
 ) -> None:
     """Refuse a workbook whose rows go on in another sheet."""
     (first, own), *others = tops.items()
-    names = {name.casefold() for name in [*source.chosen, *source.left_out]}
+    names = {name.casefold() for name in [*source.choice.chosen, *source.choice.left_out]}
     headers = [row for row in own if source.named and row and row <= names]
     header = max(headers, key=len, default=None)
     if more := [name for name, rows in others if header in rows or (is_full and rows)]:

@@ -19,8 +19,8 @@ import numpy as np
 
 from sktdpc_scale.geometry.metric import SLACK, Metric, square_limit
 from sktdpc_scale.geometry.transform import largest
-from sktdpc_scale.jit.compile import Bytes, Floats, Floats2D, Longs, Longs2D, Singles2D, U, kernel
-from sktdpc_scale.search.by_cells.singles import moved
+from sktdpc_scale.jit.compile import Bytes, Float32s2D, Floats, Floats2D, Longs, Longs2D, U, kernel
+from sktdpc_scale.search.by_cells.in_float32 import moved
 from sktdpc_scale.search.exact.product_search import UNDERFLOW, error_rate
 
 MOST_MARGINS = 1 << 23  # Where there are many cells, only some are pivots.
@@ -34,7 +34,7 @@ class Frame(NamedTuple):
 
     origin: Floats
     factor: float
-    centroids: Singles2D
+    centroids: Float32s2D
     norms: Floats
     rate: float
     step: int  # Every so many cells, one is a pivot.
@@ -42,30 +42,38 @@ class Frame(NamedTuple):
 
 class Bounds(NamedTuple):
     radii: Floats
-    margins: Singles2D  # (pivots, cells)
-    slopes: Singles2D  # At least 2 |c_i - c_j|.
+    margins: Float32s2D  # (pivots, cells)
+    slopes: Float32s2D  # At least 2 |c_i - c_j|.
 
 
 def frame_of(centroids: Floats2D) -> Frame:
     origin, (n, columns) = np.median(centroids, axis=0), centroids.shape
     factor = 2.0 ** -max(-480, math.frexp(largest(centroids - origin))[1])
-    singles = moved(centroids, np.arange(n), origin, factor).values
-    norms, rate = (singles.astype(float) ** 2).sum(axis=1), 2 * error_rate(columns, np.float32)
-    return Frame(origin, factor, singles, norms, rate, math.ceil(n * n / MOST_MARGINS))
+    in_float32 = moved(centroids, np.arange(n), origin, factor).values
+    norms, rate = (in_float32.astype(float) ** 2).sum(axis=1), 2 * error_rate(columns, np.float32)
+    return Frame(origin, factor, in_float32, norms, rate, math.ceil(n * n / MOST_MARGINS))
 
 
-def _products(frame: Frame, points: Floats2D, at: Longs) -> Iterator[tuple[int, Singles2D, Floats]]:
+def _products(
+    frame: Frame, points: Floats2D, at: Longs
+) -> Iterator[tuple[int, Float32s2D, Floats]]:
     """For each batch of the points `at`: where it starts, its products, and its squared norms."""
     step = 8 * max(1, _PRODUCTS // 8 // len(frame.norms))
     for start in range(0, len(at), step):
         with np.errstate(over="ignore", invalid="ignore"):
-            singles, norms = moved(points, at[start : start + step], frame.origin, frame.factor)[2:]
-            yield start, singles @ frame.centroids.T, np.where(norms < _LARGEST_NORM, norms, np.inf)
+            in_float32, norms = moved(points, at[start : start + step], frame.origin, frame.factor)[
+                2:
+            ]
+            yield (
+                start,
+                in_float32 @ frame.centroids.T,
+                np.where(norms < _LARGEST_NORM, norms, np.inf),
+            )
 
 
 @kernel
 def _tighten(
-    frame: Frame, products: Singles2D, norms: Floats, cells: Longs, places: Longs, out: Floats2D
+    frame: Frame, products: Float32s2D, norms: Floats, cells: Longs, places: Longs, out: Floats2D
 ) -> None:
     """A line has a cell's margins without the pivots' terms, and then minus its squared radius."""
     last = out.shape[1] - 1
@@ -111,7 +119,7 @@ def _mark_open(
     metric: Metric,
     frame: Frame,
     bounds: Bounds,
-    products: Singles2D,
+    products: Float32s2D,
     norms: Floats,
     reach: Floats,
     offered: Longs2D,

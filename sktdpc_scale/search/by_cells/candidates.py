@@ -12,19 +12,21 @@ import numpy as np
 from sktdpc_scale.geometry.metric import SLACK, Metric, distance_of, square_limit
 from sktdpc_scale.geometry.transform import largest
 from sktdpc_scale.jit import simd
-from sktdpc_scale.jit.compile import Flags, Floats, Floats2D, Longs, Singles2D, inline, kernel
+from sktdpc_scale.jit.compile import Flags, Float32s2D, Floats, Floats2D, Longs, inline, kernel
 from sktdpc_scale.jit.simd import WIDTH
-from sktdpc_scale.search.by_cells import pair_sums, shorts, sieve, singles
-from sktdpc_scale.search.by_cells.shorts import Shorts
-from sktdpc_scale.search.by_cells.singles import Singles, moved
+from sktdpc_scale.search.by_cells import in_float32, in_int16, pair_sums, prefilter
+from sktdpc_scale.search.by_cells.in_float32 import Float32Points, moved
+from sktdpc_scale.search.by_cells.in_int16 import Int16Points
 from sktdpc_scale.search.exact.product_search import UNDERFLOW, error_rate
-from sktdpc_scale.search.neighbors import Merged
+from sktdpc_scale.search.neighbors import IdLists
 from sktdpc_scale.search.parents import is_denser
 
 _PRODUCTS, _TARGETS = 3 << 18, 1536  # At one time.
 _WAITING = 32  # Pairs.
 _LOOSEST = 4e-3  # Of a square between targets: the most error that quicker products may have.
-_SIEVE_SLACK = 8  # The sieve may have so many times that error, since it only drops queries.
+_PREFILTER_SLACK = (
+    8  # The prefilter may have so many times that error, since it only drops queries.
+)
 _NORMS = 1.5  # Room for the error of norms that are summed in float32 too.
 
 
@@ -34,9 +36,9 @@ class Queries(NamedTuple):
     points: Floats2D
     rows: Longs
     rho: Floats
-    singles: Singles
-    shorts: Shorts
-    largest: float  # The size of the coordinates that `singles` has room for.
+    in_float32: Float32Points
+    in_int16: Int16Points
+    largest: float  # The size of the coordinates that `in_float32` has room for.
 
 
 class Offered(NamedTuple):
@@ -56,8 +58,8 @@ def asking(points: Floats2D, rows: Longs | None = None, rho: Floats | None = Non
     """With no `rows` they are new points, and with no `rho` every point is denser."""
     rows = np.full(len(points), -1) if rows is None else rows
     rho = np.full(len(points), -np.inf) if rho is None else rho
-    own, size = singles.of_all(points)
-    return Queries(points, rows, rho, own, shorts.rounded(own), size)
+    own, size = in_float32.of_all(points)
+    return Queries(points, rows, rho, own, in_int16.rounded(own), size)
 
 
 def numbered(points: Floats2D, start: int, stop: int) -> Offered:
@@ -66,7 +68,7 @@ def numbered(points: Floats2D, start: int, stop: int) -> Offered:
 
 
 class _Bounds(NamedTuple):
-    products: Singles2D  # Flat, with a row of lanes to spare.
+    products: Float32s2D  # Flat, with a row of lanes to spare.
     query_norms: Floats
     low_norms: Floats  # Of the targets, less their error, and padded with NaN.
     rate: float  # Under 0.01.
@@ -99,7 +101,7 @@ def _shortlist(
     queries: Queries,
     q: int,
     offered: Offered,
-    best: Merged,
+    best: IdLists,
     scratch: _Scratch,
     waiting: int,
 ) -> int:
@@ -152,7 +154,7 @@ def _square_by_lanes(query: Floats, point: Floats, room: Floats) -> float:
 
 
 @inline
-def _insert(best: Merged, q: int, distance: float, offered: Offered, t: int) -> None:
+def _insert(best: IdLists, q: int, distance: float, offered: Offered, t: int) -> None:
     place = k = best.distances.shape[1]
     while place:
         before, row = best.distances[q, place - 1], best.rows[q, place - 1]
@@ -174,7 +176,7 @@ def _sift(
     queries: Queries,
     asked: Longs,
     offered: Offered,
-    best: Merged,
+    best: IdLists,
     scratch: _Scratch,
 ) -> None:
     waiting, askers, hits, squares = 0, scratch.askers, scratch.hits, scratch.squares
@@ -194,36 +196,36 @@ def _sift(
         waiting = 0
 
 
-def _is_tight(targets: Singles, rate: float) -> bool:
+def _is_tight(targets: Float32Points, rate: float) -> bool:
     """Whether bounds with that error tell targets apart, so far from their origin."""
     gap = targets.values[0] - targets.values[-1]
     return bool(rate * targets.norms[0] <= _LOOSEST * (gap @ gap))
 
 
-def _may_round(queries: Queries, targets: Singles, rate: float) -> bool:
-    is_shared = targets.origin is queries.singles.origin
-    return is_shared and len(queries.shorts.steps) > 0 and _is_tight(targets, rate)
+def _may_round(queries: Queries, targets: Float32Points, rate: float) -> bool:
+    is_shared = targets.origin is queries.in_float32.origin
+    return is_shared and len(queries.in_int16.steps) > 0 and _is_tight(targets, rate)
 
 
-def _in_singles(queries: Queries, some: Offered, rate: float) -> Singles:
+def _in_float32(queries: Queries, some: Offered, rate: float) -> Float32Points:
     """About the queries' origin, unless that is so far away that the bounds would say little."""
     every = np.arange(len(some.ids))
     if some.largest <= queries.largest:
-        found = moved(some.points, every, *queries.singles[:2])
+        found = moved(some.points, every, *queries.in_float32[:2])
         if _is_tight(found, rate):
             return found
-    factor = singles.factor_for(max(queries.largest, some.largest))
+    factor = in_float32.factor_for(max(queries.largest, some.largest))
     return moved(some.points, every, some.points[0].copy(), factor)
 
 
 def _products(
-    queries: Queries, asked: Longs, targets: Singles, rate: float, in_order: bool
+    queries: Queries, asked: Longs, targets: Float32Points, rate: float, in_order: bool
 ) -> Iterator[tuple[Longs, _Bounds]]:
     """The bounds for some of the queries at a time, by the quickest products that will do."""
-    (width, columns), is_shared = targets.values.shape, targets.origin is queries.singles.origin
-    blocks, coarse, stride = None, rate + shorts.error_rate(columns), width
+    (width, columns), is_shared = targets.values.shape, targets.origin is queries.in_float32.origin
+    blocks, coarse, stride = None, rate + in_int16.error_rate(columns), width
     if _may_round(queries, targets, coarse):
-        blocks, rate = shorts.in_blocks(targets), coarse
+        blocks, rate = in_int16.in_blocks(targets), coarse
         stride = blocks.steps.size
     low_norms = np.full(width + WIDTH, np.nan)
     low_norms[:width] = targets.norms * (1 - rate)
@@ -232,11 +234,11 @@ def _products(
     for first in range(0, len(asked), step):
         at = asked[first : first + step]
         if blocks:
-            shorts.multiply(queries.shorts, at, blocks, room)
-            norms = queries.singles.norms[at]
+            in_int16.multiply(queries.in_int16, at, blocks, room)
+            norms = queries.in_float32.norms[at]
         else:
             if is_shared:
-                _, _, own, norms = singles.picked(queries.singles, at)
+                _, _, own, norms = in_float32.picked(queries.in_float32, at)
             else:
                 _, _, own, norms = moved(queries.points, at, *targets[:2])
             np.matmul(own, targets.values.T, out=room[: len(at)])
@@ -244,14 +246,16 @@ def _products(
 
 
 def _sieved(
-    metric: Metric, queries: Queries, asked: Longs, reach: Floats, targets: Singles
+    metric: Metric, queries: Queries, asked: Longs, reach: Floats, targets: Float32Points
 ) -> Flags:
-    if _may_round(queries, targets, shorts.error_rate(len(targets.origin)) / _SIEVE_SLACK):
-        return sieve.may_reach(metric, queries.singles, asked, reach, targets, queries.shorts)
-    if targets.origin is queries.singles.origin:
-        return sieve.may_reach(metric, queries.singles, asked, reach, targets)
+    if _may_round(queries, targets, in_int16.error_rate(len(targets.origin)) / _PREFILTER_SLACK):
+        return prefilter.may_reach(
+            metric, queries.in_float32, asked, reach, targets, queries.in_int16
+        )
+    if targets.origin is queries.in_float32.origin:
+        return prefilter.may_reach(metric, queries.in_float32, asked, reach, targets)
     own = moved(queries.points, asked, *targets[:2])
-    return sieve.may_reach(metric, own, np.arange(len(asked)), reach, targets)
+    return prefilter.may_reach(metric, own, np.arange(len(asked)), reach, targets)
 
 
 def offer(
@@ -259,7 +263,7 @@ def offer(
     queries: Queries,
     asked: Longs,
     offered: Offered,
-    best: Merged,
+    best: IdLists,
     in_order: bool = True,
     are_far: bool = False,
 ) -> None:
@@ -272,8 +276,8 @@ def offer(
     uppers = np.full(1 + best.distances.shape[1] + WIDTH, -np.inf)
     for start in range(0, len(offered.ids), _TARGETS):
         some = offered.part(start, start + _TARGETS)
-        targets, left, width = _in_singles(queries, some, rate), asked, len(some.ids)
-        if are_far and len(targets.origin) <= sieve.MOST_COLUMNS:
+        targets, left, width = _in_float32(queries, some, rate), asked, len(some.ids)
+        if are_far and len(targets.origin) <= prefilter.MOST_COLUMNS:
             left = asked[_sieved(metric, queries, asked, best.distances[:, -1][asked], targets)]
             if not len(left):
                 continue

@@ -12,7 +12,7 @@ from sktdpc_scale.geometry.metric import Metric
 from sktdpc_scale.jit.compile import Floats2D, Longs, Longs2D, kernel
 from sktdpc_scale.jit.threads import one_blas_thread
 from sktdpc_scale.search.by_cells.candidates import Queries, asking, numbered, offer
-from sktdpc_scale.search.neighbors import Merged, no_merged
+from sktdpc_scale.search.neighbors import IdLists, no_id_lists
 from sktdpc_scale.tiling.partition import hashes, number_distinct
 
 _ROUNDS = 6
@@ -42,7 +42,7 @@ def _flat(points: Floats2D) -> Metric:
 
 
 def nearest(queries: Queries, centroids: Floats2D, count: int) -> Longs2D:
-    best, every = no_merged(len(queries.rows), count), np.arange(len(queries.rows))
+    best, every = no_id_lists(len(queries.rows), count), np.arange(len(queries.rows))
     with one_blas_thread():
         offer(_flat(centroids), queries, every, numbered(centroids, 0, len(centroids)), best, False)
     return best.ids
@@ -75,11 +75,11 @@ def askers(choices: Longs2D, n: int) -> tuple[Longs, Longs]:
     return np.argsort(flat, kind="stable") // max(1, choices.shape[1]), starts
 
 
-def nearest_cells(centroids: Centroids, points: Floats2D, count: int) -> Merged:
+def nearest_cells(centroids: Centroids, points: Floats2D, count: int) -> IdLists:
     """For each point, the nearest cells among those of its nearest groups, padded with -1."""
     queries, n_groups = asking(points), len(centroids.groups)
     groups = nearest(queries, centroids.groups, min(n_groups, max(_FEWEST_GROUPS, count // 3)))
-    best = no_merged(len(points), count)
+    best = no_id_lists(len(points), count)
     (asked, starts), liked = askers(groups, n_groups), np.bincount(groups[:, 0], None, n_groups)
     chosen = np.flatnonzero(np.diff(starts))
     with one_blas_thread():

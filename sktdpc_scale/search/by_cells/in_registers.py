@@ -70,7 +70,7 @@ def _plus_product(builder: Any, total: Any, a: Any, b: Any) -> Any:
     return builder.add(total, builder.add(*(builder.shuffle_vector(both, both, o) for o in orders)))
 
 
-class Tile:
+class Emitter:
     """Emits code for some queries. Each has the address of its words, of its step, and a third."""
 
     def __init__(self, builder: Any, addresses: Any, word: Any) -> None:

@@ -17,7 +17,7 @@ from sktdpc_scale.jit.threads import one_blas_thread
 from sktdpc_scale.search.by_cells import bounds, cells
 from sktdpc_scale.search.by_cells.candidates import Offered, Queries, offer
 from sktdpc_scale.search.by_cells.cells import Centroids
-from sktdpc_scale.search.neighbors import Merged, no_merged
+from sktdpc_scale.search.neighbors import IdLists, no_id_lists
 from sktdpc_scale.settings import PROBES
 from sktdpc_scale.store.folder import Folder, Record
 from sktdpc_scale.tiling.job import Job, Stage
@@ -84,16 +84,16 @@ def runs_of(cell_of_point: Longs, first_id: int, columns: int) -> Longs2D:
     return np.column_stack([cell_of_point[starts], first_id + starts, lengths])
 
 
-def nearest(job: Job, queries: Queries, k: int, denser: bool = False) -> Merged:
+def nearest(job: Job, queries: Queries, k: int, denser: bool = False) -> IdLists:
     """As the finished graph was searched."""
     graph = job.summary("graph")
     search = exactly if graph["kind"] == "exact" else approximately
     return search(job, queries, k, graph["probes"], denser)
 
 
-def exactly(job: Job, queries: Queries, k: int, probes: int, denser: bool = False) -> Merged:
+def exactly(job: Job, queries: Queries, k: int, probes: int, denser: bool = False) -> IdLists:
     """The k nearest points; with `denser`, of those that are denser. The probes set the reach."""
-    best, every = no_merged(len(queries.rows), k), np.arange(len(queries.rows))
+    best, every = no_id_lists(len(queries.rows), k), np.arange(len(queries.rows))
     frame, known = (
         bounds.frame_of(centroids(job).cells),
         bounds.Bounds(**_shared(job["graph"], "bounds")),
@@ -119,15 +119,15 @@ def _with_bit(at: Longs, bits: Any, cell: int) -> Longs:
     return at[np.flatnonzero(np.unpackbits(bits[cell]).view(bool))]
 
 
-def approximately(job: Job, queries: Queries, k: int, probes: int, denser: bool = False) -> Merged:
+def approximately(job: Job, queries: Queries, k: int, probes: int, denser: bool = False) -> IdLists:
     """The k nearest points of each query's cells; with `denser`, of those that are denser.
 
     Otherwise a query doubles its probes until its cells hold k other points.
     """
-    best, n_cells = no_merged(len(queries.rows), k), job.summary("cells")["n_cells"]
+    best, n_cells = no_id_lists(len(queries.rows), k), job.summary("cells")["n_cells"]
     short = np.arange(len(queries.rows))
     while len(short):
-        for field, nothing in zip(best, no_merged(1, 1), strict=True):
+        for field, nothing in zip(best, no_id_lists(1, 1), strict=True):
             field[short] = nothing
         if probes >= n_cells:
             _offer(
@@ -160,7 +160,7 @@ def _choose(job: Job, points: Floats2D, at: Longs, probes: int) -> tuple[Longs2D
 
 
 def _offer_chosen(
-    job: Job, queries: Queries, at: Longs, chosen: Longs2D, denser: bool, best: Merged
+    job: Job, queries: Queries, at: Longs, chosen: Longs2D, denser: bool, best: IdLists
 ) -> None:
     askers, starts = cells.askers(chosen, job.summary("cells")["n_cells"])
     is_asked = np.diff(starts) > 0
@@ -173,7 +173,7 @@ def _offer(
     is_asked: Flags,
     askers: Callable[[int], Longs],
     denser: bool,
-    best: Merged,
+    best: IdLists,
     are_far: bool = False,
 ) -> None:
     """Offer some cells, each to the queries that ask for it."""

@@ -6,7 +6,7 @@ from sktdpc_scale.jit.compile import Floats, Floats2D, Longs, Longs2D
 from sktdpc_scale.jit.threads import one_blas_thread
 from sktdpc_scale.search.by_cells import probing
 from sktdpc_scale.search.by_cells.candidates import Offered, asking, offer
-from sktdpc_scale.search.neighbors import no_merged
+from sktdpc_scale.search.neighbors import no_id_lists
 from sktdpc_scale.settings import PROBES
 from sktdpc_scale.tiling.blocks import lots
 from sktdpc_scale.tiling.job import Job, Stage
@@ -47,7 +47,7 @@ def _true_lengths(job: Job, tile: int, width: int) -> None:
         probing.size_of(job.transform, points),
     )
     own = Offered(points, ids, rows, rows, np.zeros(len(ids)), size)
-    best, every = no_merged(len(sample["ids"]), width), np.arange(len(sample["ids"]))
+    best, every = no_id_lists(len(sample["ids"]), width), np.arange(len(sample["ids"]))
     with one_blas_thread():
         offer(job.metric, asking(sample["points"], sample["rows"]), every, own, best)
     job["graph"].scratch.put(f"true/{tile}", {"lengths": best.distances})

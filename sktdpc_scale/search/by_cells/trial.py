@@ -13,7 +13,7 @@ from sktdpc_scale.search.by_cells import bounds, cells
 from sktdpc_scale.search.by_cells.candidates import asking, numbered, offer
 from sktdpc_scale.search.exact.index import MAX_COLUMNS, PRODUCT_SPEEDUP
 from sktdpc_scale.search.exact.leaf_search import search_leaves
-from sktdpc_scale.search.neighbors import no_merged
+from sktdpc_scale.search.neighbors import no_id_lists
 
 _QUERIES, _NEIGHBORS = 128, 4  # Few, since the sample is thinner than the whole.
 _PER_CENTROID = 20  # Of the points that the centroids are fitted on.
@@ -31,7 +31,10 @@ def cells_pay(metric: Metric, sample: Floats2D) -> bool:
         if measured * PRODUCT_SPEEDUP < _LEAST_PAIRS * len(at):
             return False
     centroids = cells.kmeans(sample[: _PER_CENTROID * math.isqrt(n)], _PER_CENTROID)
-    own, best = cells.nearest(asking(sample), centroids, 1).ravel(), no_merged(len(at), _NEIGHBORS)
+    own, best = (
+        cells.nearest(asking(sample), centroids, 1).ravel(),
+        no_id_lists(len(at), _NEIGHBORS),
+    )
     with one_blas_thread():
         offer(metric, asking(sample[at], at), at, numbered(sample, 0, n), best)
         frame = bounds.frame_of(centroids)

@@ -3,11 +3,11 @@
 import numpy as np
 
 from sktdpc_scale.geometry import boxes
-from sktdpc_scale.geometry.kd_tree import Tree, build_tree, reach
+from sktdpc_scale.geometry.kd_tree import KdTree, build_tree, reach
 from sktdpc_scale.jit.compile import Floats, Floats2D, Ints2D, Longs
 from sktdpc_scale.jit.simd import WIDTH
 from sktdpc_scale.search.exact.index import Index
-from sktdpc_scale.search.neighbors import Merged, Neighbors, merge
+from sktdpc_scale.search.neighbors import IdLists, Neighbors, merge
 from sktdpc_scale.search.stored_lists import Lists
 from sktdpc_scale.store import activity
 from sktdpc_scale.tiling.job import Job
@@ -15,7 +15,7 @@ from sktdpc_scale.tiling.job import Job
 _BATCH_DISTANCES = 1 << 18  # So that a batch stays in the cache.
 
 
-def reaching_out(job: Job, home: int, queries: Tree, radii: Floats) -> tuple[Longs, Longs]:
+def reaching_out(job: Job, home: int, queries: KdTree, radii: Floats) -> tuple[Longs, Longs]:
     """The queries whose ball touches another tile, and those tiles."""
     others = boxes.within(job.metric, job.tiling.boxes, queries, float(radii.max()))
     if not len(others := others[others != home]):
@@ -24,7 +24,7 @@ def reaching_out(job: Job, home: int, queries: Tree, radii: Floats) -> tuple[Lon
     return asked, others[tiles]
 
 
-def tiles_in_reach(job: Job, home: int, queries: Tree, radii: Floats) -> list[int]:
+def tiles_in_reach(job: Job, home: int, queries: KdTree, radii: Floats) -> list[int]:
     """Other tiles to search, nearest first, so that the balls shrink early."""
     _, tiles = reaching_out(job, home, queries, radii)
     middle = (queries.lo[1] + queries.hi[1]) / 2
@@ -32,7 +32,7 @@ def tiles_in_reach(job: Job, home: int, queries: Tree, radii: Floats) -> list[in
     return list(map(int, tiles[np.argsort((gaps * gaps).sum(axis=1), kind="stable")]))
 
 
-def _chunks_in_reach(job: Job, tile: int, queries: Tree, radii: Floats) -> tuple[Longs, Longs]:
+def _chunks_in_reach(job: Job, tile: int, queries: KdTree, radii: Floats) -> tuple[Longs, Longs]:
     """The queries whose ball touches a chunk of a tile, and those chunks."""
     box = slice(tile, tile + 1)
     asked, _ = reach(job.metric, queries, radii, job.tiling.lo[box], job.tiling.hi[box])
@@ -42,7 +42,7 @@ def _chunks_in_reach(job: Job, tile: int, queries: Tree, radii: Floats) -> tuple
     return reach(job.metric, queries, radii, chunks["lo"], chunks["hi"])
 
 
-def improve(job: Job, tiles: list[int], queries: Tree, best: Merged) -> None:
+def improve(job: Job, tiles: list[int], queries: KdTree, best: IdLists) -> None:
     """Merge into `best` the nearer neighbours that some tiles hold."""
     for tile in tiles:
         radii = best.distances[:, -1].copy()
@@ -95,7 +95,7 @@ class TileSearch:
     def _search_outside(self, positions: Longs, found: Neighbors) -> None:
         targets, rows, counts = found.targets.astype(np.int64), self.lists.rows, self.lists.counts
         ids = self.job.tiling.first_id(self.tile) + targets
-        best = Merged(found.distances, ids, rows[targets], counts[targets])
+        best = IdLists(found.distances, ids, rows[targets], counts[targets])
         queries = build_tree(self.index.tree.points.take(positions, axis=0))
         tiles = tiles_in_reach(self.job, self.tile, queries, best.distances[:, -1].copy())
         improve(self.job, tiles, queries, best)

@@ -15,10 +15,10 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from sktdpc_scale.geometry.kd_tree import Tree, stack_relatives
+from sktdpc_scale.geometry.kd_tree import KdTree, stack_relatives
 from sktdpc_scale.geometry.metric import SLACK, Metric, boxes_square, leaf_box_squares
 from sktdpc_scale.jit import simd
-from sktdpc_scale.jit.compile import Floats, Floats2D, Ints, Ints2D, Longs, Singles2D, U, inline
+from sktdpc_scale.jit.compile import Float32s2D, Floats, Floats2D, Ints, Ints2D, Longs, U, inline
 from sktdpc_scale.jit.simd import NONE, WIDTH, instruction, spread
 from sktdpc_scale.search.neighbors import Neighbors
 
@@ -113,8 +113,8 @@ def keep_least(builder: Any, best: Any, block: Any) -> Any:
 
 class Sifted(NamedTuple):
     targets: Ints  # (ROOM,): the candidates
-    candidates: Singles2D  # (ROOM, columns), scaled
-    queries: Singles2D  # (columns, 32)
+    candidates: Float32s2D  # (ROOM, columns), scaled
+    queries: Float32s2D  # (columns, 32)
     block: Ints2D  # (16, 32)
     best: Ints2D  # (17, 32)
     bounds: Floats  # (32,): for a query that is left open, a square that holds k points
@@ -132,7 +132,7 @@ def no_sifted(columns: int) -> Sifted:
 
 
 @inline
-def around(metric: Metric, tree: Tree, home: int, limit: float, stack: Longs, out: Ints) -> int:
+def around(metric: Metric, tree: KdTree, home: int, limit: float, stack: Longs, out: Ints) -> int:
     """List the points within a limit of a leaf's box, its own first. None if they are too many."""
     first_leaf, size, top = len(tree.lo) // 2, 0, stack_relatives(tree, home, stack)
     box = first_leaf + home
@@ -160,7 +160,7 @@ def around(metric: Metric, tree: Tree, home: int, limit: float, stack: Longs, ou
 
 
 @inline
-def covered(tree: Tree, point: int, limit: float) -> float:
+def covered(tree: KdTree, point: int, limit: float) -> float:
     """The square around a point in which `around` misses none: more, the deeper in its box."""
     box, depth = len(tree.lo) // 2 + point // WIDTH, np.inf
     for column in range(tree.points.shape[1]):
@@ -170,7 +170,7 @@ def covered(tree: Tree, point: int, limit: float) -> float:
 
 
 @inline
-def sift(tree: Tree, home: int, count: int, size: int, limit: float, near: Sifted) -> float:
+def sift(tree: KdTree, home: int, count: int, size: int, limit: float, near: Sifted) -> float:
     """Find the least keys from a leaf's `count` points to `size` candidates. Returns their unit."""
     box, columns, unit = len(tree.lo) // 2 + home, tree.points.shape[1], 0.0
     for column in range(columns):

@@ -8,7 +8,7 @@ import functools
 import numpy as np
 from pykdtree.kdtree import KDTree
 
-from sktdpc_scale.geometry.kd_tree import Tree, build_tree
+from sktdpc_scale.geometry.kd_tree import KdTree, build_tree
 from sktdpc_scale.geometry.metric import Metric, distance_of, pair_square, square_limit
 from sktdpc_scale.jit.compile import Floats, Floats2D, Longs, Longs2D, kernel
 from sktdpc_scale.jit.simd import WIDTH
@@ -32,7 +32,7 @@ class Index:
         self.metric, self.rows, self.method = metric, rows, method
         self.tree = build_tree(points)
 
-    def nearest(self, queries: Tree, radii: Floats, k: int, own: int = -1) -> Neighbors:
+    def nearest(self, queries: KdTree, radii: Floats, k: int, own: int = -1) -> Neighbors:
         """Each query's k nearest points, by distance and then row.
 
         Points beyond a query's radius may be left out. If the queries are this index's own

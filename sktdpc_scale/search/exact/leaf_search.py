@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktdpc_scale.geometry.kd_tree import STACK, Tree, push_children, stack_relatives
+from sktdpc_scale.geometry.kd_tree import STACK, KdTree, push_children, stack_relatives
 from sktdpc_scale.geometry.metric import (
     SLACK,
     Metric,
@@ -90,7 +90,7 @@ def _take_settled(work: _Scratch, lane: int, query: int, found: Neighbors) -> No
 @inline
 def _sift_leaf(
     metric: Metric,
-    tree: Tree,
+    tree: KdTree,
     rows: Longs,
     home: int,
     start: int,
@@ -126,9 +126,9 @@ def _sift_leaf(
 @inline
 def _gather(
     metric: Metric,
-    tree: Tree,
+    tree: KdTree,
     rows: Longs,
-    queries: Tree,
+    queries: KdTree,
     leaf: int,
     home: int,
     k: int,
@@ -179,9 +179,9 @@ def _gather(
 @kernel
 def _search(
     metric: Metric,
-    tree: Tree,
+    tree: KdTree,
     rows: Longs,
-    queries: Tree,
+    queries: KdTree,
     radii: Floats,
     own: int,
     stretch: float,
@@ -203,7 +203,7 @@ def _search(
             unanswered, total, ties = _sift_leaf(
                 metric, tree, rows, home, start, size, guess, found, work, near
             )
-            # On a grid most queries have ties, and the sieve is left out for some leaves.
+            # On a grid most queries have ties, and the filter is left out for some leaves.
             guess, rest = np.inf, _REST * (2 * ties > WIDTH)
         while unanswered:
             for lane in range(WIDTH):
@@ -227,7 +227,7 @@ def _search(
 
 
 def search_leaves(
-    metric: Metric, tree: Tree, rows: Longs, queries: Tree, radii: Floats, k: int, own: int
+    metric: Metric, tree: KdTree, rows: Longs, queries: KdTree, radii: Floats, k: int, own: int
 ) -> tuple[Neighbors, int]:
     """The answer to `Index.nearest`, and how many distances it took."""
     room, columns = 2 * k + 8 + 2 * WIDTH, tree.points.shape[1]

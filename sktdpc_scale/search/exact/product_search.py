@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sktdpc_scale.geometry.kd_tree import Tree, run_boxes
+from sktdpc_scale.geometry.kd_tree import KdTree, run_boxes
 from sktdpc_scale.geometry.metric import Metric, distance_of, pair_square, square_limit
 from sktdpc_scale.jit import simd
-from sktdpc_scale.jit.compile import Floats, Floats2D, Longs, Singles2D, inline, kernel
+from sktdpc_scale.jit.compile import Float32s2D, Floats, Floats2D, Longs, inline, kernel
 from sktdpc_scale.jit.simd import WIDTH
 from sktdpc_scale.jit.threads import one_blas_thread
 from sktdpc_scale.search.neighbors import Neighbors, insert, no_neighbors
@@ -71,9 +71,9 @@ def _sift(
 
 
 @kernel
-def _sift_singles(
+def _sift_float32(
     metric: Metric,
-    products: Singles2D,
+    products: Float32s2D,
     block: _Block,
     points: Floats2D,
     rows: Longs,
@@ -85,7 +85,7 @@ def _sift_singles(
 
 
 @kernel
-def _sift_doubles(
+def _sift_float64(
     metric: Metric,
     products: Floats2D,
     block: _Block,
@@ -108,13 +108,13 @@ class _Moved:
     """Points about an origin, in both precisions, with their squared norms."""
 
     def __init__(self, points: Floats2D, origin: Floats, factor: float) -> None:
-        self.doubles = (points - origin) * factor
-        self.singles = self.doubles.astype(np.float32)
-        self.norms = np.einsum("ij,ij->i", self.doubles, self.doubles)
+        self.in_float64 = (points - origin) * factor
+        self.in_float32 = self.in_float64.astype(np.float32)
+        self.norms = np.einsum("ij,ij->i", self.in_float64, self.in_float64)
 
 
 def search_products(
-    metric: Metric, tree: Tree, rows: Longs, queries: Tree, radii: Floats, k: int, own: int
+    metric: Metric, tree: KdTree, rows: Longs, queries: KdTree, radii: Floats, k: int, own: int
 ) -> Neighbors:
     """The answer to `Index.nearest`."""
     n, columns = queries.points.shape
@@ -150,7 +150,7 @@ def search_products(
                 block = _Block(start, run * _BLOCK, *norms, factor**2, own)
                 rest = block, tree.points, rows, queries.points, limits, found
                 if coarse:
-                    _sift_singles(metric, moved.singles[span] @ targets.singles.T, *rest)
+                    _sift_float32(metric, moved.in_float32[span] @ targets.in_float32.T, *rest)
                 else:
-                    _sift_doubles(metric, moved.doubles[span] @ targets.doubles.T, *rest)
+                    _sift_float64(metric, moved.in_float64[span] @ targets.in_float64.T, *rest)
     return found

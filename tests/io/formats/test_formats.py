@@ -52,7 +52,7 @@ DATASET = xarray.Dataset(
 def zarr_group(path):
     group = zarr.open_group(path, mode="w")
     for name in FRAME:
-        group.create_array(name, data=FRAME[name].to_numpy(), chunks=(700,))
+        zarr.create_array(group.store, name=name, data=FRAME[name].to_numpy(), chunks=(700,))
 
 
 def hdf5(path, **arrays):

@@ -1,6 +1,6 @@
-"""Groups of k points or fewer that lie far from all else, which no density can show.
+"""Islets: sets of k points or fewer that lie far from all else, which no density can show.
 
-The last neighbours of such a group's points are outsiders, so its level is the lowest there is.
+The last neighbours of such an islet's points are outsiders, so its height is the lowest there is.
 The evidence is in the lists themselves: a jump in the distances, after the same set of points.
 """
 
@@ -26,11 +26,11 @@ from sktdpc_scale.jit.compile import (
 from sktdpc_scale.search.density import UNIT
 
 _BATCH_LINKS = 1 << 18
-MEMBER, FOLLOWER = 1, 2  # Of a far group's basin.
+MEMBER, FOLLOWER = 1, 2  # Of an islet's basin.
 
 
 class Jumps(NamedTuple):
-    """What points see of their own group."""
+    """What points see of their own islet."""
 
     size: Longs  # In points, with this one. It is 1 where there is no jump.
     key: Longs  # Equal for equal sets.
@@ -46,7 +46,7 @@ class Seen(NamedTuple):
     piles: Longs  # Apart from the rest: the points that have rows enough for a cluster.
     positions: Longs
     lists: Longs2D
-    lower: Flags  # Whether the step uphill stays in the group.
+    lower: Flags  # Whether the step uphill stays in the islet.
     size: Longs
     key: Longs
     extent: Floats
@@ -68,12 +68,12 @@ class Around(NamedTuple):
     # By position, of the input that a point belongs to:
     log_points: Floats
     dimension: Floats
-    fewest: Longs  # Rows of a far group.
+    fewest: Longs  # Rows of an islet.
 
 
-class Found(NamedTuple):
-    members: Longs  # Positions, of groups that all their points agree on, and of far piles.
-    tops: Longs  # The highest point of each far group.
+class Islets(NamedTuple):
+    members: Longs  # Positions, of islets that all their points agree on, and of far piles.
+    tops: Longs  # The highest point of each islet.
 
 
 @kernel
@@ -168,7 +168,7 @@ def note_jumps(near: Around, asked: Longs, graph: Ints2D, counts: Longs, uphill:
     return Seen(piles, *map(np.concatenate, zip(*found, strict=True)))
 
 
-def find(near: Around, own: Seen, piles_only: Flags) -> Found:
+def find(near: Around, own: Seen, piles_only: Flags) -> Islets:
     """Once every tile has noted its jumps. `piles_only` is by position, from `are_piles`."""
     members, tops, width = [np.empty(0, np.int64)], [np.empty(0, np.int64)], own.lists.shape[1]
     for some in batches(np.arange(len(own.positions)), width):
@@ -185,7 +185,7 @@ def find(near: Around, own: Seen, piles_only: Flags) -> Found:
         far = np.append(far, unsure[_are_far_piles(near, unsure)]) if len(unsure) else far
         members.append(far)
         tops.append(far)
-    return Found(np.concatenate(members), np.concatenate(tops))
+    return Islets(np.concatenate(members), np.concatenate(tops))
 
 
 def _are_far_piles(near: Around, at: Longs) -> Flags:
@@ -201,7 +201,7 @@ def _are_far_piles(near: Around, at: Longs) -> Flags:
 
 
 def _views(near: Around, ids: Longs2D) -> tuple[Longs2D, Floats]:
-    """At each id: the key of its group, and the spacing there, which no outsider inflates."""
+    """At each id: the key of its islet, and the spacing there, which no outsider inflates."""
     keys, spacing = np.zeros(ids.size, np.int64), near.spread(ids.ravel())
     for seen, wanted, where in near.seen(ids.ravel()):
         known = np.isin(wanted, seen.positions)

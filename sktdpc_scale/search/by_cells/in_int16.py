@@ -14,24 +14,24 @@ from numba.core import cgutils
 from numpy.typing import NDArray
 
 from sktdpc_scale.jit import cache, simd
-from sktdpc_scale.jit.compile import Ints2D, Longs, Longs2D, Singles2D, U, kernel
+from sktdpc_scale.jit.compile import Float32s2D, Ints2D, Longs, Longs2D, U, kernel
 from sktdpc_scale.jit.simd import WIDTH
 from sktdpc_scale.search.by_cells import in_registers
-from sktdpc_scale.search.by_cells.in_registers import INT32, SINGLES, SQUARE, TOGETHER, Tile
-from sktdpc_scale.search.by_cells.singles import Singles
+from sktdpc_scale.search.by_cells.in_float32 import Float32Points
+from sktdpc_scale.search.by_cells.in_registers import INT32, SINGLES, SQUARE, TOGETHER, Emitter
 from sktdpc_scale.search.exact.product_search import UNDERFLOW
 
-_Shorts2D = Annotated[NDArray[Any], numba.int16[:, ::1]]
+_Int16s2D = Annotated[NDArray[Any], numba.int16[:, ::1]]
 _FEATURES = cache.processor_features()
 _ARE_FAST = ("+avx512vnni" if "+avx512f" in _FEATURES else "+avx2") in _FEATURES
 _LENGTH = 32_000  # In steps. The rest of 2^15 is room for the error of a norm.
 
 
-class Shorts(NamedTuple):
+class Int16Points(NamedTuple):
     """Padded with zeros to whole blocks of 32 points, and to whole squares of pairs."""
 
     pairs: Ints2D  # Of columns.
-    steps: Singles2D  # A line for each block.
+    steps: Float32s2D  # A line for each block.
 
 
 def error_rate(columns: int) -> float:
@@ -40,7 +40,7 @@ def error_rate(columns: int) -> float:
 
 
 @kernel
-def _round(points: Singles, out: _Shorts2D, steps: Singles2D) -> None:
+def _round(points: Float32Points, out: _Int16s2D, steps: Float32s2D) -> None:
     for i in range(min(len(points.norms), len(out))):
         step = np.float32(math.sqrt(points.norms[i] + UNDERFLOW) / _LENGTH)
         source, target, scale = points.values[i], out[i], np.float32(1) / step
@@ -49,19 +49,19 @@ def _round(points: Singles, out: _Shorts2D, steps: Singles2D) -> None:
             target[column] = np.int32(np.rint(source[column] * scale))
 
 
-def rounded(points: Singles) -> Shorts:
+def rounded(points: Float32Points) -> Int16Points:
     """None of them, where float32 is as fast."""
     n, columns = points.values.shape
     blocks = math.ceil(n / WIDTH) if _ARE_FAST else 0
     out = np.empty((blocks * WIDTH, columns + -columns % (2 * SQUARE)), np.int16)
     out[n:] = out[:, columns:] = 0
     _round(points, out, steps := np.zeros((blocks, WIDTH), np.float32))
-    return Shorts(out.view(np.int32), steps)
+    return Int16Points(out.view(np.int32), steps)
 
 
-def in_blocks(points: Singles) -> Shorts:
+def in_blocks(points: Float32Points) -> Int16Points:
     pairs, steps = rounded(points)
-    return Shorts(in_registers.in_blocks(pairs), steps)
+    return Int16Points(in_registers.in_blocks(pairs), steps)
 
 
 @simd.instruction(types.none)
@@ -71,7 +71,7 @@ def _multiply_block(builder: Any, addresses: Any, given: Any) -> Any:
     `given` has those of a block's pairs and steps, the pairs in a point, and the first target.
     """
     *block, first = cgutils.unpack_tuple(builder, given)
-    tile = Tile(builder, addresses, INT32)
+    tile = Emitter(builder, addresses, INT32)
     for i, place, products in tile.products(*block):
         out = in_registers.pointer(builder, tile.of_query(i, 2), builder.add(first, place), SINGLES)
         builder.store(products, out, align=4)
@@ -79,7 +79,9 @@ def _multiply_block(builder: Any, addresses: Any, given: Any) -> Any:
 
 
 @kernel
-def _multiply(queries: Shorts, at: Longs, blocks: Shorts, room: Longs2D, out: Singles2D) -> None:
+def _multiply(
+    queries: Int16Points, at: Longs, blocks: Int16Points, room: Longs2D, out: Float32s2D
+) -> None:
     for first in range(0, len(at), TOGETHER):
         for i in range(TOGETHER):
             place = min(first + i, len(at) - 1)
@@ -93,6 +95,6 @@ def _multiply(queries: Shorts, at: Longs, blocks: Shorts, room: Longs2D, out: Si
             _multiply_block(room, (pairs, steps, queries.pairs.shape[1], block * WIDTH))
 
 
-def multiply(queries: Shorts, at: Longs, blocks: Shorts, out: Singles2D) -> None:
+def multiply(queries: Int16Points, at: Longs, blocks: Int16Points, out: Float32s2D) -> None:
     """The products of the queries `at` with the points of whole blocks."""
     _multiply(queries, at, blocks, np.empty((TOGETHER, 3), np.int64), out)

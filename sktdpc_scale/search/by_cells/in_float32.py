@@ -9,32 +9,32 @@ from typing import NamedTuple
 import numpy as np
 
 from sktdpc_scale.geometry.transform import largest
-from sktdpc_scale.jit.compile import Floats, Floats2D, Longs, Singles2D, U, kernel
+from sktdpc_scale.jit.compile import Float32s2D, Floats, Floats2D, Longs, U, kernel
 
 _HEADROOM = 256  # Also covers the bound of 2 for unit vectors, in up to 16,384 columns.
 
 
-class Singles(NamedTuple):
+class Float32Points(NamedTuple):
     """Points that were moved to an origin, and scaled by a power of two to at most 1."""
 
     origin: Floats
     factor: float
-    values: Singles2D
+    values: Float32s2D
     norms: Floats  # Squared.
 
 
 @kernel
-def _move(points: Floats2D, at: Longs, origin: Floats, factor: float, out: Singles2D) -> None:
+def _move(points: Floats2D, at: Longs, origin: Floats, factor: float, out: Float32s2D) -> None:
     for i in range(len(at)):
         source, target = points[at[i]], out[i]
         for column in range(len(origin)):
             target[column] = (source[column] - origin[column]) * factor
 
 
-def moved(points: Floats2D, at: Longs, origin: Floats, factor: float) -> Singles:
+def moved(points: Floats2D, at: Longs, origin: Floats, factor: float) -> Float32Points:
     out = np.empty((len(at), len(origin)), np.float32)
     _move(points, at, origin, factor, out)
-    return Singles(origin, factor, out, np.vecdot(out, out).astype(np.float64))
+    return Float32Points(origin, factor, out, np.vecdot(out, out).astype(np.float64))
 
 
 def factor_for(size: float) -> float:
@@ -42,7 +42,7 @@ def factor_for(size: float) -> float:
     return 2.0 ** -max(-480, 1 + math.frexp(size)[1])
 
 
-def of_all(points: Floats2D) -> tuple[Singles, float]:
+def of_all(points: Floats2D) -> tuple[Float32Points, float]:
     """About the first of them. Also the size up to which other points fit the same scale."""
     size, origin = (
         _HEADROOM * largest(points),
@@ -52,14 +52,14 @@ def of_all(points: Floats2D) -> tuple[Singles, float]:
 
 
 @kernel
-def _pick(given: Singles, at: Longs, values: Singles2D, norms: Floats) -> None:
+def _pick(given: Float32Points, at: Longs, values: Float32s2D, norms: Floats) -> None:
     for i in range(len(at)):
         source, target, norms[i] = given.values[at[i]], values[i], given.norms[at[i]]
         for column in range(U(len(target))):
             target[column] = source[column]
 
 
-def picked(given: Singles, at: Longs) -> Singles:
+def picked(given: Float32Points, at: Longs) -> Float32Points:
     values, norms = np.empty((len(at), len(given.origin)), np.float32), np.empty(len(at))
     _pick(given, at, values, norms)
-    return Singles(given.origin, given.factor, values, norms)
+    return Float32Points(given.origin, given.factor, values, norms)

@@ -1,4 +1,4 @@
-"""The levels of the points, which are their log densities: smoothing them, and steps uphill."""
+"""The heights of the points, which are their log densities: smoothing them, and steps uphill."""
 
 import math
 from typing import NamedTuple
@@ -12,36 +12,36 @@ from sktdpc_scale.search.density import Each
 
 
 @kernel
-def _smooth(graph: Ints2D, level: Ints, starts: Longs, out: Ints, sums: Longs2D) -> None:
+def _smooth(graph: Ints2D, height: Ints, starts: Longs, out: Ints, sums: Longs2D) -> None:
     share = 1 / (graph.shape[1] + 1)
     for case in range(len(sums)):
-        levels, gaps, squares = 0, 0, 0
+        heights, gaps, squares = 0, 0, 0
         for i in range(U(starts[case]), U(starts[case + 1])):
-            total = np.int64(level[i])
+            total = np.int64(height[i])
             for place in range(U(graph.shape[1])):
-                total += level[np.uint32(graph[i, place])]
+                total += height[np.uint32(graph[i, place])]
             out[i] = math.floor(total * share)
-            levels, gaps = levels + level[i], gaps + abs(level[i] - out[i])
-            squares += coarse_square(level[i])
-        sums[case, 0], sums[case, 1], sums[case, 2] = levels, gaps, squares
+            heights, gaps = heights + height[i], gaps + abs(height[i] - out[i])
+            squares += coarse_square(height[i])
+        sums[case, 0], sums[case, 1], sums[case, 2] = heights, gaps, squares
 
 
 def smoothed(
-    graph: Ints2D, level: Ints, crowding: Floats | None, starts: Longs
+    graph: Ints2D, height: Ints, crowding: Floats | None, starts: Longs
 ) -> tuple[Ints, list[list[int]]]:
-    """The mean level of each point and its neighbours, `sharpened` if there are copies.
+    """The mean height of each point and its neighbours, `sharpened` if there are copies.
 
-    Also, from each start to the next, the sums of the levels, of their gaps to the plain means,
+    Also, from each start to the next, the sums of the heights, of their gaps to the plain means,
     and of their `coarse_square`.
     """
     out, sums = np.empty(len(graph), np.int32), np.empty((len(starts) - 1, 3), np.int64)
-    _smooth(graph, level, starts, out, sums)
-    return out if crowding is None else sharpened(out, level, crowding), sums.tolist()
+    _smooth(graph, height, starts, out, sums)
+    return out if crowding is None else sharpened(out, height, crowding), sums.tolist()
 
 
-def sharpened(mean: Ints, level: Ints, crowding: Floats) -> Ints:
+def sharpened(mean: Ints, height: Ints, crowding: Floats) -> Ints:
     """The more rows a point stands for, the less it needs its neighbours, who would blur it."""
-    own = level[: len(mean)]
+    own = height[: len(mean)]
     return own + np.rint((mean - own) / crowding[: len(mean)]).astype(np.int32)
 
 

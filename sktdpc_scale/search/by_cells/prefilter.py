@@ -14,9 +14,11 @@ from numba.core import cgutils
 
 from sktdpc_scale.geometry.metric import Metric, square_limit
 from sktdpc_scale.jit import simd
-from sktdpc_scale.jit.compile import Flags, Floats, Longs, Longs2D, Singles2D, U, kernel
+from sktdpc_scale.jit.compile import Flags, Float32s2D, Floats, Longs, Longs2D, U, kernel
 from sktdpc_scale.jit.simd import WIDTH
-from sktdpc_scale.search.by_cells import in_registers, shorts
+from sktdpc_scale.search.by_cells import in_int16, in_registers
+from sktdpc_scale.search.by_cells.in_float32 import Float32Points
+from sktdpc_scale.search.by_cells.in_int16 import Int16Points
 from sktdpc_scale.search.by_cells.in_registers import (
     INT32,
     INT64,
@@ -25,10 +27,8 @@ from sktdpc_scale.search.by_cells.in_registers import (
     SINGLES,
     SQUARE,
     TOGETHER,
-    Tile,
+    Emitter,
 )
-from sktdpc_scale.search.by_cells.shorts import Shorts
-from sktdpc_scale.search.by_cells.singles import Singles
 from sktdpc_scale.search.exact.product_search import UNDERFLOW, error_rate
 
 MOST_COLUMNS = 128  # Beyond these, BLAS is as quick.
@@ -37,8 +37,8 @@ _NO_STEPS = np.empty((0, WIDTH), np.float32)
 
 
 class _Targets(NamedTuple):
-    blocks: Shorts  # With no steps, the words are float32.
-    halves: Singles2D  # Of their norms, less the error, and padded with infinity.
+    blocks: Int16Points  # With no steps, the words are float32.
+    halves: Float32s2D  # Of their norms, less the error, and padded with infinity.
     n_words: int
     rate: float
 
@@ -50,7 +50,7 @@ def _reached(builder: Any, addresses: Any, given: Any, word: Any) -> Any:
     steps and halves, the bytes and number of the blocks, and the words in a point.
     """
     *starts, size, n_blocks, n_words = cgutils.unpack_tuple(builder, given)
-    tile, bits, lowest = Tile(builder, addresses, word), INT64(0), SINGLES(-np.inf)
+    tile, bits, lowest = Emitter(builder, addresses, word), INT64(0), SINGLES(-np.inf)
     highest = [cgutils.alloca_once_value(builder, lowest) for _ in range(TOGETHER)]
     with cgutils.for_range(builder, n_blocks) as loop:
         block, steps, halves = (
@@ -70,7 +70,7 @@ def _reached(builder: Any, addresses: Any, given: Any, word: Any) -> Any:
 
 
 @simd.instruction(types.int64)
-def _reached_in_singles(builder: Any, addresses: Any, given: Any) -> Any:
+def _reached_in_float32(builder: Any, addresses: Any, given: Any) -> Any:
     return _reached(builder, addresses, given, SINGLE)
 
 
@@ -82,13 +82,13 @@ def _reached_in_shorts(builder: Any, addresses: Any, given: Any) -> Any:
 @kernel
 def _sieve(
     metric: Metric,
-    queries: Singles,
-    words: Shorts,
+    queries: Float32Points,
+    words: Int16Points,
     at: Longs,
     reach: Floats,
     targets: _Targets,
     room: Longs2D,
-    needs: Singles2D,
+    needs: Float32s2D,
     out: Flags,
 ) -> None:
     (blocks, steps), rate = targets.blocks, targets.rate
@@ -108,18 +108,18 @@ def _sieve(
             room[i, 0] = np.int64(words.pairs[U(q)].ctypes.data)
             room[i, 1] = np.int64(words.steps.ctypes.data) + 4 * q
             room[i, 2] = np.int64(needs[i].ctypes.data)
-        bits = _reached_in_shorts(room, given) if len(steps) else _reached_in_singles(room, given)
+        bits = _reached_in_shorts(room, given) if len(steps) else _reached_in_float32(room, given)
         for i in range(min(TOGETHER, len(at) - first)):
             out[first + i] = bits >> i & 1
 
 
 def may_reach(
     metric: Metric,
-    queries: Singles,
+    queries: Float32Points,
     at: Longs,
     reach: Floats,
-    offered: Singles,
-    rounded: Shorts | None = None,
+    offered: Float32Points,
+    rounded: Int16Points | None = None,
 ) -> Flags:
     """For the queries `at`, which have that reach. Both sets have one origin and factor.
 
@@ -128,13 +128,13 @@ def may_reach(
     n, columns = offered.values.shape
     rate, padded = _RATES * error_rate(columns, np.float32), n + -n % WIDTH
     if rounded:
-        words, blocks, n_words = rounded, shorts.in_blocks(offered), -(-columns // 2)
-        rate += shorts.error_rate(columns)
+        words, blocks, n_words = rounded, in_int16.in_blocks(offered), -(-columns // 2)
+        rate += in_int16.error_rate(columns)
     else:
         values = np.zeros((padded, columns + -columns % SQUARE), np.float32)
         values[:n, :columns] = offered.values
-        words, n_words = Shorts(queries.values.view(np.int32), _NO_STEPS), columns
-        blocks = Shorts(in_registers.in_blocks(values.view(np.int32)), _NO_STEPS)
+        words, n_words = Int16Points(queries.values.view(np.int32), _NO_STEPS), columns
+        blocks = Int16Points(in_registers.in_blocks(values.view(np.int32)), _NO_STEPS)
     halves, out = np.full((1, padded), np.inf, np.float32), np.empty(len(at), bool)
     halves[0, :n] = offered.norms * (1 - rate) / 2
     scratch = np.empty((TOGETHER, 3), np.int64), np.empty((TOGETHER, 1), np.float32)

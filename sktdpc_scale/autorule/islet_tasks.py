@@ -1,18 +1,18 @@
-"""The search of `small_groups` across tiles: each point's view, and then their agreement."""
+"""The search of `islets` across tiles: each point's view, and then their agreement."""
 
 import functools
 from collections.abc import Iterator
 
 import numpy as np
 
+from sktdpc_scale.autorule import islets
 from sktdpc_scale.autorule import parameters as p
-from sktdpc_scale.autorule import small_groups
 from sktdpc_scale.autorule.cases import Cases
-from sktdpc_scale.autorule.small_groups import Around, Found, Seen
+from sktdpc_scale.autorule.islets import Around, Islets, Seen
 from sktdpc_scale.jit.compile import Flags, Longs, Longs2D
 from sktdpc_scale.search import derived
 from sktdpc_scale.search.stored_lists import Graph, Lengths, read_graph
-from sktdpc_scale.store.folder import group_by
+from sktdpc_scale.store.folder import positions_of
 from sktdpc_scale.tiling.job import Job
 
 
@@ -21,7 +21,7 @@ def _are_piles(job: Job, cases: Cases) -> Flags:
         return np.zeros(len(cases.n_points), bool)
     ids = np.concatenate([job.tiling.ids(tile) for tile in job.tiling.tiles])
     points, counts = job.points_at(ids), job.counts_at(ids)
-    return small_groups.are_piles(job.metric, points, counts, cases.starts(len(ids)), cases.fewest)
+    return islets.are_piles(job.metric, points, counts, cases.starts(len(ids)), cases.fewest)
 
 
 def _around(job: Job, lengths: Lengths, graph: Graph | None = None) -> Around:
@@ -33,7 +33,7 @@ def _around(job: Job, lengths: Lengths, graph: Graph | None = None) -> Around:
         return ids()[read().neighbors[at]]
 
     def seen(wanted: Longs) -> Iterator[tuple[Seen, Longs, Longs]]:
-        for tile, where in group_by(wanted // job.tiling.layout.slot):
+        for tile, where in positions_of(wanted // job.tiling.layout.slot):
             yield _seen(job, tile), wanted[where] - job.tiling.first_id(tile), where
 
     def spread(wanted: Longs) -> Longs:
@@ -52,21 +52,21 @@ def _seen(job: Job, tile: int, lists: bool = False) -> Seen:
 
 
 def note_jumps(job: Job, tile: int, graph: Graph, uphill: Longs, flatness: Longs) -> Longs:
-    """Store the jumps of a tile's points. Returns those whose `uphill` id is in their own group."""
+    """Store the jumps of a tile's points. Returns those whose `uphill` id is in their own islet."""
     lengths, counts, lists = Lengths(job, tile), job.counts(tile, graph.halo), graph.neighbors
     if lengths.are_stored:
-        asked = small_groups.with_a_jump(lengths.stored)
+        asked = islets.with_a_jump(lengths.stored)
     else:
         fewest = int(Cases.of(job).fewest.min())
-        asked = small_groups.suspects(job.metric, lengths.points, lists, counts, flatness, fewest)
-    seen = small_groups.note_jumps(_around(job, lengths, graph), asked, lists, counts, uphill)
+        asked = islets.suspects(job.metric, lengths.points, lists, counts, flatness, fewest)
+    seen = islets.note_jumps(_around(job, lengths, graph), asked, lists, counts, uphill)
     without_lists = seen._replace(lists=seen.lists[:0])._asdict()
     job["basins"].scratch.put(f"jumps/{tile}", without_lists, {"lists": seen.lists})
     return seen.positions[seen.lower]
 
 
-def find(job: Job, tile: int) -> Found:
+def find(job: Job, tile: int) -> Islets:
     """After `note_jumps` for every tile."""
     cases, near = Cases.of(job), _around(job, Lengths(job, tile))
     piles_only = np.full(job.tiling.sizes[tile], cases.each_point(_are_piles(job, cases)))
-    return small_groups.find(near, _seen(job, tile, True), piles_only)
+    return islets.find(near, _seen(job, tile, True), piles_only)

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from sktdpc_scale.jit.compile import Floats
-from sktdpc_scale.search.neighbors import Merged
+from sktdpc_scale.search.neighbors import IdLists
 from sktdpc_scale.search.stored_lists import read_graph
 from sktdpc_scale.tiling.job import Job, Stage
 from sktdpc_scale.tiling.thinning import source
 
 
-class Left(NamedTuple):
+class ThinnedLists(NamedTuple):
     """It takes the place of a given graph."""
 
     whole: Job
@@ -27,7 +27,7 @@ class Left(NamedTuple):
             "ids", _new_ids, [(self.whole, t, numbers.get(t)) for t in self.whole.tiling.tiles]
         )
 
-    def read(self, job: Job, tile: int, width: int) -> tuple[Merged, Floats]:
+    def read(self, job: Job, tile: int, width: int) -> tuple[IdLists, Floats]:
         """A short list is padded with inf and -1. Also gives how far each list went before."""
         whole, old, at = self.whole, self.sources[tile], source(job, tile)
         graph, scratch = read_graph(whole, old), job["graph"].scratch
@@ -43,7 +43,7 @@ class Left(NamedTuple):
         rest = (
             np.where(is_gone, -1, each[links]) for each in (ids, graph.rows(whole, old), counts)
         )
-        return Merged(np.where(is_gone, np.inf, kept), *rest), distances[:, -1]
+        return IdLists(np.where(is_gone, np.inf, kept), *rest), distances[:, -1]
 
 
 def _new_ids(job: Job, whole: Job, old: int, tile: int | None) -> None:
