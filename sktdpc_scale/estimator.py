@@ -37,9 +37,9 @@ class SKTDPC(ClusterMixin, BaseEstimator):
         Each row's cluster; -1 for noise and for rows of weight 0.
     probabilities_ : ndarray of shape (n_samples,)
         How firmly each row belongs to its cluster, from 0 for noise to 1 at the center.
-    center_indices_ : ndarray of shape (n_clusters_,)
+    center_indices_ : ndarray of shape (n_clusters,)
         The row of each center.
-    cluster_centers_ : ndarray of shape (n_clusters_, n_features_in_)
+    cluster_centers_ : ndarray of shape (n_clusters, n_features)
         Those rows' values.
     n_clusters_ : int
     result_ : Result

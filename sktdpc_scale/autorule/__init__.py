@@ -1,1 +1,1 @@
-"""The automatic rule. docs/automatic-centers.md describes it, and `parameters` has its numbers."""
+"""The automatic rule. docs/rule.md describes it, and `parameters` has its numbers."""

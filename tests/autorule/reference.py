@@ -1,4 +1,4 @@
-"""The automatic rule in memory, from docs/automatic-centers.md. It shares only the weights.
+"""The automatic rule in memory, from docs/rule.md. It shares only the weights.
 
 Where the package pools sums across tiles and rounds, this measures every group from its points.
 """
