@@ -75,6 +75,7 @@ def test_a_killed_worker_does_not_change_the_result(client, expected):
     client.run(die_once, os.path.abspath("died"))
     assert_identical(cluster(X, store="s", tile_size=1500), expected)
     assert os.path.exists("died")
+    client.wait_for_workers(2)  # A restart amid that of the dead worker can leave a stray process.
     client.restart()
 
 
