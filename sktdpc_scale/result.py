@@ -5,6 +5,7 @@ import html
 import json
 import numbers
 import os
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -25,7 +26,7 @@ from sktdpc_scale.query.label_rows import LabelRows
 from sktdpc_scale.query.lazy_frame import lazy_frame
 from sktdpc_scale.query.prediction import Question
 from sktdpc_scale.query.words import findings, headline
-from sktdpc_scale.settings import PREDICT_SETTINGS, RECUT_SETTINGS, Settings, load
+from sktdpc_scale.settings import PREDICT_SETTINGS, RECUT_SETTINGS, Settings, is_given, load
 from sktdpc_scale.settings.keywords import PredictKeywords, RecutKeywords
 from sktdpc_scale.settings.signatures import showing
 from sktdpc_scale.store.activity import recording_warnings
@@ -113,7 +114,7 @@ class Result:
     @property
     def levels(self) -> "pandas.DataFrame":
         """Up to five nested cuts that are worth a look, from coarse to fine: level, sensitivity
-        and n_clusters. `recut` gives one, from its sensitivity and this cut's other settings."""
+        and n_clusters. `recut(level=0)` gives the first."""
         job = self._job
         if "levels" not in job.summary("labels"):  # It has no tree, or one of an earlier release.
             own = cuts.settings_of(self._entry).at_sensitivity(1.0).of("cut")
@@ -226,7 +227,9 @@ class Result:
         return from_entry(backend, self._run, self._entry)
 
     @showing
-    def recut(self, *, name: str | None = None, **options: Unpack[RecutKeywords]) -> "Result":
+    def recut(
+        self, *, name: str | None = None, level: int | None = None, **options: Unpack[RecutKeywords]
+    ) -> "Result":
         """Choose centers again, with no neighbour search, as a fresh run with these options would.
 
         The store's own result stays as it is.
@@ -236,8 +239,11 @@ class Result:
         name
             Keep the cut in the store, for `open_result(store, cut=name)`. Without a name or a
             `scheduler`, the store is not written to.
+        level
+            Take this line of `levels`. It keeps this cut's `noise`, `max_distance`, `max_gap` and
+            `min_cluster_size`, unless they are given.
         """
-        settings = load(options, RECUT_SETTINGS)
+        settings = load(options if level is None else self._at(level, options), RECUT_SETTINGS)
         if name is not None and (not isinstance(name, str) or not name.isprintable() or not name):
             raise InputError(f"name must be some printable text, not {name!r}.")
         check_outputs(settings, *self._own_paths())
@@ -247,6 +253,18 @@ class Result:
         recutting = cuts.recutting(self._job, self._run, self._entry, settings, name)
         with recording_warnings(), recutting as draft:
             return publish(draft, settings)
+
+    def _at(self, level: Any, options: Mapping[str, Any]) -> dict[str, Any]:
+        rules = "center_rule", "sensitivity", "n_clusters", "rho_min", "delta_min"
+        if chosen := [name for name in rules if options.get(name) is not None]:
+            raise InputError(f"A level chooses the centers itself. Leave out {chosen[0]}.")
+        offered = self.levels["sensitivity"].tolist()
+        if isinstance(level, bool) or level not in range(len(offered)):
+            most = f"from 0 to {len(offered) - 1}" if len(offered) > 1 else "0"
+            raise InputError(f"level must be {most} for this result, not {level!r}.")
+        own = cuts.settings_of(self._entry).at_sensitivity(offered[int(level)]).of("cut")
+        kept = [n for n in own if n in rules or (n != "levels" and not is_given(n, options))]
+        return {**options, **{name: own[name] for name in kept}}
 
     @showing
     def predict(

@@ -65,7 +65,7 @@ def test_a_temporary_folder_lives_as_long_as_its_arrays(monkeypatch, tmp_path):
 
 
 def test_save_keeps_a_result_and_overwrites_nothing():
-    result = cluster(X).recut(n_clusters=7)
+    result = cluster(X).recut(center_rule="gamma", n_clusters=7)
     result.save("kept")
     assert_identical(open_result("kept"), result)
     assert_identical(open_result("kept").recut(), cluster(X, store="kept"))
@@ -88,7 +88,7 @@ def test_plain_zarr_reads_every_array():
 @pytest.mark.parametrize(
     "cut",
     [
-        {"n_clusters": 9},
+        {"center_rule": "gamma", "n_clusters": 9},
         {"center_rule": "paper"},
         {"delta_min": 1},
         {"sensitivity": 3, "noise": True},

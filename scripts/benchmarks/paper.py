@@ -65,6 +65,10 @@ def quoted_figures() -> dict[str, dict[str, dict[str, str]]]:
     return figures
 
 
+def by_gamma(count: int) -> dict[str, Any]:
+    return {"center_rule": "gamma", "n_clusters": count}
+
+
 def classic_dpc(X: np.ndarray, percent: float, count: int) -> np.ndarray:
     pairs = pdist(X)
     distances = squareform(pairs)
@@ -115,7 +119,7 @@ def table(name: str, quoted: dict[str, dict[str, str]]) -> list[Any]:
     X, count, pca = datasets.unit_scaled(X), len(set(truth)), 4 if "PCA" in name else None
     runs = [
         ("ours, the paper's rule", "SKTDPC", lambda: ours(X, k, pca=pca, center_rule="paper")),
-        ("ours, true count", "SKTDPC", lambda: ours(X, k, pca=pca, n_clusters=count)),
+        ("ours, true count", "SKTDPC", lambda: ours(X, k, pca=pca, **by_gamma(count))),
     ]
     if "DPC" in quoted:
         eps, least = quoted["DBSCAN"]["parameters"].split("/")
@@ -132,7 +136,7 @@ def table(name: str, quoted: dict[str, dict[str, str]]) -> list[Any]:
     print(f"## {name}\n\nRows: {len(X):,}. Classes: {count}. k = {k}.\n")
     rows = [row(title, run, truth, quoted[key]) for title, key, run in runs]
     print(datasets.markdown(["method", "clusters", *MEASURES], rows))
-    rules = {"center_rule": "paper"}, {"n_clusters": count}
+    rules = {"center_rule": "paper"}, by_gamma(count)
     sweep = (
         [datasets.accuracy(truth, ours(X, k, pca=pca, **rule)) for rule in rules]
         for k in range(2, 11)

@@ -70,12 +70,13 @@ def run(source: str | None, **options: Any) -> None:
 @sktdpc.command()
 @click.argument("store")
 @click.option("--name", metavar="NAME", help="Keep the cut in the store under this name.")
-@click.option("--cut", metavar="NAME", help="Take the neighbours that this named cut was made on.")
+@click.option("--cut", metavar="NAME", help="Take the neighbours and the levels of this named cut.")
+@click.option("--level", metavar="N", type=int, help="Take this of the result's levels, from 0.")
 @_flags(RECUT_SETTINGS)
-def recut(store: str, name: str | None, cut: str | None, **options: Any) -> None:
+def recut(store: str, name: str | None, cut: str | None, level: int | None, **options: Any) -> None:
     """Choose centers again, with no neighbour search. The store's own result stays as it is."""
     settings = load(options, RECUT_SETTINGS)
-    _show(_open(store, cut, settings).recut(name=name, **options), settings)
+    _show(_open(store, cut, settings).recut(name=name, level=level, **options), settings)
 
 
 @sktdpc.command()

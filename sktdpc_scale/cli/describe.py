@@ -86,7 +86,7 @@ def describe(result: Result, facts: dict[str, Any]) -> str:
     settings = {name: value for name, value in summary["settings"].items() if value is not None}
     if settings.keys() & {"n_clusters", "rho_min", "delta_min"}:
         del settings["sensitivity"]
-        if settings["center_rule"] != "tree":
+        if settings["center_rule"] == "auto":
             del settings["center_rule"]
     lines = {
         "input": summary["source"]["name"],

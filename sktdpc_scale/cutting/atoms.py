@@ -55,12 +55,14 @@ class Atoms(NamedTuple):
     def labelled(self, cut: Settings, roots: Longs | None = None) -> tuple[Longs, Record]:
         """Each atom's label, and the table of clusters. `cut` has the atoms' own noise and gap."""
         fit, noise, least = self.fit, self.noise, cut.min_cluster_size or 1
-        roots, by_tree = self.roots(cut) if roots is None else roots, cut.cuts_tree
+        roots, by_tree, tree = self.roots(cut) if roots is None else roots, cut.cuts_tree, self.tree
+        if cut.rule == "tree":
+            roots, tree = cuts.split_further(fit, tree, roots, cut.n_clusters or 1)
         if cut.max_gap is not None:
             steps = self.steps[0], self.steps[1]
             roots = cuts.pieces(fit, np.where(noise, -1, roots), steps, cut.max_gap, least)
             noise, by_tree, least = roots < 0, False, 0  # No piece is merged.
         found = cuts.clusters_of(fit, roots)
-        links = cuts.tree_links(fit, self.tree, found) if by_tree else cuts.parent_links(fit, found)
+        links = cuts.tree_links(fit, tree, found) if by_tree else cuts.parent_links(fit, found)
         labels, table = cuts.numbered(fit, found, noise, links, least, upward=not by_tree)
         return labels, table | {"center_id": self.points[table["center_id"]]}

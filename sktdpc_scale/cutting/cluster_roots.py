@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sktdpc_scale.cutting.atoms import Atoms
+from sktdpc_scale.cutting.in_memory import MergeTree, with_parts
 from sktdpc_scale.cutting.tallies import Peaks, tally
 from sktdpc_scale.jit.compile import Flags, Floats, Longs
 from sktdpc_scale.search import derived
@@ -91,8 +92,12 @@ def pooled(job: Job, shares: list[Record], cut: Settings, fewest: int) -> Atoms:
     if cut.max_gap is not None:
         leaves = job.at("centers", "root", peaks.ids)
         steps = np.searchsorted(keys, job["pieces"].get("steps")["steps"].T)
-    roots, leaf = np.unique(leaves, return_inverse=True)
+    are_parts = job.summary("centers").get("parts_basins", False)
+    nodes = job.at("basins", "basin", peaks.ids) if are_parts else leaves
+    roots, leaf = np.unique(nodes, return_inverse=True)
     into, prominence = _tree_of(job, roots) if cut.cuts_tree else (keys[:0], np.empty(0))
+    if are_parts:
+        into, prominence, leaf = with_parts(MergeTree(into, prominence, leaf), leaves)
     return Atoms(
         *(keys, *peaks, np.zeros(len(keys), np.int64), parent),
         delta=derived.delta_at(job, peaks.ids),

@@ -140,6 +140,39 @@ def roots_of_tree(
     return tallies.named_by_largest(owners, found.roots, found.whole)[found.codes]
 
 
+def with_parts(tree: MergeTree, parts: Longs) -> MergeTree:
+    """With a node for each part of a basin. Every cut joins those again."""
+    _, firsts, codes = np.unique(parts, return_index=True, return_inverse=True)
+    nodes = tree.basin[firsts]
+    further = np.delete(np.arange(len(nodes)), np.unique(nodes, return_index=True)[1])
+    into, nodes[further] = np.append(tree.into, nodes[further]), np.arange(len(further))
+    nodes[further] += len(tree.into)
+    return MergeTree(into, np.append(tree.prominence, np.zeros(len(further))), nodes[codes])
+
+
+def split_further(fit: Fitted, tree: MergeTree, root: Longs, count: int) -> tuple[Longs, MergeTree]:
+    """Where a case has under `count` clusters, its highest gammas become centers too.
+
+    Each takes the points of its cluster whose parents lead to it. The tree's nodes must part those.
+    """
+    found = clusters_of(fit, root)
+    lacking = count - np.bincount(fit.cases[found.whole.ids])
+    if (lacking <= 0).all():
+        return root, tree
+    nodes = clusters_of(fit, tree.basin)
+    order = nodes.whole.ids[_by_gamma(fit, nodes.whole.ids)]
+    order = order[~np.isin(order, found.whole.ids)]
+    centers = order[_places_in_case(fit.cases[order]) < lacking[fit.cases[order]]]
+    top, parent, split = nodes.whole.ids, fit.parent[nodes.whole.ids], nodes.codes[centers]
+    pointers = np.where((parent >= 0) & (root[parent] == root[top]), nodes.codes[parent], -1)
+    names, onward = root[top], pointers[split]
+    pointers[split], names[split] = -1, len(tree.into) + np.arange(len(split))
+    names = names[tops(pointers)]
+    into = np.append(tree.into, np.where(onward < 0, root[centers], names[onward]))
+    prominence = np.append(tree.prominence, np.zeros(len(split)))
+    return names[nodes.codes], MergeTree(into, prominence, tree.basin)
+
+
 def pieces(
     fit: Fitted, root: Longs, steps: tuple[Longs, Longs], max_gap: float, least: int
 ) -> Longs:

@@ -17,7 +17,7 @@ from sktdpc_scale.engine.costs import (
     search_bytes,
 )
 from sktdpc_scale.engine.executor import Executor, executing
-from sktdpc_scale.engine.inputs import without_delta
+from sktdpc_scale.engine.inputs import check_needs_no_delta
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.engine.repeats import Repeater
 from sktdpc_scale.engine.runner import Builder
@@ -124,7 +124,8 @@ def recutting(
     """A new cut of a fitted job: in the store if it has a name, and otherwise beside it."""
     home, progress = job["graph"].backend, Progress(settings.quiet)
     fitted = job.only(FITTED)
-    settings = settings if job.has_vectors else without_delta(settings)
+    if not job.has_vectors:
+        check_needs_no_delta(settings)
     # Workers cannot see this process's memory, nor be trusted to see its temporary folder.
     local = (name is None and settings.scheduler is None) or isinstance(home, MemoryBackend)
     with contextlib.ExitStack() as stack:

@@ -198,7 +198,8 @@ def _with_graph(data: Any, settings: Settings, k_is_given: bool) -> Input:
     if data is None:
         if used := [n for n in _OF_VECTORS if getattr(settings, n) not in (None, "none")]:
             raise InputError(f"{used[0]} needs the vectors, and only a graph was given.")
-        settings = dataclasses.replace(without_delta(settings), metric="euclidean")
+        check_needs_no_delta(settings)
+        settings = dataclasses.replace(settings, metric="euclidean")
     request = Request(storage_options=settings.storage_options, room=reading_room(settings))
     graph = GivenGraph(settings.graph, data is None, request)
     k = min(settings.n_neighbors, graph.usual_length)
@@ -211,12 +212,10 @@ def _with_graph(data: Any, settings: Settings, k_is_given: bool) -> Input:
     return Input(RowNumbers(graph) if data is None else data, settings, graph)
 
 
-def without_delta(settings: Settings) -> Settings:
+def check_needs_no_delta(settings: Settings) -> None:
     """For a graph with no vectors, whose local peaks have no delta to be ranked by."""
-    if settings.rule in ("paper", "thresholds"):
+    if not settings.cuts_tree:
         raise InputError(
             "Without the vectors, local peaks have no delta, and this center rule needs it. Use "
             "sensitivity or n_clusters, or give the vectors too."
         )
-    is_count = settings.rule == "count"
-    return dataclasses.replace(settings, center_rule="tree") if is_count else settings

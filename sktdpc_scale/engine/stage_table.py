@@ -86,7 +86,7 @@ STAGES = {
     "parents":    Step(2, parents.run,    [*_GRAPH, _CELLS]),
     "export":     Step(2, export.run,     _FIT),
     "basins":     Step(5, basins.run,     _FIT),
-    "centers":    Step(4, centers.run,    [*_FIT, _TREE], _RULE),
+    "centers":    Step(5, centers.run,    [*_FIT, _TREE], _RULE),
     "background": Step(3, background.run, ["ingest", _KEYS, "tile", "graph", "basins",
                                            If("parents", _KEYS.holds)]),
     "pieces":     Step(2, pieces.run,     [*_GRAPH, "parents", "centers",

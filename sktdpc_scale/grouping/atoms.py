@@ -32,6 +32,8 @@ def _atoms(job: Job, number: int, cut: Settings) -> tuple[Atoms, Longs]:
     for batch in tile.batches():
         if cut.cuts_tree:
             tree = tree_of(tile, batch)
+            if cut.n_clusters:
+                tree = cuts.with_parts(tree, _parts(tile.fitted(batch), tree.basin, cut.n_clusters))
             into.append(np.where(tree.into < 0, -1, n_leaves + tree.into))
             prominence.append(tree.prominence)
             leaf, n_leaves = n_leaves + tree.basin, n_leaves + len(tree.into)
@@ -62,6 +64,11 @@ def _atoms(job: Job, number: int, cut: Settings) -> tuple[Atoms, Longs]:
         finest=0.0,
     )
     return atoms._replace(finest=levels.finest_of(atoms) if cut.cuts_tree else 0.0), codes
+
+
+def _parts(fit: cuts.Fitted, basin: Longs, count: int) -> Longs:
+    ends = np.flatnonzero(basin[fit.parent] != basin)
+    return cuts.roots_of_centers(fit, np.append(ends, cuts.highest_gammas(fit, count)))
 
 
 def _centers(fit: cuts.Fitted, cut: Settings) -> Longs:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from sktdpc_scale.spelling import spelled
 from sktdpc_scale.stages.stability import DOUBTFUL
 from sktdpc_scale.tiling.job import Job
 
@@ -30,10 +31,12 @@ def headline(summary: dict[str, Any]) -> str:
 def of_levels(job: Job) -> str:
     if not (levels := job.summary("labels").get("levels")):
         return ""
-    (sensitivity, count), *finer = levels
-    parts = [f"{counted(count, 'cluster')} at sensitivity {sensitivity:g}"]
-    parts += [f"{count:,} at {sensitivity:g}" for sensitivity, count in finer]
-    return f"Levels: {'; '.join(parts)}." + " No other cut stands out." * (not finer)
+    (_, count), *finer = levels
+    if not finer:
+        return f"Levels: {counted(count, 'cluster')} at level 0. No other cut stands out."
+    parts = [f"{counted(count, 'cluster')} at level 0"]
+    parts += [f"{count:,} at {level}" for level, (_, count) in enumerate(finer, 1)]
+    return f"Levels: {'; '.join(parts)}. Pick one with {spelled('--level=0')} in recut."
 
 
 def _verdict(stability: float) -> str:

@@ -85,6 +85,7 @@ def render(
         data = content.gather(job, stops.work_out(tree, cut), xy, executor, room)
     data |= {
         "command": asked.command("recut", cut=asked.cut if asked.has_own_fit else None),
+        "level_command": asked.command("recut", cut=asked.cut),
         "is_group": is_group,
         "cut": _cut(cut, entry) | {"is_a_stop": tree is job and cut.rule == "auto"},
         "levels": tree.summary("labels")["levels"],
@@ -121,8 +122,8 @@ def _cut(cut: Settings, entry: Entry) -> Record:
     facts += f" --summarize {shlex.quote(','.join(cut.summarize))}" if cut.summarize else ""
     rules = {
         "auto": f"--sensitivity {cut.sensitivity!r}".removesuffix(".0"),
-        "count": f"--n-clusters {cut.n_clusters}",
-        "tree": f"--center-rule tree --n-clusters {cut.n_clusters}",
+        "tree": f"--n-clusters {cut.n_clusters}",
+        "gamma": f"--center-rule gamma --n-clusters {cut.n_clusters}",
         "paper": "--center-rule paper",
         "thresholds": f"--rho-min {cut.rho_min or 0!r} --delta-min {cut.delta_min or 0!r}",
     }

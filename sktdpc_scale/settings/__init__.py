@@ -20,6 +20,7 @@ MAX_KEYS = 16
 MAX_REPEATS = 100
 NARROW = 16  # Columns. Rows with more are wide.
 PROBES = 16
+_BY_COUNT = "tree", "gamma"
 CONFIG_HELP = "TOML file of settings. Those that are given here win over it."
 
 
@@ -82,14 +83,15 @@ class Settings:
         "Cells searched for each row of an approximate graph. More miss fewer. Default: "
         f"{PROBES}, doubled up to three times until the recall is 0.9.")
 
-    center_rule: str = _pick("cut", "auto|paper|tree",
-        "How centers are found. tree cuts the auto rule's merge tree at n_clusters.")
+    center_rule: str = _pick("cut", "auto|tree|gamma|paper",
+        "How centers are found. With n_clusters, auto is tree: it cuts the automatic rule's merge "
+        "tree. gamma takes the rows of highest rho x delta.")
     sensitivity: float = _setting("cut", 1.0, p.real(False), "S",
         "For the auto rule: higher finds more clusters.")
     min_cluster_size: int | None = _setting("cut", None, p.whole(1), "ROWS",
         "Smaller clusters merge into a neighbour. With max_gap they are noise.")
     n_clusters: int | None = _setting("cut", None, p.whole(1), "C",
-        "Take the C rows of highest gamma as centers, or with center_rule=tree its C clusters.")
+        "Find exactly this many clusters.")
     rho_min: float | None = _setting("cut", None, p.real(True), "R",
         "Take as centers the rows with at least this rho, and delta_min.")
     delta_min: float | None = _setting("cut", None, p.real(True), "D",
@@ -184,9 +186,7 @@ class Settings:
 
     @property
     def rule(self) -> str:
-        """Which rule picks the centers: count, thresholds, paper, tree or auto."""
-        if self.n_clusters is not None and self.center_rule != "tree":
-            return "count"
+        """Which rule picks the centers: thresholds, or the `center_rule`."""
         if self.rho_min is not None or self.delta_min is not None:
             return "thresholds"
         return self.center_rule
@@ -237,6 +237,8 @@ def load(given: Mapping[str, Any], only: Iterable[str] | None = None) -> Setting
             text = text_without_secrets(repr(value))
             shown = "" if name == "storage_options" else f", not {text:.80}"
             raise InputError(f"{name} must be {error}{shown}.") from None
+    if "n_clusters" in values and values.get("center_rule", "auto") == "auto":
+        values["center_rule"] = "tree"
     settings = Settings(**values)
     _refuse_conflicts(settings)
     return settings
@@ -251,7 +253,7 @@ def is_given(name: str, given: Mapping[str, Any]) -> bool:
 def _without_replaced_rule(from_file: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
     """A center rule that is given replaces the file's."""
     rules = [{"n_clusters"}, {"rho_min", "delta_min"}, {"sensitivity"}]
-    rules[0 if (from_file | given).get("center_rule") == "tree" else 2].add("center_rule")
+    rules[0 if (from_file | given).get("center_rule") in _BY_COUNT else 2].add("center_rule")
     others = [rule for rule in rules if rule.isdisjoint(given)]
     replaced = set().union(*others) if len(others) < len(rules) else set()
     return {name: value for name, value in from_file.items() if name not in replaced}
@@ -281,13 +283,13 @@ def _refuse_conflicts(s: Settings) -> None:
         "Choose one of n_clusters, rho_min with delta_min, and center_rule=paper.": (
             (s.n_clusters is not None) + thresholds + (s.center_rule == "paper") > 1
         ),
-        "center_rule=tree needs n_clusters: the count to cut the tree at.": (
-            s.center_rule == "tree" and s.n_clusters is None
+        f"center_rule={s.center_rule} needs n_clusters: the count of clusters to find.": (
+            s.center_rule in _BY_COUNT and s.n_clusters is None
         ),
         "Other values of sensitivity belong to the auto rule. Leave it out with another.": (
             s.rule != "auto" and s.sensitivity != 1
         ),
-        "levels are cuts of the automatic rule's tree. With n_clusters, add center_rule=tree.": (
+        "levels are cuts of the automatic rule's tree, and this center rule has none.": (
             s.levels and not s.cuts_tree
         ),
         "The haversine metric takes degrees as they are. Leave out pca and period, and give scale "

@@ -26,14 +26,15 @@ class _CommonKeywords(TypedDict, total=False):
 
 
 class RecutKeywords(_CommonKeywords, total=False):
-    center_rule: Literal["auto", "paper", "tree"] | None
-    """How centers are found. tree cuts the auto rule's merge tree at n_clusters."""
+    center_rule: Literal["auto", "tree", "gamma", "paper"] | None
+    """How centers are found. With n_clusters, auto is tree: it cuts the automatic rule's merge
+    tree. gamma takes the rows of highest rho x delta."""
     sensitivity: float | None
     """For the auto rule: higher finds more clusters."""
     min_cluster_size: int | None
     """Smaller clusters merge into a neighbour. With max_gap they are noise."""
     n_clusters: int | None
-    """Take the C rows of highest gamma as centers, or with center_rule=tree its C clusters."""
+    """Find exactly this many clusters."""
     rho_min: float | None
     """Take as centers the rows with at least this rho, and delta_min."""
     delta_min: float | None

@@ -2,7 +2,8 @@
 
 Reads rho and delta, or the merge tree. Writes each point's `root`: the id of its center or, under
 the rules auto and tree, of the basin that heads its leaf. The leaves are fine enough for every
-level, and `labels` joins them into clusters.
+level, and `labels` joins them into clusters. For a count that the tree may not reach, they are
+parts of basins, and a root is again a point.
 """
 
 import math
@@ -25,17 +26,24 @@ from sktdpc_scale.tiling.job import Job, Stage
 def run(stage: Stage, settings: Settings) -> Centered:
     if settings.cuts_tree:
         return _cut_tree(stage, settings)
+    if settings.rule != "thresholds":
+        return {"rows_at_thresholds": _cut_at_gammas(stage, settings.n_clusters, by_basin=False)}
     forest = Forest(stage.folder.scratch, "parent", stage.job.tiling.layout)
-    if settings.rule == "thresholds":
-        bounds = settings.rho_min or 0.0, settings.delta_min or 0.0
-        met, exits = zip(*stage.each_tile("cut", _cut_at_thresholds, forest, *bounds), strict=True)
-    else:
-        ids = _by_gamma(stage, settings.n_clusters)
-        by_tile = {tile: ids[at] for tile, at in positions_of(ids // forest.layout.slot)}
-        items = [(tile, forest, by_tile.get(tile, ids[:0])) for tile in stage.job.tiling.tiles]
-        met, exits = (len(ids),), tuple(stage.map("cut", _cut, items))
+    bounds = settings.rho_min or 0.0, settings.delta_min or 0.0
+    met, exits = zip(*stage.each_tile("cut", _cut_at_thresholds, forest, *bounds), strict=True)
     stage.each_tile("roots", _roots_of_parents, forest.resolve(stage, list(exits)))
     return {"rows_at_thresholds": sum(met)}
+
+
+def _cut_at_gammas(stage: Stage, n_clusters: int | None, by_basin: bool) -> int:
+    """With `by_basin`, a path also ends where it leaves its basin."""
+    forest = Forest(stage.folder.scratch, "parent", stage.job.tiling.layout)
+    ids = _by_gamma(stage, n_clusters)
+    own = {tile: ids[at] for tile, at in positions_of(ids // forest.layout.slot)}
+    items = [(tile, forest, own.get(tile, ids[:0]), by_basin) for tile in stage.job.tiling.tiles]
+    exits = stage.map("cut", _cut, items)
+    stage.each_tile("roots", _roots_of_parents, forest.resolve(stage, exits))
+    return len(ids)
 
 
 def _by_gamma(stage: Stage, n_clusters: int | None) -> Longs:
@@ -65,10 +73,12 @@ def _leaders(job: Job, tile: int, count: int) -> None:
     job["centers"].scratch.put(f"leaders/{tile}", best._asdict())
 
 
-def _cut(job: Job, tile: int, forest: Forest, centers: Longs) -> int:
+def _cut(job: Job, tile: int, forest: Forest, centers: Longs, by_basin: bool = False) -> int:
     pointers, first = job["parents"].read("parent", tile), job.tiling.first_id(tile)
-    densest = first + np.flatnonzero(pointers < 0)  # It is always a center.
-    centers = np.union1d(centers, densest)
+    ends = pointers < 0  # The densest point is always a center.
+    if by_basin:
+        ends |= job.at("basins", "basin", pointers.clip(0)) != job["basins"].read("basin", tile)
+    centers = np.union1d(centers, first + np.flatnonzero(ends))
     pointers[centers - first] = ~centers
     return forest.plant(tile, pointers)
 
@@ -92,6 +102,9 @@ def _cut_tree(stage: Stage, settings: Settings) -> Centered:
         counts += levels.kept_apart(values)
         highest = np.sort(np.append(highest, values[(values > 0) & np.isfinite(values)]))[-count:]
     finest = levels.finest(counts)
+    if len(highest) + 1 < count and stage.job.has_vectors:  # The tree may have too few leaves.
+        _cut_at_gammas(stage, count, by_basin=True)
+        return {"finest": finest, "parts_basins": True}
     # The tree has more than `count` clusters at the lowest of the highest prominences.
     own = highest.min(initial=np.inf) if settings.n_clusters else 1 / settings.sensitivity
     cluster_roots.cut_tree(stage, min(float(own), 1 / finest), stage.folder)

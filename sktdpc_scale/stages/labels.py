@@ -96,7 +96,7 @@ def _cut(job: Job, span: int, tiles: range, cut: Settings, chosen: list[float]) 
     """Returns the `grain` of the cut itself, and then of each level."""
     atoms = Atoms(**_home(job).get(part_name("atoms", span)))
     roots = atoms.roots(cut)
-    if cut.rule == "tree" and not (job.is_grouped or job.is_one_group):
+    if cut.rule == "tree" and not (job.is_one_group or job.has_vectors):
         _check_count(cut.n_clusters or 0, len(np.unique(roots)))
     own = atoms.labelled(cut, roots)
     others = (cut.at_sensitivity(each) for each in chosen)
@@ -114,10 +114,11 @@ def _cut(job: Job, span: int, tiles: range, cut: Settings, chosen: list[float]) 
 
 
 def _check_count(count: int, found: int) -> None:
+    """With no vectors, neither gamma nor the gaps can make up for the tree."""
     if found < count:
         raise InputError(
-            f"n_clusters is {count}, but the merge tree has only {found} clusters. Leave out "
-            "center_rule, or lower n_neighbors."
+            f"n_clusters is {count}, but the merge tree has only {found} clusters. Give the "
+            "vectors too, or lower n_neighbors."
         )
     if found > count:
         raise InputError(

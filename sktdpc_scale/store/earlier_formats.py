@@ -26,6 +26,14 @@ def without_old_secrets(content: Record) -> Record:
     return content
 
 
+def with_rule_named(content: Record) -> Record:
+    """Before 0.3.0, a count with no other rule meant the highest gammas."""
+    settings = content.get("settings", {})
+    if settings.get("n_clusters") and settings["center_rule"] == "auto":
+        return content | {"settings": settings | {"center_rule": "gamma"}}
+    return content
+
+
 def has_floors(background_path: str) -> bool:
     """Before format 4 the floors of the noise were not kept."""
     return version_of(background_path) > 1

@@ -103,7 +103,7 @@ class Manifest:
 
 def from_dict(kind: type[_Record], content: dict[str, Any]) -> _Record:
     """A key that is absent takes its default, and one that we do not know is passed over."""
-    content = earlier_formats.without_old_secrets(content)
+    content = earlier_formats.with_rule_named(earlier_formats.without_old_secrets(content))
     content = content | (
         {"chain": from_dict(Chain, content["chain"])} if "chain" in content else {}
     )

@@ -101,6 +101,7 @@ class Empty(TypedDict):
 class Centered(TypedDict, total=False):
     rows_at_thresholds: int
     finest: float  # The highest sensitivity that is looked at for a level.
+    parts_basins: bool  # Whether the leaves are parts of basins, each named by its densest point.
 
 
 class Labelled(TypedDict):

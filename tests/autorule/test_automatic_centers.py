@@ -233,7 +233,9 @@ def test_large_sets_of_touching_clusters(name, counts, least):
 def test_the_papers_accuracy_is_reached_given_the_true_count(name, expected):
     path, k = datasets.PAPER_SETS[name]
     X, (truth, *_) = datasets.labelled(path)
-    labels = labels_of(X, scale="minmax", n_neighbors=k, n_clusters=len(set(truth)))
+    labels = labels_of(
+        X, scale="minmax", n_neighbors=k, center_rule="gamma", n_clusters=len(set(truth))
+    )
     assert round(datasets.accuracy(truth, labels), 3) == expected
 
 

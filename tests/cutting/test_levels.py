@@ -46,7 +46,8 @@ def test_each_level_is_an_ordinary_recut_for_any_tiles(cut):
     assert list(table) == ["row", "label", *(f"label_{i}" for i in levels["level"])]
     rest = {n: each for n, each in cut.items() if n not in ("center_rule", "n_clusters")}
     for level, sensitivity, count in levels.itertuples(index=False):
-        again = result.recut(**rest | {"sensitivity": sensitivity})
+        again = result.recut(level=level)
+        assert again._job.paths == result.recut(**rest | {"sensitivity": sensitivity})._job.paths
         assert again.n_clusters == count
         assert (again.labels.compute() == table[f"label_{level}"]).all()
     for coarse, fine in itertools.pairwise(table.columns[2:]):
@@ -61,11 +62,24 @@ def test_the_command_and_a_printed_result_list_them():
     PLACES.to_csv("in.csv", index=False)
     printed, result = invoke("run", "in.csv", "--store", "s"), open_result("s")
     assert list(result.to_dataframe()) == ["row", "label", "rho", "delta", "parent"]
-    for _, sensitivity, count in result.levels[1:].itertuples(index=False):
+    for level, _, count in result.levels[1:].itertuples(index=False):
         for text in printed, repr(result), result._repr_html_():
-            assert f"{count:,} at {sensitivity:g}" in text
-    _, coarsest, count = next(result.levels.itertuples(index=False))
-    assert invoke("recut", "s", "--sensitivity", f"{coarsest:g}").startswith(f"{count} clusters")
+            assert f"{count:,} at {level}" in text
+    assert "with --level 0 in" in printed
+    assert "with level=0 in" in repr(result)
+    count = result.levels["n_clusters"][0]
+    assert invoke("recut", "s", "--level", "0").startswith(f"{count} clusters")
+
+
+def test_a_level_takes_the_settings_that_are_given_and_refuses_another_rule():
+    result = cluster(PLACES, noise=True, min_cluster_size=9)
+    taken = result.recut(level=np.int64(1), noise=False).summary["settings"]
+    assert (taken["noise"], taken["min_cluster_size"]) == (False, 9)
+    for level in -1, 9, "0", True, 0.5:
+        with pytest.raises(InputError, match="level must be from 0 to"):
+            result.recut(level=level)
+    with pytest.raises(InputError, match="Leave out n_clusters"):
+        result.recut(level=0, n_clusters=3)
 
 
 def test_data_with_no_structure_has_only_the_default():
@@ -95,8 +109,8 @@ def test_a_graph_alone_has_levels():
 
 
 def test_a_cut_with_no_tree_builds_one_when_it_is_asked():
-    result = cluster(PLACES, n_clusters=3)
+    result = cluster(PLACES, center_rule="gamma", n_clusters=3)
     assert "Levels" not in repr(result)
     pandas.testing.assert_frame_equal(result.levels, cluster(PLACES).levels)
-    with pytest.raises(InputError, match="add center_rule=tree"):
-        cluster(blobs(100), n_clusters=3, levels=True)
+    with pytest.raises(InputError, match="this center rule has none"):
+        cluster(blobs(100), center_rule="gamma", n_clusters=3, levels=True)

@@ -15,7 +15,7 @@ from tests.reference import euclidean
 pytestmark = pytest.mark.reads_back
 RULES = [
     {},
-    {"n_clusters": 6},
+    {"center_rule": "gamma", "n_clusters": 6},
     {"center_rule": "tree", "n_clusters": 4},
     {"center_rule": "paper"},
     {"delta_min": 1.0},
@@ -126,7 +126,7 @@ def test_max_gap_gives_the_connected_pieces_for_every_tiling(seed):
 
 def test_a_small_cluster_joins_its_centers_parent_and_the_changed_count_is_said():
     X = blobs(2000, 4)
-    result = cluster(X, n_clusters=30)
+    result = cluster(X, center_rule="gamma", n_clusters=30)
     found, table = arrays(result), result.clusters
     expected, sizes = found["labels"].copy(), dict(enumerate(table["size"]))
     for label in table.sort_values("rho")["label"][:-1]:
@@ -137,7 +137,7 @@ def test_a_small_cluster_joins_its_centers_parent_and_the_changed_count_is_said(
     with pytest.warns(
         UserWarning, match=r"n_clusters is 30, but min_cluster_size changed the count to \d+"
     ):
-        merged = result.recut(n_clusters=30, min_cluster_size=40)
+        merged = result.recut(center_rule="gamma", n_clusters=30, min_cluster_size=40)
     assert same_partition(merged.labels.compute(), expected)
     assert result.recut(delta_min=0.1, min_cluster_size=600).clusters["size"].min() >= 600
 
@@ -145,17 +145,37 @@ def test_a_small_cluster_joins_its_centers_parent_and_the_changed_count_is_said(
 @pytest.mark.parametrize("X", [blobs(3000, 5), datasets.blobs(8000, apart=3, side=25)[0]])
 def test_the_tree_is_cut_at_any_count_and_the_cuts_are_nested(X):
     result = cluster(X, tile_size=1000)
-    counts = sorted({1, 2, 3, 7, result.n_clusters, 50})
-    cuts = {count: result.recut(center_rule="tree", n_clusters=count) for count in counts}
+    counts = sorted({1, 2, 3, 7, result.n_clusters, 50, 400, 2000, len(X)})
+    cuts = {count: result.recut(n_clusters=count) for count in counts}
     assert [cut.n_clusters for cut in cuts.values()] == counts
     assert_identical(cuts[result.n_clusters], result)
     assert_identical(cuts[7], cluster(X, center_rule="tree", n_clusters=7))
     for coarse, fine in itertools.pairwise(cut.labels.compute() for cut in cuts.values()):
         assert len(set(zip(coarse, fine, strict=True))) == fine.max() + 1
-    with pytest.raises(InputError, match=r"n_clusters is 2000, but the merge tree has only \d+"):
-        result.recut(center_rule="tree", n_clusters=2000)
+    assert_identical(cuts[2000], cluster(X, n_clusters=2000))
+    with pytest.raises(InputError, match=r"n_clusters is 9000, but there are only \d+ distinct"):
+        result.recut(n_clusters=9000)
     with pytest.raises(InputError, match="tree needs n_clusters"):
         result.recut(center_rule="tree")
+
+
+@pytest.mark.parametrize("columns", [2, 12])
+def test_beyond_the_leaves_of_the_tree_the_highest_gammas_split_them(columns):
+    result = cluster(blobs(900, 5, columns), tile_size=300)
+    leaves, (rho, delta, parent) = (
+        result.recut(sensitivity=1e30),
+        (each.compute() for each in (result.rho, result.delta, result.parent)),
+    )
+    order, expected = np.argsort(-rho * delta), leaves.labels.compute()
+    leaf, further = expected.copy(), order[~np.isin(order, leaves.center_indices)][:40]
+    expected[further] = leaves.n_clusters + np.arange(40)
+    for row in np.argsort(-rho):
+        if row not in further and parent[row] >= 0 and leaf[parent[row]] == leaf[row]:
+            expected[row] = expected[parent[row]]
+    count = leaves.n_clusters + 40
+    assert same_partition(result.recut(n_clusters=count).labels.compute(), expected)
+    thinned = result.recut(n_clusters=count, max_distance=np.median(1 / rho) / 8).labels.compute()
+    assert same_partition(thinned[thinned >= 0], expected[thinned >= 0])
 
 
 @pytest.mark.filterwarnings("error")

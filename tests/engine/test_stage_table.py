@@ -36,7 +36,7 @@ def raise_version(monkeypatch, stage):
 def test_a_new_version_rebuilds_its_stage_and_those_after_it(monkeypatch, writes, stage, after):
     result = cluster(X, "s", tile_size=700)
     cuts = {
-        "two": result.recut(n_clusters=2, name="two"),
+        "two": result.recut(center_rule="gamma", n_clusters=2, name="two"),
         "all": result.recut(noise=True, name="all"),
     }
     before = files(next(Path("s").glob("run-*")))
@@ -62,7 +62,7 @@ def test_a_recut_keeps_an_outdated_graph_and_renews_an_outdated_tree(
 
 
 def test_a_damaged_outdated_stage_is_built_anew_and_that_is_said(monkeypatch):
-    result = cluster(X, "s", n_clusters=2)
+    result = cluster(X, "s", center_rule="gamma", n_clusters=2)
     old = result.recut(name="automatic")._job.paths
     Path("s", old["centers"], "root/c/0").unlink()
     before = files(Path("s", old["centers"]))
@@ -70,7 +70,7 @@ def test_a_damaged_outdated_stage_is_built_anew_and_that_is_said(monkeypatch):
     with pytest.warns(
         UserWarning, match="cut 'automatic' came from an earlier version.*may differ"
     ):
-        cluster(X, "s", n_clusters=2)
+        cluster(X, "s", center_rule="gamma", n_clusters=2)
     assert files(Path("s", old["centers"])) == before
     assert_identical(open_result("s", "automatic"), cluster(X))
     invoke("info", "s", "--verify")
@@ -78,12 +78,12 @@ def test_a_damaged_outdated_stage_is_built_anew_and_that_is_said(monkeypatch):
 
 def test_a_stage_cannot_read_a_setting_that_it_does_not_declare(monkeypatch):
     monkeypatch.setitem(STAGES, "centers", STAGES["centers"]._replace(settings=["sensitivity"]))
-    with pytest.raises(AttributeError, match="reads n_clusters, which its line"):
+    with pytest.raises(AttributeError, match="reads rho_min, which its line"):
         cluster(X)
 
 
 def test_the_merge_tree_is_built_only_by_a_cut_that_needs_it(writes):
-    result = cluster(X, "s", n_clusters=3)
+    result = cluster(X, "s", center_rule="gamma", n_clusters=3)
     assert "basins" not in stages_of(writes) | result.summary["seconds"].keys()
     before, automatic = files("s"), result.recut()
     assert_identical(automatic, cluster(X))

@@ -19,8 +19,9 @@ CUTS = [
     {"sensitivity": 4, "min_cluster_size": 12},
     {"noise": True},
     {"max_gap": 0.7, "min_cluster_size": 3, "noise": True},
-    {"n_clusters": 3, "max_distance": 1.2, "min_cluster_size": 5},
-    {"n_clusters": 2, "center_rule": "tree"},
+    {"center_rule": "gamma", "n_clusters": 3, "max_distance": 1.2, "min_cluster_size": 5},
+    {"n_clusters": 2},
+    {"n_clusters": 25, "noise": True, "max_gap": 2.0, "min_cluster_size": 2},
     {"center_rule": "paper"},
     {"rho_min": 0.1, "delta_min": 2.0, "max_gap": 1.0},
 ]
@@ -52,7 +53,7 @@ def recut_within_reach(result, cut):
     try:
         return result.recut(**cut)
     except InputError:
-        return recut_within_reach(result, cut | {"n_clusters": cut["n_clusters"] - 1})
+        return result.recut(**cut | {"n_clusters": result.summary["n_points"]})
 
 
 def assert_as_alone(result, groups):

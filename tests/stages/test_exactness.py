@@ -41,7 +41,7 @@ def test_every_rule_equals_brute_force(seed):
     expected = brute_force(X, options["n_neighbors"])
     count = int(rng.integers(1, min(8, len(np.unique(X, axis=0))) + 1))
     index = ["auto", "pykdtree", "products", "leaves"][seed % 4]
-    result = cluster(X, n_clusters=count, index=index, **options)
+    result = cluster(X, center_rule="gamma", n_clusters=count, index=index, **options)
     assert_exact(result, expected, expected.top(count))
     assert_exact(result.recut(center_rule="paper"), expected, expected.paper())
     rho_min, delta_min = rng.choice(expected.rho), rng.choice(expected.delta)
@@ -75,7 +75,11 @@ def test_tables_that_stay_in_the_store_give_the_same_result(monkeypatch, columns
     assert_identical(tiled, whole)
     assert tiled.clusters.equals(whole.clusters)
     assert_identical(tiled.recut(sensitivity=4), whole.recut(sensitivity=4))
-    for cut in ({"n_clusters": 5}, {"noise": True}, {"center_rule": "tree", "n_clusters": 9}):
+    for cut in (
+        {"center_rule": "gamma", "n_clusters": 5},
+        {"noise": True},
+        {"center_rule": "tree", "n_clusters": 9},
+    ):
         assert_identical(tiled.recut(**cut), whole.recut(**cut))
 
 
@@ -111,7 +115,15 @@ def test_haversine_equals_brute_force(seed):
     X = np.column_stack([rng.uniform(*lat, 250), rng.uniform(*lon, 250)])[rng.integers(0, 250, 300)]
     expected = brute_force(X, 6, reference.haversine)
     index = ["leaves", "pykdtree", "products"][seed // 3]
-    result = cluster(X, metric="haversine", n_neighbors=6, n_clusters=4, tile_size=40, index=index)
+    result = cluster(
+        X,
+        metric="haversine",
+        n_neighbors=6,
+        center_rule="gamma",
+        n_clusters=4,
+        tile_size=40,
+        index=index,
+    )
     assert_exact(result, expected, expected.top(4), rtol=1e-10)
 
 
@@ -137,7 +149,10 @@ def test_scaling_equals_brute_force_on_scaled_values(scale):
     shift, divisor = (X.min(0), np.ptp(X, axis=0)) if scale == "minmax" else (X.mean(0), X.std(0))
     expected = brute_force((X - shift) / divisor, 16)
     assert_exact(
-        cluster(X, scale=scale, n_clusters=3, tile_size=60), expected, expected.top(3), rtol=1e-12
+        cluster(X, scale=scale, center_rule="gamma", n_clusters=3, tile_size=60),
+        expected,
+        expected.top(3),
+        rtol=1e-12,
     )
 
 
@@ -146,7 +161,10 @@ def test_pca_equals_brute_force_on_the_principal_components():
     centered = X - X.mean(0)
     expected = brute_force(centered @ np.linalg.svd(centered, full_matrices=False)[2][:3].T, 16)
     assert_exact(
-        cluster(X, pca=3, n_clusters=3, tile_size=60), expected, expected.top(3), rtol=1e-9
+        cluster(X, pca=3, center_rule="gamma", n_clusters=3, tile_size=60),
+        expected,
+        expected.top(3),
+        rtol=1e-9,
     )
 
 
@@ -164,7 +182,11 @@ def test_wide_float32_blobs_far_from_the_origin_are_exact(tile_size):
     rng = np.random.default_rng(0)
     X = (rng.normal(size=(1200, 128)) + rng.choice([-1000, 1000], (1200, 1))).astype(np.float32)
     expected = brute_force(X, 16)
-    assert_exact(cluster(X, n_clusters=2, tile_size=tile_size), expected, expected.top(2))
+    assert_exact(
+        cluster(X, center_rule="gamma", n_clusters=2, tile_size=tile_size),
+        expected,
+        expected.top(2),
+    )
 
 
 @pytest.mark.parametrize("magnitude", [1e-100, 1, 1e100])

@@ -20,7 +20,7 @@ def rng():
 
 def check(X, k=16, n_clusters=2, **options):
     expected = brute_force(X, k)
-    result = cluster(X, n_neighbors=k, n_clusters=n_clusters, **options)
+    result = cluster(X, n_neighbors=k, center_rule="gamma", n_clusters=n_clusters, **options)
     assert_exact(result, expected, expected.top(n_clusters))
     return result
 
@@ -64,7 +64,7 @@ def test_negative_zero_is_a_copy_of_zero():
 
 def test_a_chain_as_long_as_the_input_is_followed():
     x = np.cumsum(1.0002 ** np.arange(50_000))
-    result = cluster(x, n_clusters=1, tile_size=3000)
+    result = cluster(x, center_rule="gamma", n_clusters=1, tile_size=3000)
     found = arrays(result)
     np.testing.assert_array_equal(found["parent"][20:], np.arange(19, 49_999))
     np.testing.assert_array_equal(found["delta"][20:], np.diff(x)[19:])
@@ -83,7 +83,9 @@ def test_ties_are_exact(rng, tile_size):
     check(rng.integers(0, 2, (200, 9)), tile_size=tile_size)
 
 
-@pytest.mark.parametrize("cut", [{}, {"n_clusters": 5}, {"center_rule": "paper"}])
+@pytest.mark.parametrize(
+    "cut", [{}, {"center_rule": "gamma", "n_clusters": 5}, {"center_rule": "paper"}]
+)
 def test_shuffling_keeps_the_partition(rng, cut):
     X, order = blobs(3000, 5) / [1, 1.1], rng.permutation(3000)
     labels = arrays(cluster(X, **cut))["labels"]

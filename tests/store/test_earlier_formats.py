@@ -58,7 +58,7 @@ def test_a_store_of_format_1_opens_whole():
     invoke("info", "store", "--verify")
     assert_exact(result, expected, expected.top(2))
     assert_exact(open_result("store", cut="three"), expected, expected.top(3))
-    assert_exact(result.recut(n_clusters=4), expected, expected.top(4))
+    assert_exact(result.recut(center_rule="gamma", n_clusters=4), expected, expected.top(4))
     assert result.recut(noise=True).clusters["size"].sum() <= len(X)
     assert result.graph().nnz == 5 * result.summary["n_points"]
     assert result.to_dataframe().compute()["name"].tolist() == [f"p{i}" for i in range(len(X))]
@@ -89,7 +89,11 @@ def test_a_stored_cut_keeps_its_exact_labels_whatever_is_run_on_the_store(stored
 
 @pytest.mark.filterwarnings("ignore:.*earlier version")
 def test_an_old_store_recuts_and_reruns_as_a_fresh_run_would(stored):
-    for options in ({}, {"sensitivity": 0.5, "noise": True}, {"n_clusters": 5}):
+    for options in (
+        {},
+        {"sensitivity": 0.5, "noise": True},
+        {"center_rule": "gamma", "n_clusters": 5},
+    ):
         fresh = cluster(points(), **options)
         assert_identical(open_result("store").recut(**options), fresh)
         assert_identical(cluster("points.csv", **RUN, **options), fresh)
@@ -130,7 +134,7 @@ def second():
 
 CUTS_2 = {
     "clean": {"noise": True, "max_gap": 1.0, "min_cluster_size": 10},
-    "near": {"n_clusters": 2, "max_distance": 0.8},
+    "near": {"center_rule": "gamma", "n_clusters": 2, "max_distance": 0.8},
 }
 
 
@@ -238,6 +242,7 @@ def test_factors_whose_names_trade_places_in_a_store_of_format_3(third):
     assert_identical(cluster("scaled.csv", "scaled", **options), cluster("scaled.csv", **options))
 
 
+@pytest.mark.filterwarnings("ignore:.*earlier version of the automatic rule")
 @pytest.mark.filterwarnings("error")
 def test_a_store_of_format_4_opens_whole_and_an_unchanged_command_keeps_its_ids():
     """That release clustered on the column `class`, which a new store leaves out."""
@@ -312,3 +317,12 @@ def test_every_stage_writes_what_the_schema_and_the_docs_say():
         assert all(arrays[n].dtype in (a.dtype.name, "any") for n, a in written.items())
         lines = " ".join(line for line in page.splitlines() if line.startswith(f"| {stage} |"))
         assert all(f"`{name}`" in lines for name in arrays)
+
+
+def test_a_stored_count_is_made_again_by_the_highest_gammas():
+    options = {"store": "s", "overwrite": True}
+    cluster(blobs(900), **options).recut(name="nine", center_rule="gamma", n_clusters=9)
+    manifest = Path("s/zarr.json")
+    manifest.write_text(manifest.read_text().replace('"gamma"', '"auto"'))
+    cluster(X := blobs(900, seed=1), **options)
+    assert_identical(open_result("s", "nine"), cluster(X, center_rule="gamma", n_clusters=9))

@@ -12,8 +12,8 @@ const homes = tree && {
   smallest: tree.sizes.indexOf(data.cut.size),
 };
 
-const levels = data.levels.map(([sensitivity, count]) => {
-  const stop = tree?.sensitivities.indexOf(sensitivity) ?? -1, title = `Sensitivity ${sensitivity}${stop < 0 ? ": too many clusters for this page" : ""}`;
+const levels = data.levels.map(([sensitivity, count], level) => {
+  const stop = tree?.sensitivities.indexOf(sensitivity) ?? -1, title = `Level ${level}${stop < 0 ? ": too many clusters for this page" : ""}`;
   const onclick = () => {
     [element("sensitivity").value, element("smallest").value] = [stop, homes.smallest];
     showCut(false);
@@ -29,7 +29,9 @@ function showCut(isOwn) {
   shownCut = isOwn ? ownCut : cutAt(first, second);
   const isOnSlider = !isOwn || own.is_a_stop;
   for (const level of levels) level.button.ariaPressed = isOnSlider && level.sensitivity === sensitivity && size === own.size;
-  element("sensitivity-value").textContent = isOnSlider ? sensitivity : "–";
+  // A level that joins clusters across their gaps has a sensitivity that nobody would type.
+  const level = data.levels.findIndex(([each]) => each === sensitivity), isFar = level >= 0 && sensitivity < 1e-3;
+  element("sensitivity-value").textContent = !isOnSlider ? "–" : isFar ? `level ${level}` : sensitivity;
   element("smallest-value").textContent = size > 1 ? written(size) : "any";
   element("count").textContent = counted(shownCut.count, "cluster") + (data.is_group ? " in this group" : "");
   if (isOwn && document.activeElement === element("reset")) element("sensitivity").focus();
@@ -40,8 +42,9 @@ function showCut(isOwn) {
     data.is_group ? `The command cuts every group, and gives this one ${counted(shownCut.count, "cluster")}.` : "",
     !tree ? "There are too many clusters for sliders." : !tree.is_whole && first === tree.sensitivities.length - 1 ? "The page holds no finer cut." : "",
   ].join(" ");
-  const rule = isOwn ? own.rule : `--sensitivity ${sensitivity}`;
-  showCommand("command", `${data.command} ${rule}${otherFlags(size)}${own.has_levels ? " --levels" : ""}${own.facts} --name picked`);
+  const command = isFar && size === own.size && !data.is_group ? `${data.level_command} --level ${level}`
+    : `${data.command} ${isOwn ? own.rule : `--sensitivity ${sensitivity}`}`;
+  showCommand("command", `${command}${otherFlags(size)}${own.has_levels ? " --levels" : ""}${own.facts} --name picked`);
   show(null);
 }
 
