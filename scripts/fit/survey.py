@@ -34,9 +34,7 @@ def survey_rows(X: np.ndarray, k: int) -> tuple[Survey, np.ndarray]:
     order, metric = kd_order(entries.points), Metric(np.full(X.shape[1], np.inf), 0.0)
     own = (field[order] for field in entries)
     packed = search.Packed(metric, *own, np.array([0, len(order)]), min(k, len(X) - 1))
-    found = search.neighbors(packed)
-    nearest, _ = search.find_parents(packed, found.targets, search.measure(packed, found).rho)
-    job = batch_job.fitted(packed, found, nearest.ids, nearest.delta)
+    job = batch_job.searched(packed)
     context, folder = basins.survey(batch_job.stage_of(job, "basins"))[1], job["basins"]
     basin = folder.scratch.read("voted0", 0) if context.link_share[0] else folder.read("basin", 0)
     surveyed = Survey(

@@ -120,9 +120,14 @@ def suspects(
     return np.flatnonzero(out)
 
 
+def _ratios(distances: Floats2D) -> Floats2D:
+    distances = distances.clip(1e-150)  # Two points of a view may meet.
+    return distances[:, 1:] / distances[:, :-1]
+
+
 def with_a_jump(distances: Floats2D) -> Longs:
     """As `suspects`, where the distances are at hand."""
-    return np.flatnonzero((distances[:, 1:] / distances[:, :-1] >= p.JUMP).any(axis=1))
+    return np.flatnonzero((_ratios(distances) >= p.JUMP).any(axis=1))
 
 
 def _jumps(distances: Floats2D, counts: Longs2D, ids: Longs2D, near: Around, at: Longs) -> Jumps:
@@ -130,7 +135,7 @@ def _jumps(distances: Floats2D, counts: Longs2D, ids: Longs2D, near: Around, at:
 
     `counts` and `ids` have a column for the point itself, and then one for each neighbour.
     """
-    ratios, each = distances[:, 1:] / distances[:, :-1], np.arange(len(distances))
+    ratios, each = _ratios(distances), np.arange(len(distances))
     possible = (ratios >= p.JUMP) & (counts.cumsum(axis=1)[:, 1:-1] >= near.fewest[at, None])
     dimension, logs = near.dimension[at, None], near.log_points[at, None]
     surprise = np.where(possible, np.arange(1, distances.shape[1]) * dimension * np.log(ratios), 0)

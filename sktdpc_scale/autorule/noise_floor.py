@@ -10,7 +10,7 @@ from sktdpc_scale.autorule import parameters as p
 from sktdpc_scale.autorule.histograms import BIN, ROWS, Histograms, Shapes
 from sktdpc_scale.autorule.network import Network, log_odds
 from sktdpc_scale.autorule.noise_features import describe
-from sktdpc_scale.jit.compile import Flags, Ints, Longs, Longs2D
+from sktdpc_scale.jit.compile import Flags, Floats, Ints, Longs, Longs2D
 from sktdpc_scale.search.density import UNIT, Each
 
 NO_FLOOR, ALL_NOISE = -(2**30), 2**30  # Floors below and above every bin.
@@ -49,7 +49,7 @@ def _by_network(histograms: Histograms, shapes: Shapes, net: Network) -> Longs:
     return np.where(even, np.maximum(floor, median - p.EDGE_BINS), floor)
 
 
-def _of_a_field(histograms: Histograms, shapes: Shapes) -> Longs:
+def _of_a_field(histograms: Histograms, shapes: Shapes, prominence: Floats) -> Longs:
     """A *field* is a broad, heavy-tailed cluster of nearly all rows, with compact ones in it.
 
     It is their background, and keeps only a core of as many rows as they have. They lose what
@@ -67,6 +67,7 @@ def _of_a_field(histograms: Histograms, shapes: Shapes) -> Longs:
         * np.interp(median[field] - low[field], p.FIELD_TAIL_BINS, (0, 1))
         * np.interp(extent[field] - extent[guest], np.log(p.FIELD_EXTENT), (0, 1))
         * np.interp(sizes[guest] / shapes.k, p.FIELD_GUEST, (0, 1))
+        * np.interp(np.log(prominence[guest]), p.FIELD_VALLEY[::-1], (1, 0))
     )
     tail = p.FIELD_TAIL_BINS[0] / sureness.clip(p.FIELD_TAIL_BINS[0] / (ALL_NOISE / 2))
     core = histograms.quantile(sureness * (2 - 1 / share))
@@ -74,15 +75,16 @@ def _of_a_field(histograms: Histograms, shapes: Shapes) -> Longs:
     return np.where(sureness > 0, floor, NO_FLOOR)
 
 
-def floors(cells: Longs2D, cases: Longs, shapes: Shapes, net: Network) -> Longs:
+def floors(cells: Longs2D, cases: Longs, prominence: Floats, shapes: Shapes, net: Network) -> Longs:
     """For each cluster of some pooled cells, the bin under which its rows are noise.
 
-    `cases` has the case of each cluster.
+    `cases` and `prominence` have an entry for each cluster.
     """
     floor, histograms = np.full(len(cases), NO_FLOOR), Histograms.of(cells, cases)
     shows_density = shapes.n_points[cases] > shapes.k + 1  # Or else all lists hold the same points.
     if shows_density.any():
-        found = np.maximum(_by_network(histograms, shapes, net), _of_a_field(histograms, shapes))
+        in_field = _of_a_field(histograms, shapes, prominence)
+        found = np.maximum(_by_network(histograms, shapes, net), in_field)
         floor[shows_density] = found[shows_density]
     n_rows = shapes.n_rows[cases]
     floor[(n_rows > p.FEWEST_ROWS) & (histograms.sizes < p.fewest_rows(n_rows))] = ALL_NOISE

@@ -66,6 +66,26 @@ PILED_SHARE = 0.9  # Of their rows. If so many lie in piles, each pile is a clus
 # are, or there are enough points for a lattice.
 SUMMIT, LATTICE_POINTS = 1.5, 9
 
+# Rounding. A column has a step if far more values lie on its multiples than beside them.
+STEP_SLACK = 1e-3  # Of a step. A minute of arc with five decimals is off by a third of that.
+LEAST_ROUNDED = 0.01  # Of the sample.
+HEAPED, SURE_STEP = 1.4, 8.0  # Times the values beside them, and standard errors over those.
+MOST_EVIDENCE = 1024  # A pile counts as the root of its rows, up to so many.
+FINEST_STEP = 1 / 16  # Of the least spread. Finer ones cannot matter, and are not looked for.
+DISCRETE = 1.5  # A step of more standard deviations of the finer columns parts the rows.
+MISLEADING_PILE = 8  # Copies. They fill half of a usual list.
+FEWEST_MISLED, MISLED_SHARE = 32, 0.005  # Of the rows. Fewer are not worth a second search.
+VIEW_GROWTH, VIEW_POINTS = 3, 50_000  # Piles add so many points for each, and so many more.
+
+# Crumbs: clusters of fewer than k points that hold most rows. The view then has shorter lists.
+CRUMBS_JUMP = 1.7  # Between two neighbours in a list. In two even dimensions, 2% of lists have one.
+CRUMBS_K = 0.6  # Of the points before the jump, so that the lists of the rim stay inside too.
+FEWEST_CRUMBS = 8  # Times k points. Fewer are left to the islets.
+CRUMBS_DIMENSION = 0.8  # Of the columns.
+
+# On a line, a chance gap that none of 16 links crosses comes once in a million points.
+LINE_DIMENSION, LINE_POINTS, LINE_K = 1.1, 20_000, 32  # So the view has longer lists.
+
 # Noise. Heights are counted in bins, and the network sees the rows in windows around each.
 BINS_PER_LOG = 8
 WINDOW_EDGES = (-24, -12, -6, -3, -1, 2, 4, 7, 11, 17, 25, 40)
@@ -81,6 +101,7 @@ FIELD_SHARE = 0.95, 0.98  # Of all rows.
 FIELD_TAIL_BINS = 22, 28  # From its lowest twentieth to its median. A Gaussian has up to 19.
 FIELD_EXTENT = 5, 15  # Its volume, over that of the second largest cluster.
 FIELD_GUEST = 1, 2  # The rows of that second cluster, over k.
+FIELD_VALLEY = 10.5, 8.5  # The log of its prominence. Beyond so deep a valley, it lies outside.
 STRAY_POINT = 1.35  # In logs of the spacing: four points with outsiders six times as close.
 
 

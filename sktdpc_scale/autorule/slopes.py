@@ -45,6 +45,34 @@ def sharpened(mean: Ints, height: Ints, crowding: Floats) -> Ints:
     return own + np.rint((mean - own) / crowding[: len(mean)]).astype(np.int32)
 
 
+@kernel
+def _capped_loads(
+    graph: Ints2D, counts: Longs, masses: Floats, k: int, top: Floats, out: Floats
+) -> None:
+    for i in range(len(graph)):
+        top[:] = 0
+        rows, total = 0, 0.0
+        for place in range(-1, graph.shape[1]):
+            j = i if place < 0 else graph[i, place]
+            taken = counts[j] if place < 0 else max(0, min(counts[j], k + 1 - rows))
+            rows += taken
+            for _ in range(min(taken, len(top))):
+                mass = masses[j]
+                for at in range(len(top)):
+                    top[at], mass = max(top[at], mass), min(top[at], mass)
+                total += mass
+            total += masses[j] * max(0, taken - len(top))
+        last = min(rows, len(top)) - 1
+        out[i] = (total + (last + 1) * top[last]) / rows
+
+
+def capped_loads(graph: Ints2D, counts: Longs, masses: Floats, k: int) -> Floats:
+    """As `density.loads`, but rows too few for a cluster weigh only as much as the next."""
+    out = np.empty(len(graph))
+    _capped_loads(graph, counts, masses, k, np.empty(min(p.FEWEST_ROWS, 1 + k // 4)), out)
+    return out
+
+
 def link_share(dimension: Floats) -> Floats:
     """From 0 in few dimensions to 1 in many."""
     few, many = p.MANY_DIMENSIONS

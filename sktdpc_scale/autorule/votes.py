@@ -62,7 +62,7 @@ def _count(job: Job, tile: int, cut: Forest) -> list[int]:
     first, last = (scratch.read(f"voted{n}", tile) for n in (0, VOTING_ROUNDS))
     leaves = _clusters(cut, first) != _clusters(cut, last)
     basins, codes = np.unique(np.maximum(first, ~first), return_inverse=True)
-    staying = np.bincount(codes, job.counts(tile) * ~leaves)
+    staying = np.bincount(codes, job.owned(tile) * ~leaves)
     rows = staying.clip(max=FEWEST_ROWS).astype(np.uint8)
     parts = dict(positions_of(basins // cut.layout.slot))
     scratch.put(

@@ -38,11 +38,13 @@ def noise_under(job: Job, settings: Settings) -> Noise:
     return Noise(settings.noise, settings.max_distance)
 
 
-def cut_basins(stage: Stage, least: float, n_basins: int, layout: Layout) -> Forest:
+def cut_basins(
+    stage: Stage, least: float, n_basins: int, layout: Layout, name: str = "cut"
+) -> Forest:
     """Each basin's way to the basin that heads it once the merges under `least` are made."""
-    forest = Forest(stage.folder.scratch, "tree", layout)
+    forest = Forest(stage.folder.scratch, name, layout)
     parts = range(math.ceil(n_basins / layout.slot))
-    return forest.resolve(stage, stage.map("cut", _cut_part, [(p, forest, least) for p in parts]))
+    return forest.resolve(stage, stage.map(name, _cut_part, [(p, forest, least) for p in parts]))
 
 
 def cut_tree(stage: Stage, least: float, target: Folder) -> None:

@@ -11,7 +11,6 @@ from sktdpc_scale.grouping import atoms, fit, rule
 from sktdpc_scale.settings import Settings, names_in
 from sktdpc_scale.stages import (
     background,
-    basins,
     cells,
     centers,
     export,
@@ -28,6 +27,7 @@ from sktdpc_scale.stages import (
     transform,
 )
 from sktdpc_scale.tiling.job import Job
+from sktdpc_scale.viewing import tiled as viewing
 
 
 class If(NamedTuple):
@@ -85,9 +85,9 @@ STAGES = {
                        ["n_neighbors", "graph", "probes"]),
     "parents":    Step(2, parents.run,    [*_GRAPH, _CELLS]),
     "export":     Step(2, export.run,     _FIT),
-    "basins":     Step(5, basins.run,     _FIT),
+    "basins":     Step(5, viewing.run,     _FIT),
     "centers":    Step(5, centers.run,    [*_FIT, _TREE], _RULE),
-    "background": Step(3, background.run, ["ingest", _KEYS, "tile", "graph", "basins",
+    "background": Step(4, background.run, ["ingest", _KEYS, "tile", "graph", "basins",
                                            If("parents", _KEYS.holds)]),
     "pieces":     Step(2, pieces.run,     [*_GRAPH, "parents", "centers",
                                            If("background", lambda s, _: s.noise)],

@@ -45,7 +45,8 @@ def fitted(batch: search.Packed, found: Neighbors, parent: Longs, delta: Floats)
     graph["densest"] = np.flatnonzero(parent < 0)
     job = of_points(batch.counts, batch.sizes, graph, load is not None)
     job.metric, none = batch.metric, np.empty(0, np.int64)
-    hold(job, "tile", job.summary("tile"), points=batch.points, rows=batch.rows)
+    masses = {} if batch.masses is None else {"masses": batch.masses}
+    hold(job, "tile", job.summary("tile"), points=batch.points, rows=batch.rows, **masses)
     arrays = {"rho": rho, "spread": around.spread, "mass": around.nearby}
     arrays |= {"flatness": around.flatness, "dimension": batch.each_point(dimension)}
     arrays |= {"lists": found.targets, "distances": found.distances}
@@ -54,6 +55,21 @@ def fitted(batch: search.Packed, found: Neighbors, parent: Longs, delta: Floats)
     fallback = np.flatnonzero(first_denser(found.targets, rho, batch.rows) < 0)
     hold(job, "parents", {}, parent=parent)
     job["parents"].put("fallback/0", {"positions": fallback, "delta": delta[fallback]})
+    return job
+
+
+def searched(batch: search.Packed, owned: Longs | None = None) -> Job:
+    """As `fitted`, from the points alone. With `owned`, they are a view."""
+    found = search.neighbors(batch)
+    nearest, _ = search.find_parents(batch, found.targets, search.measure(batch, found).rho)
+    job = fitted(batch, found, nearest.ids, nearest.delta)
+    if owned is not None:
+        hold(
+            job, "tile", {**job.summary("tile"), "view_rows": int(batch.counts.sum())}, owned=owned
+        )
+        hold(job, "ingest", {"weight": batch.sums(owned)})
+        job = Job(job.folders, is_inner=True)  # One that has not yet read those summaries.
+        job.metric = batch.metric
     return job
 
 

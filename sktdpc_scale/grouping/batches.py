@@ -1,7 +1,6 @@
 """A tile's small groups, in batches that have one k and lists of one width."""
 
 import functools
-import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -15,7 +14,15 @@ from sktdpc_scale.store.folder import Array, positions_of
 from sktdpc_scale.tiling import groups
 from sktdpc_scale.tiling.job import Job
 
-_BATCH_LINKS = 1 << 20
+BATCH_LINKS = 1 << 20
+
+
+def in_batches(ks: Longs, widths: Longs, sizes: Longs) -> Iterator[tuple[Longs, int, int]]:
+    """The places of each batch's groups, with their k and the width of their lists."""
+    for _, alike in positions_of(ks << 32 | widths):
+        k, width = int(ks[alike[0]]), int(widths[alike[0]])
+        for _, some in positions_of(sizes[alike].cumsum() * max(16, width) // BATCH_LINKS):
+            yield alike[some], k, width
 
 
 class GroupBatch(NamedTuple):
@@ -47,20 +54,11 @@ class GroupTile:
         return self.job.points(self.number)
 
     def batches(self) -> Iterator[GroupBatch]:
-        (ks, widths), sizes, numbers = (
-            self.members.lists(self.k),
-            self.members.sizes,
-            itertools.count(),
-        )
-        for _, alike in positions_of(ks << 32 | widths):
-            k, width = int(ks[alike[0]]), int(widths[alike[0]])
-            for _, some in positions_of(sizes[alike].cumsum() * max(16, width) // _BATCH_LINKS):
-                own = alike[some]
-                starts = np.append(0, sizes[own].cumsum())
-                shifts = (self.members.starts[own] - starts[:-1]).repeat(sizes[own])
-                yield GroupBatch(
-                    next(numbers), own, np.arange(starts[-1]) + shifts, starts, k, width
-                )
+        sizes = self.members.sizes
+        for number, (own, k, width) in enumerate(in_batches(*self.members.lists(self.k), sizes)):
+            starts = np.append(0, sizes[own].cumsum())
+            shifts = (self.members.starts[own] - starts[:-1]).repeat(sizes[own])
+            yield GroupBatch(number, own, np.arange(starts[-1]) + shifts, starts, k, width)
 
     def packed(self, batch: GroupBatch) -> Packed:
         at, job = batch.at, self.job

@@ -3,14 +3,14 @@
 import numpy as np
 
 from sktdpc_scale.cutting.in_memory import MergeTree
-from sktdpc_scale.grouping import batch_job
+from sktdpc_scale.grouping import batch_job, batch_views
 from sktdpc_scale.grouping.batches import GroupBatch, GroupTile, write
 from sktdpc_scale.search.in_memory import measured_again
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.stages import background as background_stage
-from sktdpc_scale.stages import basins as basins_stage
-from sktdpc_scale.store.folder import Record
-from sktdpc_scale.store.schema import Empty
+from sktdpc_scale.store import activity
+from sktdpc_scale.store.folder import Array, Folder, Record
+from sktdpc_scale.store.schema import Basined, Empty
 from sktdpc_scale.tiling import groups
 from sktdpc_scale.tiling.job import Job, Stage, layout_for
 
@@ -21,24 +21,30 @@ def _small_tiles(job: Job) -> list[range]:
     return [tiles for tiles in groups.spans(job) if len(tiles) == 1]
 
 
-def basins(stage: Stage, _: Settings) -> Empty:
+def basins(stage: Stage, _: Settings) -> Basined:
     stage.map("tile", _basins, _small_tiles(stage.job))
-    return {}
+    return {"has_loads": stage.job.has_masses}
 
 
 def _basins(job: Job, number: int) -> None:
-    tile, trees = GroupTile(job, number), list[Record]()
-    origins = np.empty(len(tile.members.groups))
+    tile, trees, by_group = GroupTile(job, number), list[Record](), dict[str, Array]()
     for batch in tile.batches():
         packed, fit = tile.packed(batch), tile.fitted(batch)
-        found = measured_again(packed, tile.neighbors(batch))
-        inner = batch_job.fitted(packed, found, fit.parent, fit.delta)
-        folder = batch_job.run(inner, "basins", basins_stage.run)
-        tile.fill(batch, level=basins_stage.heights_of(inner, 0))
-        tile.fill(batch, **{name: folder.read(name, 0) for name in _BY_POINT})
-        trees.append({name: folder.read(name, 0) for name in ("into", "prominence")})
-        origins[batch.members] = inner.summary("basins")["origin"]
-    job["basins"].put(f"trees/{number}", {"origins": origins}, *trees)
+        inner = batch_job.fitted(
+            packed, measured_again(packed, tile.neighbors(batch)), fit.parent, fit.delta
+        )
+        inner.folders["transform"] = job["transform"]
+        home = Folder(
+            job["basins"].backend, f"{job['basins'].scratch.path}/{number}-{batch.number}"
+        )
+        with activity.journal():  # What it writes is not the calling task's.
+            found = batch_views.grown(inner, home, int(job.tiling.layout.slot))
+        tile.fill(batch, **found.by_point)
+        trees.append(found.tree)
+        for name, array in found.by_case.items():
+            by_group.setdefault(name, np.empty(len(tile.members.groups), array.dtype))
+            by_group[name][batch.members] = array
+    job["basins"].put(f"trees/{number}", by_group, *trees)
     write(job, "basins", number, tile.filled)
 
 
@@ -53,7 +59,7 @@ def background(stage: Stage, _: Settings) -> Empty:
 
 
 def _background(job: Job, number: int) -> None:
-    tile, dimensions = GroupTile(job, number), job["graph"].get(f"lists/{number}")["dimensions"]
+    tile, dimensions = GroupTile(job, number), job["basins"].get(f"trees/{number}")["dimensions"]
     for batch in tile.batches():
         graph = {"width": batch.width, "dimension": dimensions[batch.members]}
         counts, (into, prominence, _) = tile.read("tile", "counts")[batch.at], tree_of(tile, batch)

@@ -70,17 +70,19 @@ def crowding(job: Job, read: Read, spreads: Floats) -> Floats | None:
     return density.crowding(rho, spreads, *rows, graph["k"], _dimension(job, read))
 
 
-def log_densities(job: Job, read: Read, spreads: Floats, crowded: Floats | None) -> Floats:
+def log_densities(
+    job: Job, read: Read, spreads: Floats, crowded: Floats | None, load: Floats | None
+) -> Floats:
     """The log density of rows, or of their mass."""
     logs = density.log_densities(
         spreads, crowded, job.summary("graph")["width"], _dimension(job, read)
     )
-    return logs + np.log(read("load")) if job.has_masses else logs
+    return logs if load is None else logs + np.log(load)
 
 
 def log_densities_at(job: Job, read: Read) -> Floats:
-    spreads = spread(job, read)
-    return log_densities(job, read, spreads, crowding(job, read, spreads))
+    spreads, load = spread(job, read), read("load") if job.has_masses else None
+    return log_densities(job, read, spreads, crowding(job, read, spreads), load)
 
 
 def height(job: Job, tile: int) -> Ints:

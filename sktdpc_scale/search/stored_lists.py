@@ -146,7 +146,7 @@ class Lists:
     def __init__(self, job: Job, tile: int, k: int, width: int, has_distances: bool) -> None:
         self.tile, self.k, self.width, self.first = tile, k, width, job.tiling.first_id(tile)
         self.rows, self.counts = job["tile"].read("rows", tile), job.counts(tile)
-        self.is_single = job.is_single
+        self.is_single, self.is_view = job.is_single, job.is_view
         self.n = len(self.rows)
         self.neighbors = np.empty((self.n, width), np.int32)
         self.distances = np.empty((self.n, width)) if has_distances else None
@@ -174,7 +174,8 @@ class Lists:
         return Graph(self.neighbors, np.concatenate(self.halo), np.concatenate(self.halo_rows))
 
     def _measure(self, found: Neighbors, counts: Longs, positions: Longs) -> None:
-        check_apart(found.distances, self.rows[positions])
+        if not self.is_view:  # There two points may meet by chance.
+            check_apart(found.distances, self.rows[positions])
         measure(found, counts, positions, self.counts, self.k, self.is_single, self.density)
         if self.distances is not None:
             self.distances[positions] = found.distances

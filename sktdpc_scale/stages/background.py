@@ -15,6 +15,7 @@ from sktdpc_scale.autorule.noise_floor import NO_FLOOR
 from sktdpc_scale.cutting import cluster_roots
 from sktdpc_scale.search import derived
 from sktdpc_scale.settings import Settings
+from sktdpc_scale.store.folder import Layout
 from sktdpc_scale.store.schema import Empty
 from sktdpc_scale.tiling.job import Job, Stage
 
@@ -27,8 +28,14 @@ def run(stage: Stage, _: Settings) -> Empty:
     return {}
 
 
+def _cases(job: Job) -> Cases:
+    """With the dimension that the heights have."""
+    cases, view = Cases.of(job), job.summary("basins").get("view")
+    return cases._replace(dimension=np.ravel(view["dimension"])) if view else cases
+
+
 def _cells(job: Job, tile: int) -> None:
-    scratch, cases = job["background"].scratch, Cases.of(job)
+    scratch, cases = job["background"].scratch, _cases(job)
     heights = derived.height(job, tile), job["basins"].read("smooth", tile)
     bins = noise_floor.bins(*heights, cases.each_point(cases.dimension))
     roots = scratch.read("root", tile)
@@ -45,8 +52,9 @@ def _floors(job: Job) -> None:
     cells, _ = pooled(np.concatenate([share["cells"] for share in shares]))
     roots = np.unique(cells[:, CLUSTER])
     owners = np.searchsorted(shares[0]["firsts"], roots, "right")
-    shapes = Shapes(job.summary("graph")["width"], *Cases.of(job))
-    floors = noise_floor.floors(cells, owners, shapes, network.load("noise"))
+    shapes = Shapes(job.summary("graph")["width"], *_cases(job))
+    prominence = job["basins"].take("prominence", roots, Layout(*job.summary("basins")["layout"]))
+    floors = noise_floor.floors(cells, owners, prominence, shapes, network.load("noise"))
     seen = (np.unique(share["cells"][:, CLUSTER]) for share in shares)
     scratch.put(
         "floors", *({"roots": own, "floors": floors[np.searchsorted(roots, own)]} for own in seen)
@@ -60,7 +68,7 @@ def _mark(job: Job, tile: int) -> None:
         np.searchsorted(own["roots"], folder.scratch.read("root", tile))
     ]
     height, smooth = derived.height(job, tile), basins.read("smooth", tile)
-    cases = Cases.of(job)
+    cases = _cases(job)
     noise = noise_floor.is_noise(height, smooth, floors, cases.each_point(cases.dimension))
     noise = (noise | (roles == FOLLOWER)) & (roles != MEMBER)
     folder.write("noise", tile, noise.astype(np.int8), job.tiling.layout)

@@ -17,9 +17,9 @@ from sktdpc_scale.cutting import cluster_roots
 from sktdpc_scale.jit.compile import Floats, Ints
 from sktdpc_scale.search import derived
 from sktdpc_scale.search.density import quantise
-from sktdpc_scale.search.stored_lists import read_graph
+from sktdpc_scale.search.stored_lists import read_graph, read_neighbors
 from sktdpc_scale.settings import Settings
-from sktdpc_scale.store.folder import Layout
+from sktdpc_scale.store.folder import Array, Layout
 from sktdpc_scale.store.schema import Basined
 from sktdpc_scale.tiling.forest import Forest
 from sktdpc_scale.tiling.job import Job, Stage, layout_for
@@ -27,12 +27,13 @@ from sktdpc_scale.tiling.partition import distinct
 
 
 def run(stage: Stage, _: Settings) -> Basined:
-    origins, context, shares = survey(stage)
+    job, (origins, context, shares) = stage.job, survey(stage)
     layout, n_basins = merging.build_tree(stage, context, shares), int(context.n_basins.sum())
     if context.link_share.any():
         votes.hold(stage, cluster_roots.cut_basins(stage, 1.0, n_basins, layout))
-    origin = origins if "case_sizes" in stage.job.summary("tile") else origins[0]
-    return {"n_basins": n_basins, "layout": layout, "derived": ["level"], "origin": origin}
+    origin = origins if "case_sizes" in job.summary("tile") else origins[0]
+    found: Basined = {"n_basins": n_basins, "layout": layout, "origin": origin}
+    return found | {"has_loads": job.has_masses, "derived": [] if job.has_masses else ["level"]}
 
 
 def survey(stage: Stage) -> tuple[Floats, Context, list[int]]:
@@ -42,6 +43,8 @@ def survey(stage: Stage) -> tuple[Floats, Context, list[int]]:
     """
     job, graph, cases = stage.job, stage.job.summary("graph"), Cases.of(stage.job)
     origins = derived.log_densities_at(job, derived.at(job, np.ravel(graph["densest"])))
+    if job.has_masses:
+        stage.each_tile("loads", _loads)
     sums = np.array(stage.each_tile("survey", _survey, origins), object).sum(axis=0)
     forest = Forest(stage.folder.scratch, "uphill", job.tiling.layout)
     counts, exits = zip(*stage.each_tile("climb", _climb, forest), strict=True)
@@ -59,12 +62,23 @@ def _firsts_layout(job: Job) -> Layout:
     return layout_for(len(job.tiling.sizes) + 1, 1)
 
 
+def _loads(job: Job, tile: int) -> None:
+    neighbors, halo = read_neighbors(job, tile)
+    masses, k = job.with_halo("tile", "masses", tile, halo), job.summary("graph")["k"]
+    loads = slopes.capped_loads(neighbors, job.counts(tile, halo), masses, k)
+    job["basins"].write("load", tile, loads, job.tiling.layout)
+
+
 def _survey(job: Job, tile: int, origins: Floats) -> list[list[int]]:
     graph, folder, cases = read_graph(job, tile), job["basins"], Cases.of(job)
     neighbors, read = graph.neighbors, derived.of_tile(job, tile, graph.halo)
     spread, dimension = derived.spread(job, read), cases.each_point(cases.dimension)
     crowding = derived.crowding(job, read, spread)
-    height = quantise(derived.log_densities(job, read, spread, crowding), cases.each_point(origins))
+    load = job.with_halo("basins", "load", tile, graph.halo) if job.has_masses else None
+    logs = derived.log_densities(job, read, spread, crowding, load)
+    height = quantise(logs, cases.each_point(origins))
+    if job.has_masses:
+        folder.write("level", tile, height[: len(neighbors)], job.tiling.layout.coarse)
     smooth, sums = slopes.smoothed(neighbors, height, crowding, cases.starts(len(neighbors)))
     folder.write("smooth", tile, smooth, job.tiling.layout.coarse)
     uphill, (fallback, delta) = job["parents"].read("parent", tile), derived.fallback(job, tile)
@@ -81,6 +95,13 @@ def _survey(job: Job, tile: int, origins: Floats) -> list[list[int]]:
 def heights_of(job: Job, tile: int) -> Ints:
     """Until the stage is sealed."""
     return job["basins"].scratch.get(f"surveyed/{tile}", 1)["level"]
+
+
+def by_point(job: Job, tile: int, with_load: bool) -> dict[str, Array]:
+    """All that the stage knows of a tile's points, until it is sealed."""
+    names = ["smooth", "basin", "apart"] + ["load"] * with_load
+    height = heights_of(job, tile)[: job.tiling.sizes[tile]]
+    return {"level": height} | {name: job["basins"].read(name, tile) for name in names}
 
 
 def _climb(job: Job, tile: int, forest: Forest) -> tuple[list[int], int]:
@@ -114,7 +135,7 @@ def _summarise(job: Job, tile: int, forest: Forest, context: Context) -> int:
     folder.write("apart", tile, roles, layout)
     height, smooth = heights_of(job, tile), job.with_halo("basins", "smooth", tile, halo)
     flatness = job["graph"].read("flatness", tile)
-    points = Terrain(height, smooth, graph.rows(job, tile), job.counts(tile), flatness)
+    points = Terrain(height, smooth, graph.rows(job, tile), job.owned(tile), flatness)
     cases = np.searchsorted(context.n_basins.cumsum(), basins, "right")
     table = summarise(neighbors, basins, codes, points, far, range(*firsts[-2:]), cases)
     return merging.leave_share(job, tile, table)

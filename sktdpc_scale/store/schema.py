@@ -66,6 +66,7 @@ class Tiled(TypedDict):
     first_groups: NotRequired[_Array]  # Under `by`, of each tile.
     n_groups: NotRequired[int]  # That have a point.
     case_sizes: NotRequired[_Array]  # Only in a batch of small groups, which is never stored.
+    view_rows: NotRequired[int]  # Only in a view, which is never stored: the sum of its counts.
 
 
 class Graphed(TypedDict):
@@ -87,11 +88,13 @@ class Parented(TypedDict):
     farthest: NotRequired[float]  # The densest point's delta.
 
 
-class Basined(TypedDict, total=False):  # Empty under `by`.
+class Basined(TypedDict, total=False):  # Under `by`, at most `has_loads`.
     n_basins: int
     layout: tuple[int, int]  # Of the arrays by basin.
     derived: list[str]
-    origin: Any  # The log density at level 0.
+    origin: Any  # The log density at height 0.
+    view: dict[str, Any]  # If the tree is that of a view: the `width` and `dimension` there.
+    has_loads: bool
 
 
 class Empty(TypedDict):
@@ -164,7 +167,7 @@ SCHEMAS = {
     "parents": Schema(Parented, _by("point", parent="int64", parent_row="int64", delta="float64")),
     "basins": Schema(
         Basined,
-        _by("point", level="int32", smooth="int32", basin="int64", apart="int8")
+        _by("point", level="int32", smooth="int32", basin="int64", apart="int8", load="float64")
         | _by("basin", into="int64", prominence="float64"),
     ),
     "export": Schema(Empty, _by("row", rho="float64", delta="float64", parent="int64")),

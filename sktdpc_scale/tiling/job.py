@@ -66,8 +66,8 @@ def _known_to(family: str) -> dict[str, Any]:
 class Job:
     """The folder of each stage so far. It is small, and travels with every task.
 
-    An *inner* job is a part of another: a large group, a batch of small ones, or a thinned copy.
-    Its results go back to no rows.
+    An *inner* job is a part of another: a large group, a batch of small ones, a thinned copy or a
+    view. Its results go back to no rows.
     """
 
     def __init__(
@@ -220,6 +220,14 @@ class Job:
     def is_one_group(self) -> bool:
         """Whether the rows are a part of a run's, which gets as many clusters as it can."""
         return self.is_inner or self.summary("ingest").get("is_one_group", False)
+
+    @property
+    def is_view(self) -> bool:
+        return "view_rows" in self.summary("tile")
+
+    def owned(self, tile: int) -> Longs:
+        """The rows that take their label from each point. In a view, many points have none."""
+        return self["tile"].read("owned", tile) if self.is_view else self.counts(tile)
 
     @property
     def has_masses(self) -> bool:

@@ -93,7 +93,7 @@ def test_new_weights_come_with_new_versions():
     weights = np.load(str(WEIGHTS))
     digest = hashlib.sha256(b"".join(weights[name].tobytes() for name in sorted(weights)))
     versions = STAGES["basins"].version, STAGES["background"].version
-    assert (digest.hexdigest()[:12], *versions) == ("e948d30c6add", 5, 3)
+    assert (digest.hexdigest()[:12], *versions) == ("e948d30c6add", 5, 4)
 
 
 @pytest.mark.parametrize("n", [300, 1000, 3000, 10_000])

@@ -173,3 +173,126 @@ def test_copies_at_the_center_hardly_move_the_strength():
     X = np.random.default_rng(0).normal(size=(2000, 2))
     plain, piled = (cluster(each).strength.compute() for each in (X, np.pad(X, [(0, 17), (0, 0)])))
     assert np.median(piled[:2000]) == pytest.approx(np.median(plain), abs=0.02)
+
+
+# Rounding makes no clusters. Each of these holds for nine seeds in ten.
+
+
+def mostly(holds):
+    return sum(bool(holds(np.random.default_rng(seed))) for seed in range(10)) >= 9
+
+
+def partly_rounded(rng, X, share, step):
+    return np.where(rng.random((len(X), 1)) < share, np.round(X / step) * step, X)
+
+
+def test_a_rounded_column_makes_no_stripes():
+    def holds(rng):
+        X = rng.normal(0, 10, (20_000, 2))
+        return cluster(np.c_[X[:, 0].round(), X[:, 1]]).n_clusters == 1
+
+    assert mostly(holds)
+
+
+@pytest.mark.parametrize(
+    ("n", "scale"),
+    [(5000, "minmax"), (5000, {0: 0.001}), (5000, None), slow(200_000, "standard")],
+    ids=str,
+)
+def test_nor_does_it_under_any_scale(n, scale):
+    def holds(rng):
+        X = rng.normal([50_000, 40], [15_000, 12], (n, 2)).round()
+        X = X if scale else np.float32((X - X.mean(axis=0)) / X.std(axis=0))  # The user's own.
+        return cluster(X, scale=scale).n_clusters == 1
+
+    assert mostly(holds)
+
+
+@pytest.mark.parametrize(
+    ("share", "step"), [(0.05, 0.01), slow(0.2, 0.01), slow(0.6, 0.01), (0.2, 1 / 60)]
+)
+def test_some_rounded_places_make_no_clusters(share, step):
+    def holds(rng):
+        X = partly_rounded(rng, rng.normal([50, 8], 0.03, (20_000, 2)), share, step)
+        return cluster(X.round(5), metric="haversine").n_clusters == 1
+
+    assert mostly(holds)
+
+
+@pytest.mark.parametrize(("share", "step"), [(0.2, 5), slow(0.6, 0.25), (1, 7.3)])
+def test_rounded_blobs_are_found_whatever_the_step(share, step):
+    truth = np.arange(6000) % 3
+
+    def holds(rng):
+        X = 3 * step * rng.normal(np.array([[0, 0], [7, 0], [0, 8]])[truth])
+        return adjusted_rand_score(truth, labels_of(partly_rounded(rng, X, share, step))) > 0.98
+
+    assert mostly(holds)
+
+
+def test_clusters_of_a_few_rounded_values_are_found():
+    truth = np.arange(4000) % 2
+    assert mostly(lambda rng: cluster(rng.normal(9 * truth, 2).round()[:, None]).n_clusters == 2)
+    assert mostly(
+        lambda rng: cluster(rng.normal(np.c_[4 * truth, truth * 0]).round()).n_clusters == 2
+    )
+
+
+@pytest.mark.parametrize(
+    ("values", "step", "count"), [(8, 1.4, 1), (8, 1.6, 8), (8, 30, 8), (2, 1, 2)]
+)
+def test_a_large_step_and_a_flag_still_part_the_rows(values, step, count):
+    rng = np.random.default_rng(0)
+    X = np.c_[rng.normal(size=(16_000, 2)), step * rng.integers(0, values, 16_000)]
+    assert cluster(X).n_clusters == count
+
+
+def test_one_common_value_shows_no_step():
+    rng = np.random.default_rng(0)
+    X = np.r_[rng.normal(300, 50, (5000, 2)), np.zeros((2000, 2))]
+    assert "view" not in cluster(X)._job.summary("basins")
+    assert same_partition(labels_of(X.round()), np.arange(7000) >= 5000)
+
+
+def test_a_busy_address_stays_a_peak_among_rounded_ones():
+    rng = np.random.default_rng(0)
+    X = np.r_[rng.normal(0, 10, (20_000, 2)).round(), np.full((2000, 2), 15)]
+    labels = labels_of(X)
+    assert labels.max() == 1
+    assert labels[-1] != np.median(labels)
+
+
+# One row of large mass is no cluster.
+
+
+def test_a_long_tail_of_masses_makes_few_clusters():
+    def holds(rng):
+        return cluster(rng.normal(size=(20_000, 2)), mass=rng.pareto(1, 20_000)).n_clusters <= 3
+
+    assert mostly(holds)
+
+
+def test_many_rows_of_large_mass_are_one():
+    X = np.random.default_rng(0).random((5000, 2))
+    near = np.minimum(*(np.hypot(*(X - center).T) for center in ([0.2, 0.2], [0.7, 0.8])))
+    assert cluster(X, mass=1 + 100 * np.exp(-((near / 0.1) ** 2))).n_clusters == 2
+
+
+# Clusters smaller than k are found.
+
+
+def test_crumbs_are_found(trials):
+    def holds(rng):
+        X, truth = trials.crumbs(seed=rng.integers(1000))
+        return adjusted_rand_score(truth, labels_of(X)) >= 0.85
+
+    assert mostly(holds)
+
+
+def test_a_city_is_no_field_for_a_village_outside_it():
+    def holds(rng):
+        city, village = rng.standard_t(3, (20_000, 2)), rng.normal(60, 0.1, (200, 2))
+        alone, both = (labels_of(X, noise=True)[:20_000] < 0 for X in (city, np.r_[city, village]))
+        return abs(alone.mean() - both.mean()) < 0.02
+
+    assert mostly(holds)

@@ -1,0 +1,161 @@
+"""Which cases need a view, and what kind. It is decided on a sample that no tiling changes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sktdpc_scale.autorule import parameters as p
+from sktdpc_scale.autorule import rounding
+from sktdpc_scale.autorule.cases import Cases
+from sktdpc_scale.jit.compile import Flags, Floats, Floats2D, Longs
+from sktdpc_scale.search import derived
+from sktdpc_scale.search.stored_lists import Lengths, read_graph
+from sktdpc_scale.store.folder import Array
+from sktdpc_scale.tiling.job import Job, Stage
+from sktdpc_scale.tiling.partition import number_distinct
+from sktdpc_scale.viewing.values import as_lots, can_undo, gains, keys_of, values_of
+
+_SAMPLED, _SAMPLED_VALUES, _FEWEST_SAMPLED, _SAMPLED_LISTS = 1 << 14, 1 << 17, 256, 512
+_ROOMY = 2.0**-32  # Of a value. A step that is no smaller holds a million floats.
+
+
+class View(NamedTuple):
+    """Each array has an entry for each case."""
+
+    is_needed: Flags
+    k: Longs
+    steps: Array  # (cases, columns, ...), as `rounding.steps_of` gives them.
+    varies: Flags  # (cases, columns)
+    unit: Longs  # The most rows that one spread point stands for.
+
+
+class _Sample(NamedTuple):
+    cases: Longs
+    lots: Floats
+    values: Floats2D
+    counts: Longs
+    rows: Floats  # That it stands for.
+    spread: Floats
+
+
+def choose(stage: Stage) -> View | None:
+    """None if no case needs one. A graph that is not exact is taken as it is."""
+    job, graph, cases = stage.job, stage.job.summary("graph"), Cases.of(stage.job)
+    if graph.get("kind", "exact") != "exact" or graph["width"] < 2:
+        return None
+    stage.each_tile("sample", _sample)
+    scratch, shape = stage.folder.scratch, (len(cases.n_points), len(job.transform.origin))
+    shares = (_Sample(**each) for each in job.left_by_tiles(scratch, "sample"))
+    sample = _Sample(*map(np.concatenate, zip(*shares, strict=True)))
+    steps = np.zeros((*shape, rounding.MOST_STEPS, len(rounding.FIELDS)))
+    varies = np.zeros(shape, bool)
+    unit = -(-cases.n_rows // (p.VIEW_GROWTH * cases.n_points + p.VIEW_POINTS))
+    if len(some := _with_repeats(sample, shape[0])):
+        steps[some], varies[some], is_free = _steps(job, sample := _of_cases(sample, some))
+        unit[some] = np.maximum(unit[some], _usual_counts(sample) * is_free)
+    is_rounded = steps.any(axis=(1, 2, 3))
+    jumps = np.concatenate([each["jumps"] for each in job.left_by_tiles(scratch, "sample", 1)])
+    k = np.where(is_rounded, graph["k"], _k_of_crumbs(jumps, shape[0], graph["k"]))
+    is_line = (cases.dimension < p.LINE_DIMENSION) & (cases.n_points > p.LINE_POINTS)
+    k = np.where(is_line & (k == graph["k"]), k.clip(p.LINE_K), k)
+    view = View(is_rounded | (k != graph["k"]), k, steps, varies, unit)
+    return view if view.is_needed.any() else None
+
+
+def _sample(job: Job, tile: int) -> None:
+    """Half of the sample is drawn by point, and half by row."""
+    cases, points, counts = Cases.of(job), job.points(tile), job.counts(tile)
+    transform, k = job.transform, job.summary("graph")["width"]
+    is_blurred = len(transform.shift) and can_undo(transform)  # Its sums go by the rows' order.
+    lots = as_lots(keys_of(values_of(transform, points) if is_blurred else points))
+    size = np.clip(_SAMPLED_VALUES // points.shape[1], _FEWEST_SAMPLED, _SAMPLED)
+    n_points, n_rows = cases.each_point(cases.n_points), cases.each_point(cases.n_rows)
+    chances = size / 2 / n_points + size / 2 / n_rows * counts
+    at = np.flatnonzero(lots < chances) if can_undo(transform) else np.empty(0, np.int64)
+    owner = np.broadcast_to(cases.each_point(np.arange(len(cases.n_points))), len(lots))
+    spread = derived.spread(job, derived.at(job, job.tiling.first_id(tile) + at))
+    values, rows = values_of(transform, points[at]) if len(at) else points[:0], counts[at]
+    sample = _Sample(owner[at], lots[at], values, rows, rows / chances[at].clip(max=1), spread)
+    # A jump in most lists would lower the dimension, so other data is spared reading them.
+    may_jump = cases.dimension < p.CRUMBS_DIMENSION * len(transform.origin)
+    may_jump &= (cases.n_points >= p.FEWEST_CRUMBS * k) & (k > p.FEWEST_ROWS)
+    at, inside = np.flatnonzero(lots < cases.each_point(may_jump * _SAMPLED_LISTS) / n_points), []
+    if len(at):
+        lengths, graph = Lengths(job, tile), read_graph(job, tile)
+        found = lengths.of(at, graph.ids(job, tile)[graph.neighbors[at]])[:, p.FEWEST_ROWS - 2 :]
+        ratios = found[:, 1:] / found[:, :-1]
+        inside = (ratios.argmax(axis=1) + p.FEWEST_ROWS) * (ratios.max(axis=1) >= p.CRUMBS_JUMP)
+    jumps = np.column_stack([owner[at], inside]).astype(np.int64)
+    job["basins"].scratch.put(f"sample/{tile}", sample._asdict(), {"jumps": jumps})
+
+
+def _k_of_crumbs(jumps: Array, n_cases: int, k: int) -> Longs:
+    """`jumps` has a case, and the points before the jump in a list or else 0."""
+    cases, inside = jumps.T
+    seen, jumping, points = (np.bincount(cases, n, n_cases) for n in (None, inside > 0, inside))
+    fitting = np.rint(p.CRUMBS_K * points / jumping.clip(1)).clip(p.FEWEST_ROWS - 1, k)
+    return np.where(2 * jumping > seen, fitting, k).astype(np.int64)
+
+
+def _distinct(sample: _Sample, column: int) -> tuple[Array, Array]:
+    keys = np.column_stack([sample.cases, sample.values[:, column].view(np.int64)])
+    return number_distinct(keys, 2)
+
+
+def _with_repeats(sample: _Sample, n_cases: int) -> Longs:
+    """The cases in which some values of a column come more than once."""
+    most = np.zeros(n_cases)
+    for column in range(sample.values.shape[1] if len(sample.lots) else 0):
+        firsts, numbers = _distinct(sample, column)
+        repeated = firsts[np.bincount(numbers, sample.counts) > 1]
+        most = np.maximum(most, np.bincount(sample.cases[repeated], minlength=n_cases))
+    return np.flatnonzero(most >= 3)
+
+
+def _of_cases(sample: _Sample, some: Longs) -> _Sample:
+    """With the cases numbered anew, and in an order that no tiling changes."""
+    at = np.flatnonzero(np.isin(sample.cases, some))
+    at = at[np.lexsort((sample.lots[at], sample.cases[at]))]
+    own = _Sample(*(field[at] for field in sample))
+    return own._replace(cases=np.searchsorted(some, own.cases))
+
+
+def _usual_counts(sample: _Sample) -> Longs:
+    """Their geometric mean. Beside an unrounded column, so many are true copies."""
+    points = sample.rows / sample.counts
+    logs, total = (np.bincount(sample.cases, points * each) for each in (np.log(sample.counts), 1))
+    return np.rint(np.exp(logs / total)).astype(np.int64)
+
+
+def _steps(job: Job, sample: _Sample) -> tuple[Array, Flags, Flags]:
+    """Those to spread over, which columns vary, and whether one has many values and no step."""
+    cases, values, gain = sample.cases, sample.values, gains(job.transform, sample.values)
+    firsts, sizes = np.flatnonzero(np.diff(cases, prepend=-1)), np.bincount(cases)[:, None]
+    usual_gain = np.add.reduceat(gain, firsts) / sizes
+    offsets = (values - values[firsts][cases]) * usual_gain[cases]
+    mean, square = (np.add.reduceat(each, firsts) / sizes for each in (offsets, offsets**2))
+    least = np.minimum.reduceat(sample.spread, firsts)[:, None] / usual_gain * p.FINEST_STEP
+    least = np.maximum(least, np.maximum.reduceat(abs(values), firsts) * _ROOMY)
+    evidence, found = np.sqrt(sample.counts.clip(max=p.MOST_EVIDENCE)), []
+    totals = np.bincount(cases, evidence), np.bincount(cases, evidence**2)
+    is_free = np.zeros(len(firsts), bool)
+    for column in range(values.shape[1]):
+        at, numbers = _distinct(sample, column)
+        starts = np.searchsorted(cases[at], np.arange(len(firsts) + 1))
+        rows, shown = (np.bincount(numbers, each) for each in (sample.rows, evidence))
+        own = rounding.Values(starts, values[at, column], rows, shown, *totals)
+        found.append(rounding.steps_of(own, least[:, column].copy()))
+        is_free |= (np.diff(starts) ** 2 > sizes[:, 0]) & ~found[-1].any(axis=(1, 2))
+    steps, deviations = np.stack(found, axis=1), np.sqrt((square - mean**2).clip(0))
+    steps[rounding.are_discrete(steps[:, :, 0, rounding.SIZE] * usual_gain, deviations)] = 0
+    # A step misleads where it makes stripes, whose points lie nearer than that, or piles.
+    is_pile = sample.counts >= p.MISLEADING_PILE
+    misled, lots = np.zeros(len(cases), bool), np.full(len(cases), 0.5)
+    for column in np.flatnonzero(steps.any(axis=(0, 2, 3))).tolist():
+        width = rounding.widths(steps[:, column], cases, values[:, column], lots)
+        misled |= (width * gain[:, column] > sample.spread) | ((width > 0) & is_pile)
+    fewest = np.maximum(p.FEWEST_MISLED, p.MISLED_SHARE * np.bincount(cases, sample.rows))
+    steps[
+        (np.bincount(cases, sample.rows * misled) < fewest) | (sizes[:, 0] < p.LATTICE_POINTS)
+    ] = 0
+    return steps, square > 0, is_free
