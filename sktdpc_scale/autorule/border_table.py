@@ -14,7 +14,8 @@ from sktdpc_scale.tiling.partition import number_distinct
 # Columns of a region: a key, sums from SIZE, maxima from PEAK. TAG is minus its lowest row.
 # Each round renews CORE, and what sums up the region's borders: OUTER, OUTER_HEIGHT and PASS.
 ID, SIZE, ROWS, HEIGHT_SUM, SQUARES, FLATNESS, ROUGHNESS, BASINS, OUTER, OUTER_HEIGHT = range(10)
-PEAK, SMOOTH_PEAK, CORE, PASS, TAG, CASE, REGION_COLUMNS = range(10, 17)
+# WIDEST is the weight of the widest border that it or any part of it has had.
+PEAK, SMOOTH_PEAK, CORE, PASS, TAG, CASE, WIDEST, REGION_COLUMNS = range(10, 18)
 # Columns of a border: two keys with A < B, sums from FROM_A, maxima from SADDLE.
 A, B, FROM_A, FROM_B, NEAR, WEIGHT, WEIGHTED_HEIGHT, WEIGHTED_SMOOTH, WEIGHTED_FLATNESS = range(9)
 SADDLE, SMOOTH_SADDLE, HEAVIEST, TIE, BORDER_COLUMNS = range(9, 14)  # TIE is a hash of two rows.

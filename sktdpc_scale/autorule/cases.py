@@ -34,6 +34,10 @@ class Cases(NamedTuple):
         """A single value if there is one case."""
         return by_case[0].item() if len(by_case) == 1 else by_case.repeat(self.n_points)
 
+    def at(self, positions: Longs) -> Longs:
+        """The case of some points of a tile."""
+        return np.searchsorted(self.n_points[:-1].cumsum(), positions, "right")
+
     def starts(self, size: int) -> Longs:
         """Of each case in a tile of this size, and the end."""
         return np.append(self.n_points.cumsum() - self.n_points, size)

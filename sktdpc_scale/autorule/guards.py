@@ -23,17 +23,21 @@ def margins(context: Context, table: Table, tested: Longs, odds: Floats) -> Floa
     peaks, sizes, passes = regions[:, t.SMOOTH_PEAK], regions[:, t.SIZE], regions[:, t.PASS]
     cases = regions[:, t.CASE][a]
 
-    # More rows never hurt: a sliver of a large region pays a price, and so do many trials, unless
-    # their valley is nearly plain.
+    # More rows never hurt: long regions and a sliver of a large one pay a price. So do many
+    # trials, unless their valley is nearly plain.
     depth, plain = (np.minimum(peaks[a], peaks[b]) - saddle) / UNIT, context.plain_depth[cases]
+    whole = math.comb(context.k + 1, 2)  # The weight of one point's links.
+    lengths = sizes[[a, b]] / context.k / (regions[:, t.WIDEST][[a, b]] / whole) ** 2
+    length = np.log(lengths.min(axis=0)).clip(0)
+    plain = plain * (1 + (p.LONG_FACTOR - 1) * length.clip(max=1))
     shortfall = np.log(p.SLIVER_SHARE * (sizes[a] + sizes[b]) / np.minimum(sizes[a], sizes[b]))
-    margin = odds - p.SLIVER_PRICE * shortfall.clip(0)
+    margin = odds - p.LENGTH_PRICE * length - p.SLIVER_PRICE * shortfall.clip(0)
     margin -= p.TRIALS_PRICE * context.trials[cases] * (2 - 2 * depth / plain).clip(0, 1)
 
     if context.link_share.any():
         margin = modularity.margins(context, table, tested, margin)
     if (share := context.lumpiness[cases]).any():
-        width = np.log(borders[:, t.WEIGHT] / math.comb(context.k + 1, 2))
+        width = np.log(borders[:, t.WEIGHT] / whole)
         wanted = context.lumpy_depth[cases] + p.WIDTH_PRICE * width
         margin += share * (2 * (depth - wanted) - margin)
 

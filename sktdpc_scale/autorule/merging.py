@@ -50,7 +50,7 @@ def leave_share(job: Job, tile: int, table: Table) -> int:
     return sum(map(len, table))
 
 
-def build_tree(stage: Stage, context: Context, share_rows: list[int]) -> Layout:
+def build_tree(stage: Stage, context: Context, share_rows: list[int], target: Folder) -> Layout:
     """Merge the tiles' shares of the table. Returns the layout of the tree's arrays."""
     limit, rows = table_rows(stage.job) // 2, sum(share_rows)  # Its rows are wide.
     limit = limit if len(context.n_basins) == 1 else rows  # Many cases are in memory anyway.
@@ -87,7 +87,7 @@ def build_tree(stage: Stage, context: Context, share_rows: list[int]) -> Layout:
         now, rows = now.following(), sum(each["rows"] for each in sent)
         pending = [(now.name("sent", p), i) for p in parts for i in range(len(sent[p]["parts"]))]
     stage.map("finish", _finish, [(now, pending, gone, len(parts), stage.threads)])
-    stage.map("tree", _write_tree, [(now, part) for part in parts])
+    stage.map("tree", _write_tree, [(now, part, target) for part in parts])
     return now.layout
 
 
@@ -217,7 +217,7 @@ def _finish(
         scratch.put(now.name("merges", part), Merges(*(field[where] for field in joined))._asdict())
 
 
-def _write_tree(job: Job, last: _Round, part: int) -> None:
+def _write_tree(job: Job, last: _Round, part: int, target: Folder) -> None:
     folder, ids = job["basins"], last.ids(part)
     tree = {"into": np.full(len(ids), -1), "prominence": np.full(len(ids), np.inf)}
     for number in range(last.number + 1):
@@ -225,4 +225,4 @@ def _write_tree(job: Job, last: _Round, part: int) -> None:
         for name, array in tree.items():
             array[merges["ids"] - ids[0]] = merges[name]
     for name, array in tree.items():
-        folder.write(name, part, array, last.layout)
+        target.write(name, part, array, last.layout)

@@ -23,6 +23,7 @@ LADDER = (-3.0, -2.0, -1.0, 0.0, 1.0, 2.0, 4.0, 8.0, math.inf)
 HURRIED_RUNGS = -1.0  # A rung below this is left once under one region in so many merges.
 FEW_MERGES = 16
 NEVER = -50.0  # The margin of a region that is too small to be a cluster.
+FORCED = 1e-300  # Only such a region merges at a lower prominence than this.
 MUCH_SMALLER = 8  # Such a region need not wait to be picked, as it hardly changes the larger one.
 MINOR_SHARE = 1 / 5000  # Of all points. A smaller region tests only passes, to save time.
 CORE_CAUTION = 2.0  # Standard errors off a mean height, so that a lucky handful makes no core.
@@ -35,6 +36,21 @@ THIN_DIMENSIONS, THIN_FACTOR = (1.0, 1.8), 1.4  # On a line, no path leads aroun
 SLIVER_SHARE, SLIVER_PRICE = 0.12, 2.0  # Of two regions together; per log of the shortfall.
 TRIALS_POINTS, TRIALS_PRICE = 4000, 1.0  # More points give more borders that can look real.
 TRIALS_DIMENSIONS = 8, 14  # Where that price fades: in so many, even real valleys are shallow.
+
+# A long region has many cross-sections, and the deepest chance dip among them looks like a valley.
+# Its length is its points over k and the square of its widest border. A round one has under 1.
+LENGTH_PRICE, LONG_FACTOR = 3.0, 1.4  # For each log of that; and times the plain depth.
+
+# A broad look at each cluster: a sample, whose heights are averaged over about 2 n^0.6 of n points.
+BROAD_POINTS, BROAD_SHARE, BROAD_SAMPLE = 5000, 1 / 16, 1 << 14  # From so many, that share or size.
+BROAD_FACTOR, BROAD_POWER = 2.0, 0.6
+SMOOTH_NOISE = 0.17  # Of one smoothed height.
+BROAD_CHANCE = 1.5  # Times the highest chance bump, since the valley has its noise too.
+BROAD_DEPTH = 0.12  # No shallower valley is worth a cut.
+BROAD_SURENESS = 2.0  # A zone's prominence is this power of its depth over what was asked.
+FINER_SHAPES, FINER_PRICE = 1.5, 4.0  # Times that noise; and the depth for each unit beyond it.
+# A sample is a strip from its dimension, or if the averages cover so many times fewer points.
+STRIP_DIMENSIONS, STRIP_SHORTFALL = (1.6, 1.9), (1.5, 2.0)
 
 # Lumpy data, on which the network is unsteady. Set on the places and the large benchmark sets.
 LUMPY_POINTS = 1000, 4500  # Where the depth of a valley gets no say, and all. Few points are rough.

@@ -47,6 +47,7 @@ def _refresh(regions: Longs2D, borders: Longs2D, a: Longs, b: Longs) -> None:
                 regions[g, t.OUTER] += borders[e, t.WEIGHT]
                 regions[g, t.OUTER_HEIGHT] += borders[e, t.WEIGHTED_HEIGHT]
                 regions[g, t.PASS] = max(regions[g, t.PASS], borders[e, t.SMOOTH_SADDLE])
+                regions[g, t.WIDEST] = max(regions[g, t.WIDEST], borders[e, t.WEIGHT])
 
 
 def refresh(table: Table, a: Longs, b: Longs) -> None:

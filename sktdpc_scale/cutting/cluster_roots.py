@@ -39,23 +39,27 @@ def noise_under(job: Job, settings: Settings) -> Noise:
 
 
 def cut_basins(
-    stage: Stage, least: float, n_basins: int, layout: Layout, name: str = "cut"
+    stage: Stage, least: float, n_basins: int, layout: Layout, tree: Folder, name: str = "cut"
 ) -> Forest:
     """Each basin's way to the basin that heads it once the merges under `least` are made."""
     forest = Forest(stage.folder.scratch, name, layout)
     parts = range(math.ceil(n_basins / layout.slot))
-    return forest.resolve(stage, stage.map(name, _cut_part, [(p, forest, least) for p in parts]))
+    return forest.resolve(
+        stage, stage.map(name, _cut_part, [(p, forest, least, tree) for p in parts])
+    )
 
 
 def cut_tree(stage: Stage, least: float, target: Folder) -> None:
     """Write each point's `root`: the basin that heads it in that cut."""
     basins = stage.job.summary("basins")
-    forest = cut_basins(stage, least, basins["n_basins"], Layout(*basins["layout"]))
+    forest = cut_basins(
+        stage, least, basins["n_basins"], Layout(*basins["layout"]), stage.job["basins"]
+    )
     stage.each_tile("roots", _roots_of_basins, forest, target)
 
 
-def _cut_part(job: Job, part: int, forest: Forest, least: float) -> int:
-    into, prominence = job["basins"].read("into", part), job["basins"].read("prominence", part)
+def _cut_part(_: Job, part: int, forest: Forest, least: float, tree: Folder) -> int:
+    into, prominence = tree.read("into", part), tree.read("prominence", part)
     ids = part * forest.layout.slot + np.arange(len(into))
     return forest.plant(part, np.where(prominence < least, into, ~ids))
 

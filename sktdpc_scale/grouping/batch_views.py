@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sktdpc_scale.autorule.cases import Cases
+from sktdpc_scale.autorule.parameters import FORCED
 from sktdpc_scale.cutting.tallies import heads
 from sktdpc_scale.grouping import batch_job
 from sktdpc_scale.grouping.batches import BATCH_LINKS, in_batches
@@ -75,7 +76,7 @@ def _in_memory(job: Job, view: View, given: Points, copies: Longs, k: int) -> Gr
     by_case["basins"] = np.diff(firsts, append=len(tree["into"]))
     places = np.flatnonzero(owned)
     places = places[np.argsort(source[places])]
-    by_point["basin"] = heads(tree["into"], tree["prominence"], tiled.FORCED)[by_point["basin"]]
+    by_point["basin"] = heads(tree["into"], tree["prominence"], FORCED)[by_point["basin"]]
     return Grown({name: array[places] for name, array in by_point.items()}, tree, by_case)
 
 

@@ -8,13 +8,13 @@ each tile its share of the table of basins and borders, from which `merging` bui
 
 import numpy as np
 
-from sktdpc_scale.autorule import islet_tasks, merging, slopes, votes
+from sktdpc_scale.autorule import islet_tasks, merging, slopes, votes, zone_tasks
 from sktdpc_scale.autorule.border_table import Terrain, summarise
 from sktdpc_scale.autorule.cases import Cases
 from sktdpc_scale.autorule.context import Context, context_of
 from sktdpc_scale.autorule.islets import FOLLOWER, MEMBER
 from sktdpc_scale.cutting import cluster_roots
-from sktdpc_scale.jit.compile import Floats, Ints
+from sktdpc_scale.jit.compile import Floats, Ints, Longs
 from sktdpc_scale.search import derived
 from sktdpc_scale.search.density import quantise
 from sktdpc_scale.search.stored_lists import read_graph, read_neighbors
@@ -27,19 +27,26 @@ from sktdpc_scale.tiling.partition import distinct
 
 
 def run(stage: Stage, _: Settings) -> Basined:
-    job, (origins, context, shares) = stage.job, survey(stage)
-    layout, n_basins = merging.build_tree(stage, context, shares), int(context.n_basins.sum())
+    job, (origins, context, firsts, shares) = stage.job, survey(stage)
+    looks_broadly = job.has_vectors and zone_tasks.chances(context).any()
+    tree, n_basins = stage.folder.scratch if looks_broadly else stage.folder, int(firsts[-1])
+    layout = merging.build_tree(stage, context, shares, tree)
+    if looks_broadly or context.link_share.any():
+        default = cluster_roots.cut_basins(stage, 1.0, n_basins, layout, tree)
     if context.link_share.any():
-        votes.hold(stage, cluster_roots.cut_basins(stage, 1.0, n_basins, layout))
+        votes.hold(stage, default)
+    if looks_broadly:
+        zone_tasks.part(stage, context, default, firsts)
     origin = origins if "case_sizes" in job.summary("tile") else origins[0]
     found: Basined = {"n_basins": n_basins, "layout": layout, "origin": origin}
     return found | {"has_loads": job.has_masses, "derived": [] if job.has_masses else ["level"]}
 
 
-def survey(stage: Stage) -> tuple[Floats, Context, list[int]]:
+def survey(stage: Stage) -> tuple[Floats, Context, Longs, list[int]]:
     """All that comes before the merging.
 
-    Gives each case's log density at height 0, its context, and the rows of each tile's share.
+    Gives each case's log density at height 0, and the context. Then each tile's first basin, with
+    the end, and the rows of each tile's share.
     """
     job, graph, cases = stage.job, stage.job.summary("graph"), Cases.of(stage.job)
     origins = derived.log_densities_at(job, derived.at(job, np.ravel(graph["densest"])))
@@ -54,7 +61,7 @@ def survey(stage: Stage) -> tuple[Floats, Context, list[int]]:
     known = cases.n_points, peaks.sum(axis=0), cases.dimension
     context = context_of(graph["width"], *known, sums.astype(float).reshape(-1, 3))
     forest = forest.resolve(stage, list(exits))
-    return origins, context, stage.each_tile("summarise", _summarise, forest, context)
+    return origins, context, firsts, stage.each_tile("summarise", _summarise, forest, context)
 
 
 def _firsts_layout(job: Job) -> Layout:
@@ -107,10 +114,10 @@ def by_point(job: Job, tile: int, with_load: bool) -> dict[str, Array]:
 def _climb(job: Job, tile: int, forest: Forest) -> tuple[list[int], int]:
     """Returns the tile's peaks in each case, and its exits."""
     scratch, far = job["basins"].scratch, islet_tasks.find(job, tile)
-    scratch.put(f"members/{tile}", {"positions": far.members})
     pointers = scratch.get(f"surveyed/{tile}")["uphill"]
     pointers[far.tops] = -1
     peaks = np.flatnonzero(pointers < 0)
+    scratch.put(f"members/{tile}", {"positions": far.members}, {"peaks": peaks})
     # A path ends in its peak's tile and number there, and a last bit for an islet.
     pointers[peaks] = ~(2 * (job.tiling.first_id(tile) + np.arange(len(peaks))))
     pointers[far.tops] -= 1

@@ -57,6 +57,9 @@ def choose(stage: Stage) -> View | None:
     jumps = np.concatenate([each["jumps"] for each in job.left_by_tiles(scratch, "sample", 1)])
     k = np.where(is_rounded, graph["k"], _k_of_crumbs(jumps, shape[0], graph["k"]))
     is_line = (cases.dimension < p.LINE_DIMENSION) & (cases.n_points > p.LINE_POINTS)
+    is_line = np.where(
+        is_rounded, (varies.sum(axis=1) == 1) & (cases.n_rows > p.LINE_POINTS), is_line
+    )
     k = np.where(is_line & (k == graph["k"]), k.clip(p.LINE_K), k)
     view = View(is_rounded | (k != graph["k"]), k, steps, varies, unit)
     return view if view.is_needed.any() else None
@@ -72,10 +75,9 @@ def _sample(job: Job, tile: int) -> None:
     n_points, n_rows = cases.each_point(cases.n_points), cases.each_point(cases.n_rows)
     chances = size / 2 / n_points + size / 2 / n_rows * counts
     at = np.flatnonzero(lots < chances) if can_undo(transform) else np.empty(0, np.int64)
-    owner = np.broadcast_to(cases.each_point(np.arange(len(cases.n_points))), len(lots))
     spread = derived.spread(job, derived.at(job, job.tiling.first_id(tile) + at))
     values, rows = values_of(transform, points[at]) if len(at) else points[:0], counts[at]
-    sample = _Sample(owner[at], lots[at], values, rows, rows / chances[at].clip(max=1), spread)
+    sample = _Sample(cases.at(at), lots[at], values, rows, rows / chances[at].clip(max=1), spread)
     # A jump in most lists would lower the dimension, so other data is spared reading them.
     may_jump = cases.dimension < p.CRUMBS_DIMENSION * len(transform.origin)
     may_jump &= (cases.n_points >= p.FEWEST_CRUMBS * k) & (k > p.FEWEST_ROWS)
@@ -85,7 +87,7 @@ def _sample(job: Job, tile: int) -> None:
         found = lengths.of(at, graph.ids(job, tile)[graph.neighbors[at]])[:, p.FEWEST_ROWS - 2 :]
         ratios = found[:, 1:] / found[:, :-1]
         inside = (ratios.argmax(axis=1) + p.FEWEST_ROWS) * (ratios.max(axis=1) >= p.CRUMBS_JUMP)
-    jumps = np.column_stack([owner[at], inside]).astype(np.int64)
+    jumps = np.column_stack([cases.at(at), inside]).astype(np.int64)
     job["basins"].scratch.put(f"sample/{tile}", sample._asdict(), {"jumps": jumps})
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from sktdpc_scale.autorule.parameters import FORCED
 from sktdpc_scale.cutting import cluster_roots
 from sktdpc_scale.geometry.kd_order import kd_order
 from sktdpc_scale.geometry.kd_tree import build_tree, run_boxes
@@ -20,7 +21,6 @@ from sktdpc_scale.viewing import choice
 from sktdpc_scale.viewing.choice import View
 from sktdpc_scale.viewing.spreading import Points, copies_of, spread
 
-FORCED = 1e-300  # A lower prominence is that of a merge which every cut makes.
 _SMALLEST_TILE = 1 << 14
 
 
@@ -41,7 +41,9 @@ def on_view(stage: Stage, view: View, home: Folder) -> Basined:
         job[name].put("seal", dict(work(inner, settings)))
     found = job.summary("basins")
     layout = Layout(*found["layout"])
-    forest = cluster_roots.cut_basins(inner, FORCED, found["n_basins"], layout, "forced")
+    forest = cluster_roots.cut_basins(
+        inner, FORCED, found["n_basins"], layout, inner.folder, "kept"
+    )
     stage.map("places", _take_places, [(*each, job, forest) for each in enumerate(tiles)])
     parts = range(math.ceil(found["n_basins"] / layout.slot))
     stage.map("copy", _copy_tree, [(part, job) for part in parts])

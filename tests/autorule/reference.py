@@ -207,10 +207,12 @@ class Rule:
     def saddle(self, links):
         return max(min(self.smooth[i], self.smooth[j]) for i, j, _ in links)
 
-    def guarded(self, margin, sides, links, members, touching):
+    def guarded(self, margin, sides, links, members, touching, widest):
         small, large = (len(members[g]) for g in sides)
         width = sum(link[2] for link in links) / math.comb(self.k + 1, 2)
         margin -= 2 * max(0, math.log(0.12 * (small + large) / small))
+        length = max(0, min(math.log(len(members[g]) / self.k / widest[g] ** 2) for g in sides))
+        margin -= 3 * length
         by_links = 2 * math.log((3 * large / self.n + 0.02) / (width / small))
         margin += self.link_share * (min(by_links, margin + 0.6 * min(by_links, 5)) - margin)
         top, highest = min(
@@ -219,7 +221,7 @@ class Rule:
         depth = (top - self.saddle(links)) / UNIT
         noise = 0.26 * max(4 / math.sqrt(self.k), self.roughness / UNIT / 0.14)
         plain = noise * math.sqrt(2 * math.log(max(2, self.n / self.k))) + 0.3
-        plain *= np.interp(self.d, (1, 1.8), (1.4, 1))
+        plain *= np.interp(self.d, (1, 1.8), (1.4, 1)) * (1 + 0.4 * min(1, length))
         wanted = 1.2 * max(1, 4 / math.sqrt(self.k), self.roughness / UNIT / 0.32) + 0.1 * math.log(
             width
         )
@@ -231,7 +233,7 @@ class Rule:
 
     def rounds(self):
         group, core, rung = self.basin.copy(), collections.defaultdict(lambda: -math.inf), 0
-        settled = []
+        settled, widest = [], collections.defaultdict(float)
         while True:
             members = {g: np.flatnonzero(group == g) for g in set(group)}
             order = {
@@ -253,10 +255,12 @@ class Rule:
             for sides, links in borders.items():
                 for g in sides:
                     touching[g].append(links)
+                    width = sum(link[2] for link in links) / math.comb(self.k + 1, 2)
+                    widest[g] = max(widest[g], width)
             picks = {}
             for sides, links in borders.items():
                 inputs = self.inputs(sides, np.array(links), members, core, touching, settled)
-                margin = self.guarded(network(inputs), sides, links, members, touching)
+                margin = self.guarded(network(inputs), sides, links, members, touching, widest)
                 i, j, weights = np.array(links).T
                 low = np.minimum(self.height[i], self.height[j])
                 tie = max(map(tie_break, self.rows[i], self.rows[j]))
@@ -286,6 +290,7 @@ class Rule:
                     )
             for g in sorted(joins, key=later.get):
                 group[group == g], core[joins[g]] = joins[g], max(core[g], core[joins[g]])
+                widest[joins[g]] = max(widest[g], widest[joins[g]])
 
     def cut(self, basins, sensitivity=1):
         into = {g: other for g, other, prominence in self.merges if prominence < 1 / sensitivity}

@@ -54,3 +54,14 @@ def test_the_networks_can_be_fitted_again(tmp_path):
     flags = "--scenes", "24", "--epochs", "6", "--out", tmp_path / "weights.npz"
     subprocess.run([sys.executable, "-m", "scripts.fit", *flags], check=True, cwd=ROOT)
     assert np.isfinite(np.load("weights.npz")["noise.first"]).all()
+
+
+def test_a_broad_look_is_the_same_for_any_tiles_parts_and_order(shared, monkeypatch):
+    X = datasets.trials().overlapping(2, 5000, 3.1)[0]
+    result = cluster(X)
+    cuts = np.array([result.recut(sensitivity=s).labels.compute() for s in (1e-6, 0.5, 1, 3, 30)])
+    assert (cuts[0].max(), cuts[2].max()) == (0, 3)
+    assert np.unique(cuts, axis=1).shape[1] == cuts[-1].max() + 1
+    np.testing.assert_array_equal(cluster(X[::-1]).labels[::-1], cuts[2])
+    monkeypatch.setattr(merging, "table_rows", lambda job: 600)
+    assert_as_a_run(X, tile_size=3000)

@@ -289,6 +289,29 @@ def test_crumbs_are_found(trials):
     assert mostly(holds)
 
 
+# More rows show more.
+
+
+@pytest.mark.parametrize(("size", "apart"), [(5000, 3), slow(50_000, 2.7), slow(250_000, 3)])
+def test_a_broad_shallow_valley_parts_two_clusters(trials, size, apart):
+    def holds(rng):
+        return cluster(trials.overlapping(2, size, apart, rng.integers(1000))[0]).n_clusters == 4
+
+    assert mostly(holds)
+
+
+@pytest.mark.parametrize(
+    ("n", "width"), [(10_000, 0.001), slow(100_000, 0.01), slow(100_000, 0.001)]
+)
+def test_a_long_even_strip_is_one_cluster(n, width):
+    assert mostly(lambda rng: cluster(rng.random((n, 2)) * [1, width]).n_clusters == 1)
+
+
+@pytest.mark.slow
+def test_a_long_line_has_no_chance_gaps():
+    assert cluster(np.random.default_rng(0).normal(size=(3_000_000, 1))).n_clusters == 1
+
+
 def test_a_city_is_no_field_for_a_village_outside_it():
     def holds(rng):
         city, village = rng.standard_t(3, (20_000, 2)), rng.normal(60, 0.1, (200, 2))
