@@ -35,9 +35,10 @@ class Values(NamedTuple):
 
 @inline
 def _is_on(value: float, size: float, origin: float) -> bool:
-    place = (value - origin) / size
+    inverse = 1 / size
+    place = (value - origin) * inverse
     # Values are often kept as float32, or with just enough decimals.
-    slack = min(0.05, max(p.STEP_SLACK, 1.2e-7 * abs(value) / size))
+    slack = min(0.05, max(p.STEP_SLACK, 1.2e-7 * abs(value) * inverse))
     return bool(abs(place - np.rint(place)) <= slack)
 
 

@@ -14,14 +14,16 @@ from sktdpc_scale.autorule import zones
 from sktdpc_scale.autorule.cases import Cases
 from sktdpc_scale.autorule.context import Context
 from sktdpc_scale.cutting.cluster_roots import cut_basins
-from sktdpc_scale.jit.compile import Floats, Longs
-from sktdpc_scale.search import derived
+from sktdpc_scale.jit.compile import Flags, Floats, Longs
 from sktdpc_scale.search.density import UNIT
 from sktdpc_scale.search.in_memory import nearest_in_spans
 from sktdpc_scale.store.folder import Record, positions_of
 from sktdpc_scale.tiling.forest import Forest
 from sktdpc_scale.tiling.job import Job, Stage
 from sktdpc_scale.tiling.partition import hashes
+
+_BLURRED_BITS = 24  # Of rho, which the order of the rows may change through a fitted scale.
+_MOST = 2 * p.BROAD_SAMPLE  # Only points of equal rho, as on a grid, make a larger sample.
 
 
 class _Tree(NamedTuple):
@@ -39,8 +41,8 @@ def chances(context: Context) -> Floats:
 def part(stage: Stage, context: Context, default: Forest, firsts: Longs) -> None:
     """Write the tree that lies in the scratch folder, with the zones that there are."""
     n_basins, tree = int(firsts[-1]), _Tree(default, None, firsts)
-    stage.each_tile("broad", _sample, context, default)
-    if stage.map("zones", _find, [(context,)])[0]:
+    sizes = np.sum(stage.each_tile("broad", _sample, context, default), axis=0)
+    if stage.map("zones", _find, [(context, sizes <= _MOST)])[0]:
         forced = cut_basins(
             stage, p.FORCED, n_basins, default.layout, stage.folder.scratch, "forced"
         )
@@ -49,21 +51,27 @@ def part(stage: Stage, context: Context, default: Forest, firsts: Longs) -> None
     stage.map("parted", _write, [(number, tree) for number in parts])
 
 
-def _sample(job: Job, tile: int, context: Context, default: Forest) -> None:
-    """The lots follow from a point's list, and not from its row or its place in a tile."""
-    cases, read, folder = Cases.of(job), derived.of_tile(job, tile), job["basins"]
-    keys = (read("flatness") << 32) | (derived.spread(job, read).view(np.int64) >> 32)
-    marks = hashes(keys[:, None])
+def _sample(job: Job, tile: int, context: Context, default: Forest) -> list[int]:
+    """Returns its size in each case. The lots follow from rho, and not from a row or a place."""
+    cases, folder = Cases.of(job), job["basins"]
+    marks = hashes(job["graph"].read("rho", tile).view(np.int64)[:, None] >> _BLURRED_BITS)
     at = np.flatnonzero(marks < cases.each_point((chances(context) * 2.0**63).astype(np.int64)))
-    basins, heights = folder.read("basin", tile)[at], folder.read("smooth", tile)[at] / UNIT
-    points, rows = job.points(tile)[at], job["tile"].read("rows", tile)[at]
+    sizes = np.bincount(cases.at(at), minlength=len(cases.n_points))
+    at = at[sizes[cases.at(at)] <= _MOST]
+    ids = job.tiling.first_id(tile) + at
+    basins, heights = job.at("basins", "basin", ids), job.at("basins", "smooth", ids) / UNIT
+    points, rows = job.points_at(ids), job.at("tile", "rows", ids)
     sample = zones.Sample(default.ends_at(basins), points, rows, heights, marks[at])
     more = {"basins": basins, "cases": cases.at(at)}
     folder.scratch.put(f"broad/{tile}", sample._asdict() | more)
+    return sizes.tolist()
 
 
-def _find(job: Job, context: Context) -> bool:
-    shares = list(job.left_by_tiles(job["basins"].scratch, "broad"))
+def _find(job: Job, context: Context, is_fair: Flags) -> bool:
+    shares = [
+        {name: array[is_fair[share["cases"]]] for name, array in share.items()}
+        for share in job.left_by_tiles(job["basins"].scratch, "broad")
+    ]
     given = {name: np.concatenate([share[name] for share in shares]) for name in shares[0]}
     basins, cases = given.pop("basins"), given.pop("cases")
     noise = (context.roughness / UNIT / p.EVEN_ROUGHNESS).clip(1) * p.SMOOTH_NOISE

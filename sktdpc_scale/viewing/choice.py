@@ -15,7 +15,8 @@ from sktdpc_scale.tiling.job import Job, Stage
 from sktdpc_scale.tiling.partition import number_distinct
 from sktdpc_scale.viewing.values import as_lots, can_undo, gains, keys_of, values_of
 
-_SAMPLED, _SAMPLED_VALUES, _FEWEST_SAMPLED, _SAMPLED_LISTS = 1 << 14, 1 << 17, 256, 512
+_SAMPLED_SHARE, _SAMPLED = 1 / 64, (1 << 12, 1 << 14)  # Of the points, and within these bounds.
+_COLUMNS, _SAMPLED_LISTS = 16, 512  # With more columns, the sample has no more values.
 _ROOMY = 2.0**-32  # Of a value. A step that is no smaller holds a million floats.
 
 
@@ -71,9 +72,10 @@ def _sample(job: Job, tile: int) -> None:
     transform, k = job.transform, job.summary("graph")["width"]
     is_blurred = len(transform.shift) and can_undo(transform)  # Its sums go by the rows' order.
     lots = as_lots(keys_of(values_of(transform, points) if is_blurred else points))
-    size = np.clip(_SAMPLED_VALUES // points.shape[1], _FEWEST_SAMPLED, _SAMPLED)
-    n_points, n_rows = cases.each_point(cases.n_points), cases.each_point(cases.n_rows)
-    chances = size / 2 / n_points + size / 2 / n_rows * counts
+    size = (cases.n_points * _SAMPLED_SHARE).clip(*_SAMPLED) / max(1, points.shape[1] / _COLUMNS)
+    n_points = cases.each_point(cases.n_points)
+    by_point, by_row = (cases.each_point(size / 2 / n) for n in (cases.n_points, cases.n_rows))
+    chances = by_point + by_row * counts
     at = np.flatnonzero(lots < chances) if can_undo(transform) else np.empty(0, np.int64)
     spread = derived.spread(job, derived.at(job, job.tiling.first_id(tile) + at))
     values, rows = values_of(transform, points[at]) if len(at) else points[:0], counts[at]

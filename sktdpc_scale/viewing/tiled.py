@@ -17,6 +17,7 @@ from sktdpc_scale.store.folder import Array, Folder, Layout, Record
 from sktdpc_scale.store.schema import Basined
 from sktdpc_scale.tiling.forest import Forest
 from sktdpc_scale.tiling.job import Job, Stage, layout_for, padded
+from sktdpc_scale.tiling.partition import distinct
 from sktdpc_scale.viewing import choice
 from sktdpc_scale.viewing.choice import View
 from sktdpc_scale.viewing.spreading import Points, copies_of, spread
@@ -119,7 +120,7 @@ def _take_places(job: Job, tile: int, tiles: range, view: Job, forced: Forest) -
             out.setdefault(name, np.empty(job.tiling.sizes[tile], array.dtype))[source] = array[
                 places
             ]
-    some, codes = np.unique(out["basin"], return_inverse=True)
+    some, codes = distinct(out["basin"])
     for name, array in (out | {"basin": forced.ends_at(some)[codes]}).items():
         job["basins"].write(name, tile, array, job.tiling.layout.coarse)
 
