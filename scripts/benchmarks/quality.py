@@ -1,6 +1,6 @@
 """How well the clusters are found with default settings, by us and by our peers.
 
-python -m scripts.benchmarks.quality suite gallery other fields noise counts laws
+python -m scripts.benchmarks.quality suite gallery other fields noise counts laws recorded
 """
 
 import collections
@@ -198,6 +198,57 @@ def gallery() -> None:
     print(datasets.markdown(["right in 60 draws", *(f"{n:,}" for n in sizes)], rows))
 
 
+def recorded() -> None:
+    """The laws about how data was written down, and about its scale."""
+    trials, rows = datasets.trials(), []
+
+    def places(rng: Any, share: float) -> dict[str, Any]:
+        X = rng.normal([50, 8], 0.03, (20_000, 2))
+        return {
+            "X": np.where(rng.random((len(X), 1)) < share, X.round(2), X),
+            "metric": "haversine",
+        }
+
+    inputs: dict[tuple[str, int], Callable[[Any], dict[str, Any]]] = {
+        ("200,000 rounded incomes and ages, standardised", 1): lambda rng: {
+            "X": rng.normal([50_000, 40], [15_000, 12], (200_000, 2)).round(),
+            "scale": "standard",
+        },
+        **{
+            (f"20,000 places, {share:.0%} rounded to 0.01", 1): functools.partial(
+                places, share=share
+            )
+            for share in (0.05, 0.2, 0.6)
+        },
+        ("20,000 rows with Pareto masses", 1): lambda rng: {
+            "X": rng.normal(size=(20_000, 2)),
+            "mass": rng.pareto(1, 20_000),
+        },
+        **{
+            (
+                f"four Gaussians of {size:,} rows, {apart} apart",
+                4,
+            ): lambda rng, given=(size, apart): {
+                "X": trials.overlapping(2, *given, rng.integers(1000))[0]
+            }
+            for size, apart in ((5000, 3), (250_000, 3), (50_000, 2.7))
+        },
+        **{
+            (f"{n:,} even rows, {width} as wide as long", 1): lambda rng, n=n, width=width: {
+                "X": rng.random((n, 2)) * [1, width]
+            }
+            for n, width in ((1000, 0.01), (10_000, 0.001), (100_000, 0.001), (100_000, 0.0001))
+        },
+    }
+    for (name, count), make in inputs.items():
+        found = [cluster(**make(np.random.default_rng(seed))).n_clusters for seed in range(10)]
+        rows.append([name, count, found.count(count)])
+    print(datasets.markdown(["data", "clusters", "right in ten draws"], rows))
+    crumbs = (trials.crumbs(seed=seed) for seed in range(10))
+    print("Crumbs:", np.round([adjusted_rand_score(y, _labels(X)) for X, y in crumbs], 2))
+    print("One column:", cluster(np.random.default_rng(0).normal(size=(10**7, 1))).n_clusters)
+
+
 def counts() -> None:
     shapes = {
         "30 Gaussians, 7 apart": lambda n: datasets.blobs(n, apart=7, seed=7)[0],
@@ -234,6 +285,9 @@ def counts() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts = {part.__name__: part for part in (suite, gallery, other, fields, noise, counts, laws)}
+    parts = {
+        part.__name__: part
+        for part in (suite, gallery, other, fields, noise, counts, laws, recorded)
+    }
     for name in sys.argv[1:] or parts:
         parts[name]()

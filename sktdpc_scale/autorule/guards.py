@@ -28,8 +28,10 @@ def margins(context: Context, table: Table, tested: Longs, odds: Floats) -> Floa
     depth, plain = (np.minimum(peaks[a], peaks[b]) - saddle) / UNIT, context.plain_depth[cases]
     whole = math.comb(context.k + 1, 2)  # The weight of one point's links.
     lengths = sizes[[a, b]] / context.k / (regions[:, t.WIDEST][[a, b]] / whole) ** 2
+    lengths = np.minimum(lengths, regions[:, t.BASINS][[a, b]] / p.FEW_BASINS)
     length = np.log(lengths.min(axis=0)).clip(0)
-    plain = plain * (1 + (p.LONG_FACTOR - 1) * length.clip(max=1))
+    more = np.interp(context.dimension, p.THIN_DIMENSIONS, (0, p.THIN_FACTOR - 1))[cases]
+    plain = plain * (1 + more * length.clip(max=1))  # As much as a line asks for anyway.
     shortfall = np.log(p.SLIVER_SHARE * (sizes[a] + sizes[b]) / np.minimum(sizes[a], sizes[b]))
     margin = odds - p.LENGTH_PRICE * length - p.SLIVER_PRICE * shortfall.clip(0)
     margin -= p.TRIALS_PRICE * context.trials[cases] * (2 - 2 * depth / plain).clip(0, 1)

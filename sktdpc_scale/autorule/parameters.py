@@ -39,18 +39,20 @@ TRIALS_DIMENSIONS = 8, 14  # Where that price fades: in so many, even real valle
 
 # A long region has many cross-sections, and the deepest chance dip among them looks like a valley.
 # Its length is its points over k and the square of its widest border. A round one has under 1.
-LENGTH_PRICE, LONG_FACTOR = 3.0, 1.4  # For each log of that; and times the plain depth.
+LENGTH_PRICE = 3.0  # For each log of that.
+FEW_BASINS = 3  # No more show no inner border. So the length is at most its basins over this.
 
 # A broad look at each cluster: a sample, whose heights are averaged over about 2 n^0.6 of n points.
 BROAD_POINTS, BROAD_SHARE, BROAD_SAMPLE = 5000, 1 / 16, 1 << 14  # From so many, that share or size.
 BROAD_FACTOR, BROAD_POWER = 2.0, 0.6
 SMOOTH_NOISE = 0.17  # Of one smoothed height.
-BROAD_CHANCE = 1.5  # Times the highest chance bump, since the valley has its noise too.
+PLATEAU, FEWEST_TRIALS = 0.25, 4  # Under the top. Each area of an average there is a trial.
+BROAD_CHANCE = 1.9  # Times the highest chance bump, since the valley has its noise too.
 BROAD_DEPTH = 0.12  # No shallower valley is worth a cut.
 BROAD_SURENESS = 2.0  # A zone's prominence is this power of its depth over what was asked.
 FINER_SHAPES, FINER_PRICE = 1.5, 4.0  # Times that noise; and the depth for each unit beyond it.
-# A sample is a strip from its dimension, or if the averages cover so many times fewer points.
-STRIP_DIMENSIONS, STRIP_SHORTFALL = (1.6, 1.9), (1.5, 2.0)
+# On a ridge no path leads around a dip. From the length of a round cluster to that of a ridge:
+RIDGE, RIDGE_FACTOR = (2.4, 3.2), (1, 1.6)
 
 # Lumpy data, on which the network is unsteady. Set on the places and the large benchmark sets.
 LUMPY_POINTS = 1000, 4500  # Where the depth of a valley gets no say, and all. Few points are rough.

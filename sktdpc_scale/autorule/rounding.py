@@ -14,16 +14,17 @@ from sktdpc_scale.jit.compile import Flags, Floats, Floats2D, Floats3D, Longs, i
 
 # Of a step. EXCESS counts the rows rounded to it, and SHARE is their part of all that lie on it.
 SIZE, ORIGIN, SHARE, EXCESS = FIELDS = range(4)
-MOST_STEPS = 6
+MOST_STEPS = 8
 _ROUND = [float(f"{m}e{e}") for e in range(-12, 16) for m in (1, 2, 2.5, 5)]
-_USUAL = np.array(sorted([*_ROUND, 1 / 3600, 1 / 60, 1 / 12, 60, 300, 900, 3600, 86_400]))
+_HALVES = [2.0**-e for e in range(3, 15)]  # Of float16, and of sensors.
+_USUAL = np.array(sorted([*_ROUND, *_HALVES, 1 / 3600, 1 / 60, 1 / 12, 60, 300, 900, 3600, 86_400]))
 _Pair = tuple[float, float]
 _ALIKE, _SAME = 1.01, 1.25  # Two steps, or two counts of rows, are one within these factors.
 _ASIDE = 0.37  # Of a step: a shift that leads to no round value.
 
 
 class Values(NamedTuple):
-    """The distinct values of one column, case after case."""
+    """The distinct values of one column, rising, case after case."""
 
     starts: Longs
     values: Floats
@@ -44,15 +45,27 @@ def _is_on(value: float, size: float, origin: float) -> bool:
 
 @inline
 def _tally(own: Values, case: int, size: float, origin: float) -> tuple[float, float, int]:
-    """The rows, the evidence and the values on a step. The commonest value is left out."""
-    rows, evidence, count, top = 0.0, 0.0, 0, -1
-    for i in range(own.starts[case], own.starts[case + 1]):
-        if _is_on(own.values[i], size, origin):
-            rows, evidence, count = rows + own.rows[i], evidence + own.evidence[i], count + 1
-            top = i if top < 0 or own.rows[i] > own.rows[top] else top
-    if top < 0:
-        return 0.0, 0.0, 0
-    return rows - own.rows[top], evidence - own.evidence[top], count - 1
+    """The rows and the evidence on a step's multiples, and how many have any.
+
+    The commonest multiple is left out. At each, one value must stand out from those that lie within
+    the slack too, or else they are a tight cluster. The second may be the same, in other last bits.
+    """
+    rows, evidence, count, top_rows, top_evidence = 0.0, 0.0, 0, 0.0, 0.0
+    i, stop = own.starts[case], own.starts[case + 1]
+    while i < stop:
+        first, second, third, shown, start = 0.0, 0.0, 0.0, 0.0, own.values[i]
+        while i < stop and _is_on(own.values[i], size, origin) and own.values[i] - start < size / 2:
+            more = own.rows[i]
+            shown = own.evidence[i] if more > first else shown
+            third, second = max(third, min(second, more)), max(second, min(first, more))
+            first, i = max(first, more), i + 1
+        if first > third:
+            excess, shown = first - third, shown * (1 - third / first)
+            rows, evidence, count = rows + excess, evidence + shown, count + 1
+            if excess > top_rows:
+                top_rows, top_evidence = excess, shown
+        i += first == 0
+    return rows - top_rows, evidence - top_evidence, count - 1
 
 
 @inline
@@ -70,7 +83,7 @@ def _share(own: Values, case: int, size: float, origin: float, finer: Floats2D) 
         return 0.0, 0.0
     usual_rows, usual = _beside(own, case, size, origin, _ASIDE * size)
     for step in finer[:, SIZE]:
-        if 0 < _ALIKE * step < size:
+        if 3 * p.STEP_SLACK * size < step < size / _ALIKE:
             near = _beside(own, case, size, origin, step)
             far = _beside(own, case, size, origin, 2 * step)[0]
             # A narrow peak on a round value is no heap, since its slopes lead up to it.

@@ -12,6 +12,7 @@ from sktdpc_scale.autorule import parameters as p
 from sktdpc_scale.geometry.metric import Metric
 from sktdpc_scale.jit.compile import Floats, Floats2D, Ints2D, Longs, inline, kernel
 from sktdpc_scale.search import in_memory as search
+from sktdpc_scale.search.neighbors import Neighbors
 from sktdpc_scale.tiling.groups import sorted_by_group
 
 _HEIGHT, _VARIANCE, _SIGNS, _COLUMNS = 0, 1, 2, 8  # Of the values that are averaged.
@@ -81,6 +82,31 @@ def _flood(
         out.zone[i] = _top(out.zone, i)
 
 
+@kernel
+def _walk(graph: Ints2D, queue: Longs, end: int, hops: Longs) -> None:
+    """From the first `end` points of the queue. The others have -1 hops."""
+    at = 0
+    while at < end:
+        for j in graph[queue[at]]:
+            if hops[j] == -1:
+                hops[j], queue[end], end = hops[queue[at]] + 1, j, end + 1
+        at += 1
+
+
+def _lengths(packed: search.Packed, found: Neighbors, drop: Floats) -> Floats:
+    """Of each cluster: the links from end to end, over the side of a cube of as many lists."""
+    hops, firsts = np.zeros(len(drop), np.int64), packed.starts[:-1]
+    owners = packed.each_point(firsts)
+    for _ in range(2):  # From the top to an end, and from there to the other.
+        ends = np.flatnonzero(hops == packed.each_point(np.maximum.reduceat(hops, firsts)))
+        ends = ends[np.lexsort((packed.rows[ends], drop[ends], owners[ends]))]
+        ends = ends[np.diff(owners[ends], prepend=-1) > 0]
+        hops[:], hops[ends] = -1, 0
+        _walk(found.targets, np.resize(ends, len(hops)), len(ends), hops)
+    dimension = search.dimensions(packed, search.measure(packed, found).around.flatness).clip(2)
+    return np.maximum.reduceat(hops, firsts) / (packed.sizes / packed.k) ** (1 / dimension)
+
+
 def _averaged(
     packed: search.Packed, sample: Sample, chances: Floats, noise: Floats
 ) -> tuple[Ints2D, Floats, Floats2D]:
@@ -98,13 +124,11 @@ def _averaged(
     squares = np.ceil((values[:, _SIGNS:] ** 2).mean(axis=1) * 2**30).astype(np.int64)
     left = each(packed.sums(squares) / sizes / 2**30)
     error = noise * np.sqrt(left * (1 + chances / p.SMOOTH_NOISE**2))
-    depth = p.BROAD_CHANCE * error * np.sqrt(2 * np.log((each(sizes) * left).clip(2)))
-    # On a strip no path leads around a dip. It is thin in the lists, or else in the averages.
-    dimension = each(search.dimensions(packed, search.measure(packed, found).around.flatness))
-    depth *= np.maximum(
-        np.interp(dimension, p.STRIP_DIMENSIONS, (p.THIN_FACTOR, 1)),
-        np.interp(left * passes * packed.k, p.STRIP_SHORTFALL, (1, p.THIN_FACTOR)),
-    )
+    # Chance makes peaks on a plateau or a ridge, and not on a slope.
+    drop = each(np.maximum.reduceat(values[:, _HEIGHT], packed.starts[:-1])) - values[:, _HEIGHT]
+    trials = each(packed.sums((drop < p.PLATEAU).astype(np.int64))) * left
+    depth = p.BROAD_CHANCE * error * np.sqrt(2 * np.log(trials.clip(p.FEWEST_TRIALS)))
+    depth *= each(np.interp(_lengths(packed, found, drop), p.RIDGE, p.RIDGE_FACTOR))
     # Where a list's heights differ by more than noise, the averages blur finer shapes.
     finer = np.sqrt((values[:, _VARIANCE] - (p.FINER_SHAPES * noise) ** 2).clip(0))
     depth = depth.clip(p.BROAD_DEPTH) + p.FINER_PRICE * finer

@@ -145,9 +145,10 @@ def _steps(job: Job, sample: _Sample) -> tuple[Array, Flags, Flags]:
     is_free = np.zeros(len(firsts), bool)
     for column in range(values.shape[1]):
         at, numbers = _distinct(sample, column)
+        order = np.lexsort((values[at, column], cases[at]))
         starts = np.searchsorted(cases[at], np.arange(len(firsts) + 1))
-        rows, shown = (np.bincount(numbers, each) for each in (sample.rows, evidence))
-        own = rounding.Values(starts, values[at, column], rows, shown, *totals)
+        rows, shown = (np.bincount(numbers, each)[order] for each in (sample.rows, evidence))
+        own = rounding.Values(starts, values[at[order], column], rows, shown, *totals)
         found.append(rounding.steps_of(own, least[:, column].copy()))
         is_free |= (np.diff(starts) ** 2 > sizes[:, 0]) & ~found[-1].any(axis=(1, 2))
     steps, deviations = np.stack(found, axis=1), np.sqrt((square - mean**2).clip(0))

@@ -211,7 +211,9 @@ class Rule:
         small, large = (len(members[g]) for g in sides)
         width = sum(link[2] for link in links) / math.comb(self.k + 1, 2)
         margin -= 2 * max(0, math.log(0.12 * (small + large) / small))
-        length = max(0, min(math.log(len(members[g]) / self.k / widest[g] ** 2) for g in sides))
+        lengths = [len(members[g]) / self.k / widest[g] ** 2 for g in sides]
+        lengths += [len(set(self.basin[members[g]])) / 3 for g in sides]
+        length = max(0, math.log(min(lengths)))
         margin -= 3 * length
         by_links = 2 * math.log((3 * large / self.n + 0.02) / (width / small))
         margin += self.link_share * (min(by_links, margin + 0.6 * min(by_links, 5)) - margin)
@@ -221,7 +223,9 @@ class Rule:
         depth = (top - self.saddle(links)) / UNIT
         noise = 0.26 * max(4 / math.sqrt(self.k), self.roughness / UNIT / 0.14)
         plain = noise * math.sqrt(2 * math.log(max(2, self.n / self.k))) + 0.3
-        plain *= np.interp(self.d, (1, 1.8), (1.4, 1)) * (1 + 0.4 * min(1, length))
+        plain *= np.interp(self.d, (1, 1.8), (1.4, 1)) * (
+            1 + np.interp(self.d, (1, 1.8), (0, 0.4)) * min(1, length)
+        )
         wanted = 1.2 * max(1, 4 / math.sqrt(self.k), self.roughness / UNIT / 0.32) + 0.1 * math.log(
             width
         )

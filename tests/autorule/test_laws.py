@@ -254,6 +254,20 @@ def test_one_common_value_shows_no_step():
     assert same_partition(labels_of(X.round()), np.arange(7000) >= 5000)
 
 
+def test_tight_clusters_at_round_values_show_no_step():
+    rng = np.random.default_rng(0)
+    X = (rng.normal(0, 0.002, (4000, 2)) + 10 * rng.integers(0, 4, (4000, 2))).repeat(2, axis=0)
+    for each in X, X.round(3):
+        assert cluster(each).n_clusters == 16
+
+
+def test_a_coarse_step_shows_beside_a_very_fine_one():
+    rng = np.random.default_rng(0)
+    X = partly_rounded(rng, rng.normal([50, 8], 0.02, (60_000, 2)), 0.2, 0.01)
+    X[:10_000] = rng.normal([50.5, 8.5], 0.0005, (10_000, 2))
+    assert cluster(X.round(5), metric="haversine").n_clusters == 2
+
+
 def test_a_busy_address_stays_a_peak_among_rounded_ones():
     rng = np.random.default_rng(0)
     X = np.r_[rng.normal(0, 10, (20_000, 2)).round(), np.full((2000, 2), 15)]
@@ -305,6 +319,13 @@ def test_a_broad_shallow_valley_parts_two_clusters(trials, size, apart):
 )
 def test_a_long_even_strip_is_one_cluster(n, width):
     assert mostly(lambda rng: cluster(rng.random((n, 2)) * [1, width]).n_clusters == 1)
+
+
+@pytest.mark.parametrize("n", [15_000, slow(150_000)])
+def test_so_is_a_long_ridge(n):
+    assert mostly(
+        lambda rng: cluster(np.c_[30 * rng.random(n), rng.normal(size=n)]).n_clusters == 1
+    )
 
 
 @pytest.mark.slow

@@ -70,13 +70,16 @@ def test_a_killed_worker_does_not_change_the_result(client, expected):
                 os.kill(os.getpid(), signal.SIGKILL)
             write(self, key, *arguments, **options)
 
-        LocalBackend.write = dying
+        LocalBackend.write, LocalBackend.plain_write = dying, write
+
+    def restore():
+        LocalBackend.write = getattr(LocalBackend, "plain_write", LocalBackend.write)
 
     client.run(die_once, os.path.abspath("died"))
     assert_identical(cluster(X, store="s", tile_size=1500), expected)
     assert os.path.exists("died")
-    client.wait_for_workers(2)  # A restart amid that of the dead worker can leave a stray process.
-    client.restart()
+    client.wait_for_workers(2)
+    client.run(restore)
 
 
 def test_workers_of_another_version_or_without_the_store_are_refused(client, monkeypatch):

@@ -204,7 +204,11 @@ def test_the_page_leads_with_levels_and_stability(opened, folder):
     for level, sensitivity, count in result.levels.itertuples(index=False):
         page.locator("#levels button").nth(level).click()
         assert page.inner_text("#count") == f"{count} clusters"
-        assert float(page.inner_text("#sensitivity-value")) == sensitivity
+        shown = f"level {level}" if sensitivity < 1e-3 else f"{sensitivity:g}"
+        assert page.inner_text("#sensitivity-value") == shown
+        if not level:
+            assert "--level 0" in page.inner_text("#command")
+            assert shown_cut(page).n_clusters == count
         assert page.inner_text("#levels [aria-pressed=true]") == str(count)
 
 
