@@ -2,7 +2,7 @@
 
 import runpy
 import types
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -220,6 +220,26 @@ def places() -> Any:
     return table[["name", "countrycode", "population", "latitude", "longitude"]].rename(
         columns={"countrycode": "country"}
     )
+
+
+def accidents(country: str, n: int = 130_000, seed: int = 0) -> np.ndarray:
+    """Latitudes and longitudes that gather in real towns, and in made-up quarters and crossings."""
+    rng, towns = np.random.default_rng(seed), places().query("country == @country")
+    X, people = towns[["latitude", "longitude"]].to_numpy(), towns["population"].to_numpy(float)
+    for most in (5000, 500):
+        parts = np.ceil(people / most).astype(int)
+        radius = np.sqrt(people).repeat(parts) / 30_000
+        X = rng.normal(X.repeat(parts, axis=0), radius[:, None])
+        people = (people / parts.clip(1)).repeat(parts) * rng.exponential(size=len(X))
+    return rng.normal(X[rng.choice(len(X), n, p=people / people.sum())], 0.001)
+
+
+def steadiness(labels_of: Callable[[np.ndarray], np.ndarray], X: np.ndarray, draws: int) -> float:
+    """The mean ARI of the labels without a tenth of the rows, against those of the whole."""
+    from sklearn.metrics import adjusted_rand_score
+
+    whole, kept = labels_of(X), np.random.default_rng(100).random((draws, len(X))) > 0.1
+    return float(np.mean([adjusted_rand_score(whole[at], labels_of(X[at])) for at in kept]))
 
 
 def pixels() -> np.ndarray:

@@ -1,8 +1,7 @@
 """Fit the automatic rule's two networks on generated scenes, and write their weights.
 
-python -m scripts.fit                       # About 25 minutes on 2 cores.
+python -m scripts.fit
 python -m scripts.fit --without crowd,wide --out trial.npz
-python -m scripts.fit --learn slab          # Teach the stored merge network one more kind.
 
 The seeds are fixed. After a new fit, raise the versions of the stages basins and background.
 """
@@ -15,16 +14,13 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit
 from sklearn.metrics import adjusted_rand_score
 from threadpoolctl import threadpool_limits
 
 from scripts.fit import backgrounds, learning, merges, noise, scenes, survey
-from sktdpc_scale.autorule.network import WEIGHTS, Network, load, log_odds
+from sktdpc_scale.autorule.network import WEIGHTS, Network
 
 _PASSES = 4  # Each runs the rounds with the network of the pass before.
-_CAUTION = 0.4  # Off every margin. Real clusters are lumpier than ours, and would be cut up.
-_KEPT = 0.75  # The stored network's say in the targets of the kinds that it knows.
 _HELD_OUT = 10**6  # The first seed of the scenes that the fit does not see.
 
 
@@ -71,23 +67,10 @@ def fit_merge(epochs: int) -> Network:
     net, found = None, []
     for number in range(_PASSES):
         found = [*found[-1:] * (number > 1), examples(merges.examples, net, number)]
-        last = number == _PASSES - 1
-        net = learning.fit(
-            learning.joined(found), (96, 32), epochs if last else epochs // 6, number
-        )
         print(f"Pass {number + 1}: {len(found[-1].targets):,} pairs.", flush=True)
-    net.last[-1] -= _CAUTION
-    return net
-
-
-def teach_merge(kinds: set[str], epochs: int) -> Network:
-    """A new fit wins on some shapes and loses on others. This changes only what was missing."""
-    stored = load("merge")
-    found = in_parallel(functools.partial(_examples, merges.examples, stored, 0), range(len(CASES)))
-    for each, (inputs, targets, _) in zip(CASES, found, strict=True):
-        if each.kind not in kinds:
-            targets += _KEPT * (expit(log_odds(stored, inputs.astype(float))) - targets)
-    return learning.fit(learning.joined(found), stored, epochs // 4, 0)
+        if number < _PASSES - 1:
+            net = learning.fit(learning.joined(found), merges.UNITS, epochs // 6, number)
+    return merges.fit(learning.joined(found), epochs)
 
 
 def _of_background(merge: Network, seed: int) -> learning.Examples:
@@ -99,7 +82,7 @@ def fit_noise(merge: Network, epochs: int) -> Network:
     more = in_parallel(functools.partial(_of_background, merge), range(len(CASES) // 4))
     found = learning.joined([examples(noise.examples, merge, _PASSES), *more])
     # Two fits differ most where scenes are few, and their mean is steadier than either.
-    return learning.averaged(*(learning.fit(found, (64, 32), epochs, seed) for seed in (2, 3)))
+    return learning.averaged(*learning.fits(found, (64, 32), epochs, (2, 3)))
 
 
 def _score(net: Network, seed: int) -> tuple[str, float]:
@@ -126,18 +109,17 @@ def main() -> None:
     )
     parser.add_argument("--epochs", type=int, default=30)
     parser.add_argument("--without", default="", help="kinds of scene to leave out, with commas")
-    parser.add_argument("--learn", default="", help="kinds of scene to teach the stored network")
     parser.add_argument("--out", default=str(WEIGHTS))
     given = parser.parse_args()
-    left_out, new = (set(filter(None, each.split(","))) for each in (given.without, given.learn))
-    if unknown := (left_out | new) - {make.__name__ for make in scenes.KINDS}:
+    left_out = set(filter(None, given.without.split(",")))
+    if unknown := left_out - {make.__name__ for make in scenes.KINDS}:
         parser.error(f"no such kind of scene: {', '.join(unknown)}")
     threadpool_limits(1)
     seeds = [(i, False) for i in range(given.scenes)] + [
         (i, True) for i in range(given.scenes // 60)
     ]
     CASES[:] = [each for each in in_parallel(_of_clusters, seeds) if each.kind not in left_out]
-    merge = teach_merge(new, given.epochs) if new else fit_merge(given.epochs)
+    merge = fit_merge(given.epochs)
     background = fit_noise(merge, given.epochs)
     save(given.out, merge=merge, noise=background)
     scores = collections.defaultdict(list)

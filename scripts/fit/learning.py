@@ -1,6 +1,9 @@
 """Fitting a network to weighted examples whose targets are probabilities."""
 
+import functools
+import multiprocessing
 import warnings
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -67,3 +70,11 @@ def fit(examples: Examples, start: tuple[int, int] | Network, epochs: int, seed:
     return Network(
         *(part.astype(np.float32).astype(float) for part in (lo, hi, first, second, last))
     )
+
+
+def fits(
+    examples: Examples, hidden: tuple[int, int], epochs: int, seeds: Iterable[int]
+) -> list[Network]:
+    """One for each seed, side by side."""
+    with multiprocessing.get_context("fork").Pool() as pool:
+        return pool.map(functools.partial(fit, examples, hidden, epochs), seeds, 1)

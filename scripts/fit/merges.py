@@ -4,9 +4,10 @@ import functools
 
 import numpy as np
 
+from scripts.fit import learning
 from scripts.fit.learning import Examples, joined
 from scripts.fit.survey import Survey
-from sktdpc_scale.autorule import border_table, rounds
+from sktdpc_scale.autorule import border_table, guards, rounds
 from sktdpc_scale.autorule.border_table import Table
 from sktdpc_scale.autorule.context import Context
 from sktdpc_scale.autorule.features import INPUTS, describe
@@ -14,6 +15,8 @@ from sktdpc_scale.autorule.network import Network, log_odds
 from sktdpc_scale.cutting.tallies import tops
 from sktdpc_scale.search.density import UNIT
 
+UNITS = 96, 32
+_CAUTION = 0.4  # Off every margin. Real clusters are lumpier than ours, and would be cut up.
 _LAST_PROMINENCE = 3.0  # Pairs are recorded some way past the default cut.
 
 
@@ -22,7 +25,7 @@ def judged_by(net: Network) -> rounds.Judge:
 
 
 def _judge(net: Network, context: Context, table: Table, tested: np.ndarray) -> np.ndarray:
-    return log_odds(net, describe(context, table, tested))
+    return guards.margins(context, table, tested, log_odds(net, describe(context, table, tested)))
 
 
 def class_counts(surveyed: Survey, point: np.ndarray, classes: np.ndarray) -> np.ndarray:
@@ -33,7 +36,10 @@ def class_counts(surveyed: Survey, point: np.ndarray, classes: np.ndarray) -> np
 
 
 class _Recorder:
-    """A judge that notes each new pair. With no network yet, it goes by the classes themselves."""
+    """A judge that notes each new pair. With no network yet, it goes by the classes themselves.
+
+    It has no guards, so that the network learns to do without them.
+    """
 
     def __init__(self, counts: np.ndarray, net: Network | None, seed: int) -> None:
         self.counts, self.net, self.rng = counts, net, np.random.default_rng(seed)
@@ -106,3 +112,9 @@ def examples(
             break
         ids = recorder.follow(ids, merged)
     return joined(recorder.found)
+
+
+def fit(found: Examples, epochs: int) -> Network:
+    net = learning.fit(found, UNITS, epochs, 0)
+    net.last[-1] -= _CAUTION
+    return net

@@ -8,7 +8,7 @@ import numpy as np
 from sktdpc_scale.autorule import parameters as p
 from sktdpc_scale.autorule.border_table import COARSE
 from sktdpc_scale.autorule.slopes import link_share
-from sktdpc_scale.jit.compile import Floats, Floats2D, Longs, inline, kernel
+from sktdpc_scale.jit.compile import Floats, Floats2D, Longs
 from sktdpc_scale.search.density import UNIT
 
 
@@ -37,54 +37,49 @@ def context_of(
 ) -> Context:
     """`sums` has those of `slopes.smoothed`."""
     mean, roughness = sums[:, 0] / n_points, sums[:, 1] / n_points
-    known = dimension, mean, roughness, link_share(dimension)
-    settled, thresholds = np.zeros((2, len(mean)), np.int64), np.empty((4, len(mean)))
-    context = Context._make([max(1, width), n_points, n_basins, *settled, *known, *thresholds])
-    variance = sums[:, 2] * (1 << 2 * COARSE) / n_points - mean**2
-    _set_thresholds(context, np.sqrt(variance.clip(0)))
-    return context
+    variance, k = sums[:, 2] * (1 << 2 * COARSE) / n_points - mean**2, max(1, width)
+    rough, spread = roughness / UNIT, np.sqrt(variance.clip(0)) / UNIT
+    fading = np.interp(dimension, p.TRIALS_DIMENSIONS, (1, 0))
+    return Context(
+        k,
+        n_points,
+        n_basins,
+        settled=np.zeros_like(n_points),
+        settled_logs=np.zeros_like(n_points),
+        dimension=dimension,
+        mean_height=mean,
+        roughness=roughness,
+        link_share=link_share(dimension),
+        plain_depth=_plain_depth(k, n_points, dimension, rough),
+        trials=np.log((n_points / p.TRIALS_POINTS).clip(1)) * fading,
+        lumpiness=_lumpiness(k, n_points, dimension, rough, spread),
+        lumpy_depth=p.VALLEY_DEPTH * (rough / p.ROUGHEST_LUMPS).clip(max(1, _noisier(k))),
+    )
 
 
-@kernel
-def _set_thresholds(out: Context, spreads: Floats) -> None:
-    k = out.k
-    for case, n in enumerate(out.n_points):
-        dimension, roughness = out.dimension[case], out.roughness[case]
-        fading = 1 - _ramp(dimension, *p.TRIALS_DIMENSIONS)
-        out.trials[case] = math.log(max(1, n / p.TRIALS_POINTS)) * fading
-        out.plain_depth[case] = _plain_depth(k, n, dimension, roughness)
-        out.lumpiness[case] = _lumpiness(k, n, dimension, roughness, spreads[case])
-        noise = max(1, math.sqrt(p.USUAL_K / k), roughness / UNIT / p.ROUGHEST_LUMPS)
-        out.lumpy_depth[case] = p.VALLEY_DEPTH * noise
+def _noisier(k: int) -> float:
+    return math.sqrt(p.USUAL_K / k)
 
 
-@inline
-def _ramp(value: float, none: float, whole: float) -> float:
-    return min(1.0, max(0.0, (value - none) / (whole - none)))
-
-
-@inline
-def _lumpiness(k: int, n: int, dimension: float, roughness: float, spread: float) -> float:
+def _lumpiness(k: int, n: Longs, dimension: Floats, roughness: Floats, spread: Floats) -> Floats:
     """From 0 to 1: how far the data has lumps at every scale, as towns or accidents have.
 
     There no cut is the true one, and the network's answer changes with a few rows. Depths do not.
     `spread` is the standard deviation of the heights.
     """
     by_chance = p.EVEN_ROUGHNESS**2 * (p.USUAL_K / k) * (dimension / 2)
-    excess = math.sqrt(max(0.0, (roughness / UNIT) ** 2 - by_chance))
+    excess = np.sqrt((roughness**2 - by_chance).clip(0))
     return (
-        _ramp(excess, *p.LUMPY_ROUGHNESS)
-        * _ramp(spread / UNIT / math.sqrt(max(1, dimension / 2)), *p.LUMPY_SPREAD)
-        * _ramp(dimension, *p.LUMPY_DIMENSIONS)
-        * _ramp(n, *p.LUMPY_POINTS)
+        np.interp(excess, p.LUMPY_ROUGHNESS, (0, 1))
+        * np.interp(spread / np.sqrt((dimension / 2).clip(1)), p.LUMPY_SPREAD, (0, 1))
+        * np.interp(dimension, p.LUMPY_DIMENSIONS, (1, 0))
+        * np.interp(n, p.LUMPY_POINTS, (0, 1))
     )
 
 
-@inline
-def _plain_depth(k: int, n: int, dimension: float, roughness: float) -> float:
+def _plain_depth(k: int, n: Longs, dimension: Floats, roughness: Floats) -> Floats:
     """A depth that chance does not reach among this many points. Rough heights need more."""
-    noise = p.HEIGHT_NOISE * max(math.sqrt(p.USUAL_K / k), roughness / UNIT / p.EVEN_ROUGHNESS)
-    highest = noise * math.sqrt(2 * math.log(max(2, n / k)))
-    highest += p.SKEW * math.log(max(1, n / p.SKEW_POINTS))
-    thin = 1 - _ramp(dimension, *p.THIN_DIMENSIONS)
-    return (highest + p.CHANCE_DEPTH) * (1 + thin * (p.THIN_FACTOR - 1))
+    noise = p.HEIGHT_NOISE * (roughness / p.EVEN_ROUGHNESS).clip(_noisier(k))
+    highest = noise * np.sqrt(2 * np.log((n / k).clip(2)))
+    highest += p.SKEW * np.log((n / p.SKEW_POINTS).clip(1))
+    return (highest + p.CHANCE_DEPTH) * np.interp(dimension, p.THIN_DIMENSIONS, (p.THIN_FACTOR, 1))

@@ -13,15 +13,14 @@ from sktdpc_scale.autorule import modularity
 from sktdpc_scale.autorule import parameters as p
 from sktdpc_scale.autorule.border_table import Table
 from sktdpc_scale.autorule.context import Context
-from sktdpc_scale.jit.compile import Floats, Longs
+from sktdpc_scale.jit.compile import Floats, Longs, Longs2D
 from sktdpc_scale.search.density import UNIT
 
 
 def margins(context: Context, table: Table, tested: Longs, odds: Floats) -> Floats:
     regions, borders = table.regions, table.borders.take(tested, axis=0)
     a, b, saddle = borders[:, t.A], borders[:, t.B], borders[:, t.SMOOTH_SADDLE]
-    peaks, sizes, passes = regions[:, t.SMOOTH_PEAK], regions[:, t.SIZE], regions[:, t.PASS]
-    cases = regions[:, t.CASE][a]
+    peaks, sizes, cases = regions[:, t.SMOOTH_PEAK], regions[:, t.SIZE], regions[:, t.CASE][a]
 
     # More rows never hurt: long regions and a sliver of a large one pay a price. So do many
     # trials, unless their valley is nearly plain.
@@ -45,11 +44,19 @@ def margins(context: Context, table: Table, tested: Longs, odds: Floats) -> Floa
 
     # A plain peak is found.
     margin = np.where(depth > plain, np.maximum(margin, 2 * (depth - plain)), margin)
+    return np.maximum(margin, _passes_first(context, regions, borders))
 
-    # The lower region tries its pass first. Or else it could carry one peak's slope to another,
-    # and their valley would be lost. In many dimensions the links know better.
+
+def _passes_first(context: Context, regions: Longs2D, borders: Longs2D) -> Floats:
+    """The least margin, so that the lower region tries its pass before its other borders.
+
+    Or else it could carry one peak's slope to another, and their valley would be lost. In many
+    dimensions the links know better.
+    """
+    a, b, saddle = borders[:, t.A], borders[:, t.B], borders[:, t.SMOOTH_SADDLE]
+    peaks, passes, cases = regions[:, t.SMOOTH_PEAK], regions[:, t.PASS], regions[:, t.CASE][a]
     of_lower = np.where(peaks[a] < peaks[b], passes[a], passes[b])
     of_lower = np.where(peaks[a] == peaks[b], np.minimum(passes[a], passes[b]), of_lower)
     below = (of_lower - saddle) * (1 - context.link_share[cases])
     with np.errstate(divide="ignore"):
-        return np.maximum(margin, -context.roughness[cases].clip(1) / below)
+        return -context.roughness[cases].clip(1) / below

@@ -43,20 +43,21 @@ LENGTH_PRICE = 3.0  # For each log of that.
 FEW_BASINS = 3  # No more show no inner border. So the length is at most its basins over this.
 
 # A broad look at each cluster: a sample, whose heights are averaged over about 2 n^0.6 of n points.
-BROAD_POINTS, BROAD_SHARE, BROAD_SAMPLE = 5000, 1 / 16, 1 << 14  # From so many, that share or size.
+BROAD_POINTS = 5000  # The fewest.
+BROAD_SHARE, BROAD_SAMPLE = (1 / 16, 1 / 4), (5000, 1 << 14)  # The sample lies within these.
 BROAD_FACTOR, BROAD_POWER = 2.0, 0.6
 SMOOTH_NOISE = 0.17  # Of one smoothed height.
-PLATEAU, FEWEST_TRIALS = 0.25, 4  # Under the top. Each area of an average there is a trial.
-BROAD_CHANCE = 1.9  # Times the highest chance bump, since the valley has its noise too.
+UNEVEN_FACTOR = 2.0  # On the variance of the heights within an average, whose weights are uneven.
+PLATEAU, FEWEST_TRIALS = 7, 4  # Errors under the top. Each area of an average there is a trial.
+BROAD_CHANCE = 1.5  # Times the highest chance bump, since the valley has its noise too.
 BROAD_DEPTH = 0.12  # No shallower valley is worth a cut.
 BROAD_SURENESS = 2.0  # A zone's prominence is this power of its depth over what was asked.
-FINER_SHAPES, FINER_PRICE = 1.5, 4.0  # Times that noise; and the depth for each unit beyond it.
 # On a ridge no path leads around a dip. From the length of a round cluster to that of a ridge:
-RIDGE, RIDGE_FACTOR = (2.4, 3.2), (1, 1.6)
+RIDGE, RIDGE_FACTOR = (2.4, 3.2), (1, 1.8)
 
 # Lumpy data, on which the network is unsteady. Set on the places and the large benchmark sets.
 LUMPY_POINTS = 1000, 4500  # Where the depth of a valley gets no say, and all. Few points are rough.
-LUMPY_DIMENSIONS = 2.7, 2.2  # With more, the heights are too noisy to show lumps.
+LUMPY_DIMENSIONS = 2.2, 2.7  # With more, the heights are too noisy to show lumps.
 EVEN_ROUGHNESS = 0.14  # That of uniform points in two dimensions, at the usual k.
 LUMPY_ROUGHNESS = 0.15, 0.18  # Beyond that of uniform points.
 # A crowd of small Gaussians is rough too, but its heights spread by under 1.
@@ -88,6 +89,7 @@ SUMMIT, LATTICE_POINTS = 1.5, 9
 STEP_SLACK = 1e-3  # Of a step. A minute of arc with five decimals is off by a third of that.
 LEAST_ROUNDED = 0.01  # Of the sample.
 HEAPED, SURE_STEP = 1.4, 8.0  # Times the values beside them, and standard errors over those.
+STANDS_OUT = 2.0  # Times the values within its slack. Or else they are a tight cluster.
 MOST_EVIDENCE = 1024  # A pile counts as the root of its rows, up to so many.
 FINEST_STEP = 1 / 16  # Of the least spread. Finer ones cannot matter, and are not looked for.
 DISCRETE = 1.5  # A step of more standard deviations of the finer columns parts the rows.

@@ -59,7 +59,7 @@ def _tally(own: Values, case: int, size: float, origin: float) -> tuple[float, f
             shown = own.evidence[i] if more > first else shown
             third, second = max(third, min(second, more)), max(second, min(first, more))
             first, i = max(first, more), i + 1
-        if first > third:
+        if first > p.STANDS_OUT * third:
             excess, shown = first - third, shown * (1 - third / first)
             rows, evidence, count = rows + excess, evidence + shown, count + 1
             if excess > top_rows:

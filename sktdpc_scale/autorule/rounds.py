@@ -27,11 +27,12 @@ _BATCH = 4096
 # the region's own columns of `REGION_ORDER`.
 TARGET, MARGIN, PEAK, CASE, SIZE = range(5)
 _LADDER = np.array(p.LADDER)
-Judge = Callable[[Context, Table, Longs], Floats]  # The odds for some borders of a table.
+Judge = Callable[[Context, Table, Longs], Floats]  # The margins of some borders of a table.
 
 
 def judge(context: Context, table: Table, tested: Longs) -> Floats:
-    return network.log_odds(network.load("merge"), describe(context, table, tested))
+    odds = network.log_odds(network.load("merge"), describe(context, table, tested))
+    return guards.margins(context, table, tested, odds)
 
 
 @kernel
@@ -91,7 +92,7 @@ def wishes(context: Context, table: Table, own: int, judge: Judge = judge) -> Lo
     margins, best = np.full(len(borders), np.inf), np.full(own, -1)
     for start in range(0, len(tested), _BATCH):
         some = tested[start : start + _BATCH]
-        margins[some] = guards.margins(context, table, some, judge(context, table, some))
+        margins[some] = judge(context, table, some)
     _pick(borders, margins, best)
     at, out = np.flatnonzero(best >= 0), no_wishes(regions[:own])
     out[at, TARGET] = regions[borders[best[at], t.A] + borders[best[at], t.B] - at, t.ID]

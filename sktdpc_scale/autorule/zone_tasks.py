@@ -23,7 +23,7 @@ from sktdpc_scale.tiling.job import Job, Stage
 from sktdpc_scale.tiling.partition import hashes
 
 _BLURRED_BITS = 24  # Of rho, which the order of the rows may change through a fitted scale.
-_MOST = 2 * p.BROAD_SAMPLE  # Only points of equal rho, as on a grid, make a larger sample.
+_MOST = 2 * p.BROAD_SAMPLE[1]  # Only points of equal rho, as on a grid, make a larger sample.
 
 
 class _Tree(NamedTuple):
@@ -35,7 +35,8 @@ class _Tree(NamedTuple):
 def chances(context: Context) -> Floats:
     """For each case, of a point being in the sample. Lumpy data has too many valleys already."""
     looks = (context.n_points >= p.BROAD_POINTS) & (context.link_share + context.lumpiness == 0)
-    return np.minimum(p.BROAD_SHARE, p.BROAD_SAMPLE / context.n_points) * looks
+    size = (p.BROAD_SHARE[0] * context.n_points).clip(*p.BROAD_SAMPLE)
+    return (size / context.n_points).clip(max=p.BROAD_SHARE[1]) * looks
 
 
 def part(stage: Stage, context: Context, default: Forest, firsts: Longs) -> None:

@@ -15,7 +15,7 @@ from sktdpc_scale.search import in_memory as search
 from sktdpc_scale.search.neighbors import Neighbors
 from sktdpc_scale.tiling.groups import sorted_by_group
 
-_HEIGHT, _VARIANCE, _SIGNS, _COLUMNS = 0, 1, 2, 8  # Of the values that are averaged.
+_HEIGHT, _SQUARE, _SIGNS, _COLUMNS = 0, 1, 2, 8  # Of the values that are averaged.
 
 
 class Sample(NamedTuple):
@@ -103,8 +103,10 @@ def _lengths(packed: search.Packed, found: Neighbors, drop: Floats) -> Floats:
         ends = ends[np.diff(owners[ends], prepend=-1) > 0]
         hops[:], hops[ends] = -1, 0
         _walk(found.targets, np.resize(ends, len(hops)), len(ends), hops)
-    dimension = search.dimensions(packed, search.measure(packed, found).around.flatness).clip(2)
-    return np.maximum.reduceat(hops, firsts) / (packed.sizes / packed.k) ** (1 / dimension)
+    dimension = search.dimensions(packed, search.measure(packed, found).around.flatness)
+    side = (packed.sizes / packed.k) ** (1 / dimension.clip(2))
+    # On a line, the walk may stop at a gap.
+    return np.where(dimension < p.LINE_DIMENSION, np.inf, np.maximum.reduceat(hops, firsts) / side)
 
 
 def _averaged(
@@ -119,20 +121,18 @@ def _averaged(
     values = np.column_stack([sample.heights, sample.heights**2, signs])
     for number in range(passes.max()):
         _average(found.targets, passes, number, values.copy(), values)
-        if not number:
-            values[:, _VARIANCE] -= values[:, _HEIGHT] ** 2  # Within a list.
     squares = np.ceil((values[:, _SIGNS:] ** 2).mean(axis=1) * 2**30).astype(np.int64)
     left = each(packed.sums(squares) / sizes / 2**30)
-    error = noise * np.sqrt(left * (1 + chances / p.SMOOTH_NOISE**2))
+    heights = values[:, _HEIGHT].copy()
+    # On a slope, or among finer shapes, an average depends on where the sampled points lie.
+    uneven = (values[:, _SQUARE] - heights**2 - noise**2).clip(0) * p.UNEVEN_FACTOR
+    error = np.sqrt(left * (noise**2 * (1 + chances / p.SMOOTH_NOISE**2) + uneven))
     # Chance makes peaks on a plateau or a ridge, and not on a slope.
-    drop = each(np.maximum.reduceat(values[:, _HEIGHT], packed.starts[:-1])) - values[:, _HEIGHT]
-    trials = each(packed.sums((drop < p.PLATEAU).astype(np.int64))) * left
+    drop = each(np.maximum.reduceat(heights, packed.starts[:-1])) - heights
+    trials = each(packed.sums((drop < p.PLATEAU * error).astype(np.int64))) * left
     depth = p.BROAD_CHANCE * error * np.sqrt(2 * np.log(trials.clip(p.FEWEST_TRIALS)))
     depth *= each(np.interp(_lengths(packed, found, drop), p.RIDGE, p.RIDGE_FACTOR))
-    # Where a list's heights differ by more than noise, the averages blur finer shapes.
-    finer = np.sqrt((values[:, _VARIANCE] - (p.FINER_SHAPES * noise) ** 2).clip(0))
-    depth = depth.clip(p.BROAD_DEPTH) + p.FINER_PRICE * finer
-    return found.targets, values[:, _HEIGHT].copy(), np.column_stack([depth, 0.5 / left])
+    return found.targets, heights, np.column_stack([depth.clip(p.BROAD_DEPTH), 0.5 / left])
 
 
 def find(
