@@ -4,6 +4,7 @@ import json
 import os
 import shutil
 
+import dask
 import distributed
 import pytest
 
@@ -17,6 +18,13 @@ from tests.helpers import require
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 os.environ["MPLBACKEND"] = "Agg"
 S3 = "SKTDPC_TEST_S3"
+# Idle workers watch themselves many times a second, which would take the other tests' time.
+QUIET = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.worker.memory.monitor-interval": "2s",
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "5s",
+}
 
 
 def pytest_addoption(parser):
@@ -82,9 +90,11 @@ def workers():
         "worker_dashboard_address": "127.0.0.1:0",
     }
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
-    with distributed.LocalCluster(
-        n_workers=2, threads_per_worker=1, scheduler_kwargs=scheduler, **options
-    ) as local:
+    with dask.config.set(QUIET):
+        local = distributed.LocalCluster(
+            n_workers=2, threads_per_worker=1, scheduler_kwargs=scheduler, **options
+        )
+    with local:
         yield local
 
 

@@ -21,6 +21,7 @@ from scripts import datasets
 from scripts.benchmarks.measure import sktdpc
 from sktdpc_scale import cluster
 
+PATIENCE = 180_000  # Milliseconds. With no graphics card, a busy machine draws a page slowly.
 FLAGS = [
     *("--disable-gpu", "--disable-quic", "--disable-background-networking"),
     *("--disable-component-update", "--disable-sync"),
@@ -34,6 +35,7 @@ def offline_page(browser: str, errors: list[str]) -> Iterator[Any]:
         page = playwright.chromium.launch(executable_path=browser, args=FLAGS).new_page(
             offline=True
         )
+        page.set_default_timeout(PATIENCE)
         page.on("pageerror", lambda error: errors.append(str(error)))
         page.on("console", lambda note: note.type == "error" and errors.append(note.text))
         yield page

@@ -256,9 +256,10 @@ def test_one_common_value_shows_no_step():
 
 def test_tight_clusters_at_round_values_show_no_step():
     rng = np.random.default_rng(0)
-    X = (rng.normal(0, 0.002, (4000, 2)) + 10 * rng.integers(0, 4, (4000, 2))).repeat(2, axis=0)
+    cells = rng.integers(0, 4, (4000, 2)).repeat(2, axis=0)
+    X = rng.normal(0, 0.002, (4000, 2)).repeat(2, axis=0) + 10 * cells
     for each in X, X.round(3):
-        assert cluster(each).n_clusters == 16
+        assert adjusted_rand_score(cells @ [4, 1], cluster(each).labels) > 0.95
 
 
 def test_a_coarse_step_shows_beside_a_very_fine_one():

@@ -2,8 +2,13 @@
 
 import shlex
 
+from playwright.sync_api import expect
+
+from scripts.benchmarks.report import PATIENCE
 from sktdpc_scale import open_result
 from tests.helpers import invoke
+
+expect.set_options(PATIENCE)
 
 
 def slide(page, slider, steps):

@@ -16,7 +16,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from scripts import datasets
-from scripts.benchmarks.report import DRAWN, FLAGS
+from scripts.benchmarks.report import DRAWN, FLAGS, PATIENCE
 from sktdpc_scale import cluster, open_result
 from sktdpc_scale.query import words
 from sktdpc_scale.report import content, stops
@@ -115,6 +115,7 @@ def opened(request, browser, folder, server):
             STORES[name](folder / name)
             invoke("report", folder / name, "-o", path)
         context = browser.new_context(viewport=viewport, has_touch=viewport is PHONE)
+        context.set_default_timeout(PATIENCE)
         page = stack.enter_context(context).new_page()
         page.on("pageerror", lambda error: errors.append(str(error)))
         page.route(re.compile("^https:"), lambda r: (errors.append(r.request.url), r.abort()))
