@@ -31,14 +31,9 @@ def averaged(a: Network, b: Network) -> Network:
     return Network(a.lo, a.hi, np.hstack([a.first, b.first]), np.vstack(second), last)
 
 
-def fit(examples: Examples, start: tuple[int, int] | Network, epochs: int, seed: int) -> Network:
-    """From random weights with these hidden units, or else gently from a network."""
+def fit(examples: Examples, hidden: tuple[int, int], epochs: int, seed: int) -> Network:
     inputs, targets, weights = examples
     lo, hi = np.quantile(inputs[:: 1 + len(inputs) // 200_000], [1e-4, 1 - 1e-4], axis=0)
-    hidden, rates = start, (3e-3, 1e-3, 2e-4)
-    if isinstance(start, Network):
-        lo, hi, hidden = start.lo, start.hi, (start.first.shape[1], start.second.shape[1])
-        rates = 5e-4, 2e-4, 5e-5
     mean, scale = inputs.mean(axis=0, dtype=float), inputs.std(axis=0, dtype=float) + 1e-6
     # A target between 0 and 1 becomes one example of each class.
     shares = np.r_[targets, 1 - targets]
@@ -50,12 +45,7 @@ def fit(examples: Examples, start: tuple[int, int] | Network, epochs: int, seed:
     model = MLPClassifier(
         hidden, alpha=0.01, batch_size=1024, random_state=seed, warm_start=True, tol=0
     )
-    if isinstance(start, Network):
-        model.partial_fit(X[:1024], np.arange(1024) % 2 > 0, classes=[False, True])  # For layers.
-        first = np.vstack([start.first[:-1] * scale[:, None], [*mean, 1] @ start.first])
-        layers = [np.float32(layer) for layer in (first, start.second, start.last)]
-        model.coefs_, model.intercepts_ = [w[:-1] for w in layers], [w[-1] for w in layers]
-    for rate, share in zip(rates, (0.5, 0.25, 0.25), strict=True):
+    for rate, share in zip((3e-3, 1e-3, 2e-4), (0.5, 0.25, 0.25), strict=True):
         model.set_params(learning_rate_init=rate, max_iter=max(1, round(share * epochs)))
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             model.fit(

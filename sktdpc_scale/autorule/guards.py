@@ -27,6 +27,7 @@ def margins(context: Context, table: Table, tested: Longs, odds: Floats) -> Floa
     depth, plain = (np.minimum(peaks[a], peaks[b]) - saddle) / UNIT, context.plain_depth[cases]
     whole = math.comb(context.k + 1, 2)  # The weight of one point's links.
     lengths = sizes[[a, b]] / context.k / (regions[:, t.WIDEST][[a, b]] / whole) ** 2
+    lengths *= np.interp((sizes[a] + sizes[b]) / context.n_points[cases], *p.LONGER_IF_ALL)
     lengths = np.minimum(lengths, regions[:, t.BASINS][[a, b]] / p.FEW_BASINS)
     length = np.log(lengths.min(axis=0)).clip(0)
     more = np.interp(context.dimension, p.THIN_DIMENSIONS, (0, p.THIN_FACTOR - 1))[cases]

@@ -20,7 +20,8 @@ def margins(context: Context, table: Table, tested: Longs, by_density: Floats) -
     cases = table.regions[:, t.CASE][borders[:, t.A]]
     crossing = borders[:, t.WEIGHT] / (sizes.min(axis=1) * (context.k * (context.k + 1) / 2))
     allowed = p.RESOLUTION * 2 * sizes.max(axis=1) / context.n_points[cases] + p.STRAY_LINKS
-    by_links = 2 * np.log(allowed / crossing)
+    of_a_cut = (context.k / sizes.min(axis=1)) ** (1 / context.dimension[cases])
+    by_links = 2 * np.log(np.minimum(allowed, p.MOST_CUTS * of_a_cut) / crossing)
     both = np.minimum(by_links, by_density + p.LINK_SAY * by_links.clip(max=p.SURE_LINKS))
     return by_density + context.link_share[cases] * (both - by_density)
 

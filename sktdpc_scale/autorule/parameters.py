@@ -40,6 +40,7 @@ TRIALS_DIMENSIONS = 8, 14  # Where that price fades: in so many, even real valle
 # A long region has many cross-sections, and the deepest chance dip among them looks like a valley.
 # Its length is its points over k and the square of its widest border. A round one has under 1.
 LENGTH_PRICE = 3.0  # For each log of that.
+LONGER_IF_ALL = (0.7, 0.9), (1, 2.5)  # Two regions with this share may be all of one strip.
 FEW_BASINS = 3  # No more show no inner border. So the length is at most its basins over this.
 
 # A broad look at each cluster: a sample, whose heights are averaged over about 2 n^0.6 of n points.
@@ -69,6 +70,7 @@ WIDTH_PRICE = 0.1  # More depth for each log of a border's width.
 # Many dimensions, where links say more than the density. Set on three sets of embeddings.
 RESOLUTION = 1.5  # A border may have this many times the links that chance would give it.
 STRAY_LINKS = 0.02  # Of a region's links, which may cross any border.
+MOST_CUTS = 2.0  # But only this many times those of a cut through an even cloud, which are few too.
 LINK_SAY, SURE_LINKS = 0.6, 5.0  # Few crossing links raise the network's margin, but only so far.
 VOTING_ROUNDS = 5  # A point can only move to a neighbour's cluster, so a border shifts slowly.
 

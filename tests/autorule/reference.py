@@ -211,11 +211,13 @@ class Rule:
         small, large = (len(members[g]) for g in sides)
         width = sum(link[2] for link in links) / math.comb(self.k + 1, 2)
         margin -= 2 * max(0, math.log(0.12 * (small + large) / small))
-        lengths = [len(members[g]) / self.k / widest[g] ** 2 for g in sides]
+        more = np.interp((small + large) / self.n, (0.7, 0.9), (1, 2.5))
+        lengths = [len(members[g]) / self.k / widest[g] ** 2 * more for g in sides]
         lengths += [len(set(self.basin[members[g]])) / 3 for g in sides]
         length = max(0, math.log(min(lengths)))
         margin -= 3 * length
-        by_links = 2 * math.log((3 * large / self.n + 0.02) / (width / small))
+        allowed = min(3 * large / self.n + 0.02, 2 * (self.k / small) ** (1 / self.d))
+        by_links = 2 * math.log(allowed / (width / small))
         margin += self.link_share * (min(by_links, margin + 0.6 * min(by_links, 5)) - margin)
         top, highest = min(
             (self.smooth[members[g]].max(), max(map(self.saddle, touching[g]))) for g in sides

@@ -1,15 +1,12 @@
 """A small group among others gets what a run on its rows alone gets."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 
 from scripts import datasets
 from sktdpc_scale import cluster
 from sktdpc_scale.autorule import merging
-from tests.helpers import ROOT, arrays, blobs, vectors
+from tests.helpers import arrays, blobs, vectors
 
 
 def assert_as_a_run(X, k=16, tile_size=None, **options):
@@ -47,13 +44,6 @@ def test_it_equals_a_run_that_steps_far_takes_votes_or_wraps():
 def test_votes_are_guarded_alike_where_the_basins_are_in_many_parts(monkeypatch):
     monkeypatch.setattr(merging, "table_rows", lambda job: 60)
     assert_as_a_run(vectors(1500, 12, 17) + vectors(1500, 1, 17, seed=1), k=8, tile_size=500)
-
-
-@pytest.mark.slow
-def test_the_networks_can_be_fitted_again(tmp_path):
-    flags = "--scenes", "24", "--epochs", "6", "--out", tmp_path / "weights.npz"
-    subprocess.run([sys.executable, "-m", "scripts.fit", *flags], check=True, cwd=ROOT)
-    assert np.isfinite(np.load("weights.npz")["noise.first"]).all()
 
 
 def test_a_broad_look_is_the_same_for_any_tiles_parts_and_order(shared, monkeypatch):

@@ -143,6 +143,12 @@ def test_one_more_place_changes_little(places, n):
     assert adjusted_rand_score(fewer, more[:-1]) >= 0.95
 
 
+@pytest.mark.parametrize(("country", "n"), [("GB", 40_000), slow("FR", 130_000)])
+def test_a_tenth_fewer_rows_change_little_around_a_metropolis(country, n):
+    X = datasets.accidents(country, n)
+    assert datasets.steadiness(lambda rows: labels_of(rows, metric="haversine"), X, 3) >= 0.85
+
+
 # Rounding and copies hide no density.
 
 
@@ -316,7 +322,7 @@ def test_a_broad_shallow_valley_parts_two_clusters(trials, size, apart):
 
 
 @pytest.mark.parametrize(
-    ("n", "width"), [(10_000, 0.001), slow(100_000, 0.01), slow(100_000, 0.001)]
+    ("n", "width"), [(3000, 0.01), (10_000, 0.001), slow(100_000, 0.01), slow(100_000, 0.001)]
 )
 def test_a_long_even_strip_is_one_cluster(n, width):
     assert mostly(lambda rng: cluster(rng.random((n, 2)) * [1, width]).n_clusters == 1)
@@ -327,6 +333,11 @@ def test_so_is_a_long_ridge(n):
     assert mostly(
         lambda rng: cluster(np.c_[30 * rng.random(n), rng.normal(size=n)]).n_clusters == 1
     )
+
+
+@pytest.mark.parametrize("n", [5000, slow(50_000)])
+def test_an_even_cube_of_seven_columns_is_one_cluster(n):
+    assert mostly(lambda rng: cluster(rng.random((n, 7))).n_clusters == 1)
 
 
 @pytest.mark.slow
