@@ -61,6 +61,17 @@ def fields() -> dict[str, Labelled]:
     return {name: (file["X"], file["y"].astype(int)) for name, file in files.items()}
 
 
+def tables(folder: str) -> dict[str, tuple[Any, np.ndarray]]:
+    """Real tables as they were published, each without its classes, and those."""
+    import pandas
+
+    frames = {path.stem: pandas.read_parquet(path) for path in sorted(SHARED.glob(f"{folder}/*"))}
+    return {
+        name: (each.drop(columns="class"), each["class"].to_numpy())
+        for name, each in frames.items()
+    }
+
+
 def unit_scaled(X: np.ndarray) -> np.ndarray:
     span = np.ptp(X, axis=0)
     return (X - X.min(axis=0)) / np.where(span > 0, span, 1)

@@ -4,7 +4,7 @@ import json
 import os
 from typing import Any, Literal, Unpack, overload
 
-from sktdpc_scale.engine import cuts, session
+from sktdpc_scale.engine import cuts, preparing, session
 from sktdpc_scale.engine.budget import check_disk
 from sktdpc_scale.engine.executor import executing
 from sktdpc_scale.engine.inputs import Input, open_input
@@ -81,7 +81,8 @@ def _check_input(given: Input) -> None:
     wanted(settings.summarize, source.choice.keep, given.columns)
     delivery.cloud_files(given.recorded, settings)
     if delivery.wants_map(settings):
-        maps.check_mappable(given.columns, source.choice.times, settings.metric, settings.pca)
+        is_mixed = bool(settings.pca) or settings.scale == "prepare"
+        maps.check_mappable(given.columns, source.choice.times, settings.metric, is_mixed)
         maps.check_system(settings, maps.crs_under(settings.metric, source.crs))
 
 
@@ -96,8 +97,6 @@ def _cluster(X: Any, settings: Settings, k_is_given: bool) -> Result | dict[str,
     given = open_input(X, settings, k_is_given, followed(settings, manifest))
     source, settings = given.source, given.settings
     _check_input(given)
-    if given.columns:
-        progress.note(str(given))
     with executing(settings, progress) as executor:
         if backend is None and executor.client is not None:
             backend = TemporaryBackend()
@@ -107,6 +106,10 @@ def _cluster(X: Any, settings: Settings, k_is_given: bool) -> Result | dict[str,
                 f"The workers cannot read {source.name} from this machine. Save it as Parquet "
                 "where they see it, and pass that path."
             )
+        given = preparing.settled(given, executor)
+        source, settings = given.source, given.settings
+        if given.columns:
+            progress.note(str(given))
         plan = first_plan(given, executor.resources)
         executor.n_jobs = plan.n_jobs
         if not settings.dry_run:

@@ -11,6 +11,7 @@ from sktdpc_scale.engine.budget import workers_for
 from sktdpc_scale.errors import import_extra
 from sktdpc_scale.io import roles
 from sktdpc_scale.redaction import guarded_options, guarded_urls
+from sktdpc_scale.settings import load
 from sktdpc_scale.settings.signatures import describing
 from sktdpc_scale.store import earlier_formats
 
@@ -61,7 +62,7 @@ class SKTDPC(ClusterMixin, BaseEstimator):
         max_gap: float | None = None,
         metric: str = "euclidean",
         period: Any = None,
-        scale: Any = None,
+        scale: Any = "auto",
         pca: int | None = None,
         graph: Any = "exact",
         probes: int | None = None,
@@ -123,7 +124,9 @@ class SKTDPC(ClusterMixin, BaseEstimator):
             scalar = np.isscalar(sample_weight)
             sample_weight = np.full(len(X), sample_weight) if scalar else np.asarray(sample_weight)
         options = self.get_params(deep=False) | {"weights": sample_weight, "mass": mass}
-        if self.scale is None and self.metric != "haversine":  # Which must refuse radians.
+        if (
+            self.scale in (None, "auto") and self.metric != "haversine"
+        ):  # Which must refuse radians.
             options["scale"] = "none"
         data = self._named(X)
         self.result_ = cluster(data, columns=self._columns(data), quiet=True, **options)
@@ -159,12 +162,7 @@ class SKTDPC(ClusterMixin, BaseEstimator):
 
     def _named(self, X: Any) -> Any:
         """Haversine and factors go by the columns' names, which scikit-learn's checks take off."""
-        by_name = self.metric == "haversine" or self.scale not in (
-            None,
-            "none",
-            "minmax",
-            "standard",
-        )
+        by_name = self.metric == "haversine" or bool(load({"scale": self.scale}).factors)
         if not by_name or not hasattr(self, "feature_names_in_"):
             return X
         return pandas.DataFrame(X, columns=self.feature_names_in_, copy=False)

@@ -1,6 +1,7 @@
 """A finished clustering."""
 
 import contextlib
+import functools
 import html
 import json
 import numbers
@@ -15,7 +16,7 @@ from sktdpc_scale.cutting import table
 from sktdpc_scale.engine import cuts, pickles, runner
 from sktdpc_scale.engine.cuts import Draft
 from sktdpc_scale.engine.executor import executing
-from sktdpc_scale.engine.inputs import check_metres
+from sktdpc_scale.engine.inputs import check_distances
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.errors import InputError, MissingExtraError
 from sktdpc_scale.io.outputs import targets
@@ -25,7 +26,7 @@ from sktdpc_scale.query.exemplars import exemplars
 from sktdpc_scale.query.label_rows import LabelRows
 from sktdpc_scale.query.lazy_frame import lazy_frame
 from sktdpc_scale.query.prediction import Question
-from sktdpc_scale.query.words import findings, headline
+from sktdpc_scale.query.words import counted, findings, headline, preparation
 from sktdpc_scale.settings import PREDICT_SETTINGS, RECUT_SETTINGS, Settings, is_given, load
 from sktdpc_scale.settings.keywords import PredictKeywords, RecutKeywords
 from sktdpc_scale.settings.signatures import showing
@@ -141,6 +142,7 @@ class Result:
             "probes": None if kind == "exact" else job.summary("graph").get("probes"),
             "stability": job.summary("stability")["mean"] if "stability" in job.folders else None,
             "columns": job.columns,
+            "preparation": preparation(job),
             "source": self._entry.source,
             "settings": self._entry.settings,
             "warnings": [*self._entry.fit_warnings, *self._entry.cut_warnings],
@@ -177,7 +179,8 @@ class Result:
     def exemplars(self, n: int = 5) -> "pandas.DataFrame":
         """Up to n typical rows of each cluster, its center first: label, row and the kept columns.
 
-        They are spread over the cluster's denser half, and so are no near-copies of each other.
+        A prepared table also gives the columns that were clustered. The rows are spread over the
+        cluster's denser half, and so are no near-copies of each other.
 
         Parameters
         ----------
@@ -188,6 +191,27 @@ class Result:
             raise InputError(f"n must be a whole number of at least 1, not {n!r}.")
         with delivery.reading(self._job, Settings(quiet=True)) as executor:
             return exemplars(self._job, int(n), executor)
+
+    def profiles(self) -> "pandas.DataFrame":
+        """What sets each cluster apart, in a line for each clustered or kept column.
+
+        `value` is the cluster's median, or its most telling category, and `share` is that
+        category's. `overall` is the same figure for all rows. A cluster's lines are sorted by their
+        `contrast` with the other rows, from 1 down to 0. Large clusters are sampled.
+        """
+        from sktdpc_scale.query.profiles import profiles
+
+        with delivery.reading(self._job, Settings(quiet=True)) as executor:
+            return profiles(self._job, executor)
+
+    @functools.cached_property
+    def _portraits(self) -> dict[int, str]:
+        """By label, a line about each large cluster of a prepared table."""
+        if not self._job.transform.prepared:
+            return {}
+        from sktdpc_scale.query.portraits import lines
+
+        return lines(self._job)
 
     def outlines(self) -> "geopandas.GeoDataFrame":
         """The table of clusters, with each one's `area` and a polygon around most of its rows."""
@@ -248,7 +272,7 @@ class Result:
             raise InputError(f"name must be some printable text, not {name!r}.")
         check_outputs(settings, *self._own_paths())
         self._check_map(settings)
-        check_metres(self._entry, settings)
+        check_distances(self._entry, settings)
         delivery.check_cloud_is_unchanged(self._job, self._entry, settings)
         recutting = cuts.recutting(self._job, self._run, self._entry, settings, name)
         with recording_warnings(), recutting as draft:
@@ -292,7 +316,7 @@ class Result:
             )
         check_outputs(settings, X, *self._own_paths())
         self._check_map(settings)
-        check_metres(self._entry, settings)
+        check_distances(self._entry, settings)
         progress, fitted = Progress(settings.quiet), self._entry.settings
         source = prediction.open_new_rows(self._job, self._entry.source, X, settings)
         limit = fitted["max_distance"] if settings.max_distance is None else settings.max_distance
@@ -327,12 +351,20 @@ class Result:
         return self  # It never changes, and a copy through a pickle would lose its credentials.
 
     def __repr__(self) -> str:
-        return "\n".join([f"<Result: {headline(self.summary)}>", *findings(self._job)])
+        lines = [f"<Result: {headline(self.summary)}>"]
+        if self._portraits:
+            largest = table.largest(self._job, _LARGEST_SHOWN)
+            for label, size in zip(largest["label"], largest["size"], strict=True):
+                lines.append(f"{label}: {counted(int(size), 'row')}; {self._portraits[label]}")
+        return "\n".join([*lines, *findings(self._job)])
 
     def _repr_html_(self) -> str:
         from sktdpc_scale.report.plots import thumbnail
 
         largest, picture = tables.largest_clusters(self._job, _LARGEST_SHOWN), ""
+        if self._portraits:
+            largest = largest.drop(columns=tables.center_names(self._job), errors="ignore")
+            largest["profile"] = largest["label"].map(self._portraits)
         lines = [headline(self.summary), *findings(self._job)]
         with contextlib.suppress(MissingExtraError, InputError):
             self._check_one_group("a plot")

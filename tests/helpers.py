@@ -75,6 +75,23 @@ def fixes(seed, places=range(30), rows=10_000):
     return pandas.DataFrame({"name": place, "population": place * 10, "lat": lat, "lon": lon})
 
 
+def shop(n, segments=3, seed=0):
+    """A table in mixed units, and its segments. `stars`, `card` and `town` say nothing of them."""
+    rng = np.random.default_rng(seed)
+    y = rng.integers(segments, size=n)
+    pay, age = (np.array([[0, 0], [6, 0], [3, 6]])[y] + rng.normal(size=(n, 2))).T
+    tier = np.where(rng.random(n) < 0.85, y, rng.integers(3, size=n))
+    table = {
+        "pay": np.exp(3 + 0.5 * pay).round(2),
+        "age": (30 + 4 * age).round(),
+        "stars": rng.integers(1, 6, n),
+        "card": rng.random(n) < 0.3,
+        "town": rng.choice(["Ulm", "Köln", "Bad Ems"], n),
+        "tier": np.array(["free", "plus", "gold"])[tier],
+    }
+    return pandas.DataFrame(table), y
+
+
 def arrays(result):
     return {name: getattr(result, name).compute(scheduler="synchronous") for name in NAMES}
 

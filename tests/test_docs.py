@@ -13,7 +13,7 @@ import pytest
 
 from scripts import datasets
 from sktdpc_scale import cluster
-from tests.helpers import ROOT, labels_of, require, same_partition
+from tests.helpers import ROOT, invoke, labels_of, require, same_partition
 
 
 @pytest.mark.parametrize(
@@ -35,6 +35,14 @@ def test_the_code_in_the_docs_runs(page, made):
 @pytest.mark.filterwarnings("ignore:n_clusters is 1")
 def test_the_recipes_run():
     assert "twins" in run("docs/guide.md", "## Recipes")
+
+
+def test_the_table_of_the_guide_is_described_as_the_docs_show():
+    birds = run("docs/guide.md", "## A table:", "## Handwritten digits")["birds"]
+    assert repr(birds) in (ROOT / "docs/guide.md").read_text()
+    assert (
+        invoke("info", "penguins.zarr").split("\nPrepared")[0] in (ROOT / "README.md").read_text()
+    )
 
 
 @pytest.mark.slow

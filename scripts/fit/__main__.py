@@ -1,6 +1,6 @@
 """Fit the automatic rule's two networks on generated scenes, and write their weights.
 
-python -m scripts.fit
+python -m scripts.fit   # About 25 minutes on 2 cores.
 python -m scripts.fit --without crowd,wide --out trial.npz
 
 The seeds are fixed. After a new fit, raise the versions of the stages basins and background.
@@ -63,14 +63,14 @@ def examples(
     return learning.joined(in_parallel(work, range(len(CASES))))
 
 
-def fit_merge(epochs: int) -> Network:
+def fit_merge(epochs: int, seed: int) -> Network:
     net, found = None, []
     for number in range(_PASSES):
         found = [*found[-1:] * (number > 1), examples(merges.examples, net, number)]
         print(f"Pass {number + 1}: {len(found[-1].targets):,} pairs.", flush=True)
         if number < _PASSES - 1:
-            net = learning.fit(learning.joined(found), merges.UNITS, epochs // 6, number)
-    return merges.fit(learning.joined(found), epochs)
+            net = learning.fit(learning.joined(found), merges.UNITS, epochs // 4, number)
+    return merges.fit(learning.joined(found), epochs, seed)
 
 
 def _of_background(merge: Network, seed: int) -> learning.Examples:
@@ -105,9 +105,10 @@ def main() -> None:
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
     parser.add_argument(
-        "--scenes", type=int, default=13_000, help="small ones; 1 in 60 more are large"
+        "--scenes", type=int, default=20_000, help="small ones; 1 in 120 more are large"
     )
-    parser.add_argument("--epochs", type=int, default=30)
+    parser.add_argument("--epochs", type=int, default=16)
+    parser.add_argument("--seed", type=int, default=0, help="of the merge network's last training")
     parser.add_argument("--without", default="", help="kinds of scene to leave out, with commas")
     parser.add_argument("--out", default=str(WEIGHTS))
     given = parser.parse_args()
@@ -116,15 +117,15 @@ def main() -> None:
         parser.error(f"no such kind of scene: {', '.join(unknown)}")
     threadpool_limits(1)
     seeds = [(i, False) for i in range(given.scenes)] + [
-        (i, True) for i in range(given.scenes // 60)
+        (i, True) for i in range(given.scenes // 120)
     ]
     CASES[:] = [each for each in in_parallel(_of_clusters, seeds) if each.kind not in left_out]
-    merge = fit_merge(given.epochs)
+    merge = fit_merge(given.epochs, given.seed)
     background = fit_noise(merge, given.epochs)
     save(given.out, merge=merge, noise=background)
     scores = collections.defaultdict(list)
     for kind, score in in_parallel(
-        functools.partial(_score, merge), range(_HELD_OUT, _HELD_OUT + given.scenes // 8)
+        functools.partial(_score, merge), range(_HELD_OUT, _HELD_OUT + given.scenes // 16)
     ):
         scores[kind].append(score)
     print(

@@ -233,6 +233,14 @@ def nested(rng: Generator, n: int) -> Parts:
 
 def spirals(rng: Generator, n: int) -> Parts:
     arms, turns = int(rng.integers(2, 5)), rng.uniform(0.7, 2.5)
+    if rng.random() < 0.5:  # Fine arms that are drawn angle by angle, and so thin out.
+        size = int(max(n / arms, (turns + 0.4) * turns * arms * between(rng, 15, 40)))
+        at = np.linspace(rng.uniform(0.1, 0.5), turns + 0.4, size)
+        noise, parts = between(rng, 0.003, 0.1), []
+        for arm in range(arms):
+            points = arms * at * np.exp(2j * np.pi * (at + arm / arms))
+            parts.append(rng.normal(np.column_stack([points.real, points.imag]), noise))
+        return parts
     angles = np.linspace(rng.uniform(0.2, 0.5), turns + 0.4, 400) * 2 * np.pi
     radii = angles / (2 * np.pi) * arms
     turned = [angles + 2 * np.pi * arm / arms for arm in range(arms)]

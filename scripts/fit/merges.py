@@ -38,13 +38,13 @@ def class_counts(surveyed: Survey, point: np.ndarray, classes: np.ndarray) -> np
 class _Recorder:
     """A judge that notes each new pair. With no network yet, it goes by the classes themselves.
 
-    It has no guards, so that the network learns to do without them.
+    On half of the scenes it has no guards, so that the network learns to do without them.
     """
 
     def __init__(self, counts: np.ndarray, net: Network | None, seed: int) -> None:
         self.counts, self.net, self.rng = counts, net, np.random.default_rng(seed)
         self.totals = counts.sum(axis=0)[1:].clip(1)
-        self.changed = np.ones(len(counts), bool)
+        self.changed, self.has_guards = np.ones(len(counts), bool), self.rng.random() < 0.5
         # Real clusters differ in size more than ours, so the usual size is often told wrongly.
         self.misled = self.rng.normal() * 1.5 * (self.rng.random() < 0.65) * UNIT
         self.found = [Examples(np.empty((0, INPUTS)), np.empty(0), np.empty(0))]
@@ -65,14 +65,14 @@ class _Recorder:
             margins = log_odds(self.net, inputs)
         # Most pairs are light and easy. A few of them stand for the rest.
         error = abs(apart - 1 / (1 + np.exp(-margins.clip(-30, 30))))
-        chance = np.minimum(1, 15 * weights * (0.1 + error))
+        chance = np.minimum(1, 5 * weights * (0.1 + error))
         # A pair that has not changed is tested again, and counts for less.
         again = np.where(self.changed[sides].any(axis=0), 1, 0.15)
         kept = self.rng.random(len(chance)) < chance * again
         self.found.append(
             Examples(np.float32(inputs[kept]), apart[kept], weights[kept] / chance[kept])
         )
-        return margins
+        return guards.margins(context, table, tested, margins) if self.has_guards else margins
 
     def _truth(self, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Whether two regions are of different classes, and how much that matters."""
@@ -114,7 +114,7 @@ def examples(
     return joined(recorder.found)
 
 
-def fit(found: Examples, epochs: int) -> Network:
-    net = learning.fit(found, UNITS, epochs, 0)
+def fit(found: Examples, epochs: int, seed: int) -> Network:
+    net = learning.fit(found, UNITS, epochs, seed)
     net.last[-1] -= _CAUTION
     return net

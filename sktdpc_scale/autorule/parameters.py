@@ -95,6 +95,7 @@ STANDS_OUT = 2.0  # Times the values within its slack. Or else they are a tight 
 MOST_EVIDENCE = 1024  # A pile counts as the root of its rows, up to so many.
 FINEST_STEP = 1 / 16  # Of the least spread. Finer ones cannot matter, and are not looked for.
 DISCRETE = 1.5  # A step of more standard deviations of the finer columns parts the rows.
+SOFT_EDGE = 0.5  # Of a step. With sharp edges, a coarse lattice would become terraces with cliffs.
 MISLEADING_PILE = 8  # Copies. They fill half of a usual list.
 FEWEST_MISLED, MISLED_SHARE = 32, 0.005  # Of the rows. Fewer are not worth a second search.
 VIEW_GROWTH, VIEW_POINTS = 3, 50_000  # Piles add so many points for each, and so many more.

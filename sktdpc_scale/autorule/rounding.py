@@ -19,6 +19,7 @@ _ROUND = [float(f"{m}e{e}") for e in range(-12, 16) for m in (1, 2, 2.5, 5)]
 _HALVES = [2.0**-e for e in range(3, 15)]  # Of float16, and of sensors.
 _USUAL = np.array(sorted([*_ROUND, *_HALVES, 1 / 3600, 1 / 60, 1 / 12, 60, 300, 900, 3600, 86_400]))
 _Pair = tuple[float, float]
+_Tally = tuple[float, float, int, float, float]
 _ALIKE, _SAME = 1.01, 1.25  # Two steps, or two counts of rows, are one within these factors.
 _ASIDE = 0.37  # Of a step: a shift that leads to no round value.
 
@@ -44,13 +45,14 @@ def _is_on(value: float, size: float, origin: float) -> bool:
 
 
 @inline
-def _tally(own: Values, case: int, size: float, origin: float) -> tuple[float, float, int]:
-    """The rows and the evidence on a step's multiples, and how many have any.
+def _tally(own: Values, case: int, size: float, origin: float, spared: float) -> _Tally:
+    """The rows and the evidence on a step's multiples, how many have any, and the commonest.
 
-    The commonest multiple is left out. At each, one value must stand out from those that lie within
-    the slack too, or else they are a tight cluster. The second may be the same, in other last bits.
+    Last come the rows that only lie near one. The multiple `spared` is left out. At each, one value
+    must stand out from those that lie within the slack too, or else they are a tight cluster. The
+    second may be the same, in other last bits.
     """
-    rows, evidence, count, top_rows, top_evidence = 0.0, 0.0, 0, 0.0, 0.0
+    rows, evidence, count, top_rows, top, near = 0.0, 0.0, 0, 0.0, np.inf, 0.0
     i, stop = own.starts[case], own.starts[case + 1]
     while i < stop:
         first, second, third, shown, start = 0.0, 0.0, 0.0, 0.0, own.values[i]
@@ -58,34 +60,38 @@ def _tally(own: Values, case: int, size: float, origin: float) -> tuple[float, f
             more = own.rows[i]
             shown = own.evidence[i] if more > first else shown
             third, second = max(third, min(second, more)), max(second, min(first, more))
-            first, i = max(first, more), i + 1
-        if first > p.STANDS_OUT * third:
+            first, near, i = max(first, more), near + more, i + 1
+        near -= first + second
+        if first > p.STANDS_OUT * third and abs(start - spared) > size / 2:
             excess, shown = first - third, shown * (1 - third / first)
             rows, evidence, count = rows + excess, evidence + shown, count + 1
             if excess > top_rows:
-                top_rows, top_evidence = excess, shown
+                top_rows, top = excess, start
         i += first == 0
-    return rows - top_rows, evidence - top_evidence, count - 1
+    return rows, evidence, count, top, near
 
 
 @inline
-def _beside(own: Values, case: int, size: float, origin: float, by: float) -> _Pair:
-    below, above = _tally(own, case, size, origin - by), _tally(own, case, size, origin + by)
+def _beside(own: Values, case: int, size: float, origin: float, top: float, by: float) -> _Pair:
+    below = _tally(own, case, size, origin - by, top - by)
+    above = _tally(own, case, size, origin + by, top + by)
     return (below[0] + above[0]) / 2, (below[1] + above[1]) / 2
 
 
 @inline
 def _share(own: Values, case: int, size: float, origin: float, finer: Floats2D) -> _Pair:
-    """And the excess. Both are 0 if the step does not show."""
-    rows, evidence, count = _tally(own, case, size, origin)
-    total = own.totals[case]
-    if count < 2 or evidence < p.LEAST_ROUNDED * total:
-        return 0.0, 0.0
-    usual_rows, usual = _beside(own, case, size, origin, _ASIDE * size)
+    """And the excess. Both are 0 if the step does not show without its commonest multiple."""
+    total, top = own.totals[case], np.inf
+    for _ in range(2):
+        rows, evidence, count, commonest, others = _tally(own, case, size, origin, top)
+        top = commonest if top == np.inf else top
+        if count < 2 or evidence < p.LEAST_ROUNDED * total or others > rows:
+            return 0.0, 0.0
+    usual_rows, usual = _beside(own, case, size, origin, top, _ASIDE * size)
     for step in finer[:, SIZE]:
         if 3 * p.STEP_SLACK * size < step < size / _ALIKE:
-            near = _beside(own, case, size, origin, step)
-            far = _beside(own, case, size, origin, 2 * step)[0]
+            near = _beside(own, case, size, origin, top, step)
+            far = _beside(own, case, size, origin, top, 2 * step)[0]
             # A narrow peak on a round value is no heap, since its slopes lead up to it.
             rise = max(1, near[0] / max(1, far)) ** (1 / 3) if size > 3.5 * step else 1.0
             usual_rows, usual = max(usual_rows, near[0] * rise), max(usual, near[1] * rise)

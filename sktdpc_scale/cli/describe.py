@@ -55,10 +55,11 @@ def describe_clusters(result: Result) -> str:
     keys = one_group.names_of(job, table["group"]) if job.is_grouped else []
     content = job.summary("ingest")
     dates = content.get("dates", ())
-    is_rated = "stability" in table
+    is_rated, portraits = "stability" in table, result._portraits
     lines = [
         f"{headline(result.summary)}.",
-        f"{'label':>7} {'size':>13} {'center row':>13}{'  stability' * is_rated}  center",
+        f"{'label':>7} {'size':>13} {'center row':>13}{'  stability' * is_rated}  "
+        + ("profile" if portraits else "center"),
     ]
     for i, center in enumerate(centers):
         values = ", ".join(
@@ -66,6 +67,7 @@ def describe_clusters(result: Result) -> str:
             for name, value in zip(content["columns"], center[:_COLUMNS_SHOWN], strict=False)
         )
         values += ", ..." * (len(center) > _COLUMNS_SHOWN)
+        values = portraits.get(table["label"][i], values)
         values += f"  in {keys[i]}" if keys else ""
         label, rows, row = (table[name][i] for name in ("label", "size", "center_row"))
         stability = f"{rated(table['stability'][i]):>11}" if is_rated else ""

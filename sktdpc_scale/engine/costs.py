@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from sktdpc_scale.engine.fingerprints import points_differ
+from sktdpc_scale.preparing.parameters import MORE_AXES
 from sktdpc_scale.search.by_cells.bounds import MOST_MARGINS
 from sktdpc_scale.search.by_cells.cells import cell_count
 from sktdpc_scale.search.list_codes import codes_pay
@@ -31,7 +32,9 @@ def _halo(columns: int, k: int) -> float:
 
 
 def width_of(columns: int, settings: Settings) -> int:
-    """The columns of a point."""
+    """The columns of a point, at most."""
+    if settings.scale == "prepare":
+        return columns + MORE_AXES
     return settings.pca or columns + (settings.metric == "haversine")
 
 

@@ -37,7 +37,8 @@ def values_pass(source: Source, settings: Settings) -> bool:
     """
     is_wide = len(source.columns) > NARROW
     differ = source.choice.weight or points_differ(settings)
-    return (is_wide or not differ) and not source.choice.by  # `Result.group` reads the blocks.
+    needs_blocks = source.choice.by or settings.scale == "prepare"  # For a group, or for profiles.
+    return (is_wide or not differ) and not needs_blocks
 
 
 def points_differ(settings: Settings) -> bool:
@@ -53,6 +54,7 @@ def ingest_path(run: Run, source: Source, settings: Settings) -> str:
     }
     facts["passing"] = len(source.columns) <= NARROW and values_pass(source, settings)
     facts |= {"row_index": source.kept.row_index} if source.kept.row_index else {}
+    facts |= {"categories": source.choice.categories} if source.choice.categories else {}
     facts |= {"domain": source.domain} if source.domain else {}
     basis = Basis("ingest", STAGES["ingest"].version, {}, _chosen("ingest", settings), facts)
     return _path(run, basis)
@@ -72,6 +74,8 @@ def stage_path(run: Run, stage: str, job: Job, settings: Settings, outside: Any 
             facts |= {"keys_digest": content["keys_digest"]}
     if stage == "transform" and settings.factors:
         facts["factors"] = factors(job, settings)
+    if stage == "transform" and "categories" in content:
+        facts["categories"] = list(map(content["columns"].index, content["categories"]))
     if stage == "summaries":
         facts["kept"] = ingest
     return _path(run, Basis(stage, STAGES[stage].version, paths, _chosen(stage, settings), facts))

@@ -10,8 +10,11 @@ from sktdpc_scale.engine.budget import reading_room
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.given_graph import GivenGraph, RowNumbers
 from sktdpc_scale.io.opening import open_source, rereadable
+from sktdpc_scale.io.outputs import tabular, targets
+from sktdpc_scale.io.roles import share_a_unit
 from sktdpc_scale.io.source import Request, Source, listed, quoted
 from sktdpc_scale.settings import Settings
+from sktdpc_scale.spelling import spelled
 from sktdpc_scale.store.activity import warn
 from sktdpc_scale.store.manifest import Entry
 from sktdpc_scale.tiling.blocks import domain_of
@@ -31,6 +34,8 @@ class Input:
     follows: bool = False  # Whether it takes the ids of an earlier result.
     why: str = ""  # Why the metric is what it is, if it was left to us.
     is_unscaled: bool = False  # Whether it was left to us to take the columns as they are.
+    categories: list[str] | str | None = None  # As in a `Request`.
+    scale_why: str = ""  # Why a table is prepared or is not, if that was left to us.
 
     @property
     def selection(self) -> dict[str, Any]:
@@ -40,6 +45,7 @@ class Input:
         chosen = self.settings.of("input") | {"with_index": True}
         chosen["haversine"] = None if is_open else metric == "haversine"
         chosen |= {"scaled": list(self.settings.factors)} if self.settings.factors else {}
+        chosen |= {"categories": self.categories} if self.categories else {}
         return {n: list(each) if isinstance(each, tuple) else each for n, each in chosen.items()}
 
     def source_for(self, selection: dict[str, Any]) -> Source:
@@ -71,13 +77,14 @@ class Input:
     @property
     def recorded(self) -> dict[str, Any]:
         """What the manifest says of the source."""
-        about = record_of(self.source) | {"why": self.why}
+        about = record_of(self.source) | {"why": self.why, "scale_why": self.scale_why}
         return about | ({"graph_paths": self.graph.paths} if self.graph else {})
 
     def __str__(self) -> str:
         source, why = self.source, f", {self.why}" * bool(self.why)
         text = f"Using columns {listed(source.columns)} of {source.name}"
         text += f" with the {self.settings.metric} metric{why}."
+        text += of_scale(self.settings.scale, self.scale_why)
         if source.choice.by:
             keys = " and ".join(quoted(key.name) for key in source.choice.by)
             text += f" Each {keys} is clustered apart."
@@ -94,6 +101,15 @@ class Input:
                 f"There are {self.graph.n_rows:,} rows in {self.graph.name}, and {n_rows:,} in "
                 f"{self.source.name}. Give a list of neighbours for each row."
             )
+
+
+def of_scale(scale: Any, why: str) -> str:
+    """Which way `scale="auto"` went, and the other."""
+    if why and scale == "prepare":
+        return spelled(f" They are prepared, since {why}; --scale=none takes numbers as they are.")
+    return why and spelled(
+        f" They are taken as they are, since {why}; --scale=prepare evens them out."
+    )
 
 
 def record_of(source: Source) -> dict[str, Any]:
@@ -116,14 +132,35 @@ def open_input(data: Any, settings: Settings, k_is_given: bool, followed: Entry 
         raise InputError("There is nothing to cluster. Give the rows, or a graph of them.")
     else:
         given = Input(data, settings)
-    return like(followed, given) if followed else _settled(given)
+    if followed:
+        return like(followed, given)
+    may_prepare = settings.scale == "auto" and not _has_users_units(settings)
+    given.categories = "any" if settings.scale == "prepare" else "auto" if may_prepare else None
+    return _settled(given)
+
+
+def _has_users_units(settings: Settings) -> bool:
+    """Whether some setting speaks of the columns as they are."""
+    is_map = settings.outlines or targets.suffix(settings.output or "") in tabular.MAPS
+    has_distance = any(getattr(settings, name) is not None for name in _DISTANCES)
+    has_geometry = settings.metric != "auto" or settings.has_own_units or settings.is_graph_given
+    return bool(is_map or has_distance or has_geometry)
 
 
 def like(followed: Entry, given: Input) -> Input:
-    """With the metric and the columns of an earlier result, where the user left them to us.
+    """With the metric, columns and preparing of an earlier result, where they are left to us.
 
     If that choice cannot be made, ours stands, and `chains.check_alike` has the last word.
     """
+    if followed.settings["scale"] == "prepare" and given.settings.scale in ("auto", "prepare"):
+        if given.settings.scale == "auto":
+            given.scale_why = "they were in the result that it follows"
+            check_distances(followed, given.settings)
+        if given.settings.metric in ("auto", "euclidean") and not given.settings.pca:
+            given.settings = dataclasses.replace(
+                given.settings, scale="prepare", metric="euclidean"
+            )
+            given.categories = followed.source["categories"]
     given.follows, asked = True, given.settings
     taken: dict[str, Any] = {}
     if asked.metric == "auto" and not asked.has_own_units:
@@ -141,7 +178,7 @@ def like(followed: Entry, given: Input) -> Input:
     except InputError:
         return _settled(given)
     if "metric" in taken:
-        check_metres(followed, asked)
+        check_distances(followed, asked)
         pinned.why = "as in the result that it follows"
     return pinned
 
@@ -152,8 +189,14 @@ def _settled(given: Input) -> Input:
     factors = dict(
         zip(source.choice.scaled, settings.factors.values(), strict=True)
     )  # By its own names.
-    given.is_unscaled = settings.scale is None
-    given.settings = dataclasses.replace(settings, scale=factors or settings.scale or "none")
+    given.is_unscaled, choice = settings.scale == "auto", source.choice
+    given.settings = dataclasses.replace(settings, scale=factors or settings.scale)
+    is_table = given.categories and source.named and not (choice.haversine or choice.geometry)
+    if given.is_unscaled and not (
+        (given.categories and choice.categories) or (is_table and not share_a_unit(choice.columns))
+    ):
+        given.settings, given.categories = dataclasses.replace(settings, scale="none"), None
+        given.scale_why = "their names show one unit" * bool(is_table and choice.columns[1:])
     if settings.metric == "auto":
         _settle_metric(given)
     return given
@@ -185,7 +228,15 @@ def least_metres(entry: Entry) -> int:
     return int(entry.settings["metric"] == "haversine" and bool(entry.source.get("why")))
 
 
-def check_metres(entry: Entry, settings: Settings) -> None:
+def check_distances(entry: Entry, settings: Settings) -> None:
+    """Refuse those that are likely meant in another unit than the result's."""
+    was_chosen = entry.settings["scale"] == "prepare" and entry.source.get("scale_why")
+    for name in ("max_distance", "max_gap") if was_chosen else ():
+        if getattr(settings, name) is not None:
+            raise InputError(
+                f"This result's columns were prepared, so {name} cannot be in their units. For "
+                "those, run with --scale=none. For the units of delta, run with --scale=prepare."
+            )
     for name in ("max_distance", "max_gap", "delta_min"):
         if 0 < (value := getattr(settings, name) or 0) < least_metres(entry):
             raise InputError(
@@ -196,7 +247,7 @@ def check_metres(entry: Entry, settings: Settings) -> None:
 
 def _with_graph(data: Any, settings: Settings, k_is_given: bool) -> Input:
     if data is None:
-        if used := [n for n in _OF_VECTORS if getattr(settings, n) not in (None, "none")]:
+        if used := [n for n in _OF_VECTORS if getattr(settings, n) not in (None, "auto", "none")]:
             raise InputError(f"{used[0]} needs the vectors, and only a graph was given.")
         check_needs_no_delta(settings)
         settings = dataclasses.replace(settings, metric="euclidean")

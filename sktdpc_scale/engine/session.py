@@ -199,7 +199,7 @@ class _Session:
             begin(job, plan, builder.settings.n_neighbors)
         ready = identity.restore_values(builder, job, given) if was_read else {}
         if begin and "tile" not in ready:
-            units.check(job, given, self.executor)
+            units.check(job, given)
         job = builder.build(job, "transform", ready)
         job = builder.build(job, "tile", ready)
         builder.backend.remove(job["ingest"].passing.path, wait=False)

@@ -1,25 +1,22 @@
 """Whether the columns that were read can be meant as they are."""
 
-import functools
-
 import numpy as np
 
-from sktdpc_scale.engine.executor import Executor
 from sktdpc_scale.engine.inputs import Input
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.roles import share_a_unit
-from sktdpc_scale.io.source import listed, quoted
+from sktdpc_scale.io.source import quoted
 from sktdpc_scale.jit.compile import Floats
 from sktdpc_scale.store.activity import warn
 from sktdpc_scale.tiling.blocks import read_block, read_sample
-from sktdpc_scale.tiling.job import Job, Task
+from sktdpc_scale.tiling.job import Job
 
-_REFUSED_RATIO, _SWAMPING_RATIO = 100, 10
+_SWAMPING_RATIO = 10
 _NEAR_180 = 170
 _FEWEST_ROWS, _FEWEST_SAMPLED = 20, 200
 
 
-def check(job: Job, given: Input, executor: Executor) -> None:
+def check(job: Job, given: Input) -> None:
     content, source, settings = job.summary("ingest"), given.source, given.settings
     if given.follows:  # The result that it follows has passed, or was older than these checks.
         return
@@ -30,11 +27,8 @@ def check(job: Job, given: Input, executor: Executor) -> None:
     if source.choice.geometry and not source.crs and given.why:
         _refuse_a_globe(source.name, content["lo"][:2], content["hi"][:2])
     is_one_kind = source.choice.geometry or (source.named and share_a_unit(source.columns))
-    if not given.is_unscaled or len(source.columns) < 2 or is_one_kind:
-        return
-    if source.named and settings.columns is None:
-        _refuse_unequal(source.name, source.columns, _deviations(job, executor))
-    if content["n_used"] >= _FEWEST_ROWS:
+    is_unlooked = given.is_unscaled and not (given.scale_why or is_one_kind)
+    if is_unlooked and len(source.columns) > 1 and content["n_used"] >= _FEWEST_ROWS:
         _warn_of_swamping(job)
 
 
@@ -56,36 +50,6 @@ def _refuse_a_globe(name: str, lo: Floats, hi: Floats) -> None:
         )
 
 
-def _refuse_unequal(name: str, columns: list[str], deviations: Floats) -> None:
-    wide, narrow = deviations.argmax(), np.where(deviations > 0, deviations, np.inf).argmin()
-    if deviations[wide] / _REFUSED_RATIO > deviations[narrow]:
-        raise InputError(
-            f"{name}: the standard deviation is {deviations[wide]:.3g} in column "
-            f"{quoted(columns[wide])} and {deviations[narrow]:.3g} in {quoted(columns[narrow])}, "
-            f"so they hardly have one unit. Choose with --columns among {listed(columns)}. Or pass "
-            "--scale=standard to let each count the same, or --scale=none to take them as they are."
-        )
-
-
-def _deviations(job: Job, executor: Executor) -> Floats:
-    content = job.summary("ingest")
-    unit = content["hi"] / 2 - content["lo"] / 2  # So that no square overflows.
-    work = functools.partial(_moments, job, np.where(unit > 0, unit, 1))
-    tasks = [Task(functools.partial(work, int(n))) for n in np.flatnonzero(content["used"])]
-    weights, means, variances = map(np.array, zip(*executor(tasks), strict=True))
-    offsets = means - np.average(means, axis=0, weights=weights)
-    return unit * np.sqrt(np.average(variances + offsets**2, axis=0, weights=weights))
-
-
-def _moments(job: Job, unit: Floats, number: int) -> tuple[float, Floats, Floats]:
-    values, _, weights = read_block(job, number)
-    shares = weights / (total := float(weights.sum(dtype=np.float64)))
-    values = values / unit - job.summary("ingest")["lo"] / unit
-    mean = np.einsum("i,ij->j", shares, values)
-    values -= mean
-    return total, mean, np.einsum("i,ij,ij->j", shares, values, values)
-
-
 def _warn_of_swamping(job: Job) -> None:
     blocks = np.flatnonzero(job.summary("ingest")["used"])
     blocks = blocks[:: 1 + len(blocks) // 8]
@@ -101,5 +65,5 @@ def _warn_of_swamping(job: Job) -> None:
             f"Column {quoted(job.summary('ingest')['columns'][widest])} varies "
             f"{spread[widest] / others:.3g} times as much as the others together, so it swamps "
             "them in every distance. If it is no measurement, leave it out with --columns. If it "
-            "has another unit, pass --scale=standard. If it is meant so, pass --scale=none."
+            "has another unit, pass --scale=prepare. If it is meant so, pass --scale=none."
         )

@@ -5,11 +5,13 @@ NumPy's sums do not promise that, and a changed last bit would split equal rows.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sktdpc_scale.geometry.metric import EARTH_RADIUS
+from sktdpc_scale.geometry.prepared import Preparation
 from sktdpc_scale.jit.compile import Float32s2D, Floats, Floats2D, Longs, U, inline, kernel
 
 _MAGNITUDE = 2**63 - 1  # The bits of a float64 without its sign.
@@ -26,6 +28,23 @@ class Transform(NamedTuple):
     mean: Floats
     components: Floats2D  # (columns, kept components)
     factor: Floats = np.empty(0)  # In place of the shift and the divisor.
+    prepared: Preparation | None = None  # In place of every other step.
+
+    @classmethod
+    def of(cls, record: Mapping[str, Any]) -> "Transform":
+        own = cls(**{name: record[name] for name in cls._fields if name in record})
+        arrays = [record.get(f"prepared_{name}") for name in Preparation._fields]
+        return own if arrays[0] is None else own._replace(prepared=Preparation._make(arrays))
+
+    def as_record(self) -> dict[str, Any]:
+        record = self._asdict()
+        arrays = prepared._asdict() if (prepared := record.pop("prepared")) else {}
+        return record | {f"prepared_{name}": array for name, array in arrays.items()}
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether the axes of a point are not the columns."""
+        return bool(len(self.mean) or self.prepared)
 
     @property
     def is_sphere(self) -> bool:
@@ -35,7 +54,7 @@ class Transform(NamedTuple):
     @property
     def is_identity(self) -> bool:
         steps = len(self.shift) + len(self.factor) + len(self.mean) + np.isfinite(self.period).sum()
-        return self.metric == "euclidean" and not steps
+        return self.metric == "euclidean" and not (steps or self.prepared)
 
 
 @inline
@@ -135,6 +154,8 @@ def unit_vectors(degrees: Floats2D) -> Floats2D:
 
 def apply(transform: Transform, values: Floats2D) -> Floats2D:
     """Transform (n, columns) finite values, which are left unchanged. The result has no -0.0."""
+    if transform.prepared:
+        return transform.prepared.points(values)
     is_scaled = bool(len(transform.shift) or len(transform.factor))
     if transform.metric == "cosine" and values.dtype == np.float32 and not is_scaled:
         points: Floats2D = np.empty(values.shape)

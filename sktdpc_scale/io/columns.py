@@ -5,14 +5,14 @@ from collections.abc import Container, Sequence
 from typing import Any, NamedTuple
 
 from sktdpc_scale.errors import InputError
-from sktdpc_scale.io import roles
+from sktdpc_scale.io import categories, roles
 from sktdpc_scale.io.source import Choice, Key, Request, listed, quoted
 from sktdpc_scale.settings import MAX_COLUMNS, Column
 from sktdpc_scale.spelling import flag
 
 _DAY_FIRST = {"day first": True, "month first": False}
 _TWO_NUMBERS = re.compile(r"-?\d{1,3}\.\d+[,;] ?-?\d{1,3}\.\d+")
-FOLDER = "names a folder"
+FOLDER, CATEGORY = "names a folder", "category"
 
 
 class Field(NamedTuple):
@@ -29,7 +29,12 @@ class Field(NamedTuple):
     axis: int | None = None  # Of point geometry: 0 for x, 1 for y, 2 for z.
     is_angle: bool = False  # Whether it is an axis of a globe.
     factor: float = 1.0  # Takes a height to the unit of the other axes.
+    is_coded: bool = False  # Whether its type is that of a flag or of categories.
     is_dated: bool = False  # Whether it is a key whose first cells look like dates.
+
+    @property
+    def columns(self) -> list[str]:
+        return [f"{self.name}[{j}]" for j in range(self.width or 0)] or [self.name]
 
     def as_time(self, spelling: Any, kind: Any) -> "Field":
         from sktdpc_scale.io import times  # Arrow takes a while to import.
@@ -52,6 +57,7 @@ class Selection(NamedTuple):
     is_swapped: bool = False  # Whether the user named the longitude first.
     by: Sequence[int] = ()
     unlisted: int = 0  # How many at the end of `keep` are there only as keys.
+    categories: Container[int] = ()  # Among those that are used.
 
     @property
     def numeric(self) -> list[int]:
@@ -63,12 +69,8 @@ class Selection(NamedTuple):
         return self.keep[: len(self.keep) - self.unlisted]
 
     def describe(self, fields: Sequence[Field], is_text: bool = False) -> Choice:
-        columns = []
-        for field in (fields[i] for i in self.used):
-            spread = [f"{field.name}[{j}]" for j in range(field.width or 0)]
-            columns += spread or [field.name]
         return Choice(
-            columns=columns,
+            columns=[name for i in self.used for name in fields[i].columns],
             in_order=self.used == sorted(self.used) and not self.is_swapped,
             chosen=[fields[i].name for i in self.used],
             weight=None if self.weight is None else fields[self.weight].name,
@@ -81,6 +83,7 @@ class Selection(NamedTuple):
             by=[_key(fields[i], self.keep.index(i), is_text) for i in self.by],
             left_out=self.left_out,
             geometry=all(fields[i].axis is not None for i in self.used[:2]),
+            categories=[fields[i].name for i in self.used if i in self.categories],
             haversine=self.haversine,
         )
 
@@ -118,6 +121,13 @@ def select(source: str, fields: Sequence[Field], request: Request) -> Selection:
         watched = [i for i, why in reasons.items() if why == "empty" and i not in (*given, *scaled)]
     if request.haversine and not pair:
         used = pair = _as_pair(source, fields, request, used, scaled)
+    coded = []
+    if request.categories and not pair and all(fields[i].axis is None for i in used):
+        free = [
+            i for i in range(len(fields)) if i not in given and reasons.get(i, "text") == "text"
+        ]
+        coded = _categories(fields, request, named or free, used)
+        used = named or sorted({*used, *coded})
     used = used + [i for i in scaled if i not in used]
     reasons |= {i: role for i, role in given.items() if i is not None}
     chosen = set(used)
@@ -132,8 +142,27 @@ def select(source: str, fields: Sequence[Field], request: Request) -> Selection:
         keep = own + [i for i in keep if fields[i].parent is not None]
     is_swapped = bool(pair and named) and named.index(pair[0]) > named.index(pair[-1])
     unlisted = [i for i in by if i not in keep]
-    how = bool(pair), is_swapped, by, len(unlisted)
+    how = bool(pair), is_swapped, by, len(unlisted), coded
     return Selection(used, weight, keep + unlisted, left_out, mass, scaled, watched, *how)
+
+
+def _categories(
+    fields: Sequence[Field], request: Request, among: list[int], used: list[int]
+) -> list[int]:
+    if not isinstance(request.categories, str):
+        wanted = {name.strip().casefold() for name in request.categories or ()}
+        return [i for i in among if fields[i].name.strip().casefold() in wanted]
+
+    def may_be(field: Field) -> bool:
+        most = categories.MOST if request.columns else categories.MOST_UNASKED
+        is_short = field.kind == "text" and categories.may_be(field.cells, most)
+        is_meant = bool(request.columns) or not roles.is_no_category(field.name)
+        return is_meant and (is_short or (field.is_coded and field.kind == "number"))
+
+    found = [i for i in among if may_be(fields[i])]
+    numbers = [name for i in used if i not in found for name in fields[i].columns]
+    is_one_kind = len(numbers) > 1 and roles.share_a_unit(numbers)
+    return [] if is_one_kind and request.categories == "auto" and not request.columns else found
 
 
 def find(source: str, names: list[str], column: Column) -> int:

@@ -55,11 +55,11 @@ def _joined(
     read: Any, name: str, column: Any, place: int, last: bool, *inputs: Any
 ) -> Iterator[Batch]:
     at = 0
-    for values, kept, file in read(*inputs):
-        mine, at = column[at : at + len(values)], at + len(values)
-        if len(mine) < len(values):
+    for batch in read(*inputs):
+        mine, at = column[at : at + len(batch.values)], at + len(batch.values)
+        if len(mine) < len(batch.values):
             raise InputError(f"There are fewer {name} than rows.")
-        yield Batch(np.insert(values, place, mine, axis=1), kept, file)
+        yield batch._replace(values=np.insert(batch.values, place, mine, axis=1))
     if last and at < len(column):
         raise InputError(f"There are more {name} than rows.")
 

@@ -24,6 +24,9 @@ _MONTHS = {"jan", "feb", "apr", "jun", "jul", "aug", "oct", "nov"}  # The others
 _LABEL = re.compile(
     r"(.* )?(labels?|class(es|ification)?|target|clusters?)( no| nr| num| number)?|y (true|pred)"
 )
+_FREE = re.compile(
+    r"(first|last|full|sur|user|file|customer)? ?name|(comment|note|remark)s?|description|text"
+)
 # What our own tables have after `label`.
 _OURS = re.compile(
     r"(center_|file_)?row|label_\d|distance|strength|rho|delta|parent|prominence|merges_into"
@@ -167,6 +170,8 @@ def raster_error(name: str, dimensions: Sequence[str]) -> InputError:
 def share_a_unit(names: Sequence[str]) -> bool:
     """Whether the names are x, y and z alone, or one numbered series."""
     axes = set(map(axis_of, names))
+    if {*map(str.lower, names)} - {"elevation", "height", "z"} == {"easting", "northing"}:
+        return True
     if None not in axes and len(axes) == len(names):
         return len({tuple(w for w in words(name) if w not in _AXES) for name in names}) == 1
     return len({re.sub(r"\d+", "0", name) for name in names}) == 1
@@ -193,6 +198,13 @@ def is_label(name: str, head: Any) -> bool:
     if head is None or (values % 1).any() or not _LABEL.fullmatch(" ".join(found)):
         return False
     return len(found) == 1 or len(np.unique(values)) <= _MOST_LABELS
+
+
+def is_no_category(name: str) -> bool:
+    """Whether text under this name is a label, an id, a name or a remark."""
+    found = words(name)
+    is_named_id = bool(found) and (found[-1] in _ID or bool(_JOINED_ID.fullmatch(found[-1])))
+    return is_named_id or any(each.fullmatch(" ".join(found)) for each in (_LABEL, _FREE))
 
 
 def our_outputs(names: Sequence[str], first: Any) -> list[int]:

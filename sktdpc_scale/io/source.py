@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sktdpc_scale.errors import InputError
+from sktdpc_scale.io.categories import Words, pooled
 from sktdpc_scale.io.kept import joined
 from sktdpc_scale.settings import Column
 
@@ -26,6 +27,9 @@ class Request(NamedTuple):
     keep: Sequence[Column] | None = None
     by: Sequence[Column] | None = None
     scaled: Sequence[str] = ()  # Columns with a factor, which are used whatever else is.
+    # The columns to read as categories. With "any", all that may be some, and with "auto" the
+    # same, unless the names of the numbers show one unit.
+    categories: Sequence[str] | str | None = None
     day_first: bool | None = None  # For dates that do not show it.
     missing: str = "error"
     haversine: bool | None = False  # None: if the table shows that it is on a globe.
@@ -75,6 +79,7 @@ class Batch(NamedTuple):
     values: NDArray[np.float64]  # (rows, columns), then any mass, then any weight. NaN: missing.
     kept: Any = None  # A pyarrow table.
     file: str | None = None  # Where only reading tells how many rows each file has.
+    words: tuple[Words, ...] = ()  # For each category. They may be more than it holds.
 
 
 class Part(NamedTuple):
@@ -104,6 +109,7 @@ class Choice(NamedTuple):
     by: list[Key] = []
     left_out: Mapping[str, str] = {}  # With the reason.
     geometry: bool = False  # Whether the columns are the axes of point geometry.
+    categories: list[str] = []  # Columns that hold the codes of `io.categories`.
     haversine: bool = False  # Whether the first two are a latitude and a longitude.
 
 
@@ -179,16 +185,17 @@ def in_blocks(batches: Iterable[Batch], size: int, most_kept: float = math.inf) 
 
 
 def cut(batch: Batch, start: int, stop: int) -> Batch:
-    return Batch(batch.values[start:stop], None if batch.kept is None else batch.kept[start:stop])
+    kept = None if batch.kept is None else batch.kept[start:stop]
+    return Batch(batch.values[start:stop], kept, words=batch.words)
 
 
 def _join(batches: list[Batch]) -> Batch:
     if len(batches) == 1:
         return batches[0]
     values = np.concatenate([batch.values for batch in batches])
-    if batches[0].kept is None:
-        return Batch(values)
-    return Batch(values, joined([batch.kept for batch in batches]))
+    kept = None if batches[0].kept is None else joined([batch.kept for batch in batches])
+    words = map(pooled, zip(*(batch.words for batch in batches), strict=True))
+    return Batch(values, kept, words=tuple(words))
 
 
 def overlaps(lengths: Sequence[int], size: int) -> Iterator[tuple[int, list[tuple[int, int, int]]]]:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io import roles
-from sktdpc_scale.io.columns import Field, Selection
+from sktdpc_scale.io.columns import CATEGORY, Field, Selection
 from sktdpc_scale.io.kept import nulled
 from sktdpc_scale.io.source import Request, quoted
 from sktdpc_scale.store.activity import warn
@@ -150,6 +150,9 @@ def spelled(
     for i in selection.numeric:
         field, place = fields[i], f"{source}, column {quoted(fields[i].name)}"
         spelling: Spelling = ""
+        if i in selection.categories:
+            found[i] = found[i]._replace(kind=CATEGORY)
+            continue
         if field.head is not None and i in from_numbers:
             spelling = _numeric_spelling(place, field)
         elif (
@@ -169,7 +172,8 @@ def _check_some_number(place: str, cells: list[str]) -> None:
     if not any(re.fullmatch(r"[-+(\s]*[.,]?\d[\d.,eE+\-'\s)]*", cell) for cell in cells):
         raise InputError(
             f'{place} is text, such as "{cells[0]:.60}", and neither numbers nor times. To carry '
-            "it along with the labels, name it in --keep."
+            "it along with the labels, name it in --keep. Text counts only in a prepared table, "
+            "and only if it has a few values that come again."
         )
 
 

@@ -126,7 +126,7 @@ def write_outputs(draft: Draft, settings: Settings, outbox: Outbox) -> None:
     if settings.output is not None:
         if wants_points(settings):
             with reading(job, settings) as executor, executor.progress.stage("output"):
-                values = _values_in_order(job, executor)
+                values = values_in_order(job, executor)
         rows = LabelRows(job, source, strength.medians(job) if settings.strength else None)
         write_rows(rows, values, crs, settings, draft.executor, outbox)
     if settings.outlines is not None:
@@ -137,7 +137,7 @@ def write_outputs(draft: Draft, settings: Settings, outbox: Outbox) -> None:
         tabular.write_tables(settings.changes, [changes_table(job)], outbox)
 
 
-def _values_in_order(job: Job, executor: Executor) -> Callable[[int], Floats2D]:
+def values_in_order(job: Job, executor: Executor) -> Callable[[int], Floats2D]:
     """What reads a block's values. Those that only the tiles hold go to a temporary folder."""
     if not is_passing(job):
         return functools.partial(read_values, job)

@@ -15,7 +15,7 @@ from sktdpc_scale.io.outputs import tabular
 from sktdpc_scale.jit.compile import Flags, Floats, Longs
 from sktdpc_scale.query.views import as_frame
 from sktdpc_scale.search import derived
-from sktdpc_scale.tiling.blocks import kept_at
+from sktdpc_scale.tiling.blocks import kept_at, prepared_at
 from sktdpc_scale.tiling.groups import spans
 from sktdpc_scale.tiling.job import Job, Task
 from sktdpc_scale.tracking.stored_ids import ids_of
@@ -81,6 +81,9 @@ def exemplars(job: Job, count: int, executor: Executor) -> "pandas.DataFrame":
     labels, rows = exemplar_rows(job, count, executor)
     columns = {"label": labels, "row": rows}
     last = {"cluster_id": ids_of(job)[labels]} if "ids" in job.folders else {}
+    values = prepared_at(job, rows)
+    names = tabular.distinct_names(list(values), [*columns, *last])
+    columns |= dict(zip(names, values.values(), strict=True))
     if job.summary("ingest")["keep"]:
         kept = kept_at(job, rows)
         names = tabular.distinct_names(kept.column_names, [*columns, *last])

@@ -26,15 +26,14 @@ _CLUSTERS_PER_TASK = 8
 _DOT = 0.01  # The radius of a cluster of one point, over the distance to its neighbours.
 
 
-def check_mappable(columns: list[str], times: list[str], metric: str, pca: int | None) -> None:
+def check_mappable(columns: list[str], times: list[str], metric: str, is_mixed: bool) -> None:
     import_extra("geopandas", "geo", "A map file or an outline")
-    flat = (
-        metric == "euclidean" and not pca and len(columns) >= 2 and set(columns[2:]) <= set(times)
-    )
-    if not (flat or metric == "haversine"):
+    flat = metric == "euclidean" and len(columns) >= 2 and set(columns[2:]) <= set(times)
+    if is_mixed or not (flat or metric == "haversine"):
         raise InputError(
-            "Outlines and map files need the haversine metric, or two columns with no pca and no "
-            f"cosine, which times may follow. The columns are: {listed(columns) or 'none'}."
+            "Outlines and map files need the haversine metric, or two columns, which times may "
+            "follow. Those cannot be under pca or cosine, or be prepared: see --scale. "
+            f"The columns are: {listed(columns) or 'none'}."
         )
 
 
@@ -47,7 +46,7 @@ def check_system(settings: Settings, crs: str | None) -> None:
 
 def check(job: Job) -> None:
     times = job.summary("ingest").get("times", [])
-    check_mappable(job.columns, times, job.transform.metric, len(job.transform.mean))
+    check_mappable(job.columns, times, job.transform.metric, job.transform.is_mixed)
 
 
 def crs_under(metric: str, own: str | None) -> str | None:

@@ -20,6 +20,7 @@ from sktdpc_scale.engine.plan import block_rows_of, plan_job
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.engine.runner import Builder, prepare_kernels
 from sktdpc_scale.errors import InputError
+from sktdpc_scale.io.categories import code_of
 from sktdpc_scale.io.kept import as_text, from_objects
 from sktdpc_scale.io.source import ONE_GROUP, Batch, Choice, Kept, Key, Part, Source, listed
 from sktdpc_scale.jit.compile import Longs
@@ -96,6 +97,7 @@ def _read(job: Job, about: Record, number: int) -> Iterator[Batch]:
     import pyarrow as pa
 
     content = job.summary("ingest")
+    words = tuple({code_of(w): w for w in each} for each in content.get("categories", {}).values())
     for block in range(len(content["used"])):
         if not len(at := np.flatnonzero(job["keys"].read("group", block) == number)):
             continue
@@ -110,7 +112,9 @@ def _read(job: Job, about: Record, number: int) -> Iterator[Batch]:
         carried = carried.select([*range(len(content["keep"])), *last])
         if not last:
             carried = carried.append_column("index", pa.array(block * job.row_layout.slot + at))
-        yield Batch(np.column_stack([values[at], *(each[at] for each in more)]), carried)
+        yield Batch(
+            np.column_stack([values[at], *(each[at] for each in more)]), carried, None, words
+        )
 
 
 def _source(job: Job, about: Record, found: OneGroup) -> Source:
@@ -124,6 +128,7 @@ def _source(job: Job, about: Record, found: OneGroup) -> Source:
         times=content.get("times", []),
         dates=content.get("dates", []),
         keep=content["keep"],
+        categories=list(content.get("categories", ())),
     )
     index = content.get("index") or [None]
     return Source(

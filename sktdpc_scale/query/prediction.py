@@ -119,6 +119,7 @@ def open_new_rows(job: Job, fitted: dict[str, Any], data: Any, settings: Setting
         chosen,
         storage_options=settings.storage_options,
         room=reading_room(settings),
+        categories=list(content.get("categories", ())),
         day_first=fitted.get("day_first"),
         numeric_dates=not set(content.get("dates", ())).isdisjoint(fitted.get("scaled", ())),
     )

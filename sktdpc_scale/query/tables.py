@@ -11,6 +11,7 @@ from sktdpc_scale.io.outputs import tabular
 from sktdpc_scale.query.views import as_frame
 from sktdpc_scale.store.folder import Array, Record
 from sktdpc_scale.tiling import key_table
+from sktdpc_scale.tiling.blocks import as_given
 from sktdpc_scale.tiling.job import Job
 from sktdpc_scale.tracking.matching import EVENTS
 from sktdpc_scale.tracking.stored_ids import changes_of, ids_of
@@ -33,10 +34,7 @@ def columns_of(job: Job, clusters: Record) -> tuple[dict[str, Any], list[str]]:
     last: dict[str, Any] = {name: clusters[name] for name in _MEASURES if name in clusters}
     last |= {"cluster_id": ids_of(job)[clusters["label"]]} if "ids" in job.folders else {}
     names = _distinct(job, taken := ["label", "center_row", *last])
-    values = dict(zip(names, center_values(job, clusters["center_id"]).T, strict=True))
-    for name, own in zip(names, job.columns, strict=True):
-        if own in content.get("dates", ()):
-            values[name] = np.rint(values[name] * 1e6).astype("datetime64[us]")
+    values = dict(zip(names, as_given(job, center_values(job, clusters["center_id"])), strict=True))
     if job.is_grouped:
         found = key_table.keys_of(job, clusters["group"])
         by = [f"x{n}" if n.isdecimal() and not content["named"] else n for n in found.column_names]
@@ -92,6 +90,10 @@ def largest_clusters(job: Job, count: int) -> "pandas.DataFrame":
         return frame.drop(columns=names) if len(names) > _PRINTED else frame
     frame = cluster_table(job).nlargest(count, "size")
     return frame.in_print()[0] if hasattr(frame, "in_print") else frame
+
+
+def center_names(job: Job) -> list[str]:
+    return _distinct(job, ["label", "center_row", *_MEASURES, "cluster_id"])
 
 
 def _distinct(job: Job, taken: list[str]) -> list[str]:

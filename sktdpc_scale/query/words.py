@@ -2,10 +2,12 @@
 
 from typing import Any
 
+from sktdpc_scale.io.source import listed
 from sktdpc_scale.spelling import spelled
 from sktdpc_scale.stages.stability import DOUBTFUL
 from sktdpc_scale.tiling.job import Job
 
+_MOST_NAMED = 30
 # The lowest stability of each, after Hennig (2008).
 VERDICTS = {"very stable": 0.85, "stable": 0.75, "uncertain": DOUBTFUL, "unstable": 0.0}
 
@@ -26,6 +28,20 @@ def headline(summary: dict[str, Any]) -> str:
         text += "" if summary["recall"] is None else f" with a recall of {summary['recall']:.3f}"
     left_out = {kind: summary[f"n_{kind}"] for kind in ("noise", "skipped")}
     return text + "".join(f", {rows:,} {kind}" for kind, rows in left_out.items() if rows)
+
+
+def preparation(job: Job) -> dict[str, str] | None:
+    """What was done to each column."""
+    notes = job.summary("transform").get("notes")
+    return None if notes is None else dict(zip(job.columns, notes, strict=True))
+
+
+def of_preparing(job: Job) -> str:
+    names: dict[str, list[str]] = {}
+    for name, note in (preparation(job) or {}).items():
+        names.setdefault(note, []).append(name)
+    parts = (f"{listed(names[note], _MOST_NAMED)} {note}" for note in sorted(names))
+    return f"Prepared: {'; '.join(parts)}." * bool(names)
 
 
 def of_levels(job: Job) -> str:
@@ -65,4 +81,4 @@ def of_stability(job: Job) -> str:
 
 
 def findings(job: Job) -> list[str]:
-    return list(filter(None, [of_levels(job), of_stability(job)]))
+    return list(filter(None, [of_preparing(job), of_levels(job), of_stability(job)]))

@@ -16,7 +16,7 @@ from sktdpc_scale.errors import InputError, MissingExtraError
 from sktdpc_scale.jit.compile import Longs
 from sktdpc_scale.query import maps, tables
 from sktdpc_scale.query.exemplars import exemplar_rows
-from sktdpc_scale.report import kept_values
+from sktdpc_scale.report import cards, kept_values
 from sktdpc_scale.report.picture import COLORS, Map, coastlines, read_decision, read_map
 from sktdpc_scale.report.stops import Stops
 from sktdpc_scale.store.backends import TemporaryBackend
@@ -90,7 +90,9 @@ def _facts(job: Job, listed: Array) -> list[Record]:
 
 
 def _kept_names(job: Job) -> list[str]:
-    return job.summary("ingest")["keep"][: kept_values.MOST_COLUMNS]
+    kept = job.summary("ingest")["keep"]
+    more = [name for name in job.columns if name not in kept and job.transform.prepared]
+    return (kept + more)[: kept_values.MOST_COLUMNS]
 
 
 def _outlines(job: Job, listed: Array, executor: Executor) -> list[list[str]]:
@@ -149,6 +151,7 @@ def gather(job: Job, stops: Stops | None, xy: Any, executor: Executor, room: int
         "text": _typical_values(
             job, np.unique(np.concatenate([*typical.values(), units["center_row"]]))
         ),
+        "cards": cards.gather(job, executor) if job.transform.prepared else None,
         "decision": _decision(job),
         "tree": stops
         and {

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from sktdpc_scale.io.kept import as_text
 from sktdpc_scale.jit.compile import Longs
-from sktdpc_scale.tiling.blocks import kept_at, read_kept
+from sktdpc_scale.tiling.blocks import kept_at, prepared_at, read_kept
 from sktdpc_scale.tiling.job import Job
 
 MOST_COLUMNS, LONGEST = 12, 300  # Of a point's values, and the letters of one.
@@ -46,16 +46,18 @@ def _shortened(table: Any, longest: int) -> Any:
 
 
 def values_at(job: Job, rows: Longs, longest: int = LONGEST) -> list[Any]:
-    """A column of text for each kept one."""
-    if not job.summary("ingest")["keep"]:
-        return []
-    return list(kept_at(job, rows, lambda table: _shortened(table, longest)).columns)
+    """A column of text for each kept one, and then for those of a prepared table."""
+    columns = _shortened(pa.table(prepared_at(job, rows)), longest).columns
+    if job.summary("ingest")["keep"]:
+        columns = kept_at(job, rows, lambda table: _shortened(table, longest)).columns + columns
+    return list(columns[:MOST_COLUMNS])
 
 
 def fitting_rows(job: Job) -> int:
     """How many rows' values can be held at once, to judge by the first."""
     head = values_at(job, np.arange(min(1000, job.summary("ingest")["n_rows"])))
-    return int(_MOST_RAW_BYTES / max(1, sum(each.nbytes / len(each) for each in head)))
+    size = sum(each.nbytes / len(each) for each in head)
+    return int(_MOST_RAW_BYTES / max(1, size + 8 * len(job.columns) * bool(job.transform.prepared)))
 
 
 def packed(columns: list[Any]) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 
 from sktdpc_scale.errors import InputError, import_extra
 from sktdpc_scale.io.columns import find
+from sktdpc_scale.io.source import quoted
 from sktdpc_scale.jit.compile import Floats2D, Longs
 from sktdpc_scale.query import one_group
 from sktdpc_scale.query.maps import coordinates
@@ -27,7 +28,8 @@ class Places(NamedTuple):
 
 
 def is_wide(job: Job) -> bool:
-    is_plain = len(job.metric.period) <= _PLAIN_COLUMNS
+    is_plain = len(job.columns if job.transform.prepared else job.metric.period) <= _PLAIN_COLUMNS
+    is_plain &= "categories" not in job.summary("ingest")
     return not (is_plain or job.transform.metric == "haversine")
 
 
@@ -64,7 +66,7 @@ def place(job: Job, ids: Longs, xy: Any, fitted: int) -> Places:
             np.column_stack([values, job.at("graph", "rho", ids)]), (names[0], "rho"), False
         )
     alike = len(transform.mean) or (not len(transform.shift) and len(set(transform.factor[:2])) < 2)
-    return Places(values[:, :2], (names[0], names[1]), bool(alike))
+    return Places(values[:, :2], (names[0], names[1]), bool(alike) and not transform.prepared)
 
 
 def _opened(xy: Any) -> Any:
@@ -106,6 +108,8 @@ def _column(job: Job, ids: Longs, rows: Longs, wanted: str | int) -> tuple[Any, 
     content = job.summary("ingest")
     own, names = len(content["columns"]), list(dict.fromkeys(content["columns"] + content["keep"]))
     i = find("xy takes columns that were clustered or kept, and the result", names, wanted)
+    if names[i] in content.get("categories", ()):
+        raise InputError(f"xy takes numbers, and {quoted(names[i])} is a category.")
     if i < own:
         return _in_parts(lambda some: job.values_at(some)[:, i].copy(), ids, own), names[i]
     column = kept_at(job, rows, lambda table: table.select([names[i]]))[0]
@@ -124,8 +128,8 @@ def _laid_out(job: Job, ids: Longs, fitted: int) -> Floats2D:
     chosen = distinct[np.linspace(0, len(distinct) - 1, min(fitted, len(distinct))).astype(int)]
     chosen = chosen[:: 1 + len(chosen) * columns // (4 * _READ_VALUES)]
     points = _in_parts(job.points_at, chosen, columns)
-    if len(chosen) < _FEWEST:
-        return _in_parts(job.points_at, ids, columns)[:, :2]
+    if len(chosen) < _FEWEST or columns < 2:
+        return np.pad(_in_parts(job.points_at, ids, columns), [(0, 0), (0, 1)])[:, :2]
     origin, unit = points[0], np.ptp(points, axis=0).max()
     pca = PCA(min(_COMPONENTS, *points.shape), random_state=0).fit((points - origin) / unit)
     reduced = pca.transform((points - origin) / unit)

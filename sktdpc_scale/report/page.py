@@ -22,7 +22,7 @@ from sktdpc_scale.tiling.job import Job
 
 MOST_BYTES = 15_000_000
 _SPARE_BYTES = 50_000
-_SCRIPTS = ("cuts", "texts", "map", "table", "decision", "page")
+_SCRIPTS = ("cuts", "texts", "map", "bars", "table", "decision", "page")
 
 
 class Asked(NamedTuple):
@@ -61,7 +61,7 @@ def render(
     parts = {
         "source": html.escape(summary["source"]["name"] + f', cut "{asked.cut}"' * bool(asked.cut)),
         "headline": html.escape(words.headline(summary)),
-        "choice": html.escape(_choice(summary)),
+        "choice": html.escape(f"{_choice(summary)} {words.of_preparing(job)}".strip()),
         "stability": html.escape(words.of_stability(job)),
         "group": groups.note,
         "groups": groups.section,

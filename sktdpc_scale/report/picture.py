@@ -52,9 +52,8 @@ def read_decision(job: Job) -> Decision:
     if transform.metric != "euclidean":
         unit = "m" if transform.metric == "haversine" else "unit of the unit vectors"
     else:
-        unit = (
-            "scaled unit" if len(transform.shift) + len(transform.factor) else "unit of the input"
-        )
+        is_scaled = len(transform.shift) + len(transform.factor) or transform.prepared
+        unit = "scaled unit" if is_scaled else "unit of the input"
     plural = unit if unit == "m" else unit.replace("unit", "units", 1)
     axes = f"rho: density, per {unit}", f"delta: to a denser point, in {plural}"
     densest = int(job.at("tile", "rows", np.array([job.summary("graph")["densest"]]))[0])

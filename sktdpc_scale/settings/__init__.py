@@ -20,6 +20,7 @@ MAX_KEYS = 16
 MAX_REPEATS = 100
 NARROW = 16  # Columns. Rows with more are wide.
 PROBES = 16
+RESCALING = "prepare", "minmax", "standard"
 _BY_COUNT = "tree", "gamma"
 CONFIG_HELP = "TOML file of settings. Those that are given here win over it."
 
@@ -46,7 +47,7 @@ class Settings:
         "Neighbours that a density is measured on.")
     columns: tuple[Column, ...] | None = _setting("input", None, p.columns, "A,B",
         "Columns to cluster on, by name or by position from 0. Default: the places, or else all "
-        "numbers that are no ids.")
+        "numbers that are no ids, and the categories of a prepared table.")
     weights: Any = _setting("input", None, p.weights, "COLUMN",
         "Column of whole numbers: a row of weight w counts as w copies.")
     mass: Any = _setting("input", None, p.weights, "COLUMN",
@@ -72,9 +73,10 @@ class Settings:
         "haversine for a table of such places, and otherwise Euclidean.")
     period: tuple[float, ...] | None = _setting("fit", None, p.period, "P,P",
         "Length at which each column wraps; 0 where it does not.")
-    scale: Any = _setting("fit", None, p.scale, "none|minmax|standard|A=F,B=F",
-        "Scaling of each column, or a factor for some. A date or time counts in seconds. Without "
-        "it or columns, a table whose columns spread very unequally is refused.")
+    scale: Any = _setting("fit", "auto", p.scale, "auto|prepare|none|minmax|standard|A=F,B=F",
+        "How the columns are made comparable. prepare evens out units and skew, and lets "
+        "categories count. auto does that to a table whose columns share no unit. Or give factors "
+        "for some columns; a date or time counts in seconds.")
     pca: int | None = _setting("fit", None, p.whole(1, MAX_COLUMNS), "D",
         "Cluster on the first D principal components.")
     graph: Any = _setting("fit", "exact", p.graph, "exact|approximate|FILE",
@@ -169,7 +171,7 @@ class Settings:
     @property
     def has_own_units(self) -> bool:
         """Whether a setting changes or wraps the columns, so that they are no degrees."""
-        return self.scale in ("minmax", "standard") or bool(self.pca) or any(self.period or ())
+        return self.scale in RESCALING or bool(self.pca) or any(self.period or ())
 
     @property
     def factors(self) -> dict[str, float]:
@@ -295,6 +297,9 @@ def _refuse_conflicts(s: Settings) -> None:
         "The haversine metric takes degrees as they are. Leave out pca and period, and give scale "
         "only factors for further columns.": (
             s.metric == "haversine" and s.has_own_units
+        ),
+        "scale=prepare makes points of its own. Leave out period, pca and the cosine metric.": (
+            s.scale == "prepare" and (wraps or s.pca is not None or s.metric == "cosine")
         ),
         "period cannot be combined with pca or the cosine metric, which mix the columns.": (
             wraps and (s.pca is not None or s.metric == "cosine")

@@ -70,7 +70,7 @@ class RecutKeywords(_CommonKeywords, total=False):
 class PredictKeywords(_CommonKeywords, total=False):
     columns: str | int | Iterable[str | int] | None
     """Columns to cluster on, by name or by position from 0. Default: the places, or else all
-    numbers that are no ids."""
+    numbers that are no ids, and the categories of a prepared table."""
     keep: str | int | Iterable[str | int] | None
     """Columns to store and carry into every table of labels; * is all of them."""
     by: str | int | Iterable[str | int] | None
@@ -102,8 +102,9 @@ class ClusterKeywords(RecutKeywords, PredictKeywords, total=False):
     period: str | float | Iterable[float | None] | None
     """Length at which each column wraps; 0 where it does not."""
     scale: str | Mapping[Any, float] | None
-    """Scaling of each column, or a factor for some. A date or time counts in seconds. Without it
-    or columns, a table whose columns spread very unequally is refused."""
+    """How the columns are made comparable. prepare evens out units and skew, and lets categories
+    count. auto does that to a table whose columns share no unit. Or give factors for some
+    columns; a date or time counts in seconds."""
     pca: int | None
     """Cluster on the first D principal components."""
     graph: Any

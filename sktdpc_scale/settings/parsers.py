@@ -104,13 +104,15 @@ def graph(value: Any) -> Any:
 
 
 def scale(value: Any) -> str | dict[str, float]:
-    if isinstance(value, str) and value in ("none", "minmax", "standard"):
+    if isinstance(value, str) and value in ("auto", "prepare", "none", "minmax", "standard"):
         return value
     with contextlib.suppress(ValueError, AttributeError):
         is_table = isinstance(value, Mapping)
         pairs = value.items() if is_table else (item.rsplit("=", 1) for item in _items(value))
         return {str(name).strip(): real(False)(factor) for name, factor in pairs} or "none"
-    raise ValueError("one of none, minmax, standard, or factors above 0, such as time=0.5,z=3")
+    raise ValueError(
+        "one of auto, prepare, none, minmax, standard, or factors above 0, such as time=0.5,z=3"
+    )
 
 
 def follow(value: Any) -> Any:

@@ -17,6 +17,7 @@ import xxhash
 
 from sktdpc_scale.errors import DamagedStoreError, InputError
 from sktdpc_scale.geometry.kd_tree import column_ranges
+from sktdpc_scale.io import categories
 from sktdpc_scale.io import kept as kept_columns
 from sktdpc_scale.io.source import (
     ONE_GROUP,
@@ -65,7 +66,7 @@ class _Checks(NamedTuple):
     def kept_numbers(self) -> list[bool]:
         """For each kept column: whether it is also read as numbers."""
         own = self.choice
-        numeric = {*own.columns, own.weight, own.mass}.difference(own.times)
+        numeric = {*own.columns, own.weight, own.mass}.difference(own.times, own.categories)
         return [name in numeric for name in own.keep]
 
 
@@ -125,6 +126,8 @@ def run(
     }
     if source.choice.times:
         summary["times"], summary["dates"] = source.choice.times, source.choice.dates
+    if source.choice.categories:
+        summary["categories"] = _spellings(source, [block["words"] for block in blocks])
     if source.kept.row_index:
         summary["index"] = source.kept.row_index
     if source.choice.by:
@@ -143,6 +146,20 @@ def run(
     if checks.passing:
         summary["passing"] = np.result_type(*{block["dtype"] for block in blocks}).name
     return summary
+
+
+def _spellings(source: Source, blocks: list[list[list[str]]]) -> dict[str, list[str]]:
+    found = {}
+    for name, some in zip(source.choice.categories, zip(*blocks, strict=True), strict=True):
+        spellings = {each for block in some for each in block}
+        words = categories.pooled({categories.code_of(each): each} for each in spellings)
+        if len(words) > categories.MOST:
+            raise InputError(
+                f"{source.name}, column {quoted(name)} has over {categories.MOST:,} values, which "
+                "is the limit for a category. Leave it out with --columns."
+            )
+        found[name] = sorted(words.values())
+    return found
 
 
 def restore(job: Job, execute: Any, source: Source, settings: Settings) -> None:
@@ -246,6 +263,8 @@ def _store_block(
     summary, sample, weights = _store_values(folder, layout, checks, number, batch)
     schema = kept_columns.schema_of(batch.kept, checks.kept_is_text, checks.kept_numbers)
     summary |= {"digest": whole_digest, "points_digest": points_digest, "kept_schema": schema}
+    if checks.choice.categories:
+        summary["words"] = [sorted(words.values()) for words in batch.words]
     if checks.choice.by:
         keys = kept_columns.encode(batch.kept.select([key.place for key in checks.choice.by]))
         summary["keys_digest"] = xxhash.xxh3_128(keys.data).hexdigest()

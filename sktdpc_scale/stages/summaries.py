@@ -20,7 +20,7 @@ from sktdpc_scale.settings import Settings
 from sktdpc_scale.spelling import flag
 from sktdpc_scale.store.schema import Summarized
 from sktdpc_scale.tiling import unshuffle
-from sktdpc_scale.tiling.blocks import is_passing, read_kept
+from sktdpc_scale.tiling.blocks import column_as_given, is_passing, read_kept
 from sktdpc_scale.tiling.job import Job, Stage
 
 _HEAD_ROWS = 1000
@@ -71,11 +71,7 @@ def _column(job: Job, block: int, name: str, rows: Any = None) -> Any:
     if name in content["keep"]:
         return (read_kept(job, block, typed=True) if rows is None else rows)[name]
     values = unshuffle.values_in_order(job, job["summaries"], block)
-    column = pa.array(values[:, content["columns"].index(name)], from_pandas=True)
-    if name in content.get("dates", ()):
-        ticks = pa.array(np.rint(np.asarray(column) * 1e6), from_pandas=True)
-        column = ticks.cast(pa.int64()).cast(pa.timestamp("us"))
-    return pa.chunked_array([column])
+    return pa.chunked_array([column_as_given(job, name, values[:, content["columns"].index(name)])])
 
 
 def _all_values(job: Job, name: str) -> Iterator[list[str]]:

@@ -120,7 +120,7 @@ def _stored(job: Job) -> list[str]:
         return ["values", "points"]
     if not is_wide(job):
         return ["points"]
-    return ["values", "points"] if len(job.transform.mean) else ["values"]
+    return ["values", "points"] if job.transform.is_mixed else ["values"]
 
 
 def _split(

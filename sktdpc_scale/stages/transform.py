@@ -1,4 +1,4 @@
-"""Transform: fit the wrapping, scaling, metric and PCA that turn rows into points.
+"""Transform: fit what turns rows into points: wrapping, scaling and PCA, or a preparation.
 
 Reads the ingested values, and keeps the transform as its summary. Sums are taken over row ranges
 that depend on the input's shape alone, and combined in order, so no tiling changes a bit.
@@ -14,6 +14,8 @@ from sktdpc_scale.geometry.transform import Transform
 from sktdpc_scale.io.source import Batch, in_blocks
 from sktdpc_scale.jit.compile import Floats
 from sktdpc_scale.jit.threads import one_blas_thread
+from sktdpc_scale.preparing import fit, sample
+from sktdpc_scale.preparing.sample import Sample
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.folder import Array
 from sktdpc_scale.store.schema import Transformed
@@ -35,6 +37,8 @@ def run(stage: Stage, settings: Settings) -> Transformed:
         wrapped = np.isfinite(period) & (hi - lo >= period)
     lo, hi = np.where(wrapped, 0, lo), np.where(wrapped, period, hi)
     transform = Transform(lo, period, nothing, nothing, "euclidean", nothing, np.empty((0, 0)))
+    if settings.scale == "prepare":
+        return _prepare(stage, transform)
     if settings.factors:
         transform = transform._replace(factor=np.array(factors(job, settings)))
         period = period * transform.factor
@@ -46,7 +50,33 @@ def run(stage: Stage, settings: Settings) -> Transformed:
         transform = _fit_pca(stage, transform, settings.pca)
     if settings.metric == "haversine" or settings.pca is not None:
         period = np.full(settings.pca or len(lo) + 1, np.inf)
-    return cast(Transformed, {**transform._asdict(), "scaled_period": period})
+    return cast(Transformed, {**transform.as_record(), "scaled_period": period})
+
+
+def _prepare(stage: Stage, transform: Transform) -> Transformed:
+    content = stage.job.summary("ingest")
+    with np.errstate(over="ignore"):
+        _check_span(content["hi"] - content["lo"])
+    blocks = np.flatnonzero(content["used"])
+    shares = np.array_split(blocks, min(len(blocks), _SUM_TASKS))
+    stage.map("sample", _sample, [(i, some.tolist()) for i, some in enumerate(shares)])
+    drawn = (Sample(**stage.folder.scratch.get(f"sample/{i}")) for i in range(len(shares)))
+    categories = set(map(content["columns"].index, content.get("categories", ())))
+    with one_blas_thread():
+        prepared, notes = fit.fitted(sample.pooled(drawn), categories)
+    more = {"scaled_period": np.full(prepared.width, np.inf), "notes": notes}
+    return cast(Transformed, transform._replace(prepared=prepared).as_record() | more)
+
+
+def _sample(job: Job, number: int, blocks: list[int]) -> None:
+    read = (read_block(job, block) for block in blocks)
+    drawn = sample.pooled(Sample.of(block.values, block.weights) for block in read)
+    job["transform"].scratch.put(f"sample/{number}", drawn._asdict())
+
+
+def _check_span(span: Floats) -> None:
+    if np.isinf(span).any():
+        raise InputError("A column's range is beyond float64. Scale the values down first.")
 
 
 def factors(job: Job, settings: Settings) -> list[float]:
@@ -65,9 +95,7 @@ def _period(given: tuple[float, ...] | None, columns: int) -> Floats:
 def _fit_scale(stage: Stage, transform: Transform, hi: Floats, scale: str) -> Transform:
     lo = transform.origin
     with np.errstate(over="ignore"):
-        span = hi - lo
-    if np.isinf(span).any():
-        raise InputError("A column's range is beyond float64. Scale the values down first.")
+        _check_span(span := hi - lo)
     if scale == "minmax":
         return transform._replace(shift=lo, divisor=np.where(span > 0, span, 1))
     # Sums are taken in units of a power of two near the range, so that squares cannot overflow.

@@ -17,7 +17,7 @@ from sktdpc_scale.store.backends import Backend
 from sktdpc_scale.store.schema import ROW_ARRAYS
 from sktdpc_scale.store.urls import reaching
 
-FORMAT = 4
+FORMAT = 5
 RUN_NAME = re.compile(r"run-[0-9a-f]{12}")
 _Record = TypeVar("_Record", "Run", "Entry", "Chain")
 

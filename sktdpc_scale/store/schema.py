@@ -23,6 +23,7 @@ class Ingested(TypedDict):
     points_digest: str  # Without the kept columns.
     times: NotRequired[list[str]]  # Columns that count seconds.
     dates: NotRequired[list[str]]  # Those of them that count from 1970.
+    categories: NotRequired[dict[str, list[str]]]  # Columns of codes, each with its spellings.
     index: NotRequired[list[str | None]]  # Of a data frame. Its levels follow the kept columns.
     by: NotRequired[list[Any]]  # An `io.source.Key` for each column of keys.
     keys_digest: NotRequired[str]
@@ -42,6 +43,7 @@ class Transformed(TypedDict):
     components: _Array
     scaled_period: _Array
     factor: NotRequired[_Array]
+    notes: NotRequired[list[str]]  # What preparing does to each column. Then `prepared_*` follow.
 
 
 class Keyed(TypedDict):

@@ -8,6 +8,7 @@ import numpy as np
 
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.geometry.transform import Transform, apply, largest
+from sktdpc_scale.io import categories
 from sktdpc_scale.io import kept as kept_columns
 from sktdpc_scale.io.source import quoted
 from sktdpc_scale.jit.compile import Floats, Floats2D, Longs
@@ -148,6 +149,31 @@ def kept_at(job: Job, rows: Longs, reduce: Callable[[Any], Any] = lambda table: 
         reduce(read_kept(job, b, typed=True).take(rows[at] % slot)) for b, at in blocks.items()
     ]
     return pa.concat_tables(tables).take(np.argsort(np.concatenate(list(blocks.values()))))
+
+
+def as_given(job: Job, values: Floats2D) -> list[Any]:
+    """An Arrow array for each column of some rows, with the user's dates and categories."""
+    return [column_as_given(job, *each) for each in zip(job.columns, values.T, strict=True)]
+
+
+def column_as_given(job: Job, name: str, values: Floats) -> Any:
+    import pyarrow as pa
+
+    content = job.summary("ingest")
+    if name in content.get("categories", ()):
+        return categories.as_given(values, content["categories"][name])
+    if name not in content.get("dates", ()):
+        return pa.array(values, from_pandas=True)
+    return pa.array(np.rint(values * 1e6), from_pandas=True).cast("int64").cast("timestamp[us]")
+
+
+def prepared_at(job: Job, rows: Longs) -> dict[str, Any]:
+    """The clustered columns of some rows of a prepared table, but for those that are kept."""
+    if not job.transform.prepared:
+        return {}
+    found = as_given(job, job["ingest"].take("values", rows, job.row_layout, ndim=2))
+    kept = job.summary("ingest")["keep"]
+    return {name: each for name, each in zip(job.columns, found, strict=True) if name not in kept}
 
 
 def to_points(transform: Transform, values: Floats2D, rows: Longs) -> Floats2D:

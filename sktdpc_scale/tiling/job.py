@@ -164,8 +164,7 @@ class Job:
 
     @functools.cached_property
     def transform(self) -> Transform:
-        fitted: Mapping[str, Any] = self.summary("transform")
-        return Transform(**{name: fitted[name] for name in Transform._fields if name in fitted})
+        return Transform.of(self.summary("transform"))
 
     @functools.cached_property
     def metric(self) -> Metric:

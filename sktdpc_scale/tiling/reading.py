@@ -68,7 +68,7 @@ def _part(
         for batch in part.read(*inputs):
             if batch.file is not None:
                 file_rows[batch.file] += len(batch.values)
-            yield Batch(batch.values) if most_kept is None else batch
+            yield batch._replace(kept=None) if most_kept is None else batch
 
     try:
         blocks = in_blocks(batches(), size, most_kept or math.inf)

@@ -12,7 +12,7 @@ import numpy as np
 from sktdpc_scale.cutting import table
 from sktdpc_scale.errors import DamagedStoreError, InputError
 from sktdpc_scale.io.source import listed
-from sktdpc_scale.settings import Settings, names_in
+from sktdpc_scale.settings import RESCALING, Settings, names_in
 from sktdpc_scale.store.activity import warn
 from sktdpc_scale.store.folder import Folder
 from sktdpc_scale.store.manifest import Chain, Entry, Manifest, read_manifest
@@ -141,7 +141,7 @@ def check_alike(earlier: Earlier | None, columns: list[str], about: dict[str, An
             f"Ids need the vectors of both results, and not a graph alone. {_START_ANEW}."
         )
     units = [
-        each["metric"] + f" with scale={each['scale']}" * (each["scale"] in ("minmax", "standard"))
+        each["metric"] + f" with scale={each['scale']}" * (each["scale"] in RESCALING)
         for each in (earlier.entry.settings, about)
     ]
     names = [[name.casefold() for name in each] for each in (old, columns)]
@@ -149,8 +149,8 @@ def check_alike(earlier: Earlier | None, columns: list[str], about: dict[str, An
     if len(old) != len(columns) or reordered or units[0] != units[1]:
         raise InputError(
             f"The result to follow has the columns {listed(old)} under {units[0]}, and "
-            f"this one {listed(columns)} under {units[1]}. They must be alike: see --metric "
-            f"and --columns. Or else {_START_ANEW}."
+            f"this one {listed(columns)} under {units[1]}. They must be alike: see --metric, "
+            f"--scale and --columns. Or else {_START_ANEW}."
         )
     was, now = (
         [n.casefold() for n in each.get("by") or ()] for each in (earlier.entry.source, about)

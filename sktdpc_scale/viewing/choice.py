@@ -13,11 +13,19 @@ from sktdpc_scale.search.stored_lists import Lengths, read_graph
 from sktdpc_scale.store.folder import Array
 from sktdpc_scale.tiling.job import Job, Stage
 from sktdpc_scale.tiling.partition import number_distinct
-from sktdpc_scale.viewing.values import as_lots, can_undo, gains, keys_of, values_of
+from sktdpc_scale.viewing.values import (
+    as_lots,
+    blur_of,
+    can_undo,
+    gains,
+    keys_of,
+    values_of,
+    width_of,
+)
 
 _SAMPLED_SHARE, _SAMPLED = 1 / 64, (1 << 12, 1 << 14)  # Of the points, and within these bounds.
 _COLUMNS, _SAMPLED_LISTS = 16, 512  # With more columns, the sample has no more values.
-_ROOMY = 2.0**-32  # Of a value. A step that is no smaller holds a million floats.
+_ROOMY = 2.0**-32  # Of a usual value. A step that is no smaller holds a million floats.
 
 
 class View(NamedTuple):
@@ -45,7 +53,7 @@ def choose(stage: Stage) -> View | None:
     if graph.get("kind", "exact") != "exact" or graph["width"] < 2:
         return None
     stage.each_tile("sample", _sample)
-    scratch, shape = stage.folder.scratch, (len(cases.n_points), len(job.transform.origin))
+    scratch, shape = stage.folder.scratch, (len(cases.n_points), width_of(job.transform))
     shares = (_Sample(**each) for each in job.left_by_tiles(scratch, "sample"))
     sample = _Sample(*map(np.concatenate, zip(*shares, strict=True)))
     steps = np.zeros((*shape, rounding.MOST_STEPS, len(rounding.FIELDS)))
@@ -54,7 +62,9 @@ def choose(stage: Stage) -> View | None:
     if len(some := _with_repeats(sample, shape[0])):
         steps[some], varies[some], is_free = _steps(job, sample := _of_cases(sample, some))
         unit[some] = np.maximum(unit[some], _usual_counts(sample) * is_free)
-    is_rounded = steps.any(axis=(1, 2, 3))
+    if blurred := len(blur_of(job.transform)):
+        steps[:, -blurred:], varies[:] = 0, True
+    is_rounded = steps.any(axis=(1, 2, 3)) | bool(blurred)
     jumps = np.concatenate([each["jumps"] for each in job.left_by_tiles(scratch, "sample", 1)])
     k = np.where(is_rounded, graph["k"], _k_of_crumbs(jumps, shape[0], graph["k"]))
     is_line = (cases.dimension < p.LINE_DIMENSION) & (cases.n_points > p.LINE_POINTS)
@@ -81,7 +91,7 @@ def _sample(job: Job, tile: int) -> None:
     values, rows = values_of(transform, points[at]) if len(at) else points[:0], counts[at]
     sample = _Sample(cases.at(at), lots[at], values, rows, rows / chances[at].clip(max=1), spread)
     # A jump in most lists would lower the dimension, so other data is spared reading them.
-    may_jump = cases.dimension < p.CRUMBS_DIMENSION * len(transform.origin)
+    may_jump = cases.dimension < p.CRUMBS_DIMENSION * width_of(transform)
     may_jump &= (cases.n_points >= p.FEWEST_CRUMBS * k) & (k > p.FEWEST_ROWS)
     at, inside = np.flatnonzero(lots < cases.each_point(may_jump * _SAMPLED_LISTS) / n_points), []
     if len(at):
@@ -139,7 +149,10 @@ def _steps(job: Job, sample: _Sample) -> tuple[Array, Flags, Flags]:
     offsets = (values - values[firsts][cases]) * usual_gain[cases]
     mean, square = (np.add.reduceat(each, firsts) / sizes for each in (offsets, offsets**2))
     least = np.minimum.reduceat(sample.spread, firsts)[:, None] / usual_gain * p.FINEST_STEP
-    least = np.maximum(least, np.maximum.reduceat(abs(values), firsts) * _ROOMY)
+    usual_size = np.exp2(
+        np.add.reduceat(np.log2(np.maximum(abs(values), least[cases])), firsts) / sizes
+    )
+    least = np.maximum(least, usual_size * _ROOMY)
     evidence, found = np.sqrt(sample.counts.clip(max=p.MOST_EVIDENCE)), []
     totals = np.bincount(cases, evidence), np.bincount(cases, evidence**2)
     is_free = np.zeros(len(firsts), bool)
@@ -152,7 +165,8 @@ def _steps(job: Job, sample: _Sample) -> tuple[Array, Flags, Flags]:
         found.append(rounding.steps_of(own, least[:, column].copy()))
         is_free |= (np.diff(starts) ** 2 > sizes[:, 0]) & ~found[-1].any(axis=(1, 2))
     steps, deviations = np.stack(found, axis=1), np.sqrt((square - mean**2).clip(0))
-    steps[rounding.are_discrete(steps[:, :, 0, rounding.SIZE] * usual_gain, deviations)] = 0
+    if not job.transform.prepared:  # There the unit of a step says nothing.
+        steps[rounding.are_discrete(steps[:, :, 0, rounding.SIZE] * usual_gain, deviations)] = 0
     # A step misleads where it makes stripes, whose points lie nearer than that, or piles.
     is_pile = sample.counts >= p.MISLEADING_PILE
     misled, lots = np.zeros(len(cases), bool), np.full(len(cases), 0.5)

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from sktdpc_scale.autorule import rounding
-from sktdpc_scale.geometry.transform import Transform, apply
-from sktdpc_scale.jit.compile import Floats, Floats2D, Longs
+from sktdpc_scale.autorule.parameters import SOFT_EDGE
+from sktdpc_scale.geometry.transform import Transform
+from sktdpc_scale.jit.compile import Flags, Floats, Floats2D, Longs
 from sktdpc_scale.tiling.job import Job
 from sktdpc_scale.tiling.partition import hashes
 from sktdpc_scale.viewing.choice import View
-from sktdpc_scale.viewing.values import as_lots, keys_of, values_of
+from sktdpc_scale.viewing.values import as_lots, blur_of, keys_of, points_of, values_of
 
 _ROW_BITS, _MOST_COPIES = 42, 1 << 20
 
@@ -48,7 +49,7 @@ def _rounded_columns(view: View) -> Longs:
 
 def copies_of(view: View, transform: Transform, given: Points) -> Longs:
     """How many points each one is spread into; 0 if it stays as it is."""
-    moves = np.zeros(len(given.rows), bool)
+    moves = np.full(len(given.rows), len(blur_of(transform)) > 0)
     if len(columns := _rounded_columns(view)):
         values, lots = values_of(transform, given.points), np.zeros(len(moves))
         for column in columns:
@@ -68,22 +69,32 @@ def spread(view: View, transform: Transform, given: Points, copies: Longs, span:
     own.masses[at] *= own.counts[at] / copies[source[at]]
     own.counts[at] = 1
     if len(at):
-        own.points[at] = _moved(view, transform, own.points[at], own.cases[at], copy[at])
+        stays = (copy[at] == 0) & (copies[source[at]] > 1)
+        own.points[at] = _moved(view, transform, own.points[at], own.cases[at], copy[at], stays)
     return Spread(own, source, owned)
 
 
 def _moved(
-    view: View, transform: Transform, points: Floats2D, cases: Longs, copy: Longs
+    view: View, transform: Transform, points: Floats2D, cases: Longs, copy: Longs, stays: Flags
 ) -> Floats2D:
-    """By lots that depend on the values alone, and not on the row or on constant columns."""
+    """By lots that depend on the values alone, and not on the row or on constant columns.
+
+    The offsets of categories are blurred, but the place of a pile `stays`, to get a sure label.
+    """
+    from scipy.special import ndtri
+
     values, varies, keys = values_of(transform, points), view.varies[cases], copy
     for column in np.flatnonzero(view.varies.any(axis=0)):
         mixed = hashes(np.column_stack([keys, keys_of(values[:, column, None])]))
         keys = np.where(varies[:, column], mixed, keys)
     ranks = view.varies.cumsum(axis=1)
     for column in _rounded_columns(view):
-        draws = (np.column_stack([keys, 2 * ranks[cases, column] + draw]) for draw in (0, 1))
-        which, where = (as_lots(hashes(each)) for each in draws)
+        draws = (np.column_stack([keys, 3 * ranks[cases, column] + draw]) for draw in range(3))
+        which, where, blur = (as_lots(hashes(each)) for each in draws)
         width = rounding.widths(view.steps[:, column], cases, values[:, column], which)
-        values[:, column] += width * (where - 0.5)
-    return apply(transform, values)
+        values[:, column] += width * (where - 0.5 + SOFT_EDGE * (blur - 0.5))
+    lines = blur_of(transform)
+    for draw, line in enumerate(lines):
+        lots = as_lots(hashes(np.column_stack([keys, np.full(len(keys), ~draw)])))
+        values[:, -len(lines) :] += (ndtri(lots.clip(2.0**-53)) * ~stays)[:, None] * line
+    return points_of(transform, values)

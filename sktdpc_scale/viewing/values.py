@@ -3,7 +3,7 @@
 import numpy as np
 
 from sktdpc_scale.geometry.metric import EARTH_RADIUS
-from sktdpc_scale.geometry.transform import Transform
+from sktdpc_scale.geometry.transform import Transform, apply
 from sktdpc_scale.jit.compile import Floats, Floats2D, Longs
 from sktdpc_scale.tiling.partition import hashes
 
@@ -14,6 +14,8 @@ def can_undo(transform: Transform) -> bool:
 
 def values_of(transform: Transform, points: Floats2D) -> Floats2D:
     """Without the last digits, which the transform has blurred."""
+    if transform.prepared:
+        return transform.prepared.values_of(points) + 0.0
     values = points
     if transform.metric == "haversine":
         x, y, z = points[:, :3].T
@@ -27,8 +29,25 @@ def values_of(transform: Transform, points: Floats2D) -> Floats2D:
     return values + 0.0
 
 
+def points_of(transform: Transform, values: Floats2D) -> Floats2D:
+    """The reverse of `values_of`."""
+    return transform.prepared.points_of(values) if transform.prepared else apply(transform, values)
+
+
+def width_of(transform: Transform) -> int:
+    """Of `values_of`."""
+    return transform.prepared.width if transform.prepared else len(transform.origin)
+
+
+def blur_of(transform: Transform) -> Floats2D:
+    """For the last of `values_of`, which are the offsets of categories."""
+    return transform.prepared.blur if transform.prepared else np.empty((0, 0))
+
+
 def gains(transform: Transform, values: Floats2D) -> Floats2D:
     """How far each point moves for a unit of each of its values."""
+    if transform.prepared:
+        return transform.prepared.gains(values)
     out = np.ones(values.shape)
     if transform.metric == "haversine":
         out[:, :2] = np.radians(EARTH_RADIUS)

@@ -253,6 +253,15 @@ def test_a_large_step_and_a_flag_still_part_the_rows(values, step, count):
     assert cluster(X).n_clusters == count
 
 
+def test_a_falling_count_shows_no_coarser_step_and_a_wild_value_hides_none():
+    def holds(rng):
+        X = np.c_[rng.negative_binomial(1, 0.3, 10_000), rng.normal(0, 3, 10_000)]
+        X[0, 0] = 1e12
+        return cluster(X).n_clusters == 1
+
+    assert mostly(holds)
+
+
 def test_one_common_value_shows_no_step():
     rng = np.random.default_rng(0)
     X = np.r_[rng.normal(300, 50, (5000, 2)), np.zeros((2000, 2))]

@@ -226,10 +226,10 @@ def test_a_folder_that_is_not_our_store_is_left_alone(name):
 def test_a_store_of_a_newer_format_says_so():
     cluster("x.npy", **OPTIONS)
     root = json.loads(Path("s/zarr.json").read_text())
-    root["attributes"]["sktdpc"]["format"] = 5
+    root["attributes"]["sktdpc"]["format"] = 6
     Path("s/zarr.json").write_text(json.dumps(root))
     for attempt in (lambda: open_result("s"), lambda: cluster(X, store="s", overwrite=True)):
-        with pytest.raises(InputError, match=r"format 5.*newer"):
+        with pytest.raises(InputError, match=r"format 6.*newer"):
             attempt()
 
 

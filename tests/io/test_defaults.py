@@ -274,11 +274,8 @@ def test_a_packed_colour_is_left_out_and_ids_alone_are_refused():
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*swamps")
-def test_columns_of_unequal_spread_are_refused_until_the_user_says_what_is_meant(frame):
-    cluster(X, "s")
-    with pytest.raises(InputError, match=r"standard deviation.*`columns`.*scale="):
-        cluster(as_csv(frame), "s", overwrite=True, tile_size=64)
-    assert open_result("s").summary["columns"] == ["0", "1"]
+def test_columns_of_unequal_spread_are_prepared_but_not_in_an_array(frame):
+    assert_identical(cluster(as_csv(frame), tile_size=64), cluster(frame, scale="prepare"))
     as_they_are = cluster(frame, scale="none")
     assert_identical(SKTDPC().fit(frame).result_, as_they_are)
     assert_identical(cluster(frame.to_numpy()), as_they_are)
@@ -291,14 +288,6 @@ def test_columns_of_unequal_spread_are_refused_until_the_user_says_what_is_meant
 def test_axes_and_numbered_series_may_spread_unequally(names):
     frame = pandas.DataFrame(np.column_stack([X, X[:, 0] / 1e4]), columns=names.split(","))
     assert cluster(frame[:300]).summary["columns"] == list(frame)
-
-
-def test_the_limit_on_the_spread_is_a_hundred():
-    values = X[:300, 0]
-    with pytest.warns(UserWarning, match="swamps"):
-        cluster(pandas.DataFrame({"a": values * 99.9, "b": values[::-1], "c": 1}))
-    with pytest.raises(InputError, match=r'in column "a" and .* in "b"'):
-        cluster(pandas.DataFrame({"a": values * 100.1, "b": values[::-1], "c": 1}))
 
 
 @pytest.mark.parametrize("names", ["x,y,value", "y,x,value", "x,value,y", "row,col,value"])
@@ -367,7 +356,10 @@ def test_under_haversine_unknown_names_need_their_order():
     "options", [{"columns": "x,town"}, {"weights": "town"}, {"scale": "town=2"}]
 )
 def test_a_column_of_words_is_called_text(options):
-    for data in (frame := PLAIN.assign(town="Ulm")), as_csv(frame):
+    for data in (
+        (frame := PLAIN.assign(town=["Ulm" + "e" * (i % 9) + "r" * (i // 9) for i in range(N)])),
+        as_csv(frame),
+    ):
         with pytest.raises(InputError, match='"town" is text, such as "Ulm"') as error:
             cluster(data, missing="skip", **options)
         assert "skip" not in str(error.value)
@@ -408,7 +400,7 @@ def test_a_run_with_no_output_says_what_it_found_and_how_to_keep_it():
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_warnings_of_a_run_stay_with_its_result():
-    name = saved(pandas.DataFrame({"a": X[:, 0], "b": X[:, 1] * 50}).to_csv() + "\nNote: <b>\n")
+    name = saved(pandas.DataFrame(X * [1, 50]).to_csv(header=False) + "\nNote: <b>\n")
     result = cluster(name, "s", n_clusters=30, min_cluster_size=200)
     notes, swamps, count = result.summary["warnings"]
     assert ("notes" in notes, "swamps" in swamps, "n_clusters is 30" in count) == (True,) * 3

@@ -244,8 +244,7 @@ def test_a_message_names_a_setting_as_the_user_would():
         cluster(odd, columns=[1, 0], metric="haversine")
     with pytest.warns(UserWarning, match=r'with `columns`.*scale="none"\.$'):
         cluster(X * [1, 1000])
-    with pytest.raises(InputError, match="--scale standard"):
-        invoke("run", as_csv(PLAIN.assign(pay=X[:, 0] * 1000)))
+    assert "--scale none" in sktdpc("run", as_csv(PLAIN.assign(pay=X[:, 0] * 1000))).stderr
 
 
 @pytest.mark.parametrize("tile_size", [None, 32])

@@ -8,7 +8,7 @@ from scripts.benchmarks.report import PATIENCE
 from sktdpc_scale import open_result
 from tests.helpers import invoke
 
-expect.set_options(PATIENCE)
+expect.set_options(PATIENCE / 4)
 
 
 def slide(page, slider, steps):

@@ -21,7 +21,7 @@ from sktdpc_scale import cluster, open_result
 from sktdpc_scale.query import words
 from sktdpc_scale.report import content, stops
 from sktdpc_scale.report import page as page_module
-from tests.helpers import blobs, fixes, invoke, require
+from tests.helpers import blobs, fixes, invoke, require, shop
 from tests.report.acting import search, shown_cut, slide
 
 LAPTOP, PHONE = {"width": 1280, "height": 760}, {"width": 390, "height": 780}
@@ -99,6 +99,7 @@ STORES = {
     "places": places,
     "weighed": weighed,
     "villages": villages,
+    "shop": lambda store: cluster(shop(400)[0].replace({"tier": {"plus": "<i>+"}}), store),
     "two": lambda store: cluster(fixes(0, [0, 5], 300), store),
     "near": functools.partial(towns, max_distance=150_000, noise=True),
     "gap": functools.partial(towns, max_gap=100_000, min_cluster_size=3),
@@ -458,3 +459,16 @@ def test_a_stability_is_not_rounded_into_another_verdict(opened, monkeypatch):
     assert column(page, "stability") == list(map(words.rated, values)) == ["0.59", "0.60", "0.74"]
     page.click("#clusters tbody tr")
     assert "stability 0.59 (unstable)" in page.inner_text("#card")
+
+
+@pytest.mark.parametrize("viewport", [LAPTOP, pytest.param(PHONE, marks=pytest.mark.slow)])
+def test_the_card_of_a_prepared_table_tells_and_shows_each_column(opened, folder, viewport):
+    page, result = opened("shop", viewport), open_result(folder / "shop")
+    page.locator("#clusters tbody tr", has_text="tier <i>+").click()
+    assert page.locator("#profile").inner_text() in repr(result)
+    expect(page.locator("#card figure")).to_have_count(6)
+    tier = page.locator("#card figure", has_text="tier")
+    assert tier.locator(".under small").all_inner_texts() == ["<i>+", "free", "gold"]
+    own, every = (tier.locator(f".bars {tag}").first.bounding_box()["height"] for tag in "bi")
+    assert own > 2 * every > 0
+    expect(page.locator("#card ul")).to_contain_text("tier <i>+")

@@ -80,7 +80,7 @@ def test_a_stored_cut_keeps_its_exact_labels_whatever_is_run_on_the_store(stored
     check()
     open_result("store").recut(sensitivity=2, noise=True, name="new")
     check()
-    assert manifest()["format"] == 4
+    assert manifest()["format"] == 5
     if name is not None:
         cluster("points.csv", **RUN, n_neighbors=9)
         invoke("prune", "store")

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sktdpc_scale.errors import InputError
-from sktdpc_scale.io import times
-from sktdpc_scale.io.columns import Field, Selection, not_empty, select
+from sktdpc_scale.io import categories, times
+from sktdpc_scale.io.columns import CATEGORY, Field, Selection, not_empty, select
 from sktdpc_scale.io.formats import arrow_columns as arrow
 from sktdpc_scale.io.formats.point_geometry import Geometry, coordinates, geometry_in, spelled_in
 from sktdpc_scale.io.source import SKIP_ADVICE, Batch, Kept, Part, Request, Source, quoted
@@ -65,8 +65,15 @@ class Reader(NamedTuple):
             raise not_empty(f"{place}, from row {first_row}", self.fields[filled[0]].name)
         widths = [self.fields[i].width or 1 for i in self.selection.numeric]
         values, ends = np.empty((len(table), sum(widths))), np.cumsum(widths)
+        words = []
         for i, width, end in zip(self.selection.numeric, widths, ends, strict=True):
-            self._fill(values[:, end - width : end], self.fields[i], column(i), place, first_row)
+            out, field = values[:, end - width : end], self.fields[i]
+            if field.kind == CATEGORY:
+                with reaching(f"the category {quoted(field.name)} of {place}"):
+                    out[:, 0], found = categories.encoded(column(i))
+                words.append(found)
+            else:
+                self._fill(out, field, column(i), place, first_row)
         if self.withheld is not None:
             self._withhold(values, arrow.floats(own[self.withheld]) != 0, place, first_row)
         names = [self.fields[i].name for i in self.selection.keep]
@@ -75,7 +82,7 @@ class Reader(NamedTuple):
             if not arrow.is_number(each.type):
                 with reaching(f"the kept column {quoted(name)} of {place}"):
                     each[:1].take(np.arange(min(1, len(each))))
-        return Batch(values, pa.Table.from_arrays(kept, names) if kept else None)
+        return Batch(values, pa.Table.from_arrays(kept, names) if kept else None, None, (*words,))
 
     def _fill(self, out: Any, field: Field, column: Any, place: str, first_row: int) -> None:
         if arrow.is_spark_vector(column.type):
@@ -145,7 +152,8 @@ def _described(head: Any, reasons: dict[str, str]) -> tuple[list[Field], list[An
     for i, (name, given) in enumerate(zip(names, head.columns, strict=True)):
         if pa.types.is_dictionary(given.type) and arrow.is_text(firsts[i].type):
             fields[i] = Field(name, "text", cells=firsts[i].to_pylist())  # Even if they are digits.
-        fields[i] = fields[i]._replace(kind=reasons.get(name, fields[i].kind))
+        is_coded = pa.types.is_dictionary(given.type) or pa.types.is_boolean(given.type)
+        fields[i] = fields[i]._replace(kind=reasons.get(name, fields[i].kind), is_coded=is_coded)
         for path, values in arrow.items_of(firsts[i]):
             firsts.append(arrow.plain(values))
             item = arrow.field_of(".".join([name, *path]), firsts[-1])
@@ -206,14 +214,14 @@ def source_of(
     shapes = [i for i in stored if geometry and fields[i].name == geometry.column]
     is_wkb = any(firsts[i].type in (pa.binary(), pa.large_binary()) for i in shapes)
     own = [i for i in selection.listed if i < head.num_columns]
-    categories = {fields[i].name: arrow.categories_of(head[i]) for i in own}
+    known = {fields[i].name: arrow.categories_of(head[i]) for i in own}
     about = geometry.for_geoparquet() if geometry and is_wkb else None
     mark = head.column_names.index(withheld) if withheld else None
     reader = Reader(fields, selection, kept_bytes, request.missing == "skip", mark)
     return Source(
         name,
         parts=functools.partial(parts, reader),
-        kept=Kept(kept_bytes, None, about, {n: each for n, each in categories.items() if each}),
+        kept=Kept(kept_bytes, None, about, {n: each for n, each in known.items() if each}),
         n_rows=n_rows,
         estimated_rows=n_rows,
         named=True,

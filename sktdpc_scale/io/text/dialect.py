@@ -3,6 +3,7 @@
 import collections
 import csv
 import math
+import operator
 import re
 from typing import Any, NamedTuple
 
@@ -201,7 +202,10 @@ def _is_above_data(rows: list[Row], position: int, kinds: list[str], name: str, 
     if told or row.looks_like_comment:  # The user, or `is_comment`, has said that it is data.
         return False
     if "number" not in kinds:
-        return position == 0
+        later = [each.cells for each in rows[position + 1 :] if len(each.cells) == len(kinds)]
+        repeated = sum(map(operator.contains, zip(*later, strict=True), row.cells))
+        is_under = any(_could_be_header(above, len(kinds)) for above in rows[:position])
+        return not (is_under or (fits and 2 * repeated > len(kinds)))
     if any(_could_be_header(above, len(kinds)) for above in rows[:position]):
         # Under a header, only units and more names are not data. NA is a missing value.
         if row.has_number or not (any(map(is_word, row.cells)) or set(row.cells) <= {"", "-"}):

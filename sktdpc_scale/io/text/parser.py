@@ -11,8 +11,8 @@ import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
 from sktdpc_scale.errors import InputError
-from sktdpc_scale.io import times
-from sktdpc_scale.io.columns import Field, Selection, not_empty
+from sktdpc_scale.io import categories, times
+from sktdpc_scale.io.columns import CATEGORY, Field, Selection, not_empty
 from sktdpc_scale.io.files import File
 from sktdpc_scale.io.formats.arrow_columns import copy_floats, has_numbers
 from sktdpc_scale.io.formats.point_geometry import coordinates
@@ -72,6 +72,9 @@ class Parser:
         }
         self._ends, self._sums, self._largest = ends, np.zeros(ends[-1]), np.zeros(ends[-1])
         self._rows, self._has_seen_start = 0, False
+        self._words: dict[str, categories.Words] = {
+            field.name: {} for field in readings if field.kind == CATEGORY
+        }
         self._empty_line: int | None = None  # The first row of separators alone.
 
     def batch(self, piece: Piece, is_last: bool, keep: list[str]) -> Batch:
@@ -91,7 +94,8 @@ class Parser:
                     f'would be kept as "{misread[0].as_py():.60}". Mend that line, or pass '
                     "--encoding."
                 )
-        return Batch(values, pa.Table.from_arrays(kept, keep) if keep else None, self.file.name)
+        table = pa.Table.from_arrays(kept, keep) if keep else None
+        return Batch(values, table, self.file.name, tuple(self._words.values()))
 
     def _parsed(self, data: bytes, line: int) -> tuple[Any, list[Any]]:
         """The values, and the kept columns."""
@@ -169,6 +173,9 @@ class Parser:
         return True
 
     def _from_text(self, field: Field, cells: Any) -> Any:
+        if field.kind == CATEGORY:
+            codes, self._words[field.name] = categories.encoded(cells)
+            return codes
         if field.axis is None:
             return times.of_text(cells, field.time)
         return np.asarray(coordinates(cells, self.file.name, None)[field.axis]) * field.factor
@@ -193,6 +200,8 @@ class Parser:
             else:
                 copy_floats(table[str(i)], values[:, at])
         if not self.skip and not np.isfinite(values).all():
+            return None
+        if self._words and (values == categories.BLANK).all(axis=1).any():  # It may be no row.
             return None
         return None if cells and len(cells[0]) != len(values) else (values, cells)
 
@@ -354,7 +363,8 @@ class Parser:
             return list(filter(None, cells))  # A doubled tab.
         # In white space a gap cannot be seen, so the cells after it would shift.
         shifted = self.dialect.separator in (" ", TABS) and len(cells) < width
-        lacking = shifted or len(cells) <= max(self.selection.numeric)
+        needed = (i for i, field in self._numeric if field.kind != CATEGORY)
+        lacking = shifted or len(cells) <= max(needed, default=0)
         if any(cells[width:]) or (lacking and not self.skip):
             raise InputError(
                 f"{self.file}, line {row.line:,} has {len(cells)} fields, where other lines have "
@@ -376,7 +386,7 @@ class Parser:
 
 
 def _is_spelled(field: Field) -> bool:
-    return bool(field.time) or field.axis is not None
+    return bool(field.time) or field.axis is not None or field.kind == CATEGORY
 
 
 def _single(data: bytes, mark: bytes) -> bytes:

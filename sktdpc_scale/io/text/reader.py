@@ -183,7 +183,8 @@ def from_text(name: str, files: list[File], request: Request) -> Source:
     if geometry and geometry.is_wanted(name, fields, request):
         cells = next(field.cells for field in fields if field.name == geometry.column)
         fields, request = geometry.with_axes(name, pa.array(cells), fields, request)
-    if all(field.kind == "text" for field in fields) and request.columns is None:
+    may_code = request.categories and dialect.has_header and len(fields) > 1
+    if all(field.kind == "text" for field in fields) and not (request.columns or may_code):
         raise InputError(f"{name} has no numeric column to cluster on. {OPTIONS_ADVICE}")
     selection = select(name, fields, request)
     if axes := [fields[i].name for i in selection.keep if fields[i].parent is not None]:

@@ -41,7 +41,7 @@ const ownCut = (() => {
   const own = data.own, xy = unpacked(own.xy, Float64Array), stability = own.facts.find(({ kind }) => kind === "stability");
   const clusters = own.label.map((label, i) => ({
     label, size: own.size[i], row: own.center_row[i], x: xy[2 * i], y: xy[2 * i + 1],
-    exemplars: own.exemplars[i], facts: own.facts.map((fact) => fact.values[i]), isUnstable: stability?.values[i] < data.doubtful,
+    profile: data.cards?.clusters[label], exemplars: own.exemplars[i], facts: own.facts.map((fact) => fact.values[i]), isUnstable: stability?.values[i] < data.doubtful,
     rings: (own.outlines[i] ?? []).map((ring) => unpacked(ring, Float64Array)),
   }));
   return { clusters, count: own.count, of: points.places, placeOf: (place) => place, facts: own.facts };

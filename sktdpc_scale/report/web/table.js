@@ -18,11 +18,12 @@ const table = (() => {
     const kept = data.kept.slice(0, KEPT_SHOWN).map((name, i) => ({
       key: `kept ${i}`, name: `center's ${name}`, value: (cluster) => data.text[cluster.row][i] || null, isText: true, rises: true,
     }));
+    const profile = { key: "profile", name: "profile", value: (cluster) => cluster.profile?.line ?? null, isText: true, rises: true };
     return [
       { key: "label", name: "label", value: (cluster) => cluster.label, format: String, rises: true }, ...of("id"),
       { key: "size", name: data.measure === "rows" ? "size" : "weight", value: (cluster) => cluster.size, format: written },
       ...(found ? [{ key: "match", name: "match", value: (_, place) => found.best.get(place)?.text ?? null, isText: true, rises: true }] : []),
-      ...of("stability"), ...of("sum", "mean", "min", "max"), ...kept, ...of("center"),
+      ...of("stability"), ...(cut.clusters[0]?.profile ? [profile] : []), ...of("sum", "mean", "min", "max"), ...kept, ...of("center"),
     ];
   }
 
@@ -99,6 +100,7 @@ const table = (() => {
       make("h2", [swatch(cluster), `Cluster ${cluster.label}`]),
       make("p", [data.measure === "rows" ? counted(cluster.size, "row") : `weight ${written(cluster.size)}`, ...facts].join(" · ")),
       match?.column ? make("p", ["It holds ", make("b", match.text), ` in ${match.column}.`]) : "",
+      ...(cluster.profile ? profileOf(cluster) : data.cards && cut !== ownCut ? [make("p", make("small", "The report of this cut describes its clusters."))] : []),
       make("ul", exemplars),
     );
   }

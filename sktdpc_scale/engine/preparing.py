@@ -1,0 +1,57 @@
+"""Settling whether a table is prepared, where that takes a look at its rows."""
+
+import dataclasses
+import functools
+
+from sktdpc_scale.engine import budget, costs, plan
+from sktdpc_scale.engine.executor import Executor
+from sktdpc_scale.engine.inputs import Input
+from sktdpc_scale.errors import InputError
+from sktdpc_scale.io.source import quoted
+from sktdpc_scale.preparing import survey
+from sktdpc_scale.preparing.parameters import MOST_COLUMNS
+from sktdpc_scale.tiling.reading import each_block
+
+
+def settled(given: Input, executor: Executor) -> Input:
+    """With its categories, and a `scale` that is not auto. A dry run reads no rows."""
+    settings, choice = given.settings, given.source.choice
+    is_open = settings.scale == "auto"
+    if settings.dry_run or not isinstance(given.categories, str):
+        return _checked(given)
+    why, kept = "", []
+    if is_open or choice.categories:
+        found = _survey(given, executor)
+        kept = survey.true_categories(found, choice, settings.columns is not None)
+        why = f"{quoted(kept[0])} is a category" if kept else survey.why_to_prepare(found, choice)
+    scale = "prepare" if why or not is_open else "none"
+    settings = dataclasses.replace(settings, scale=scale)
+    own = dataclasses.replace(given, settings=settings, categories=kept or None)
+    own.why *= scale != "prepare"  # Nobody takes such a table for places.
+    own.scale_why = (why or "they are numbers on one scale") * is_open
+    if kept == choice.categories:
+        own.source = given.source
+    return _checked(own)
+
+
+def _survey(given: Input, executor: Executor) -> survey.Survey:
+    source, n_jobs = given.source, executor.n_jobs
+    rows = plan.block_rows_of(source, None)
+    if executor.client is None:
+        task = costs.block_bytes(min(rows, source.estimated_rows), len(source.columns))
+        executor.n_jobs = budget.jobs_within(given.settings, n_jobs, task)
+    work = functools.partial(survey.of_block, source.choice)
+    with executor.progress.stage("survey"):
+        found = survey.pooled(each_block(executor, source, rows, None, work))
+    executor.n_jobs = n_jobs
+    return found
+
+
+def _checked(given: Input) -> Input:
+    if given.settings.scale == "prepare" and len(given.columns) > MOST_COLUMNS:
+        raise InputError(
+            f"{given.source.name} has {len(given.columns):,} columns, and up to {MOST_COLUMNS:,} "
+            "can be prepared. Pass --scale=standard to let each count the same, or --scale=none "
+            "to take them as they are."
+        )
+    return given

@@ -1,0 +1,1 @@
+"""Tables in mixed units: whether to prepare one, and fitting its `Preparation`."""
