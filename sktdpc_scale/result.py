@@ -354,8 +354,10 @@ class Result:
         lines = [f"<Result: {headline(self.summary)}>"]
         if self._portraits:
             largest = table.largest(self._job, _LARGEST_SHOWN)
-            for label, size in zip(largest["label"], largest["size"], strict=True):
-                lines.append(f"{label}: {counted(int(size), 'row')}; {self._portraits[label]}")
+            keys = one_group.names_of(self._job, largest["group"]) if "group" in largest else []
+            for i, label in enumerate(largest["label"]):
+                size = counted(int(largest["size"][i]), "row") + (f" in {keys[i]}" if keys else "")
+                lines.append(f"{label}: {size}; {self._portraits[label]}")
         return "\n".join([*lines, *findings(self._job)])
 
     def _repr_html_(self) -> str:

@@ -40,9 +40,8 @@ def test_the_recipes_run():
 def test_the_table_of_the_guide_is_described_as_the_docs_show():
     birds = run("docs/guide.md", "## A table:", "## Handwritten digits")["birds"]
     assert repr(birds) in (ROOT / "docs/guide.md").read_text()
-    assert (
-        invoke("info", "penguins.zarr").split("\nPrepared")[0] in (ROOT / "README.md").read_text()
-    )
+    printed = invoke("run", "penguins.csv", "--keep", "species", "--missing", "skip", "--quiet")
+    assert printed.split("Prepared")[0] in (ROOT / "README.md").read_text()
 
 
 @pytest.mark.slow

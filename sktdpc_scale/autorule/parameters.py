@@ -52,9 +52,10 @@ UNEVEN_FACTOR = 2.0  # On the variance of the heights within an average, whose w
 PLATEAU, FEWEST_TRIALS = 7, 4  # Errors under the top. Each area of an average there is a trial.
 BROAD_CHANCE = 1.5  # Times the highest chance bump, since the valley has its noise too.
 BROAD_DEPTH = 0.12  # No shallower valley is worth a cut.
+BLIND_DEPTH = 0.4  # Where chance makes deeper ones, the averages see no more than the network has.
 BROAD_SURENESS = 2.0  # A zone's prominence is this power of its depth over what was asked.
 # On a ridge no path leads around a dip. From the length of a round cluster to that of a ridge:
-RIDGE, RIDGE_FACTOR = (2.4, 3.2), (1, 1.8)
+RIDGE, RIDGE_FACTOR = (2.3, 2.9), (1, 1.8)
 
 # Lumpy data, on which the network is unsteady. Set on the places and the large benchmark sets.
 LUMPY_POINTS = 1000, 4500  # Where the depth of a valley gets no say, and all. Few points are rough.
@@ -88,17 +89,20 @@ PILED_SHARE = 0.9  # Of their rows. If so many lie in piles, each pile is a clus
 SUMMIT, LATTICE_POINTS = 1.5, 9
 
 # Rounding. A column has a step if far more values lie on its multiples than beside them.
-STEP_SLACK = 1e-3  # Of a step. A minute of arc with five decimals is off by a third of that.
+STEP_SLACK = 3e-3  # Of a step. A minute of arc with four decimals is off by two thirds of that.
 LEAST_ROUNDED = 0.01  # Of the sample.
 HEAPED, SURE_STEP = 1.4, 8.0  # Times the values beside them, and standard errors over those.
 STANDS_OUT = 2.0  # Times the values within its slack. Or else they are a tight cluster.
 MOST_EVIDENCE = 1024  # A pile counts as the root of its rows, up to so many.
 FINEST_STEP = 1 / 16  # Of the least spread. Finer ones cannot matter, and are not looked for.
-DISCRETE = 1.5  # A step of more standard deviations of the finer columns parts the rows.
+DISCRETE = 1.5  # A step of more standard deviations of the finer columns parts the rows,
+NEARLY_ALL = 0.9  # if this share of them lie on it.
 SOFT_EDGE = 0.5  # Of a step. With sharp edges, a coarse lattice would become terraces with cliffs.
 MISLEADING_PILE = 8  # Copies. They fill half of a usual list.
 FEWEST_MISLED, MISLED_SHARE = 32, 0.005  # Of the rows. Fewer are not worth a second search.
 VIEW_GROWTH, VIEW_POINTS = 3, 50_000  # Piles add so many points for each, and so many more.
+
+USUAL_COPIES = 2  # If points have so many rows as a rule, the view takes that many as one.
 
 # Crumbs: clusters of fewer than k points that hold most rows. The view then has shorter lists.
 CRUMBS_JUMP = 1.7  # Between two neighbours in a list. In two even dimensions, 2% of lists have one.

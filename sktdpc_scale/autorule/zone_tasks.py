@@ -53,9 +53,13 @@ def part(stage: Stage, context: Context, default: Forest, firsts: Longs) -> None
 
 
 def _sample(job: Job, tile: int, context: Context, default: Forest) -> list[int]:
-    """Returns its size in each case. The lots follow from rho, and not from a row or a place."""
+    """Returns its size in each case. The lots follow from densities, and not from a row or a place.
+
+    On a lattice many points have one rho, and their smoothed heights tell them apart.
+    """
     cases, folder = Cases.of(job), job["basins"]
-    marks = hashes(job["graph"].read("rho", tile).view(np.int64)[:, None] >> _BLURRED_BITS)
+    rho = job["graph"].read("rho", tile).view(np.int64) >> _BLURRED_BITS
+    marks = hashes(np.column_stack([rho, folder.read("smooth", tile)]))
     at = np.flatnonzero(marks < cases.each_point((chances(context) * 2.0**63).astype(np.int64)))
     sizes = np.bincount(cases.at(at), minlength=len(cases.n_points))
     at = at[sizes[cases.at(at)] <= _MOST]

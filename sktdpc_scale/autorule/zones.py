@@ -132,6 +132,7 @@ def _averaged(
     trials = each(packed.sums((drop < p.PLATEAU * error).astype(np.int64))) * left
     depth = p.BROAD_CHANCE * error * np.sqrt(2 * np.log(trials.clip(p.FEWEST_TRIALS)))
     depth *= each(np.interp(_lengths(packed, found, drop), p.RIDGE, p.RIDGE_FACTOR))
+    depth[depth > p.BLIND_DEPTH] = np.inf
     return found.targets, heights, np.column_stack([depth.clip(p.BROAD_DEPTH), 0.5 / left])
 
 

@@ -18,7 +18,7 @@ from sktdpc_scale.tiling.groups import sorted_by_group
 from sktdpc_scale.tiling.job import Job
 from sktdpc_scale.viewing import choice, tiled
 from sktdpc_scale.viewing.choice import View
-from sktdpc_scale.viewing.spreading import Points, copies_of, spread
+from sktdpc_scale.viewing.spreading import Points, copies_of, counts_of, spread
 
 _TREE = "into", "prominence"
 
@@ -26,7 +26,7 @@ _TREE = "into", "prominence"
 class Grown(NamedTuple):
     by_point: dict[str, Array]
     tree: dict[str, Array]  # By basin, case after case.
-    by_case: dict[str, Array]  # The `origins` and `dimensions` of the heights, and `view_widths`.
+    by_case: dict[str, Array]  # The `origins` and `dimensions` of the heights, and of the view.
 
 
 def grown(job: Job, home: Folder, most: int) -> Grown:
@@ -41,7 +41,7 @@ def grown(job: Job, home: Folder, most: int) -> Grown:
     copies = copies_of(view, job.transform, given)
     sizes, weights = (
         np.bincount(given.cases, each).astype(np.int64)
-        for each in (copies.clip(1), np.where(copies, copies, given.counts))
+        for each in (copies.clip(1), counts_of(view, given, copies))
     )
     ks, parts = np.minimum(view.k, weights - 1), list[tuple[Longs, Grown]]()
     is_large = sizes > max(most, BATCH_LINKS // 16)
@@ -60,6 +60,7 @@ def _plain(job: Job, with_load: bool) -> Grown:
     dimensions, tree = Cases.of(job).dimension, {name: folder.read(name, 0) for name in _TREE}
     by_case = {"origins": job.summary("basins")["origin"], "dimensions": dimensions}
     by_case["view_widths"] = np.zeros(len(dimensions), np.int64)
+    by_case["shared"] = np.ones(len(dimensions), np.int64)
     return Grown(basins.by_point(job, 0, with_load), tree, by_case)
 
 
@@ -72,6 +73,7 @@ def _in_memory(job: Job, view: View, given: Points, copies: Longs, k: int) -> Gr
     inner = batch_job.searched(packed, owned)
     by_point, tree, by_case = _plain(inner, job.has_masses)
     by_case["view_widths"] = packed.width * view.is_needed[members.groups]
+    by_case["shared"] = view.shared[members.groups]
     firsts = np.minimum.reduceat(by_point["basin"], members.starts[:-1])
     by_case["basins"] = np.diff(firsts, append=len(tree["into"]))
     places = np.flatnonzero(owned)
@@ -93,6 +95,7 @@ def _in_tiles(job: Job, view: View, given: Points, home: Folder) -> Grown:
     tree = {name: np.concatenate([folder.read(name, part) for part in parts]) for name in _TREE}
     by_case = {"origins": found["origin"], "dimensions": found["view"]["dimension"]}
     by_case |= {"view_widths": found["view"]["width"], "basins": found["n_basins"]}
+    by_case["shared"] = view.shared
     by_point = {name: folder.read(name, 0) for name in names}
     return Grown(by_point, tree, {name: np.ravel(each) for name, each in by_case.items()})
 

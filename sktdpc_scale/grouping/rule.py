@@ -59,13 +59,14 @@ def background(stage: Stage, _: Settings) -> Empty:
 
 
 def _background(job: Job, number: int) -> None:
-    tile, dimensions = GroupTile(job, number), job["basins"].get(f"trees/{number}")["dimensions"]
+    tile, known = GroupTile(job, number), job["basins"].get(f"trees/{number}")
     for batch in tile.batches():
-        graph = {"width": batch.width, "dimension": dimensions[batch.members]}
+        graph = {"width": batch.width, "dimension": known["dimensions"][batch.members]}
         counts, (into, prominence, _) = tile.read("tile", "counts")[batch.at], tree_of(tile, batch)
         inner = batch_job.of_points(counts, np.diff(batch.starts), graph)
         arrays = {name: tile.read("basins", name)[batch.at] for name in ("level", *_BY_POINT)}
         tree = {"n_basins": len(into), "layout": layout_for(len(into), 1)}
+        tree["shared"] = known["shared"][batch.members]
         batch_job.hold(inner, "basins", tree, **arrays, into=into, prominence=prominence)
         folder = batch_job.run(inner, "background", background_stage.run)
         tile.fill(batch, noise=folder.read("noise", 0), floor=folder.read("floor", 0))

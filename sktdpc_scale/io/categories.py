@@ -4,6 +4,7 @@ A *code* follows from the category alone, so it is the same in every block, run 
 number is its own code, and true and false are 1 and 0. Letter case and outer spaces do not count.
 """
 
+import collections
 import math
 import re
 from collections.abc import Iterable, Sequence
@@ -21,7 +22,11 @@ Words = dict[float, str]  # A spelling for each code of a column.
 _SPECIAL = dict.fromkeys(["", "na", "n/a", "nan", "null", "#n/a", "<na>", "\\n"], BLANK)
 _SPECIAL |= {"false": 0.0, "true": 1.0}
 _NUMBER = re.compile(r"-?(0|[1-9]\d{0,14})(\.\d+)?")
-_DATED = re.compile(r"\d+[-/. ]\w+[-/. ]\d|\d{4}-\d\d$|\d\d?:\d\d|\w+\.? \d\d?, \d{4}")
+_DATED = re.compile(
+    r"\d{1,4}[-/. ](\d\d?|[a-z]{3,9})[-/. ]\d\d"
+    r"|(19|20)\d\d[-/.]\d\d?\b|\d\d?:\d\d|\w+\.? \d\d?, \d{4}"
+)
+_MOST_MIXED = 20  # Values of a category that are mostly numbers.
 _LONGEST = 60  # The mean letters of a category. More make free text.
 
 
@@ -75,3 +80,14 @@ def may_be(cells: Sequence[str | None], most: int) -> bool:
     is_dated = 2 * sum(bool(_DATED.match(cell)) for cell in distinct) > len(distinct)
     letters = sum(map(len, distinct)) / len(distinct) if distinct else math.inf
     return len(distinct) <= most and letters <= _LONGEST and not is_dated
+
+
+def is_mixed(cells: Sequence[str | None]) -> bool:
+    """Whether text that is mostly numbers has a few values and a usual word, as 1, 2, 3 and 4+."""
+    if len(counts := collections.Counter(cells)) > _MOST_MIXED:
+        return False
+    from sktdpc_scale.io.text.splitting import is_word
+
+    return any(
+        cell and n > max(2, len(cells) / 100) and is_word(cell) for cell, n in counts.items()
+    )

@@ -12,6 +12,7 @@ from sktdpc_scale.spelling import flag
 
 _DAY_FIRST = {"day first": True, "month first": False}
 _TWO_NUMBERS = re.compile(r"-?\d{1,3}\.\d+[,;] ?-?\d{1,3}\.\d+")
+_FREE = "text", "empty"  # A column that is left out as one of these may be a category.
 FOLDER, CATEGORY = "names a folder", "category"
 
 
@@ -29,7 +30,7 @@ class Field(NamedTuple):
     axis: int | None = None  # Of point geometry: 0 for x, 1 for y, 2 for z.
     is_angle: bool = False  # Whether it is an axis of a globe.
     factor: float = 1.0  # Takes a height to the unit of the other axes.
-    is_coded: bool = False  # Whether its type is that of a flag or of categories.
+    is_coded: bool = False  # Whether it may be a category, though it does not start as text.
     is_dated: bool = False  # Whether it is a key whose first cells look like dates.
 
     @property
@@ -123,18 +124,22 @@ def select(source: str, fields: Sequence[Field], request: Request) -> Selection:
         used = pair = _as_pair(source, fields, request, used, scaled)
     coded = []
     if request.categories and not pair and all(fields[i].axis is None for i in used):
-        free = [
-            i for i in range(len(fields)) if i not in given and reasons.get(i, "text") == "text"
-        ]
+        free = [i for i in range(len(fields)) if i not in given and reasons.get(i, "text") in _FREE]
         coded = _categories(fields, request, named or free, used)
-        used = named or sorted({*used, *coded})
+        used, watched = named or sorted({*used, *coded}), [i for i in watched if i not in coded]
+        if coded:
+            reasons |= {i: "text, but no category" for i in free if reasons.get(i) == "text"}
     used = used + [i for i in scaled if i not in used]
     reasons |= {i: role for i, role in given.items() if i is not None}
     chosen = set(used)
     left_out = {n: reasons.get(i, "not chosen") for i, n in enumerate(names) if i not in chosen}
     if not used:
         why = "; ".join(f"{quoted(name)}: {reason}" for name, reason in list(left_out.items())[:12])
-        raise InputError(f"{source} has no numeric column to cluster on ({why or 'it has none'}).")
+        advice = " Text counts only as a category, whose few values come again and again."
+        raise InputError(
+            f"{source} has no numeric column to cluster on ({why or 'it has none'})."
+            + advice * ("text" in left_out.values())
+        )
     if (width := sum(fields[i].width or 1 for i in used)) > MAX_COLUMNS:
         raise InputError(f"{source} has {width:,} columns, and the limit is {MAX_COLUMNS:,}.")
     if request.keeps_all:
@@ -157,7 +162,7 @@ def _categories(
         most = categories.MOST if request.columns else categories.MOST_UNASKED
         is_short = field.kind == "text" and categories.may_be(field.cells, most)
         is_meant = bool(request.columns) or not roles.is_no_category(field.name)
-        return is_meant and (is_short or (field.is_coded and field.kind == "number"))
+        return is_meant and (is_short or (field.is_coded and field.kind != "text"))
 
     found = [i for i in among if may_be(fields[i])]
     numbers = [name for i in used if i not in found for name in fields[i].columns]

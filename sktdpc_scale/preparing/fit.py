@@ -21,10 +21,13 @@ def fitted(sample: Sample, categories: Container[int]) -> tuple[Preparation, lis
     levels, lots = [np.empty((0, 3))], np.ldexp(hashes(sample.lots[:, None].copy()) >> 10, -53)
     for column, own in enumerate(values.T):
         distinct, codes = np.unique(own, return_inverse=True)
-        repeats = n_rows >= p.REPEATS * len(distinct)
-        if len(distinct) > 1 and (column in categories or (repeats and scales.is_rating(distinct))):
-            owner = np.full(len(distinct), column)
-            levels.append(np.column_stack([owner, distinct, np.bincount(codes, shares)]))
+        lines = np.column_stack(
+            [np.full(len(distinct), column), distinct, np.bincount(codes, shares)]
+        )
+        _, usual, parts = _commonest(lines, n_rows).T
+        is_rated = parts.sum() >= p.RATED_SHARE and n_rows >= p.REPEATS * len(distinct)
+        if len(distinct) > 1 and (column in categories or (is_rated and scales.is_rating(usual))):
+            levels.append(lines)
             notes[column] = "unused, as unrelated to the rest"
         elif len(distinct) > 1:
             numbers[column] = scales.fitted(own, shares, lots)
@@ -32,6 +35,9 @@ def fitted(sample: Sample, categories: Container[int]) -> tuple[Preparation, lis
     owners = np.array([*numbers, *columns], np.int64)
     each = {column: scale for column, (scale, _) in numbers.items()}
     covariance = _covariance(values, shares, each, owners[len(each) :], codes)
+    owners[len(each) :] = _joined(
+        owners[len(each) :], codes, common, covariance[len(each) :, len(each) :], n_rows
+    )
     table = relations.Table(covariance, owners, len(numbers), n_rows)
     found = relations.related(table, np.array([valley for _, valley in numbers.values()]))
     for (column, scale), weight in zip(each.items(), found.weights, strict=True):
@@ -52,6 +58,23 @@ def _commonest(levels: Floats2D, n_rows: float) -> Floats2D:
     shares = levels[:, 2]
     least = max(p.RARE_SHARE, (p.RARE_ROWS - 0.5) / n_rows, *np.sort(shares)[: -p.MOST_VALUES][-1:])
     return levels[shares > least]
+
+
+def _joined(
+    columns: Longs, codes: Floats, shares: Floats, covariance: Floats2D, n_rows: float
+) -> Longs:
+    """Flags that exclude each other are one category, which was spelled out in several columns."""
+    is_flag = np.isin(columns, columns[codes == 0]) & (np.bincount(columns)[columns] == 2)
+    ons, joined = np.flatnonzero(is_flag & (codes == 1)), columns.copy()
+    by_chance = np.outer(shares, shares)
+    never_both = (covariance + by_chance < 1e-12) & (by_chance * n_rows >= p.EXCLUSIVE)
+    sets: list[list[int]] = []
+    for line in ons[np.argsort(-shares[ons], kind="stable")].tolist():
+        if not (own := next((each for each in sets if never_both[line, each].all()), [])):
+            sets.append(own)
+        own.append(line)
+        joined[columns == columns[line]] = columns[own[0]]
+    return joined
 
 
 def _covariance(

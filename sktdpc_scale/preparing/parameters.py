@@ -12,12 +12,15 @@ HEAVIEST = 0.01  # Of its rows, for one pile of copies, which may be in it by lu
 
 # Which columns are categories.
 REPEATS = 3  # The mean rows of each value, at least.
-RATING_VALUES, RATING_GAP = 10, 2.0  # Numbers with so few values, whose gaps are so much alike.
+RATING_VALUES, RATED_SHARE = 10, 0.98  # Numbers count as one if so few values hold this share,
+VALLEY_GAP = 3  # unless a gap between several is so many times the rest of their range.
+EXCLUSIVE = 3  # Two flags are of one category if no row has both, where chance would give so many.
 RARE_SHARE, RARE_ROWS = 0.002, 2  # A rarer value says nothing.
 
 # Which numbers share a scale. By the ratio of their deviations,
 SAME_SPREAD = 2  # up to this they need no scaling, wherever they lie,
 LIKE_SPREAD, LIKE_PLACE = 10, 6  # and up to this if their means lie within so many of the widest.
+SWAMPED = 3  # A deviation of so many times the range of the middle 90% comes from wild values.
 COMPONENTS, NEAR_ZERO = 32, 0.02  # So many columns are tested for being principal components.
 
 # A number's scale.

@@ -86,6 +86,9 @@ def related(table: Table, valleys: Floats) -> Related:
     variances, axes = np.linalg.eigh(rest.T @ table.covariance[count:, count:] @ rest)
     kept = np.flatnonzero(variances > p.LEAST_VARIANCE)[::-1]
     offsets = rest @ axes[:, kept[: len(each) + p.MORE_AXES]]
-    noise = np.concatenate([forecast.missed for forecast in each])
+    noise = np.empty(len(rest))
+    noise[np.argsort(table.owners[count:], kind="stable")] = np.concatenate(
+        [f.missed for f in each]
+    )
     variances, axes = np.linalg.eigh(offsets.T * noise @ offsets)
     return Related(lines, weights, mix, offsets, (axes * np.sqrt(variances.clip(0))).T)

@@ -10,9 +10,10 @@ _SHARES = (np.arange(p.QUANTILES) + 0.5) / p.QUANTILES
 
 
 def is_rating(distinct: Floats) -> bool:
-    """Whether a column's rising values are those of a flag, or of a few even steps."""
-    gaps = np.diff(distinct / 2)
-    return 0 < len(gaps) < p.RATING_VALUES and gaps.max() <= 1.001 * p.RATING_GAP * gaps.min()
+    """Whether a column's rising values are those of a flag, a rating or a few codes."""
+    gaps = np.diff(distinct / 16)
+    widest = gaps[1:-1].max(initial=0)
+    return bool(0 < len(gaps) < p.RATING_VALUES and widest <= p.VALLEY_GAP * (gaps.sum() - widest))
 
 
 def fitted(values: Floats, shares: Floats, lots: Floats) -> tuple[Scale, float]:

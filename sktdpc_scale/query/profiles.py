@@ -107,7 +107,10 @@ def _column(name: str, column: Any) -> Column | None:
         return Column(name, floats(codes), kind, categories.to_pylist())
     if pa.types.is_temporal(kind):
         return Column(name, floats(column.cast(f"int{kind.bit_width}")), kind)
-    return Column(name, floats(column), kind) if is_number(kind) else None
+    if not is_number(kind):
+        return None
+    is_flag = set(np.unique(values := floats(column))) == {0, 1}  # Its median would say little.
+    return Column(name, values, kind, [0, 1] if is_flag else None)
 
 
 def traits(sample: Sample, column: Column) -> Traits:

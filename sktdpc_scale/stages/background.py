@@ -9,7 +9,7 @@ import numpy as np
 
 from sktdpc_scale.autorule import network, noise_floor
 from sktdpc_scale.autorule.cases import Cases
-from sktdpc_scale.autorule.histograms import CLUSTER, Shapes, pooled
+from sktdpc_scale.autorule.histograms import CLUSTER, ROWS, Shapes, pooled
 from sktdpc_scale.autorule.islets import FOLLOWER, MEMBER
 from sktdpc_scale.autorule.noise_floor import NO_FLOOR
 from sktdpc_scale.cutting import cluster_roots
@@ -53,6 +53,11 @@ def _floors(job: Job) -> None:
     roots = np.unique(cells[:, CLUSTER])
     owners = np.searchsorted(shares[0]["firsts"], roots, "right")
     shapes = Shapes(job.summary("graph")["width"], *_cases(job))
+    if (shared := job.summary("basins").get("shared")) is not None:
+        cells[:, ROWS] = -(
+            -cells[:, ROWS] // shared[owners[np.searchsorted(roots, cells[:, CLUSTER])]]
+        )
+        shapes = shapes._replace(n_rows=np.maximum(shapes.n_rows // shared, shapes.n_points))
     prominence = job["basins"].take("prominence", roots, Layout(*job.summary("basins")["layout"]))
     floors = noise_floor.floors(cells, owners, prominence, shapes, network.load("noise"))
     seen = (np.unique(share["cells"][:, CLUSTER]) for share in shares)

@@ -95,7 +95,8 @@ class Basined(TypedDict, total=False):  # Under `by`, at most `has_loads`.
     layout: tuple[int, int]  # Of the arrays by basin.
     derived: list[str]
     origin: Any  # The log density at height 0.
-    view: dict[str, Any]  # If the tree is that of a view: the `width` and `dimension` there.
+    view: dict[str, Any]  # If the tree is that of a view: the `width` and `dimension` there,
+    shared: _Array  # and by case, the rows that count as one.
     has_loads: bool
 
 

@@ -11,6 +11,7 @@ from sktdpc_scale.jit.compile import Flags, Floats, Floats2D, Longs
 from sktdpc_scale.search import derived
 from sktdpc_scale.search.stored_lists import Lengths, read_graph
 from sktdpc_scale.store.folder import Array
+from sktdpc_scale.tiling.blocks import LARGEST_VALUE
 from sktdpc_scale.tiling.job import Job, Stage
 from sktdpc_scale.tiling.partition import number_distinct
 from sktdpc_scale.viewing.values import (
@@ -35,7 +36,8 @@ class View(NamedTuple):
     k: Longs
     steps: Array  # (cases, columns, ...), as `rounding.steps_of` gives them.
     varies: Flags  # (cases, columns)
-    unit: Longs  # The most rows that one spread point stands for.
+    unit: Longs  # The most rows that one spread point stands for,
+    shared: Longs  # and that count as one at a point that stays.
 
 
 class _Sample(NamedTuple):
@@ -48,23 +50,23 @@ class _Sample(NamedTuple):
 
 
 def choose(stage: Stage) -> View | None:
-    """None if no case needs one. A graph that is not exact is taken as it is."""
+    """None if no case needs one. Only a prepared table gets one if its graph is not exact."""
     job, graph, cases = stage.job, stage.job.summary("graph"), Cases.of(stage.job)
-    if graph.get("kind", "exact") != "exact" or graph["width"] < 2:
+    is_ours = graph.get("kind", "exact") == "exact" or job.transform.prepared
+    if not is_ours or graph["width"] < 2:
         return None
     stage.each_tile("sample", _sample)
     scratch, shape = stage.folder.scratch, (len(cases.n_points), width_of(job.transform))
     shares = (_Sample(**each) for each in job.left_by_tiles(scratch, "sample"))
     sample = _Sample(*map(np.concatenate, zip(*shares, strict=True)))
     steps = np.zeros((*shape, rounding.MOST_STEPS, len(rounding.FIELDS)))
-    varies = np.zeros(shape, bool)
+    varies, usual = np.zeros(shape, bool), np.zeros((2, shape[0]), np.int64)
     unit = -(-cases.n_rows // (p.VIEW_GROWTH * cases.n_points + p.VIEW_POINTS))
     if len(some := _with_repeats(sample, shape[0])):
         steps[some], varies[some], is_free = _steps(job, sample := _of_cases(sample, some))
-        unit[some] = np.maximum(unit[some], _usual_counts(sample) * is_free)
-    if blurred := len(blur_of(job.transform)):
-        steps[:, -blurred:], varies[:] = 0, True
-    is_rounded = steps.any(axis=(1, 2, 3)) | bool(blurred)
+        usual[:, some] = np.rint(_usual_counts(sample)) * is_free
+    varies |= (is_blurred := len(blur_of(job.transform)) > 0)
+    is_rounded = steps.any(axis=(1, 2, 3)) | is_blurred
     jumps = np.concatenate([each["jumps"] for each in job.left_by_tiles(scratch, "sample", 1)])
     k = np.where(is_rounded, graph["k"], _k_of_crumbs(jumps, shape[0], graph["k"]))
     is_line = (cases.dimension < p.LINE_DIMENSION) & (cases.n_points > p.LINE_POINTS)
@@ -72,7 +74,16 @@ def choose(stage: Stage) -> View | None:
         is_rounded, (varies.sum(axis=1) == 1) & (cases.n_rows > p.LINE_POINTS), is_line
     )
     k = np.where(is_line & (k == graph["k"]), k.clip(p.LINE_K), k)
-    view = View(is_rounded | (k != graph["k"]), k, steps, varies, unit)
+    is_copied = (usual[0] >= p.USUAL_COPIES) & (cases.n_points >= p.FEWEST_CRUMBS * graph["k"])
+    shared = np.where(is_copied, usual[1], 1)
+    view = View(
+        is_rounded | is_copied | (k != graph["k"]),
+        k,
+        steps,
+        varies,
+        np.maximum(unit, usual[0]),
+        shared,
+    )
     return view if view.is_needed.any() else None
 
 
@@ -134,11 +145,24 @@ def _of_cases(sample: _Sample, some: Longs) -> _Sample:
     return own._replace(cases=np.searchsorted(some, own.cases))
 
 
-def _usual_counts(sample: _Sample) -> Longs:
-    """Their geometric mean. Beside an unrounded column, so many are true copies."""
-    points = sample.rows / sample.counts
-    logs, total = (np.bincount(sample.cases, points * each) for each in (np.log(sample.counts), 1))
-    return np.rint(np.exp(logs / total)).astype(np.int64)
+def _usual_counts(sample: _Sample) -> tuple[Floats, Floats]:
+    """Of a point, and of the point that a row lies at, as far as the logs of the counts tell.
+
+    Beside an unrounded column, so many are true copies.
+    """
+    points, logs = sample.rows / sample.counts, np.log(sample.counts)
+    total, *sums = (np.bincount(sample.cases, points * logs**power) for power in range(3))
+    mean, square = np.array(sums) / total
+    return np.exp(mean), np.exp(np.minimum(mean + 1.5 * (square - mean**2), 40))
+
+
+def _holds_all(sample: _Sample, steps: Array) -> Flags:
+    """By case and column: whether nearly all rows lie on a step, so that it leaves gaps."""
+    cases, lots = sample.cases, np.zeros(len(sample.cases))
+    each = zip(steps.swapaxes(0, 1), sample.values.T, strict=True)
+    on = [sample.rows * (rounding.widths(own, cases, values, lots) > 0) for own, values in each]
+    shares = np.array([np.bincount(cases, rows) for rows in on]) / np.bincount(cases, sample.rows)
+    return shares.T >= p.NEARLY_ALL
 
 
 def _steps(job: Job, sample: _Sample) -> tuple[Array, Flags, Flags]:
@@ -146,27 +170,31 @@ def _steps(job: Job, sample: _Sample) -> tuple[Array, Flags, Flags]:
     cases, values, gain = sample.cases, sample.values, gains(job.transform, sample.values)
     firsts, sizes = np.flatnonzero(np.diff(cases, prepend=-1)), np.bincount(cases)[:, None]
     usual_gain = np.add.reduceat(gain, firsts) / sizes
-    offsets = (values - values[firsts][cases]) * usual_gain[cases]
+    offsets = ((values - values[firsts][cases]) * usual_gain[cases]).clip(
+        -LARGEST_VALUE, LARGEST_VALUE
+    )
     mean, square = (np.add.reduceat(each, firsts) / sizes for each in (offsets, offsets**2))
     least = np.minimum.reduceat(sample.spread, firsts)[:, None] / usual_gain * p.FINEST_STEP
     usual_size = np.exp2(
         np.add.reduceat(np.log2(np.maximum(abs(values), least[cases])), firsts) / sizes
     )
     least = np.maximum(least, usual_size * _ROOMY)
-    evidence, found = np.sqrt(sample.counts.clip(max=p.MOST_EVIDENCE)), []
+    evidence = np.sqrt(sample.counts.clip(max=p.MOST_EVIDENCE))
+    steps = np.zeros((*least.shape, rounding.MOST_STEPS, len(rounding.FIELDS)))
     totals = np.bincount(cases, evidence), np.bincount(cases, evidence**2)
     is_free = np.zeros(len(firsts), bool)
-    for column in range(values.shape[1]):
+    for column in range(values.shape[1] - len(blur_of(job.transform))):
         at, numbers = _distinct(sample, column)
         order = np.lexsort((values[at, column], cases[at]))
         starts = np.searchsorted(cases[at], np.arange(len(firsts) + 1))
         rows, shown = (np.bincount(numbers, each)[order] for each in (sample.rows, evidence))
         own = rounding.Values(starts, values[at[order], column], rows, shown, *totals)
-        found.append(rounding.steps_of(own, least[:, column].copy()))
-        is_free |= (np.diff(starts) ** 2 > sizes[:, 0]) & ~found[-1].any(axis=(1, 2))
-    steps, deviations = np.stack(found, axis=1), np.sqrt((square - mean**2).clip(0))
+        steps[:, column] = rounding.steps_of(own, least[:, column].copy())
+        is_free |= (np.diff(starts) ** 2 > sizes[:, 0]) & ~steps[:, column].any(axis=(1, 2))
+    deviations = np.sqrt((square - mean**2).clip(0))
     if not job.transform.prepared:  # There the unit of a step says nothing.
-        steps[rounding.are_discrete(steps[:, :, 0, rounding.SIZE] * usual_gain, deviations)] = 0
+        sizes_of_all = steps[:, :, 0, rounding.SIZE] * _holds_all(sample, steps[:, :, :1])
+        steps[rounding.are_discrete(sizes_of_all * usual_gain, deviations)] = 0
     # A step misleads where it makes stripes, whose points lie nearer than that, or piles.
     is_pile = sample.counts >= p.MISLEADING_PILE
     misled, lots = np.zeros(len(cases), bool), np.full(len(cases), 0.5)

@@ -59,15 +59,22 @@ def copies_of(view: View, transform: Transform, given: Points) -> Longs:
     return (-(-given.counts // view.unit[given.cases])).clip(max=_MOST_COPIES) * moves
 
 
+def counts_of(view: View, given: Points, copies: Longs) -> Longs:
+    """The rows that each point has in the view. Where they are fewer, they gain mass."""
+    shared = view.shared[given.cases]
+    return np.where(copies, copies, ((given.counts + shared // 2) // shared).clip(1))
+
+
 def spread(view: View, transform: Transform, given: Points, copies: Longs, span: range) -> Spread:
-    """A span of the view's points. The rows of a spread point become its mass."""
+    """A span of the view's points."""
     ends, numbers = copies.clip(1).cumsum(), np.arange(span.start, span.stop)
     source = np.searchsorted(ends, numbers, "right")
     own, copy = given.at(source), numbers - (ends - copies.clip(1))[source]
     owned, at = own.counts * (copy == 0), np.flatnonzero(copies[source])
     own.rows[:] |= copy << _ROW_BITS
-    own.masses[at] *= own.counts[at] / copies[source[at]]
-    own.counts[at] = 1
+    counts = counts_of(view, given, copies)[source]
+    own.masses[:] *= own.counts / counts
+    own.counts[:] = counts // copies[source].clip(1)
     if len(at):
         stays = (copy[at] == 0) & (copies[source[at]] > 1)
         own.points[at] = _moved(view, transform, own.points[at], own.cases[at], copy[at], stays)

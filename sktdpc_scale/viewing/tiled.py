@@ -20,7 +20,7 @@ from sktdpc_scale.tiling.job import Job, Stage, layout_for, padded
 from sktdpc_scale.tiling.partition import distinct
 from sktdpc_scale.viewing import choice
 from sktdpc_scale.viewing.choice import View
-from sktdpc_scale.viewing.spreading import Points, copies_of, spread
+from sktdpc_scale.viewing.spreading import Points, copies_of, counts_of, spread
 
 _SMALLEST_TILE = 1 << 14
 
@@ -49,6 +49,7 @@ def on_view(stage: Stage, view: View, home: Folder) -> Basined:
     parts = range(math.ceil(found["n_basins"] / layout.slot))
     stage.map("copy", _copy_tree, [(part, job) for part in parts])
     fitted = {name: job.summary("graph")[name] for name in ("width", "dimension")}
+    found["shared"] = view.shared
     return found | {"derived": [], "view": fitted, "has_loads": stage.job.has_masses}
 
 
@@ -83,7 +84,7 @@ def _tiled(stage: Stage, view: View, home: Folder) -> tuple[Job, list[range]]:
 def _size(job: Job, tile: int, view: View) -> tuple[int, bool]:
     """Returns the points that a tile gives, and whether they have masses."""
     copies = copies_of(view, job.transform, given := Points.of(job, tile))
-    has_masses = job.has_masses or ((copies > 0) & (copies < given.counts)).any()
+    has_masses = job.has_masses or (counts_of(view, given, copies) < given.counts).any()
     return int(copies.clip(1).sum()), bool(has_masses)
 
 

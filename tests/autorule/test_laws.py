@@ -143,9 +143,9 @@ def test_one_more_place_changes_little(places, n):
     assert adjusted_rand_score(fewer, more[:-1]) >= 0.95
 
 
-@pytest.mark.parametrize(("country", "n"), [("GB", 40_000), slow("FR", 130_000)])
-def test_a_tenth_fewer_rows_change_little_around_a_metropolis(country, n):
-    X = datasets.accidents(country, n)
+@pytest.mark.parametrize("country", ["GB", slow("FR")])
+def test_a_tenth_fewer_rows_change_little_around_a_metropolis(country):
+    X = datasets.accidents(country)
     assert datasets.steadiness(lambda rows: labels_of(rows, metric="haversine"), X, 3) >= 0.85
 
 
@@ -253,6 +253,20 @@ def test_a_large_step_and_a_flag_still_part_the_rows(values, step, count):
     assert cluster(X).n_clusters == count
 
 
+def test_minutes_with_four_decimals_and_heaps_among_whole_numbers_make_no_clusters():
+    def minutes(rng):
+        X = partly_rounded(rng, rng.normal([50, 8], 0.03, (8000, 2)), 0.5, 1 / 60)
+        return cluster(X.round(4), metric="haversine").n_clusters == 1
+
+    def heaps(rng):
+        X = rng.normal(200, 5, (8000, 2))
+        X[:, :1] = partly_rounded(rng, X[:, :1], 0.3, 10).round()
+        return cluster(X).n_clusters == 1
+
+    assert mostly(minutes)
+    assert mostly(heaps)
+
+
 def test_a_falling_count_shows_no_coarser_step_and_a_wild_value_hides_none():
     def holds(rng):
         X = np.c_[rng.negative_binomial(1, 0.3, 10_000), rng.normal(0, 3, 10_000)]
@@ -328,6 +342,15 @@ def test_a_broad_shallow_valley_parts_two_clusters(trials, size, apart):
         return cluster(trials.overlapping(2, size, apart, rng.integers(1000))[0]).n_clusters == 4
 
     assert mostly(holds)
+
+
+def test_rounding_too_fine_for_a_view_hides_no_broad_valley():
+    X = np.random.default_rng(0).normal(size=(30_000, 3)) + np.arange(30_000)[:, None] % 2 * [
+        3,
+        0,
+        0,
+    ]
+    assert cluster(X.round(1)).n_clusters == 2
 
 
 @pytest.mark.parametrize(

@@ -70,7 +70,7 @@ def test_run_recut_predict_and_info(table):
     assert predicted["label"].equals(recut["label"])
 
     facts = json.loads(sktdpc("info", "s", "--json").stdout)
-    assert (facts["n_clusters"], facts["cuts"], facts["format"]) == (3, ["two"], 4)
+    assert (facts["n_clusters"], facts["cuts"], facts["format"]) == (3, ["two"], 5)
 
 
 @pytest.mark.parametrize(

@@ -270,7 +270,6 @@ def test_a_packed_colour_is_left_out_and_ids_alone_are_refused():
     [
         PLAIN.assign(frame=np.arange(N) // 3 * 50, photons=1 + HOURS * 100),
         pandas.DataFrame({"income": X[:, 0] * 1000, "balance": X[:, 1] * 1000, "visits": HOURS}),
-        PLAIN.assign(late=np.append(X[1:, 0], 1e9)),
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*swamps")

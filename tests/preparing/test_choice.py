@@ -37,6 +37,8 @@ def components():
         (named(X + np.array([0, 1e6, 0])), "none"),
         (named(X * [1, 3, 1] + [0, 1e6, 0]), "prepare"),
         (named(components()), "none"),
+        (named(np.r_[X * [1, 500, 500], [[2e5, 0, 0]]]), "prepare"),
+        (named(np.r_[X, [[1e9, 0, 0]]]), "none"),
         (named(X).assign(flag=RNG.integers(2, size=1500)), "prepare"),
         (named(X).assign(kind=RNG.choice(["p", "q"], 1500)), "prepare"),
         (named(X).assign(kind="p", who=[f"n{i}" for i in range(1500)]), "none"),
@@ -78,6 +80,18 @@ def test_names_ids_dates_labels_keys_and_kept_columns_are_no_categories():
     result = cluster(TABLE.assign(**more), by="shop", keep="tag")
     assert result.summary["columns"] == list(TABLE)
     assert_identical(result, cluster(TABLE.assign(shop=few), by="shop"))
+
+
+def test_bands_mostly_numbers_and_a_late_start_are_categories():
+    table = TABLE.assign(
+        band=RNG.choice(["0 to 10", "10 to 20", "1.2.0"], 1500),
+        beds=RNG.choice(["1", "2", "3", "4+"], 1500),
+        late=[None] * 1200 + ["yes"] * 300,
+    )
+    table.to_csv("t.csv", index=False)
+    assert cluster(table).summary["columns"] == cluster("t.csv").summary["columns"] == list(table)
+    counted = TABLE[["town", "tier"]].assign(again=TABLE.tier).value_counts().reset_index()
+    assert cluster(counted, weights="count").n_clusters == 3
 
 
 def test_the_columns_that_are_named_are_prepared():

@@ -63,12 +63,28 @@ def test_flags_ratings_counts_and_categories_that_say_nothing_make_no_clusters(s
     )
 
 
+def test_nor_do_codes_a_flag_with_a_typo_or_a_category_in_several_columns():
+    rng, table = np.random.default_rng(0), shop(3000, 1)[0]
+    table = table.assign(code=rng.choice([101, 205, 990], 3000), bit=rng.integers(2, size=3000))
+    table.loc[5, "bit"] = 9
+    for first in False, True:
+        assert cluster(pandas.get_dummies(table, drop_first=first)).n_clusters == 1
+
+
+def test_an_approximate_graph_gives_the_same_clusters():
+    table, truth = shop(3000)
+    table["vip"] = (truth == 1) ^ (np.random.default_rng(1).random(3000) < 0.1)
+    assert adjusted_rand_score(labels_of(table), labels_of(table, graph="approximate")) > 0.99
+
+
 @pytest.mark.parametrize("n", [300, 50_000])
 def test_independent_categories_alone_are_one_cluster(n):
     assert cluster(answers(n, 1, 6, 0)[0]).n_clusters == 1
 
 
-@pytest.mark.parametrize(("n", "classes", "questions"), [(600, 3, 8), (20_000, 4, 6), (3000, 2, 2)])
+@pytest.mark.parametrize(
+    ("n", "classes", "questions"), [(600, 3, 8), (20_000, 4, 6), (3000, 2, 2), (1500, 3, 2)]
+)
 def test_categories_alone_give_their_classes(n, classes, questions):
     table, truth = answers(n, classes, questions, 0.85 if questions > 2 else 1)
     result = cluster(table)
@@ -87,6 +103,7 @@ def test_a_number_with_a_valley_of_its_own_parts_the_rows():
     truth = rng.random(5000) < 0.3
     labels = labels_of(table.assign(depth=rng.normal(700 * truth, 100)))
     assert adjusted_rand_score(truth, labels) > 0.98
+    assert same_partition(labels_of(table.assign(depth=50 * truth + table.stars % 3)), truth)
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,7 @@ def test_the_profiles_of_small_clusters_are_those_of_all_their_rows():
     table, truth = shop(2000)
     table["since"] = pandas.Timestamp("2020") + pandas.to_timedelta(truth * 9 + table.stars, "D")
     table["debt"] = np.where(table.card, np.nan, truth + table.stars / 7)
+    table["card"] = table.card.astype(int)
     result = cluster(table, keep="since,debt", noise=True, tile_size=100)
     found, labels = result.profiles(), result.labels.compute()
     assert list(found) == ["label", "column", "value", "share", "overall", "contrast"]

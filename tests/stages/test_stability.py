@@ -67,7 +67,7 @@ def test_a_stored_graph_serves_wide_rows_for_any_tiles(kind):
         cluster(None if kind == "alone" else X, **options, tile_size=size) for size in (None, 200)
     )
     pandas.testing.assert_frame_equal(tiled.clusters, whole.clusters, check_exact=True)
-    assert whole.recut(stability=2).summary["stability"] > 0.9 > whole.clusters["stability"].min()
+    assert whole.recut(stability=2).summary["stability"] > 0.95 > whole.clusters["stability"].min()
 
 
 @pytest.mark.filterwarnings("ignore:.*n_neighbors is lowered")

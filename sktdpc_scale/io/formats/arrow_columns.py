@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sktdpc_scale.errors import InputError
+from sktdpc_scale.io.categories import is_mixed
 from sktdpc_scale.io.columns import Field
 from sktdpc_scale.io.kept import nulled
 
@@ -136,11 +137,11 @@ def field_of(name: str, column: Any) -> Field:
     if is_number(column.type):
         return Field(name, head=floats(column))
     if column.null_count == len(column) and (is_text(column.type) or column.type == pa.null()):
-        return Field(name, "empty")
+        return Field(name, "empty", is_coded=True)
     if not is_text(column.type):
         return Field(name, str(column.type))
     if are_numbers(cells := column.to_pylist()):
-        return Field(name, head=floats(column))
+        return Field(name, head=floats(column), is_coded=is_mixed(cells))
     return Field(name, "text", cells=cells)
 
 

@@ -153,6 +153,7 @@ def _described(head: Any, reasons: dict[str, str]) -> tuple[list[Field], list[An
         if pa.types.is_dictionary(given.type) and arrow.is_text(firsts[i].type):
             fields[i] = Field(name, "text", cells=firsts[i].to_pylist())  # Even if they are digits.
         is_coded = pa.types.is_dictionary(given.type) or pa.types.is_boolean(given.type)
+        is_coded |= fields[i].is_coded
         fields[i] = fields[i]._replace(kind=reasons.get(name, fields[i].kind), is_coded=is_coded)
         for path, values in arrow.items_of(firsts[i]):
             firsts.append(arrow.plain(values))

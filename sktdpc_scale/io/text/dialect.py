@@ -8,6 +8,7 @@ import re
 from typing import Any, NamedTuple
 
 from sktdpc_scale.errors import InputError
+from sktdpc_scale.io import categories
 from sktdpc_scale.io.columns import Field
 from sktdpc_scale.io.source import OPTIONS_ADVICE, Request
 from sktdpc_scale.io.text.preambles import read_preamble
@@ -98,8 +99,10 @@ def sniff(text: str, name: str, request: Request) -> Dialect | None:
         widths = collections.Counter(len(vector(cell) or ()) for cell in numbers)
         width = max(widths, key=widths.__getitem__, default=0) or None
         label = names[i].encode(errors="replace").decode() if names else str(i)
-        cells = [row.cells[i] for row in body if kind == "text"]
-        fields.append(Field(label, kind, head if head and not width else None, width, cells))
+        cells = [row.cells[i] for row in body]
+        is_coded = kind == "empty" or categories.is_mixed(cells)
+        firsts_of = (head if head and not width else None), width, cells * (kind == "text")
+        fields.append(Field(label, kind, *firsts_of, is_coded=is_coded))
     # Rows of separators alone may stand between the header and the first row that was looked at.
     last = rows[start - 1] if start else Row(skipped, [])
     first_line = last.line + 1 + sum(cell.count("\n") for cell in last.cells)
