@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import html
 import json
 import numbers
 import os
@@ -20,13 +19,22 @@ from sktdpc_scale.engine.inputs import check_distances
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.errors import InputError, MissingExtraError
 from sktdpc_scale.io.outputs import targets
-from sktdpc_scale.query import delivery, maps, one_group, prediction, strength, tables, views
+from sktdpc_scale.query import (
+    delivery,
+    maps,
+    one_group,
+    prediction,
+    printing,
+    strength,
+    tables,
+    views,
+)
 from sktdpc_scale.query.delivery import check_outputs, wants_map
 from sktdpc_scale.query.exemplars import exemplars
 from sktdpc_scale.query.label_rows import LabelRows
 from sktdpc_scale.query.lazy_frame import lazy_frame
 from sktdpc_scale.query.prediction import Question
-from sktdpc_scale.query.words import counted, findings, headline, preparation
+from sktdpc_scale.query.words import preparation
 from sktdpc_scale.settings import PREDICT_SETTINGS, RECUT_SETTINGS, Settings, is_given, load
 from sktdpc_scale.settings.keywords import PredictKeywords, RecutKeywords
 from sktdpc_scale.settings.signatures import showing
@@ -44,8 +52,6 @@ if TYPE_CHECKING:
     import scipy.sparse
 
     from sktdpc_scale.report.plots import Plots
-
-_LARGEST_SHOWN = 8
 
 
 class Result:
@@ -351,31 +357,16 @@ class Result:
         return self  # It never changes, and a copy through a pickle would lose its credentials.
 
     def __repr__(self) -> str:
-        lines = [f"<Result: {headline(self.summary)}>"]
-        if self._portraits:
-            largest = table.largest(self._job, _LARGEST_SHOWN)
-            keys = one_group.names_of(self._job, largest["group"]) if "group" in largest else []
-            for i, label in enumerate(largest["label"]):
-                size = counted(int(largest["size"][i]), "row") + (f" in {keys[i]}" if keys else "")
-                lines.append(f"{label}: {size}; {self._portraits[label]}")
-        return "\n".join([*lines, *findings(self._job)])
+        return printing.as_text(self._job, self.summary, self._portraits)
 
     def _repr_html_(self) -> str:
         from sktdpc_scale.report.plots import thumbnail
 
-        largest, picture = tables.largest_clusters(self._job, _LARGEST_SHOWN), ""
-        if self._portraits:
-            largest = largest.drop(columns=tables.center_names(self._job), errors="ignore")
-            largest["profile"] = largest["label"].map(self._portraits)
-        lines = [headline(self.summary), *findings(self._job)]
+        picture = ""
         with contextlib.suppress(MissingExtraError, InputError):
             self._check_one_group("a plot")
             picture = f'<img alt="A map of the clusters" src="{thumbnail(self._job)}">'
-        return (
-            f"<p><b>Result</b>: {'<br>'.join(map(html.escape, lines))}</p>"
-            '<div style="display: flex; flex-wrap: wrap; align-items: start; gap: 1em">'
-            f"{picture}{largest.to_html(index=False)}</div>"
-        )
+        return printing.as_html(self._job, self.summary, self._portraits, picture)
 
 
 def _restore(content: dict[str, Any]) -> Result:

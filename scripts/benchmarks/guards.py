@@ -53,9 +53,9 @@ def _faint() -> float:
     return np.mean([(datasets.best_f1(y, _labels(X, noise=True)) > 0.5).sum() for X, y in drawn])
 
 
-def _hotspots() -> float:
-    drawn = (trials.hotspots(share, seed) for share in (0.2, 0.5, 0.85) for seed in range(3))
-    return sum(datasets.joined_and_cut(y, _labels(X)).sum() for X, y in drawn)
+def _large() -> float:
+    sets = map(datasets.labelled, datasets.LARGE)
+    return np.mean([datasets.best_ari(_labels(X), references) for X, references in sets])
 
 
 def _embeddings() -> float:
@@ -110,9 +110,7 @@ GUARDS = {
     "width": Guard(p, "WIDTH_PRICE", 0, "steadiness", _steadiness),
     "plain": Guard(p, "CHANCE_DEPTH", 1e9, "faint clumps found, of 20", _faint),
     "thin": Guard(p, "THIN_FACTOR", 1, "clusters on a line", _LINE),
-    "passes": Guard(
-        guards, "_passes_first", lambda *_: -np.inf, "hotspots joined or cut", _hotspots
-    ),
+    "passes": Guard(guards, "_passes_first", lambda *_: -np.inf, "ARI of the large sets", _large),
     "links": Guard(modularity, "margins", lambda *given: given[-1], "AMI", _embeddings),
     "votes": Guard(modularity, "vote", lambda graph, *_: np.arange(len(graph)), "AMI", _embeddings),
     "broad": Guard(p, "BROAD_POINTS", 10**18, "clusters in four Gaussians", _SHALLOW),

@@ -28,7 +28,7 @@ def _encoded(table: pandas.DataFrame) -> np.ndarray:
     numbers = table.select_dtypes("number").astype(float)
     parts = [((numbers - numbers.mean()) / numbers.std()).fillna(0)]
     parts += [pandas.get_dummies(table[name].astype(str)) for name in table if name not in numbers]
-    return np.hstack([part.to_numpy(float) for part in parts])
+    return np.ascontiguousarray(np.hstack([part.to_numpy(float) for part in parts]))
 
 
 def scores(_: Path) -> None:
@@ -77,7 +77,7 @@ def _timed(folder: Path, n: int, methods: list[str]) -> None:
     for method in methods:
         print(
             f"{n:,} rows, {method}:",
-            capped("scripts.benchmarks.tables", "job", method, path, seconds=300),
+            capped("scripts.benchmarks.tables", "job", method, path, seconds=120),
         )
 
 

@@ -192,9 +192,8 @@ def _settled(given: Input) -> Input:
     given.is_unscaled, choice = settings.scale == "auto", source.choice
     given.settings = dataclasses.replace(settings, scale=factors or settings.scale)
     is_table = given.categories and source.named and not (choice.haversine or choice.geometry)
-    if given.is_unscaled and not (
-        (given.categories and choice.categories) or (is_table and not share_a_unit(choice.columns))
-    ):
+    is_mixed = choice.categories or (is_table and not share_a_unit(choice.columns))
+    if given.is_unscaled and not is_mixed:
         given.settings, given.categories = dataclasses.replace(settings, scale="none"), None
         given.scale_why = "their names show one unit" * bool(is_table and choice.columns[1:])
     if settings.metric == "auto":

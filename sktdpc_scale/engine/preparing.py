@@ -19,8 +19,10 @@ def settled(given: Input, executor: Executor) -> Input:
     is_open = settings.scale == "auto"
     if settings.dry_run or not isinstance(given.categories, str):
         return _checked(given)
-    why, kept = "", []
-    if is_open or choice.categories:
+    why, kept, why_not = "", [], "they are numbers on one scale"
+    if len(choice.columns) > MOST_COLUMNS:
+        why_not = f"over {MOST_COLUMNS:,} cannot be prepared"
+    elif is_open or choice.categories:
         found = _survey(given, executor)
         kept = survey.true_categories(found, choice, settings.columns is not None)
         why = f"{quoted(kept[0])} is a category" if kept else survey.why_to_prepare(found, choice)
@@ -28,7 +30,7 @@ def settled(given: Input, executor: Executor) -> Input:
     settings = dataclasses.replace(settings, scale=scale)
     own = dataclasses.replace(given, settings=settings, categories=kept or None)
     own.why *= scale != "prepare"  # Nobody takes such a table for places.
-    own.scale_why = (why or "they are numbers on one scale") * is_open
+    own.scale_why = (why or why_not) * is_open
     if kept == choice.categories:
         own.source = given.source
     return _checked(own)

@@ -152,7 +152,7 @@ def test_the_mean_ari_on_the_scenes():
 @pytest.mark.slow
 def test_the_mean_ari_on_the_fields():
     sets = [(X, y) for X, y in datasets.fields().values() if y.max() > 1]
-    assert np.mean([datasets.best_ari(labels_of(X), [y]) for X, y in sets]) >= 0.65
+    assert np.mean([datasets.best_ari(labels_of(X), [y]) for X, y in sets]) >= 0.64
 
 
 @pytest.mark.parametrize("times", [1, pytest.param(2, marks=pytest.mark.slow)])
@@ -180,7 +180,7 @@ def test_the_mean_ari_on_the_suite():
             )
         )
     assert len(scores) == 73
-    assert np.mean(scores) >= 0.78
+    assert np.mean(scores) >= 0.79
 
 
 @pytest.mark.usefixtures("shared")

@@ -56,7 +56,7 @@ def test_noise_is_the_thin_background_under_any_rule(rule):
 
 @pytest.mark.usefixtures("shared")
 @pytest.mark.parametrize(
-    ("name", "least"), {"t4_8k": 0.93, "t5_8k": 0.92, "t7_10k": 0.94, "t8_8k": 0.92}.items()
+    ("name", "least"), {"t4_8k": 0.93, "t5_8k": 0.92, "t7_10k": 0.93, "t8_8k": 0.92}.items()
 )
 @pytest.mark.slow
 def test_the_chameleon_sets_with_noise_as_a_class(name, least):

@@ -425,13 +425,12 @@ def test_the_places_with_their_other_columns_need_no_settings():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_public_sets_are_refused_only_where_a_header_shows_mixed_units(shared):
+def test_public_sets_are_prepared_only_where_a_header_shows_mixed_units(shared):
     sets = {name: datasets.labelled(name)[0] for name in datasets.suite()}
     sets |= {name: values for name, (values, _) in datasets.fields().items()}
     for values in sets.values():
         assert cluster(values[:: 1 + len(values) // 3000], n_clusters=2).n_clusters == 2
-    with pytest.raises(InputError, match=r'"proline".*scale='):
-        cluster(sklearn.datasets.load_wine(as_frame=True).data)
+    assert cluster(sklearn.datasets.load_wine(as_frame=True).data).summary["preparation"]
     scan, components = sets["lidar_av2_b"][::10] * [1, 1, 1e-3], sets["usps_pca30"][::4]
     pixels = sklearn.datasets.load_digits(as_frame=True).data
     for frame in (
@@ -440,4 +439,5 @@ def test_public_sets_are_refused_only_where_a_header_shows_mixed_units(shared):
         pandas.DataFrame(datasets.pixels()[::50], columns=["r", "g", "b"]),
         pixels,
     ):
-        assert cluster(frame).summary["columns"] == list(frame)
+        summary = cluster(frame).summary
+        assert (summary["columns"], summary["preparation"]) == (list(frame), None)

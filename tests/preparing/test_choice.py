@@ -1,5 +1,6 @@
 """Which tables are prepared, and which of their columns are categories."""
 
+import itertools
 from pathlib import Path
 
 import dask.dataframe
@@ -69,6 +70,8 @@ def test_an_array_is_prepared_on_request():
         cluster(numbers, scale="prepare", pca=2)
     with pytest.raises(InputError, match="1,001 columns, and up to 1,000 can be prepared"):
         cluster(np.zeros((5, 1001)), scale="prepare")
+    names = ["".join(each) for each in itertools.product("bcfghjkmpqvw", repeat=3)][:1001]
+    assert scale_of(named(RNG.random((20, 1001)) * np.arange(1001), names)) == "none"
 
 
 def test_names_ids_dates_labels_keys_and_kept_columns_are_no_categories():
@@ -143,7 +146,8 @@ def test_a_run_says_which_way_it_went_and_names_the_other(caplog):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_the_fields_are_taken_as_they_are_under_any_names(shared):
+def test_the_fields_lose_nothing_under_unrelated_names(shared):
     words = [a + b for a in "bcdfghjk" for b in ("ark", "end", "ill", "ock", "ush", "am", "eet")]
-    wide = (X for X, _ in datasets.fields().values() if X.shape[1] >= 4)
-    assert {scale_of(named(X, words[: X.shape[1]])) for X in wide} == {"none"}
+    for X, y in (each for each in datasets.fields().values() if each[0].shape[1] >= 4):
+        plain, framed = (labels_of(data) for data in (X, named(X, words[: X.shape[1]])))
+        assert datasets.best_ari(framed, [y]) >= datasets.best_ari(plain, [y])
