@@ -157,6 +157,7 @@ def test_the_mean_ari_on_the_fields():
 
 @pytest.mark.parametrize("times", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_the_networks_can_be_fitted_again_to_the_same_bits(times):
+    pytest.importorskip("sklearn", "1.7", "the fit weighs its examples")
     command = [sys.executable, "-m", "scripts.fit", "--scenes", "16", "--epochs", "4", "--out"]
     paths = [Path(f"{number}.npz").absolute() for number in range(times)]
     for path in paths:

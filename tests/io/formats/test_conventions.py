@@ -331,7 +331,7 @@ def test_a_time_with_no_zone_takes_none_from_the_one_before():
 
 
 def test_the_items_of_a_delta_table_s_records_are_found_by_name():
-    records = [{"a": x, "gone": 1.0, "b": y} for x, y in X]
+    records = [{"a": x, "away": 1.0, "b": y} for x, y in X]
     table = pa.table({"at": records, "seen": [[each] for each in records], "_day": [1, 2] * 150})
     mapped = {"delta.columnMapping.mode": "name"}
     deltalake.write_deltalake("lake", table, configuration=mapped)
