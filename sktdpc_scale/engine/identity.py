@@ -1,6 +1,8 @@
 """The input of a run: telling by content whether a store was built from it, and reading it in."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 
 from sktdpc_scale.engine import budget, costs, plan, runner
 from sktdpc_scale.engine.executor import Executor
@@ -95,19 +97,28 @@ def _has_content(
     writer: Writer, run: Run, path: str, source: Source, settings: Settings, executor: Executor
 ) -> bool:
     """Whether a source is what was read into an ingest folder."""
-    block_rows, n_jobs = run.block_rows_of(path), executor.n_jobs
-    task = costs.block_bytes(min(block_rows, run.n_rows or block_rows), len(source.columns))
+    block_rows = run.block_rows_of(path)
     most_kept = math.inf if block_rows <= ingest.FEWEST_ROWS else 1.5 * ingest.KEPT_BYTES
-    if executor.client is None:
-        executor.n_jobs = budget.jobs_within(settings, n_jobs, task)
+    rows, stored = min(block_rows, run.n_rows or block_rows), Folder(writer.backend, path)
     try:
-        with executor.progress.stage("compare"):
-            found = ingest.digest(
-                executor, source, block_rows, most_kept, Folder(writer.backend, path)
-            )
+        with reading_blocks(executor, settings, source, rows), executor.progress.stage("compare"):
+            found = ingest.digest(executor, source, block_rows, most_kept, stored)
         return found == run.digests[path]
     except BlockTooLargeError:
         return False
+
+
+@contextlib.contextmanager
+def reading_blocks(
+    executor: Executor, settings: Settings, source: Source, rows: int
+) -> Iterator[None]:
+    """With no more tasks at once than the memory limit has room for, each with a block of rows."""
+    n_jobs = executor.n_jobs
+    if executor.client is None:
+        task = costs.block_bytes(rows, len(source.columns))
+        executor.n_jobs = budget.jobs_within(settings, n_jobs, task)
+    try:
+        yield
     finally:
         executor.n_jobs = n_jobs
 

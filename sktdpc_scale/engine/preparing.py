@@ -3,8 +3,9 @@
 import dataclasses
 import functools
 
-from sktdpc_scale.engine import budget, costs, plan
+from sktdpc_scale.engine import plan
 from sktdpc_scale.engine.executor import Executor
+from sktdpc_scale.engine.identity import reading_blocks
 from sktdpc_scale.engine.inputs import Input
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.source import quoted
@@ -37,16 +38,13 @@ def settled(given: Input, executor: Executor) -> Input:
 
 
 def _survey(given: Input, executor: Executor) -> survey.Survey:
-    source, n_jobs = given.source, executor.n_jobs
-    rows = plan.block_rows_of(source, None)
-    if executor.client is None:
-        task = costs.block_bytes(min(rows, source.estimated_rows), len(source.columns))
-        executor.n_jobs = budget.jobs_within(given.settings, n_jobs, task)
+    source, rows = given.source, plan.block_rows_of(given.source, None)
     work = functools.partial(survey.of_block, source.choice)
-    with executor.progress.stage("survey"):
-        found = survey.pooled(each_block(executor, source, rows, None, work))
-    executor.n_jobs = n_jobs
-    return found
+    within_limit = reading_blocks(
+        executor, given.settings, source, min(rows, source.estimated_rows)
+    )
+    with within_limit, executor.progress.stage("survey"):
+        return survey.pooled(each_block(executor, source, rows, None, work))
 
 
 def _checked(given: Input) -> Input:

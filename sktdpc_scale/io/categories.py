@@ -64,14 +64,13 @@ def as_given(codes: Floats, spellings: Sequence[str]) -> Any:
     import pyarrow as pa
     import pyarrow.compute as pc
 
-    values: list[Any] = [each or None for each in spellings]
-    known = {each.casefold() for each in spellings if code_of(each) != BLANK}
-    if known <= {"true", "false"}:
-        values = [{"true": True, "false": False}.get(each.casefold()) for each in spellings]
-    at = pc.index_in(pa.array(codes), pa.array(map(code_of, spellings), pa.float64()))
-    return pa.array(values, pa.bool_() if known <= {"true", "false"} else pa.large_string()).take(
-        at
-    )
+    truths = {"true": True, "false": False}
+    if all(each.casefold() in truths for each in spellings if code_of(each) != BLANK):
+        values = pa.array([truths.get(each.casefold()) for each in spellings], pa.bool_())
+    else:
+        values = pa.array([each or None for each in spellings], pa.large_string())
+    known = pa.array(map(code_of, spellings), pa.float64())
+    return values.take(pc.index_in(pa.array(codes), known))
 
 
 def may_be(cells: Sequence[str | None], most: int) -> bool:

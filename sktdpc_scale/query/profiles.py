@@ -43,8 +43,6 @@ class Column(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """Its rows are in the order of their places."""
-
     labels: Longs  # Of the clusters that it tells apart.
     places: Longs  # Among those. All other rows have one more place.
     weights: Floats
@@ -85,16 +83,15 @@ def draw(job: Job, labels: Longs, sizes: Longs, executor: Executor) -> Sample:
     tasks = [Task(functools.partial(work, int(block))) for block in np.flatnonzero(content["used"])]
     *arrays, kept = zip(*executor(tasks), strict=True)
     places, weights, values = map(np.concatenate, arrays)
-    order = np.argsort(places, kind="stable")
-    given = blocks.as_given(job, values[order]) if job.columns else []
+    given = blocks.as_given(job, values) if job.columns else []
     found = dict(zip(job.columns, given, strict=True))
     if content["keep"]:
-        rows = pa.concat_tables(kept).take(order)
+        rows = pa.concat_tables(kept)
         found |= {
             n: c for n, c in zip(content["keep"], rows.columns, strict=True) if n not in found
         }
     usable = list(filter(None, (_column(*each) for each in found.items())))
-    return Sample(labels, places[order], weights[order].astype(float), usable)
+    return Sample(labels, places, weights.astype(float), usable)
 
 
 def _column(name: str, column: Any) -> Column | None:
