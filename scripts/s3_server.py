@@ -5,23 +5,31 @@ import http.client
 import http.server
 import json
 import os
-import re
 import signal
 import socket
-import socketserver
 import subprocess
 import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 HOST, BUCKET = "127.0.0.1", "bucket"
 KEY, SECRET = "dummy-key", "dummy-secret-value"
 _SERVICES = ("master", "volume", "filer", "s3")
-_CODES = {409: "ConditionalRequestConflict", 500: "InternalError", 503: "ServiceUnavailable"}
-Fault = Callable[[str, str, Any], tuple[int, bool] | None]
+_CODES = {409: "ConditionalRequestConflict", 500: "InternalError", 501: "NotImplemented"}
+_CODES |= {503: "ServiceUnavailable"}
+Fault = Callable[[str, str, Any], tuple | None]
+
+
+class Request(NamedTuple):
+    host: str
+    verb: str
+    path: str
+    status: int
+    written: int  # Bytes.
+    read: int
 
 
 def _free_ports(count: int) -> list[int]:
@@ -81,74 +89,50 @@ def serving() -> Iterator[dict[str, Any]]:
 
 
 @contextlib.contextmanager
-def delayed(options: dict[str, Any], seconds: float) -> Iterator[tuple[dict[str, Any], list[str]]]:
-    """Yields options under which each request waits first, and the verbs of the requests so far."""
-    port, verbs = int(options["endpoint_url"].rpartition(":")[2]), []
+def proxied(
+    options: dict[str, Any], fault: Fault | None = None, delay: float = 0, at: tuple = (HOST, 0)
+) -> Iterator[tuple[dict[str, Any], list[Request]]]:
+    """Yields options under which each request waits `delay` seconds, and the requests so far.
 
-    def relay(source: socket.socket, target: socket.socket, asking: bool) -> None:
-        target.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        with contextlib.suppress(OSError):
-            while data := source.recv(1 << 20):
-                if asking and (request := re.match(rb"([A-Z]+) /\S* HTTP", data)):
-                    verbs.append(request[1].decode())
-                    time.sleep(seconds)
-                target.sendall(data)
-            target.shutdown(socket.SHUT_WR)
-
-    class Handler(socketserver.BaseRequestHandler):
-        def handle(self) -> None:
-            with socket.create_connection((HOST, port)) as server:
-                threading.Thread(
-                    target=relay, args=(server, self.request, False), daemon=True
-                ).start()
-                relay(self.request, server, True)
-
-    with socketserver.ThreadingTCPServer((HOST, 0), Handler) as proxy:
-        proxy.daemon_threads = True
-        proxy.socket.listen(256)
-        threading.Thread(target=proxy.serve_forever, daemon=True).start()
-        try:
-            yield options | {"endpoint_url": f"http://{HOST}:{proxy.server_address[1]}"}, verbs
-        finally:
-            proxy.shutdown()
-
-
-@contextlib.contextmanager
-def faulty(options: dict[str, Any], fault: Fault) -> Iterator[dict[str, Any]]:
-    """Yields options under which `fault(verb, path, headers)` can fail each request.
-
-    It returns None, or a status and whether the server applies the request all the same.
+    `fault(verb, path, headers)` can fail each. It returns None, or a status and whether the server
+    applies the request all the same. A body may follow those.
     """
-    port = int(options["endpoint_url"].rpartition(":")[2])
+    port, requests = int(options["endpoint_url"].rpartition(":")[2]), []
 
     class Handler(http.server.BaseHTTPRequestHandler):
         protocol_version = "HTTP/1.1"
+        disable_nagle_algorithm = True
 
         def relay(self) -> None:
-            body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-            status, applied = fault(self.command, self.path, self.headers) or (None, True)
+            sent = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            time.sleep(delay)
+            failure = fault and fault(self.command, self.path, self.headers)
+            status, applied, *text = failure or (None, True)
             if applied:
                 with contextlib.closing(http.client.HTTPConnection(HOST, port)) as server:
-                    server.request(self.command, self.path, body, dict(self.headers))
+                    server.request(self.command, self.path, sent, dict(self.headers))
                     answer = server.getresponse()
                     body, headers = answer.read(), dict(answer.getheaders())
             if status:
-                body = f"<Error><Code>{_CODES[status]}</Code></Error>".encode()
-                body, headers = body * (self.command != "HEAD"), {}
+                text = text or [f"<Error><Code>{_CODES[status]}</Code></Error>"]
+                body, headers = text[0].encode() * (self.command != "HEAD"), {}
+            host, status = self.client_address[0], status or answer.status
+            requests.append(Request(host, self.command, self.path, status, len(sent), len(body)))
             headers.pop("Transfer-Encoding", None)
-            self.send_response_only(status or answer.status)
+            self.send_response_only(status)
             for name, value in ({"Content-Length": len(body)} | headers).items():
                 self.send_header(name, value)
-            self.end_headers()
-            self.wfile.write(body)
+            with contextlib.suppress(OSError):  # A test may have killed the client.
+                self.end_headers()
+                self.wfile.write(body)
 
         do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = relay
-        disable_nagle_algorithm = True
 
-    with http.server.ThreadingHTTPServer((HOST, 0), Handler) as proxy:
+    with http.server.ThreadingHTTPServer(at, Handler) as proxy:
+        proxy.socket.listen(256)
         threading.Thread(target=proxy.serve_forever, args=[0.05], daemon=True).start()
         try:
-            yield options | {"endpoint_url": f"http://{HOST}:{proxy.server_address[1]}"}
+            yield options | {"endpoint_url": f"http://{at[0]}:{proxy.server_port}"}, requests
         finally:
             proxy.shutdown()
 

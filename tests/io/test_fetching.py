@@ -44,7 +44,7 @@ def test_a_pass_fetches_at_most_half_as_much_again(kind, s3):
             first, last = re.match(r"bytes=(\d+)-(\d*)", headers.get("Range", "bytes=0-")).groups()
             fetched.append(min(size, int(last or size) + 1) - int(first))
 
-    with s3_server.faulty(s3, note) as options:
+    with s3_server.proxied(s3, note) as (options, _):
         source = open_source(url, Request(storage_options=options))
         fetched.clear()
         run = lambda tasks: [task.work() for task in tasks]  # noqa: E731

@@ -224,7 +224,7 @@ def test_labels_on_s3_stay_whichever_upload_fails(s3, monkeypatch, kind):
         with fs.open(url) as file:
             return np.load(file)
 
-    with s3_server.faulty(s3 | ONE_TRY, fault) as options:
+    with s3_server.proxied(s3 | ONE_TRY, fault) as (options, _):
         for count in (3, 2, 1):
             for puts in range(5 if kind == "zarr" else 2):
                 left[0] = puts
@@ -245,7 +245,7 @@ def test_a_run_goes_on_when_the_lock_is_answered_badly(s3, answer, retrying):
     def fault(verb, _, headers):
         return answers.pop() if verb == "PUT" and "If-None-Match" in headers and answers else None
 
-    with s3_server.faulty(s3 | retrying, fault) as options:
+    with s3_server.proxied(s3 | retrying, fault) as (options, _):
         assert cluster(X, store, n_clusters=3, storage_options=options).n_clusters == 3
     assert not answers
     assert "lock" not in open_backend(store, s3).children("private")
@@ -253,7 +253,7 @@ def test_a_run_goes_on_when_the_lock_is_answered_badly(s3, answer, retrying):
 
 def test_s3_that_cannot_be_reached_is_one_line(s3, monkeypatch):
     monkeypatch.setattr(s3fs.S3FileSystem, "retries", 1)
-    with s3_server.faulty(s3 | ONE_TRY, lambda *_: None) as options:
+    with s3_server.proxied(s3 | ONE_TRY) as (options, _):
         pass  # Now nothing listens at its port.
     for attempt in (
         lambda: cluster("s3://bucket/x.csv", storage_options=options),
