@@ -4,14 +4,13 @@ import json
 import os
 from typing import Any, Literal, Unpack, overload
 
-from sktdpc_scale.engine import cuts, preparing, session
-from sktdpc_scale.engine.budget import check_disk
+from sktdpc_scale.engine import cuts, preparing, search_time, session
 from sktdpc_scale.engine.executor import executing
 from sktdpc_scale.engine.inputs import Input, open_input
-from sktdpc_scale.engine.lazy import blind_workers
+from sktdpc_scale.engine.needs import Store, needs_to_read
 from sktdpc_scale.engine.plan import first_plan
 from sktdpc_scale.engine.progress import Progress
-from sktdpc_scale.errors import InputError
+from sktdpc_scale.io.files import opening_by
 from sktdpc_scale.io.outputs.targets import check_apart
 from sktdpc_scale.query import delivery, maps
 from sktdpc_scale.result import Result, from_entry, publish
@@ -24,6 +23,7 @@ from sktdpc_scale.store.activity import recording_warnings
 from sktdpc_scale.store.backends import LocalBackend, TemporaryBackend
 from sktdpc_scale.store.manifest import find_entry, read_manifest
 from sktdpc_scale.store.remote import open_backend
+from sktdpc_scale.tiling import disk
 from sktdpc_scale.tracking.chains import followed
 
 Path = str | os.PathLike[str]
@@ -94,32 +94,32 @@ def _cluster(X: Any, settings: Settings, k_is_given: bool) -> Result | dict[str,
         backend = open_backend(settings.store, settings.storage_options)
         manifest = read_manifest(backend)
         check_apart(settings.store, spared, settings.storage_options)
-    given = open_input(X, settings, k_is_given, followed(settings, manifest))
-    source, settings = given.source, given.settings
-    _check_input(given)
-    with executing(settings, progress) as executor:
-        if backend is None and executor.client is not None:
+    with executing(settings, progress) as executor, opening_by(executor.on_workers):
+        if backend is None and executor.cluster:  # Before the plan, which depends on the place.
             backend = TemporaryBackend()
-            executor.reach(backend)  # Before the plan, which depends on where the run takes place.
-        if source.spool and executor.client and blind_workers(executor.client, source.spool):
-            raise InputError(
-                f"The workers cannot read {source.name} from this machine. Save it as Parquet "
-                "where they see it, and pass that path."
-            )
+            executor.require()
+            advice = "To use the workers, give a store that they see."
+            executor.require(Store(backend, "", "this machine's temporary folder"), or_here=advice)
+        elif hasattr(X, "dask"):
+            executor.require()
+        given = open_input(X, settings, k_is_given, followed(settings, manifest))
+        _check_input(given)
+        executor.require(*needs_to_read(given.source))
         given = preparing.settled(given, executor)
         source, settings = given.source, given.settings
         if given.columns:
             progress.note(str(given))
         plan = first_plan(given, executor.resources)
         executor.n_jobs = plan.n_jobs
+        plan = search_time.estimated(plan, given, executor)
         if not settings.dry_run:
             workspace.sweep()
         if isinstance(backend, LocalBackend) and not manifest:
-            check_disk(backend.root, plan.disk)
+            disk.check(backend.root, plan.disk)
         if settings.dry_run:
             print(json.dumps(plan.as_dict()) if settings.json else f"Plan: {plan}.")
             return plan.as_dict()
-        size = plan.disk + round(plan.n_rows * source.kept.row_bytes)
+        size = plan.usual_disk + round(plan.n_rows * source.kept.row_bytes)
         backend = backend or cuts.unsaved_backend(size, executor)
         with session.drafting(given, plan, backend, executor) as draft:
             return publish(draft, settings)

@@ -32,6 +32,10 @@ class InputError(SktdpcError, ValueError):
     exit_code = 2
 
 
+class UnreadableError(InputError):
+    """A file cannot be reached, or its library cannot read it."""
+
+
 class DamagedStoreError(SktdpcError):
     """A file of the store is missing or fails its checksum."""
 

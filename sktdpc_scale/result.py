@@ -18,6 +18,7 @@ from sktdpc_scale.engine.executor import executing
 from sktdpc_scale.engine.inputs import check_distances
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.errors import InputError, MissingExtraError
+from sktdpc_scale.io.files import opening_by
 from sktdpc_scale.io.outputs import targets
 from sktdpc_scale.query import (
     delivery,
@@ -324,15 +325,15 @@ class Result:
         self._check_map(settings)
         check_distances(self._entry, settings)
         progress, fitted = Progress(settings.quiet), self._entry.settings
-        source = prediction.open_new_rows(self._job, self._entry.source, X, settings)
         limit = fitted["max_distance"] if settings.max_distance is None else settings.max_distance
         limits = [each for each in (limit, fitted.get("max_gap")) if each is not None]
         skip, noise = settings.missing == "skip", "background" in self._job.folders
         reach = min(limits, default=None)
-        question = Question(source.name, source.columns, skip, reach, noise, source.domain)
-        with executing(settings, progress, local=True) as executor:
+        with executing(settings, progress) as executor:
+            with opening_by(executor.on_workers if settings.scheduler else None):
+                source = prediction.open_new_rows(self._job, self._entry.source, X, settings)
+            question = Question(source.name, source.columns, skip, reach, noise, source.domain)
             runner.prepare_kernels(executor, settings)
-            prediction.limit_jobs(self._job, settings, executor)
             if settings.output is None:
                 answer = prediction.lazily(self._job, question, source, settings, executor)
             else:

@@ -5,6 +5,7 @@ Messages are written with flags, and with `=` before a value, as in `--missing=s
 
 import contextlib
 import json
+import math
 import re
 import shlex
 from collections.abc import Iterator
@@ -46,3 +47,11 @@ def _as_keyword(found: re.Match[str]) -> str:
         return "overwrite=True" if name == "overwrite" else f"`{name}`"
     value = found[2].replace("'\"'\"'", "'").removeprefix("'").removesuffix("'")
     return f"{name}={value if value.isdecimal() else json.dumps(value, ensure_ascii=False)}"
+
+
+def size(count: float) -> str:
+    """Of bytes. Rounded up, so that a figure that we ask for is enough."""
+    for unit, scale in ("TB", 1e12), ("GB", 1e9):
+        if count >= scale:
+            return f"{math.ceil(count / scale * 10) / 10:g} {unit}"
+    return f"{math.ceil(count / 1e6)} MB"

@@ -21,10 +21,11 @@ from sktdpc_scale.autorule.rounds import Merges
 from sktdpc_scale.jit.compile import Floats, Longs, Longs2D
 from sktdpc_scale.store import activity
 from sktdpc_scale.store.folder import Folder, Layout, Record, positions_of
-from sktdpc_scale.tiling.forest import Forest, table_rows
+from sktdpc_scale.tiling.forest import Forest
 from sktdpc_scale.tiling.job import Job, Stage, layout_for
+from sktdpc_scale.tiling.pooling import Address, Shares, fewer
 
-Address = tuple[str, int]  # A file of the scratch folder, and a record in it.
+FEWEST_TABLE_ROWS = 1 << 16
 _FEWEST_SHARED = 512  # Borders that are worth another thread.
 
 
@@ -45,6 +46,11 @@ class _Round(NamedTuple):
         return self._replace(number=self.number + 1)
 
 
+def table_rows(job: Job) -> int:
+    """How many rows of the table one task may hold. It follows from the recorded tiling alone."""
+    return max(FEWEST_TABLE_ROWS, 2 * job.tiling.layout.slot)
+
+
 def leave_share(job: Job, tile: int, table: Table) -> int:
     job["basins"].scratch.put(f"share/{tile}", table._asdict(), squeeze=True)
     return sum(map(len, table))
@@ -52,7 +58,7 @@ def leave_share(job: Job, tile: int, table: Table) -> int:
 
 def build_tree(stage: Stage, context: Context, share_rows: list[int], target: Folder) -> Layout:
     """Merge the tiles' shares of the table. Returns the layout of the tree's arrays."""
-    limit, rows = table_rows(stage.job) // 2, sum(share_rows)  # Its rows are wide.
+    limit, rows = table_rows(stage.job), sum(share_rows)
     limit = limit if len(context.n_basins) == 1 else rows  # Many cases are in memory anyway.
     n_parts = 1 if rows <= limit else 2 * math.ceil(rows / limit)
     n_basins, scratch = int(context.n_basins.sum()), stage.folder.scratch
@@ -62,12 +68,14 @@ def build_tree(stage: Stage, context: Context, share_rows: list[int], target: Fo
     gone = np.zeros((1, len(LADDER) + 2), np.int64)  # The census of regions that touch nothing.
     if rows > limit:
         sent = stage.each_tile("deal", _deal, now)
+        stage.free([scratch.record_key("share")])
     while rows > limit:
         inboxes: list[list[Address]] = [[] for _ in parts]
         for sender, receivers in enumerate(sent):
             for index, part in enumerate(receivers["parts"]):
                 inboxes[part].append((now.name("sent", sender), index))
-        pooled = stage.map(f"pool{now.number}", _pool, [(now, p, inboxes[p]) for p in parts])
+        shares = fewer(stage, f"inbox{now.number}", inboxes)
+        pooled = stage.map(f"pool{now.number}", _pool, [(now, p, shares[p]) for p in parts])
         gone = gone + np.sum(pooled, axis=0)
         stage.free([scratch.record_key(f"sent{now.number}")])
         counts = np.sum(
@@ -86,15 +94,16 @@ def build_tree(stage: Stage, context: Context, share_rows: list[int], target: Fo
         stage.free([scratch.record_key(f"table{now.number}"), *arrays])
         now, rows = now.following(), sum(each["rows"] for each in sent)
         pending = [(now.name("sent", p), i) for p in parts for i in range(len(sent[p]["parts"]))]
-    stage.map("finish", _finish, [(now, pending, gone, len(parts), stage.threads)])
+    (rest,) = fewer(stage, "rest", [pending])
+    stage.map("finish", _finish, [(now, rest, gone, len(parts), stage.threads)])
     stage.map("tree", _write_tree, [(now, part, target) for part in parts])
     return now.layout
 
 
-def _gather(scratch: Folder, addresses: list[Address], copies: bool) -> Table:
+def _gather(shares: Shares, copies: bool) -> Table:
     """Whole regions from their shares. With `copies`, also the borders that another part owns."""
     regions, borders = ([rows] for rows in border_table.no_table())
-    for record in scratch.get_each(addresses):
+    for record in shares.records():
         regions.append(record["regions"])
         borders += [record["borders"], record["copies"]] if copies else [record["borders"]]
     table = Table(np.concatenate(regions), np.concatenate(borders))
@@ -129,13 +138,13 @@ def _places(now: _Round, part: int, regions: Longs2D, ids: Longs) -> Longs:
     return places[(ids - first + 1).clip(0, now.layout.slot + 1)]
 
 
-def _pool(job: Job, now: _Round, part: int, inbox: list[Address]) -> list[list[int]]:
+def _pool(job: Job, now: _Round, part: int, inbox: Shares) -> list[list[int]]:
     """Put a part's regions together, for other parts to look up.
 
     Those that touch nothing leave the table. Returns their census.
     """
     scratch = job["basins"].scratch
-    regions, borders = table = _gather(scratch, inbox, copies=True)
+    regions, borders = table = _gather(inbox, copies=True)
     rounds.refresh(table, *(_places(now, part, regions, borders[:, side]) for side in (A, B)))
     by_id = np.zeros((len(now.ids(part)), REGION_COLUMNS), np.int64)
     by_id[regions[:, ID] - part * now.layout.slot] = regions
@@ -198,13 +207,11 @@ def _judge_together(
     )
 
 
-def _finish(
-    job: Job, now: _Round, pending: list[Address], gone: Longs2D, n_parts: int, threads: int
-) -> None:
+def _finish(job: Job, now: _Round, rest: Shares, gone: Longs2D, n_parts: int, threads: int) -> None:
     """The remaining rounds, in memory."""
     scratch = job["basins"].scratch
     found = [Merges(np.empty(0, int), np.empty(0, int), np.empty(0))]
-    table = _gather(scratch, pending, copies=False)
+    table = _gather(rest, copies=False)
     with ThreadPoolExecutor(threads) as pool:
         judge = functools.partial(_judge_together, pool, threads)
         for merged in rounds.remaining_rounds(now.context, table, int(now.rungs[0]), gone, judge):
@@ -212,16 +219,15 @@ def _finish(
             found.append(merged)
     joined = Merges(*map(np.concatenate, zip(*found, strict=True)))
     by_part = dict(positions_of(joined.ids // now.layout.slot))
-    for part in range(n_parts):
-        where = by_part.get(part, slice(0))
-        scratch.put(now.name("merges", part), Merges(*(field[where] for field in joined))._asdict())
+    places = (by_part.get(part, slice(0)) for part in range(n_parts))
+    scratch.put("last", *(Merges(*(field[at] for field in joined))._asdict() for at in places))
 
 
 def _write_tree(job: Job, last: _Round, part: int, target: Folder) -> None:
     folder, ids = job["basins"], last.ids(part)
     tree = {"into": np.full(len(ids), -1), "prominence": np.full(len(ids), np.inf)}
-    for number in range(last.number + 1):
-        merges = folder.scratch.get(last._replace(number=number).name("merges", part))
+    earlier = [(last._replace(number=n).name("merges", part), 0) for n in range(last.number)]
+    for merges in folder.scratch.get_each([*earlier, ("last", part)]):
         for name, array in tree.items():
             array[merges["ids"] - ids[0]] = merges[name]
     for name, array in tree.items():

@@ -13,10 +13,11 @@ from sktdpc_scale.autorule.parameters import FEWEST_ROWS, VOTING_ROUNDS
 from sktdpc_scale.autorule.slopes import link_share
 from sktdpc_scale.jit.compile import Longs
 from sktdpc_scale.search.stored_lists import read_neighbors
-from sktdpc_scale.store.folder import positions_of
+from sktdpc_scale.store.folder import Layout, positions_of
 from sktdpc_scale.tiling.forest import Forest
 from sktdpc_scale.tiling.job import Job, Stage
 from sktdpc_scale.tiling.partition import distinct
+from sktdpc_scale.tiling.pooling import Address, Shares, fewer
 
 
 def enter(job: Job, tile: int, basins: Longs, is_far: Longs) -> None:
@@ -30,15 +31,13 @@ def hold(stage: Stage, cut: Forest) -> None:
     """After `enter` for every tile, write each point's `basin`."""
     for number in range(VOTING_ROUNDS):
         stage.each_tile(f"vote{number}", _vote, cut, number)
-    # Each part of the basins gets a record from the tiles that have some, and sends one back.
-    inboxes: dict[int, list[tuple[str, int]]] = collections.defaultdict(list)
-    answers: list[list[tuple[str, int]]] = []
+    inboxes: dict[int, list[Address]] = collections.defaultdict(list)  # By the part of the basins.
     for tile, parts in enumerate(stage.each_tile("count", _count, cut)):
-        answers.append([(f"guarded/{part}", len(inboxes[part])) for part in parts])
         for index, part in enumerate(parts):
             inboxes[part].append((f"staying/{tile}", 1 + index))
-    stage.map("guard", _guard, [(part, cut.layout.slot, inboxes[part]) for part in sorted(inboxes)])
-    stage.map("move", _move, enumerate(answers))
+    shares = zip(inboxes, fewer(stage, "staying", list(inboxes.values())), strict=True)
+    stage.map("guard", _guard, [(part, cut.layout, inbox) for part, inbox in shares])
+    stage.each_tile("move", _move, cut.layout)
 
 
 def _clusters(cut: Forest, basins: Longs) -> Longs:
@@ -73,19 +72,18 @@ def _count(job: Job, tile: int, cut: Forest) -> list[int]:
     return list(parts)
 
 
-def _guard(job: Job, part: int, size: int, inbox: list[tuple[str, int]]) -> None:
+def _guard(job: Job, part: int, layout: Layout, inbox: Shares) -> None:
     """Nobody leaves a basin that would be left too small for a cluster."""
-    scratch, rows = job["basins"].scratch, np.zeros(size, np.int64)
-    for share in scratch.get_each(inbox):
-        rows[share["basins"] % size] += share["rows"]
-    seen = (share["basins"] % size for share in scratch.get_each(inbox))
-    scratch.put(f"guarded/{part}", *({"guarded": rows[at] < FEWEST_ROWS} for at in seen))
+    rows = np.zeros(layout.slot, np.int64)
+    for share in inbox.records():
+        np.add.at(rows, share["basins"] % layout.slot, share["rows"])
+    job["basins"].scratch.write("guarded", part, (rows < FEWEST_ROWS).astype(np.int8), layout)
 
 
-def _move(job: Job, tile: int, answers: list[tuple[str, int]]) -> None:
+def _move(job: Job, tile: int, layout: Layout) -> None:
     scratch = job["basins"].scratch
     points = scratch.get(f"staying/{tile}")
-    guarded = np.concatenate([each["guarded"] for each in scratch.get_each(answers)])
-    basins, guarded = points["basins"], guarded[points["codes"]]
+    basins = points["basins"]
+    guarded = scratch.take("guarded", basins, layout)[points["codes"]]
     moved = np.where(guarded, basins[points["codes"]], points["wanted"])
     job["basins"].write("basin", tile, moved, job.tiling.layout.coarse)

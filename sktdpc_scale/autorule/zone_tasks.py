@@ -4,7 +4,9 @@ Each zone gets a basin as its head, which joins the cluster's root only in a coa
 that would cross into another zone goes to the own zone's head.
 """
 
+import functools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +23,7 @@ from sktdpc_scale.store.folder import Record, positions_of
 from sktdpc_scale.tiling.forest import Forest
 from sktdpc_scale.tiling.job import Job, Stage
 from sktdpc_scale.tiling.partition import hashes
+from sktdpc_scale.tiling.pooling import Shares, end_to_end, left_by
 
 _BLURRED_BITS = 24  # Of rho, which the order of the rows may change through a fitted scale.
 _MOST = 2 * p.BROAD_SAMPLE[1]  # Only points of equal rho, as on a grid, make a larger sample.
@@ -43,7 +46,9 @@ def part(stage: Stage, context: Context, default: Forest, firsts: Longs) -> None
     """Write the tree that lies in the scratch folder, with the zones that there are."""
     n_basins, tree = int(firsts[-1]), _Tree(default, None, firsts)
     sizes = np.sum(stage.each_tile("broad", _sample, context, default), axis=0)
-    if stage.map("zones", _find, [(context, sizes <= _MOST)])[0]:
+    is_fair = sizes <= _MOST
+    sample = left_by(stage, "broad", pool=functools.partial(_fair_part, is_fair))
+    if stage.map("zones", _find, [(context, sample)])[0]:
         forced = cut_basins(
             stage, p.FORCED, n_basins, default.layout, stage.folder.scratch, "forced"
         )
@@ -72,12 +77,14 @@ def _sample(job: Job, tile: int, context: Context, default: Forest) -> list[int]
     return sizes.tolist()
 
 
-def _find(job: Job, context: Context, is_fair: Flags) -> bool:
-    shares = [
-        {name: array[is_fair[share["cases"]]] for name, array in share.items()}
-        for share in job.left_by_tiles(job["basins"].scratch, "broad")
-    ]
-    given = {name: np.concatenate([share[name] for share in shares]) for name in shares[0]}
+def _fair_part(is_fair: Flags, shares: Iterator[Record]) -> Record:
+    return end_to_end(
+        {name: array[is_fair[share["cases"]]] for name, array in share.items()} for share in shares
+    )
+
+
+def _find(job: Job, context: Context, shares: Shares) -> bool:
+    given = shares.pooled()
     basins, cases = given.pop("basins"), given.pop("cases")
     noise = (context.roughness / UNIT / p.EVEN_ROUGHNESS).clip(1) * p.SMOOTH_NOISE
     sample = zones.Sample(**given)

@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from sktdpc_scale.cutting.table import largest
-from sktdpc_scale.engine.budget import jobs_within, size
+from sktdpc_scale.engine.budget import jobs_within
 from sktdpc_scale.engine.executor import executing
+from sktdpc_scale.engine.needs import Store
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.engine.prune import Pruned
 from sktdpc_scale.engine.runner import faults
@@ -22,6 +23,7 @@ from sktdpc_scale.query.words import findings, headline, rated
 from sktdpc_scale.redaction import without_secrets
 from sktdpc_scale.result import Result
 from sktdpc_scale.settings import Settings
+from sktdpc_scale.spelling import size
 from sktdpc_scale.store.folder import Folder
 from sktdpc_scale.store.manifest import Manifest, find_entry, read_manifest
 from sktdpc_scale.store.remote import open_backend
@@ -35,13 +37,14 @@ _REPORT_BYTES = 150_000_000
 
 def store_facts(path: str, settings: Settings, verify: bool) -> dict[str, Any]:
     backend = open_backend(path, settings.storage_options)
-    find_entry(backend, None)
+    run, _ = find_entry(backend, None)
     manifest = read_manifest(backend) or Manifest()
     facts: dict[str, Any] = {"format": manifest.format, "cuts": list(manifest.cuts)}
     facts["unfinished_replacement"] = manifest.pending is not None
     if verify:
         progress = Progress(settings.quiet)
         with executing(settings, progress) as executor, progress.stage("verify"):
+            executor.require(*[Store(backend, run.path)] * (not backend.is_remote), or_here="")
             found = [faults(executor, Folder(backend, path)) for path in sorted(manifest.used)]
         facts["faults"] = list(dict.fromkeys(fault for some in found for fault in some))
     return facts

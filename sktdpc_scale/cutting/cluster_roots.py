@@ -2,6 +2,7 @@
 
 import math
 import sys
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from sktdpc_scale.store.folder import Folder, Layout, Record
 from sktdpc_scale.tiling.forest import Forest
 from sktdpc_scale.tiling.job import Job, Stage
 from sktdpc_scale.tiling.partition import distinct
+from sktdpc_scale.tiling.pooling import end_to_end
 
 
 class Noise(NamedTuple):
@@ -87,10 +89,14 @@ def tally_tile(job: Job, tile: int, cut: Settings) -> tuple[Record, Longs]:
     return {"keys": keys, **tally(codes, len(keys), points)._asdict()}, codes
 
 
-def pooled(job: Job, shares: list[Record], cut: Settings, fewest: int) -> Atoms:
-    joined = {name: np.concatenate([share[name] for share in shares]) for name in shares[0]}
+def pooled(shares: Iterator[Record]) -> Record:
+    joined = end_to_end(shares)
     keys, places = np.unique(joined.pop("keys"), return_inverse=True)
-    peaks = tally(places, len(keys), Peaks(**joined))
+    return {"keys": keys, **tally(places, len(keys), Peaks(**joined))._asdict()}
+
+
+def atoms_of(job: Job, tallied: Record, cut: Settings, fewest: int) -> Atoms:
+    keys, peaks = tallied.pop("keys"), Peaks(**tallied)
     parent = job.at("parents", "parent", peaks.ids)
     held = _source(job, cut).take("root", parent[parent >= 0], job.tiling.layout)
     parent[parent >= 0] = np.searchsorted(keys, np.where(np.isin(held, keys), held, ~held))

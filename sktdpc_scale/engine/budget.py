@@ -1,18 +1,17 @@
-"""The cores, memory and disk that a run may use."""
+"""The cores and the memory that a run may use."""
 
 import contextlib
-import math
-import shutil
-from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import psutil
 
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.settings import Settings
+from sktdpc_scale.spelling import size
 
 BASE_BYTES = 330_000_000  # The interpreter, the libraries and the kernels.
+_WORKER_BASE_BYTES = 250_000_000
 
 
 class OverBudgetError(InputError):
@@ -22,14 +21,6 @@ class OverBudgetError(InputError):
 class Resources(NamedTuple):
     workers: int
     task_memory: int | None = None  # On a cluster: what one thread of the smallest worker has.
-
-
-def size(count: float) -> str:
-    """Rounded up, so that a figure that we ask for is enough."""
-    for unit, scale in ("TB", 1e12), ("GB", 1e9):
-        if count >= scale:
-            return f"{math.ceil(count / scale * 10) / 10:g} {unit}"
-    return f"{math.ceil(count / 1e6)} MB"
 
 
 def workers_for(n_jobs: int | None) -> int:
@@ -53,6 +44,12 @@ def available_memory() -> int:
     return int(min(limits))
 
 
+def thread_memory(worker: Any) -> int:
+    """For each thread of a Dask worker. It pauses at 80% of its limit."""
+    limit = worker.memory_manager.memory_limit or available_memory()
+    return max(1, int((0.8 * limit - _WORKER_BASE_BYTES) / worker.state.nthreads))
+
+
 def memory_budget(settings: Settings) -> int:
     return settings.memory_limit or available_memory() // 2
 
@@ -69,14 +66,3 @@ def jobs_within(settings: Settings, most: int, task_bytes: int) -> int:
             f"The memory limit is too low: this needs {size(BASE_BYTES + task_bytes)}."
         )
     return min(most, (memory_budget(settings) - BASE_BYTES) // task_bytes)
-
-
-def check_disk(path: str, needed: int, reusable: Callable[[], int] = int) -> None:
-    """Refuse a run that the disk cannot hold. `reusable` gives the bytes already written."""
-    existing = next(folder for folder in (Path(path), *Path(path).parents) if folder.exists())
-    free = shutil.disk_usage(existing).free
-    if free < needed and free < (needed := needed - reusable()):
-        raise InputError(
-            f"The run needs about {size(needed)} of disk at {path}, and {size(free)} is free. "
-            "Free some space, as sktdpc prune does in a store, or choose another store."
-        )

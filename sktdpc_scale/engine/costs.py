@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from sktdpc_scale.autorule.parameters import LINE_K
 from sktdpc_scale.engine.fingerprints import points_differ
 from sktdpc_scale.preparing.parameters import MORE_AXES
 from sktdpc_scale.search.by_cells.bounds import MOST_MARGINS
@@ -9,6 +10,7 @@ from sktdpc_scale.search.by_cells.cells import cell_count
 from sktdpc_scale.search.list_codes import codes_pay
 from sktdpc_scale.settings import NARROW, PROBES, Settings
 from sktdpc_scale.stages.ingest import KEPT_BYTES
+from sktdpc_scale.tiling import disk
 from sktdpc_scale.tiling.job import Job
 
 _TASK_BYTES = 40_000_000  # Buffers of a task that do not grow with its tile.
@@ -19,16 +21,13 @@ _MASS_BYTES = 48
 GROUPED_BYTES = 300  # The rule takes a group that fills a tile in one piece.
 _GROUPED_DISK_BYTES = 60
 _REPEAT_DISK_SHARE = 0.5
+_WIDE_BORDERS = 2
+_PADDING_BYTES = 3_000_000  # Of the last chunks.
 _LONG_ROW_BYTES = 20  # More, where row numbers take 64 bits.
 _EXACT_PROBES = 8
 _OPEN_BYTES = 25_000_000  # Which cells are open to which queries.
 _LINK_BYTES = 200  # Of a given graph.
 _TREE_COLUMNS = 12  # Up to here, a k-d tree does all exact searching.
-
-
-def _halo(columns: int, k: int) -> float:
-    """Neighbours in other tiles, for each point. With many columns, all of them are."""
-    return min(k, k / 64 * 1.5 ** min(columns - 2, 20))
 
 
 def width_of(columns: int, settings: Settings) -> int:
@@ -60,7 +59,7 @@ def point_bytes(columns: int, k: int, probes: int = 0, itemsize: int = 8) -> int
     """The most memory that any task needs for each point of its tile."""
     if probes:
         return 220 + (14 + 3 * itemsize) * columns + 120 * k + 40 * probes
-    return round(220 + 56 * columns + 20 * k + 100 * _halo(columns, k))
+    return round(220 + 56 * columns + 20 * k + 100 * disk.halo(columns, k))
 
 
 def probing_bytes(columns: int, n_cells: int) -> int:
@@ -88,23 +87,31 @@ def repeat_bytes(job: Job) -> int:
     return each * int(job.tiling.sizes.max()) + search_bytes(job) * ("cells" in job.folders)
 
 
-def disk_bytes(n_rows: int, columns: int, k: int, itemsize: int, settings: Settings) -> int:
-    """Kept data, and the most scratch data that is there at one time."""
+def disk_bytes(
+    n_rows: int, columns: int, k: int, itemsize: int, settings: Settings
+) -> tuple[int, int]:
+    """Kept data, and the scratch data that is there at one time: as a rule, and at most."""
     width, each = width_of(columns, settings), 0.0
-    repeats = 1 + _REPEAT_DISK_SHARE * bool(settings.stability)
+    rows, borders = (
+        n_rows * (1 + _REPEAT_DISK_SHARE * bool(settings.stability)),
+        disk.border_bytes(width, k),
+    )
     if settings.by:
         each, itemsize = _GROUPED_DISK_BYTES + 16 * columns, 8
     if columns > NARROW:  # Three copies of the values, while they are sorted into tiles.
         each += 3.2 * itemsize * columns + 16 * width * (width < columns) + 130 + 14 * k
-        return round(n_rows * each * repeats)
-    if settings.by or settings.weights is not None or points_differ(settings):
-        each += 8 * columns
-    each += 8 * width + 12 * _halo(width, k) + _LONG_ROW_BYTES * (n_rows >= 1 << 31)
-    if codes_pay(width, k) and not settings.by:
-        each += k + 49 + 8 * max(2, width)
-    else:  # The borders between basins grow with the columns.
-        each += 2 * k + 87 + max(0, 16 * width - 60)
-    return round(n_rows * each * repeats)
+        borders = max(0, _WIDE_BORDERS * borders - 2.2 * itemsize * columns)
+    else:
+        each += (
+            8
+            * columns
+            * bool(settings.by or settings.weights is not None or points_differ(settings))
+        )
+        each += disk.usual_bytes(width, k, codes_pay(width, k) and not settings.by)
+    each += _LONG_ROW_BYTES * (n_rows >= 1 << 31)
+    if width == 1:  # A line always gets a view. Whether other rows do shows only later.
+        borders += disk.usual_bytes(1, max(k, LINE_K), codes_pay(1, max(k, LINE_K)))
+    return round(rows * each), round(rows * (each + borders)) + _PADDING_BYTES
 
 
 def block_bytes(rows: int, columns: int) -> int:

@@ -18,6 +18,7 @@ from sktdpc_scale.engine.costs import (
 )
 from sktdpc_scale.engine.executor import Executor, executing
 from sktdpc_scale.engine.inputs import check_needs_no_delta
+from sktdpc_scale.engine.needs import Store
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.engine.repeats import Repeater
 from sktdpc_scale.engine.runner import Builder
@@ -74,7 +75,7 @@ class Draft:
 
 def unsaved_backend(size: int, executor: Executor) -> Backend:
     """Where a result with no store lives."""
-    small = size <= _IN_MEMORY_BYTES and executor.client is None
+    small = size <= _IN_MEMORY_BYTES and not executor.cluster
     return MemoryBackend() if small else TemporaryBackend()
 
 
@@ -142,7 +143,8 @@ def recutting(
             job.summary("ingest")["n_rows"] * _CUT_DISK_BYTES * (1 + 8 * bool(settings.stability))
         )
         backend = writer.backend if writer else unsaved_backend(size, executor)
-        executor.reach(backend)
+        advice = None if home.lasting else "To use the workers, save the result where they see it."
+        executor.require(Store(backend), or_here=advice)
 
         def ready(stage: str, path: str) -> Folder | None:
             if stage not in SHARED or writer:

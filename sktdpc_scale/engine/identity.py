@@ -114,7 +114,7 @@ def reading_blocks(
 ) -> Iterator[None]:
     """With no more tasks at once than the memory limit has room for, each with a block of rows."""
     n_jobs = executor.n_jobs
-    if executor.client is None:
+    if not executor.cluster:
         task = costs.block_bytes(rows, len(source.columns))
         executor.n_jobs = budget.jobs_within(settings, n_jobs, task)
     try:

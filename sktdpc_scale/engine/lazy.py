@@ -1,30 +1,31 @@
-"""Tasks as Dask sees them, and what the workers of a cluster can see of a store."""
+"""Tasks as Dask sees them, for results that the user computes, wherever that is."""
 
-import contextlib
 import functools
-import sys
+import threading
 import uuid
-import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import cachetools
 import dask
 
-from sktdpc_scale.store.backends import PARTIAL, Backend, TemporaryBackend
+from sktdpc_scale.engine.cluster import Cluster, active_client
+from sktdpc_scale.engine.needs import Need, Store
+from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.store.folder import Folder
 from sktdpc_scale.tiling.job import Task
 
-_HIDDEN: "weakref.WeakKeyDictionary[Backend, dict[str, bool]]" = weakref.WeakKeyDictionary()
+_ANSWER_SECONDS = 2  # Workers come and go.
 
 
 class Opaque:
     """Keeps Dask from looking into a task, and its logs from showing one: it may hold keys.
 
-    Work that reads `folders` which the workers cannot see is done when the task is sent to them.
+    Work whose `needs` the workers do not meet is done when the task is sent to them.
     """
 
-    def __init__(self, work: Callable[..., Any], folders: Iterable[Folder] = ()) -> None:
-        self.work, self._folders = work, list(folders)
+    def __init__(self, work: Callable[..., Any], needs: Sequence[Need] = ()) -> None:
+        self.work, self._needs = work, needs
 
     def __call__(self, *inputs: Any) -> Any:
         return self.work(*inputs)
@@ -33,7 +34,7 @@ class Opaque:
         return "<sktdpc task>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        done_here = hidden_from_workers(self._folders)
+        done_here = hidden_from_workers(self._needs)
         return Opaque, (functools.partial(_given, self.work()) if done_here else self.work,)
 
     @functools.cached_property
@@ -52,50 +53,34 @@ def call(work: Callable[[], Any]) -> Any:
     return work()
 
 
-def as_delayed(tasks: list[Task], name: str, folders: Iterable[Folder] = ()) -> list[Any]:
+def as_delayed(tasks: list[Task], name: str, needs: Sequence[Need] = ()) -> list[Any]:
     token = uuid.uuid4().hex
     return [
-        dask.delayed(Opaque(work, () if inputs else folders), name=f"{name}-{token}")(
+        dask.delayed(Opaque(work, () if inputs else needs), name=f"{name}-{token}")(
             *inputs, dask_key_name=(f"{name}-{token}", i)
         )
-        for i, (work, inputs) in enumerate(tasks)
+        for i, (work, inputs, _) in enumerate(tasks)
     ]
 
 
-def active_client() -> Any:
-    # While another thread is importing the package, it lacks this function, and has no client.
-    with contextlib.suppress(KeyError, AttributeError, ValueError):
-        return sys.modules["distributed"].default_client()
-    return None
+def needs_of(folders: Iterable[Folder]) -> list[Need]:
+    """To read some finished stages. Every host reaches a URL."""
+    last = {each.backend: each for each in folders if not each.backend.is_remote}
+    return [Store(backend, folder.path) for backend, folder in last.items()]
 
 
-def blind_workers(client: Any, backend: Backend) -> list[str]:
-    """The addresses of the workers that do not see a store."""
-    key = f"{PARTIAL}/probe-{uuid.uuid4().hex}"
-    backend.write(key, [b"probe"])
-    try:
-        answers = client.run(functools.partial(_sees, backend, key))
-    finally:
-        backend.remove(key)
-    return [address for address, seen in answers.items() if not seen]
+def hidden_from_workers(needs: Sequence[Need]) -> bool:
+    """Whether a worker of the active client fails one. A cluster that has none yet may get any."""
+    return bool(needs) and (client := active_client()) is not None and _is_unmet(client, *needs)
 
 
-def _sees(backend: Backend, key: str) -> bool:
-    try:
-        return bytes(backend.read(key)) == b"probe"
-    except Exception:
-        return False
-
-
-def hidden_from_workers(folders: Iterable[Folder]) -> bool:
-    """Whether some lie in a temporary folder that the active client's workers do not share."""
-    backends = {each.backend for each in folders if isinstance(each.backend, TemporaryBackend)}
-    if not backends or (client := active_client()) is None:
-        return False
-    for backend in backends:
-        known = _HIDDEN.setdefault(backend, {})
-        if client.id not in known:  # A cluster that has no workers yet may get any.
-            known[client.id] = not client.nthreads() or bool(blind_workers(client, backend))
-        if known[client.id]:
-            return True
-    return False
+@cachetools.cached(
+    cachetools.TTLCache(64, _ANSWER_SECONDS),
+    lambda client, *needs: (client.id, *(need.name for need in needs)),
+    threading.Lock(),
+)
+def _is_unmet(client: Any, *needs: Need) -> bool:
+    cluster = Cluster(client, Progress(quiet=True))
+    return not (all(need.can_travel for need in needs) and client.nthreads()) or bool(
+        cluster.require(needs)
+    )

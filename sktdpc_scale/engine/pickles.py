@@ -10,6 +10,7 @@ from sktdpc_scale.store.backends import Backend, LocalBackend, MemoryBackend
 from sktdpc_scale.store.folder import Folder
 from sktdpc_scale.store.manifest import FORMAT, Entry, Run, from_dict
 from sktdpc_scale.store.remote import RemoteBackend
+from sktdpc_scale.store.urls import patient
 from sktdpc_scale.store.writer import copy_result, copy_stage
 from sktdpc_scale.tiling.job import Job
 
@@ -62,4 +63,4 @@ def _backend(address: dict[str, Any]) -> Backend:
         backend = LocalBackend(address["root"])
         backend.name = address["name"]
         return backend
-    return RemoteBackend(address["name"], fs, address["root"])
+    return RemoteBackend(address["name"], patient(fs), address["root"])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sktdpc_scale.engine import costs
-from sktdpc_scale.engine.budget import BASE_BYTES, OverBudgetError, Resources, memory_budget, size
+from sktdpc_scale.engine.budget import BASE_BYTES, OverBudgetError, Resources, memory_budget
 from sktdpc_scale.engine.costs import Size
 from sktdpc_scale.engine.inputs import Input
 from sktdpc_scale.errors import InputError
@@ -17,10 +17,10 @@ from sktdpc_scale.search.exact import index
 from sktdpc_scale.search.list_codes import codes_pay
 from sktdpc_scale.search.stored_lists import worth_holding
 from sktdpc_scale.settings import NARROW, Settings
+from sktdpc_scale.spelling import size
 from sktdpc_scale.stages.ingest import rows_for_kept
 from sktdpc_scale.stages.tile import FILL
 from sktdpc_scale.store import pages
-from sktdpc_scale.store.activity import warn
 from sktdpc_scale.store.manifest import Run
 from sktdpc_scale.store.urls import is_url
 from sktdpc_scale.tiling.job import Job
@@ -33,14 +33,14 @@ _MANY_BLOCKS, _BLOCKS_OF_SMALL_TILES = 200, 24
 _LARGE_TILE, _TILES_EACH = 5 << 16, 8
 _SMALLEST_TILE = 1 << 12
 _SMALLEST_SHARED_TILE = 1 << 14  # Less than this is not worth another core.
-_FLOPS_PER_CORE = 3e10
+_FLOPS_PER_CORE = 5e10
 _PROBED_TILE_VALUES, _PROBED_TILES = 1 << 24, 32
 _SMALLEST_BOUNDED_TILE, _BOUNDED_TILES_EACH = 1 << 15, 4
 # A run that needs more is long enough to want its scratch data in the store, should it be killed.
 _HELD_FLOOR_BYTES, _MOST_HELD_BYTES = 1 << 20, 4 << 30
 _HELD_OVER_DISK = 1.5  # What is held is not compressed.
 _NARROWEST = 3
-_LONG_SEARCH_SECONDS = 180
+_INNER = "usual_disk", "held", "fetched"
 
 
 @dataclass(frozen=True)
@@ -54,19 +54,20 @@ class Plan:
     memory_limit: int
     memory: int
     disk: int
-    most_seconds: float | None  # For wide data, if no tree prunes.
+    most_seconds: float | None  # For the exact search of wide rows.
+    usual_disk: int
     held: int  # Of `memory`: the room for what the stages write,
     fetched: int  # and for what they fetch from an object store.
 
     def as_dict(self) -> dict[str, Any]:
-        return {n: value for n, value in asdict(self).items() if n not in ("held", "fetched")}
+        return {n: value for n, value in asdict(self).items() if n not in _INNER}
 
     def __str__(self) -> str:
         return (
             f"about {self.n_rows:,} rows x {self.n_columns} columns in about {self.n_tiles:,} "
             f"tiles of up to {self.tile_size:,} points, "
             f"{self.n_jobs} tasks at once; up to {size(self.memory)} of "
-            f"memory (limit {size(self.memory_limit)}) and about {size(self.disk)} of disk"
+            f"memory (limit {size(self.memory_limit)}) and {size(self.disk)} of disk"
         )
 
 
@@ -119,16 +120,16 @@ def make_plan(
     each = task.of(min(tile_size, n_rows))
     if local:
         workers = min(workers, room // each, max(1, room // task.reading))
-    disk = costs.disk_bytes(n_rows, columns, k, rows.itemsize, settings)
+    usual, disk = costs.disk_bytes(n_rows, columns, k, rows.itemsize, settings)
     memory = base + fetched + (workers if local else 1) * each
-    held = round(_HELD_OVER_DISK * disk) + _HELD_FLOOR_BYTES
+    held = round(_HELD_OVER_DISK * usual) + _HELD_FLOOR_BYTES
     held += worth_holding(n_rows, k) * codes_pay(width, k)
     held *= local and held <= min(limit - memory, _MOST_HELD_BYTES)
     searches_all = width >= NARROW and settings.search == "exact" and not settings.by
     seconds = n_rows**2 * (2 * width + 30) / (_FLOPS_PER_CORE * workers) if searches_all else None
     n_tiles = 1 if n_rows <= tile_size else math.ceil(n_rows / (FILL * tile_size))
     tiling = block_rows, tile_size, n_tiles, workers
-    return Plan(n_rows, columns, *tiling, limit, memory + held, disk, seconds, held, fetched)
+    return Plan(n_rows, columns, *tiling, limit, memory + held, disk, seconds, usual, held, fetched)
 
 
 def _largest_tile(n_rows: int, width: int, workers: int, has_cells: bool, has_bounds: bool) -> int:
@@ -148,14 +149,7 @@ def first_plan(given: Input, resources: Resources) -> Plan:
     source, settings = given.source, given.settings
     rows, columns = max(1, source.estimated_rows), len(source.columns)
     sizes = block_rows_of(source, settings.tile_size), source.kept.row_bytes, source.itemsize
-    plan = make_plan(Size(rows, columns, *sizes, given.links), settings, resources)
-    if (seconds := plan.most_seconds or 0) > _LONG_SEARCH_SECONDS:
-        time = f"{seconds / 60:.0f} minutes" if seconds < 5400 else f"{seconds / 3600:,.1f} hours"
-        warn(
-            f"With this many columns a tree may rule out few points, and the exact search can take "
-            f"up to {time}. --graph=approximate takes far less."
-        )
-    return plan
+    return make_plan(Size(rows, columns, *sizes, given.links), settings, resources)
 
 
 def plan_job(

@@ -13,6 +13,8 @@ from sktdpc_scale.preparing import survey
 from sktdpc_scale.preparing.parameters import MOST_COLUMNS
 from sktdpc_scale.tiling.reading import each_block
 
+_TALLIED_BLOCKS = 256  # The driver holds their tallies.
+
 
 def settled(given: Input, executor: Executor) -> Input:
     """With its categories, and a `scale` that is not auto. A dry run reads no rows."""
@@ -39,7 +41,8 @@ def settled(given: Input, executor: Executor) -> Input:
 
 def _survey(given: Input, executor: Executor) -> survey.Survey:
     source, rows = given.source, plan.block_rows_of(given.source, None)
-    work = functools.partial(survey.of_block, source.choice)
+    step = 1 + source.estimated_rows // rows // _TALLIED_BLOCKS
+    work = functools.partial(survey.of_block, source.choice, step)
     within_limit = reading_blocks(
         executor, given.settings, source, min(rows, source.estimated_rows)
     )

@@ -26,9 +26,9 @@ class Progress:
         self._quiet = quiet
         self._bar_class = None if quiet else _bar_class()
         self._bar: Any = None
-        self._name = ""
+        self._name = "opening"
         self._done = self._expected = 0
-        self._last_record = 0.0
+        self._last_record = time.perf_counter()
 
     def note(self, text: str) -> None:
         if self._bar_class:

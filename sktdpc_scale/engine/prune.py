@@ -4,7 +4,8 @@ import contextlib
 import re
 from typing import NamedTuple
 
-from sktdpc_scale.store.backends import PARTIAL, Backend
+from sktdpc_scale.errors import OutputError
+from sktdpc_scale.store.backends import PARTIAL, SPOOLS, Backend
 from sktdpc_scale.store.manifest import RUN_NAME, Manifest, find_entry, read_manifest
 from sktdpc_scale.store.writer import holding
 
@@ -37,6 +38,8 @@ def prune(backend: Backend, cut: str | None, dry_run: bool) -> Pruned:
                 writer.save()
             for folder in set(folders) - set(unnamed):
                 backend.remove(folder)
+            if not backend.is_remote and backend.size(PARTIAL):  # They were moved there to go.
+                raise OutputError(f"Cannot delete some files under {backend.name}/{PARTIAL}.")
     return pruned
 
 
@@ -51,4 +54,5 @@ def _unused(backend: Backend, manifest: Manifest) -> list[str]:
         for name in {"scratch", "passing"}.intersection(backend.children(f"{path}/private"))
     ]
     partial = [f"{PARTIAL}/{name}" for name in backend.children(PARTIAL)]
+    partial += [f"{SPOOLS}/{name}" for name in backend.children(SPOOLS)]
     return sorted([*partial, *runs, *(stages - manifest.used), *scratch])

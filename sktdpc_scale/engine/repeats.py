@@ -29,7 +29,7 @@ class Repeater(NamedTuple):
         k, columns = whole.summary("graph")["k"], len(whole.metric.period)
         held = int(whole.tiling.sizes.sum()) * (_HELD_BYTES + 8 * columns + 12 * k)
         working = BASE_BYTES + self.executor.n_jobs * repeat_bytes(whole)
-        return self.executor.client is None and held + working <= memory_budget(self.settings)
+        return not self.executor.cluster and held + working <= memory_budget(self.settings)
 
     def __call__(self, whole: Job, thin: Job, home: Folder, sources: list[int]) -> Job:
         """A graph that was costly to find, or was given, is taken from the stored one.

@@ -2,12 +2,13 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from sktdpc_scale.engine.budget import BASE_BYTES, memory_budget
 from sktdpc_scale.engine.executor import Executor
 from sktdpc_scale.engine.fingerprints import stage_path
+from sktdpc_scale.engine.lockstep import in_step
 from sktdpc_scale.engine.stage_table import BY_GROUP, STAGES
 from sktdpc_scale.errors import DamagedStoreError
 from sktdpc_scale.jit.compile import compile_missing
@@ -17,9 +18,10 @@ from sktdpc_scale.store.backends import Backend
 from sktdpc_scale.store.folder import Folder
 from sktdpc_scale.store.manifest import Run
 from sktdpc_scale.tiling import groups
-from sktdpc_scale.tiling.job import Job, Stage, Task
+from sktdpc_scale.tiling.job import Execute, Job, Stage, Task, here_and_now, remove
 
 _FILES_PER_CHECK = 32
+_GROUPS_EACH = 4  # For a thread, so that all end at about one time.
 
 
 class Builder(NamedTuple):
@@ -78,39 +80,71 @@ def finish(
 
 def make_whole(job: Job, name: str, settings: Settings, executor: Executor, *more: Any) -> bool:
     """Returns whether the stage was whole already."""
-    step, folder = STAGES[name], job[name]
+    threads = 1 if executor.cluster else executor.n_jobs
+    stage = _unfinished(job, name, executor, threads, executor.progress.note)
+    run, files = STAGES[name].run, []
+    if stage and job.is_grouped and name in BY_GROUP:
+        run = BY_GROUP[name]
+        files = _large_groups(job, name, settings, executor) if name != "labels" else []
+    if stage:
+        files = _seal(stage, files, lambda: run(stage, STAGES[name].given(settings), *more))
+    remove(executor, job[name].scratch, files)
+    return not stage
+
+
+def _unfinished(
+    job: Job, name: str, execute: Execute, threads: int = 1, note: Callable[[str], Any] = str
+) -> Stage | None:
     try:
-        seal = ledger.read_seal(folder)
+        seal = ledger.read_seal(folder := job[name])
     except DamagedStoreError:
         seal = None
-    if seal and not (found := _faults(executor, folder, seal)):
-        folder.backend.remove(folder.scratch.path)
-        return True
+    if seal and not (found := _faults(execute, folder, seal)):
+        return None
     if seal:
-        executor.progress.note(f"Repairing {len(found)} damaged files of {folder.path}.")
-    threads = executor.n_jobs if executor.client is None else 1
+        note(f"Repairing {len(found)} damaged files of {folder.path}.")
     reading = job if name == "ingest" else job.remembering()  # Ingest replaces blocks that it read.
-    stage = Stage(reading, name, executor, seal.tasks if seal else {}, threads)
-    run, inner = step.run, []
-    if job.is_grouped and name in BY_GROUP:
-        run = BY_GROUP[name]
-        inner = _large_groups(job, name, settings, executor) if name != "labels" else []
-    with activity.journal() as files:
-        summary = run(stage, step.given(settings), *more)
-    files += inner + [key for marker in stage.markers.values() for key in marker["files"]]
-    ledger.write_seal(folder, summary, stage.markers, files)
-    return False
+    return Stage(reading, name, execute, seal.tasks if seal else {}, threads)
+
+
+def _seal(stage: Stage, files: list[str], run: Callable[[], Mapping[str, Any]]) -> list[str]:
+    """Returns all that the stage has written."""
+    with activity.journal() as own:
+        summary = run()
+    files = [*own, *files, *(key for marker in stage.markers.values() for key in marker["files"])]
+    ledger.write_seal(stage.folder, summary, stage.markers, files)
+    return files
 
 
 def _large_groups(job: Job, name: str, settings: Settings, executor: Executor) -> list[str]:
-    """Take each through a stage, one after the other. Returns the files that they keep."""
-    files = []
-    for tiles in (tiles for tiles in groups.spans(job) if len(tiles) > 1):
-        inner = groups.job_of_group(job, tiles)
+    """Take them all through a stage at once. Returns the files that they keep.
+
+    One task takes a whole group, unless that would keep the other threads waiting.
+    """
+    spans = sorted((tiles for tiles in groups.spans(job) if len(tiles) > 1), key=len, reverse=True)
+    share = len(job.tiling.tiles) / (_GROUPS_EACH * executor.n_jobs)
+    own = Settings(**{each: getattr(settings, each) for each in STAGES[name].settings})
+    work = [functools.partial(_large_group, job, name, own, tiles) for tiles in spans]
+    many = sum(len(tiles) > share for tiles in spans)
+    found = in_step(executor, work[:many])
+    found += executor([Task(functools.partial(each, here_and_now)) for each in work[many:]])
+    scratch = (groups.job_of_group(job, tiles)[name].scratch.path for tiles in spans)
+    executor([Task(functools.partial(job[name].backend.remove, path)) for path in scratch])
+    return [key for files in found for key in files]
+
+
+def _large_group(
+    job: Job, name: str, settings: Settings, tiles: range, execute: Execute
+) -> list[str]:
+    inner = groups.job_of_group(job, tiles)
+    if stage := _unfinished(inner, name, execute):
         k = min(settings.n_neighbors, int(inner.summary("ingest")["weight"]) - 1)
-        make_whole(inner, name, dataclasses.replace(settings, n_neighbors=k), executor)
-        files += [*ledger.read_seal(inner[name]).files, inner[name].record_key("seal")]
-    return files
+        given = STAGES[name].given(dataclasses.replace(settings, n_neighbors=k))
+        files = _seal(stage, [], lambda: STAGES[name].run(stage, given))
+    else:
+        files = ledger.read_seal(inner[name]).files
+    lasting = (key for key in files if not key.startswith(inner[name].scratch.path))
+    return [*lasting, inner[name].record_key("seal")]
 
 
 def prepare_kernels(executor: Executor, settings: Settings) -> None:
@@ -129,11 +163,11 @@ def faults(executor: Executor, folder: Folder) -> list[str]:
         return [str(error)]
 
 
-def _faults(executor: Executor, folder: Folder, seal: ledger.Seal) -> list[str]:
+def _faults(execute: Execute, folder: Folder, seal: ledger.Seal) -> list[str]:
     starts = range(0, len(seal.files), _FILES_PER_CHECK)
     batches = (seal.files[i : i + _FILES_PER_CHECK] for i in starts)
     checks = [functools.partial(ledger.faults, folder.backend, files) for files in batches]
-    found = executor([Task(check) for check in checks])
+    found = execute([Task(check) for check in checks])
     return ledger.metadata_faults(folder.backend, seal) + [
         fault for some in found for fault in some
     ]

@@ -6,13 +6,13 @@ import numpy as np
 
 from sktdpc_scale.engine.costs import may_use_cells
 from sktdpc_scale.engine.executor import Executor
-from sktdpc_scale.search.by_cells.trial import cells_pay
+from sktdpc_scale.search.by_cells.trial import SAMPLED, SAMPLED_VALUES, try_searches
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.tiling.blocks import lots, read_block, to_points
 from sktdpc_scale.tiling.job import Job, Task
 
 _FEWEST_ROWS = 30_000
-_SAMPLED, _SAMPLED_VALUES, _SAMPLED_BLOCKS = 16_384, 1 << 21, 8
+_SAMPLED_BLOCKS = 8
 
 
 def is_open(job: Job, settings: Settings) -> bool:
@@ -32,10 +32,10 @@ def _trial(job: Job) -> bool:
     used, drawn = job.summary("ingest")["used"], []
     blocks = np.flatnonzero(used)
     blocks = blocks[:: 1 + len(blocks) // _SAMPLED_BLOCKS]
-    share = min(_SAMPLED, _SAMPLED_VALUES // len(job.metric.period)) / used[blocks].sum()
+    share = min(SAMPLED, SAMPLED_VALUES // len(job.metric.period)) / used[blocks].sum()
     for block in blocks.tolist():
         values, rows, _ = read_block(job, block)
         at = np.flatnonzero(lots(rows) < share)
         drawn.append(to_points(job.transform, values[at], rows[at]))
     sample = np.random.default_rng(0).permutation(np.concatenate(drawn))
-    return cells_pay(job.metric, sample)
+    return try_searches(job.metric, sample, int(used.sum()))[0]

@@ -7,21 +7,24 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 from sktdpc_scale.engine import cuts, identity, runner, search_choice, units
-from sktdpc_scale.engine.budget import OverBudgetError, check_disk
+from sktdpc_scale.engine.budget import OverBudgetError
 from sktdpc_scale.engine.cuts import Draft
 from sktdpc_scale.engine.executor import Executor
 from sktdpc_scale.engine.fingerprints import ingest_path
 from sktdpc_scale.engine.inputs import Input, like
+from sktdpc_scale.engine.needs import Memory, Store
 from sktdpc_scale.engine.plan import Plan, plan_job
 from sktdpc_scale.engine.runner import Builder
 from sktdpc_scale.engine.stage_table import FITTED
 from sktdpc_scale.errors import DamagedStoreError, InputError
+from sktdpc_scale.stages.ingest import drop_passing
 from sktdpc_scale.store import ledger
 from sktdpc_scale.store.activity import recorded_warnings, warn
 from sktdpc_scale.store.backends import Backend, LocalBackend
 from sktdpc_scale.store.folder import Folder, Record
 from sktdpc_scale.store.manifest import Entry, Manifest, Run
 from sktdpc_scale.store.writer import Writer, writing
+from sktdpc_scale.tiling import disk
 from sktdpc_scale.tiling.job import Job, job_of
 from sktdpc_scale.tracking import chains
 from sktdpc_scale.tracking.chains import Earlier
@@ -33,13 +36,13 @@ _OF_THE_FILE = ("separator", "decimal", "encoding", "header", "comment")
 def drafting(given: Input, plan: Plan, backend: Backend, executor: Executor) -> Iterator[Draft]:
     """Build everything, and hold the store's lock while the caller publishes it."""
     with writing(backend) as writer, contextlib.closing(executor):  # No task outlives the lock.
-        executor.reach(writer.backend)
+        executor.require(Store(writer.backend))
         earlier = chains.find(given.settings, writer)  # Under the lock, as it may be this store's.
         run = identity.find_run(writer, given, plan.block_rows, executor)
         session = _Session(writer, run, given, executor)
         chains.check_alike(earlier, given.columns, given.recorded | given.settings.of("fit"))
         if isinstance(backend, LocalBackend):
-            check_disk(backend.root, plan.disk, session.reusable_bytes)
+            disk.check(backend.root, plan.disk, session.reusable_bytes)
         writer.save()
         try:
             entry = session.result(earlier)
@@ -91,6 +94,7 @@ class _Session:
             self.run.tile_size, self.run.refused = plan.tile_size, False
             self.writer.save()
             self.executor.progress.note(f"Plan: {plan}.")
+            self.executor.require(Memory(plan.memory))
             self.writer.backend.set_room(plan.held, plan.fetched)
             if k < settings.n_neighbors:
                 rows = "is only 1 row" if k == 0 else f"are only {k + 1} rows"
@@ -202,7 +206,7 @@ class _Session:
             units.check(job, given)
         job = builder.build(job, "transform", ready)
         job = builder.build(job, "tile", ready)
-        builder.backend.remove(job["ingest"].passing.path, wait=False)
+        drop_passing(job, self.executor)
         return builder.build(job, "export")
 
     def _choose_search(self, job: Job, given: Input, was_read: bool) -> None:

@@ -13,7 +13,7 @@ from sktdpc_scale.settings import Settings
 from sktdpc_scale.store import activity
 from sktdpc_scale.store.backends import HeldBackend
 from sktdpc_scale.store.folder import Array, Folder, Record
-from sktdpc_scale.tiling.job import Job, Stage, layout_for
+from sktdpc_scale.tiling.job import Job, Stage, here_and_now, layout_for
 
 _STAGES = "ingest", "tile", "graph", "parents", "basins", "background"
 
@@ -75,7 +75,7 @@ def searched(batch: search.Packed, owned: Longs | None = None) -> Job:
 
 def stage_of(job: Job, name: str) -> Stage:
     """One that runs its tasks here and now."""
-    return Stage(job, name, lambda tasks: [task.work() for task in tasks], {})
+    return Stage(job, name, here_and_now, {})
 
 
 def run(job: Job, name: str, work: Callable[[Stage, Settings], Mapping[str, Any]]) -> Folder:

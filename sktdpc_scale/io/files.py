@@ -1,21 +1,31 @@
 """The files of a source. Their names and lengths are fixed when it is opened."""
 
+import contextlib
+import contextvars
+import functools
 import glob
+import itertools
 import os
 import posixpath
 import re
 import urllib.parse
-from typing import IO, Any, NamedTuple
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import IO, Any, NamedTuple, TypeVar
 
 from fsspec.implementations.local import LocalFileSystem
 
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io import lakes
+from sktdpc_scale.io.source import Each
 from sktdpc_scale.redaction import without_secrets
 from sktdpc_scale.store.urls import filesystem, is_url
 
 _FOLDER_MARK = re.compile(r"(/|_\$folder\$)$")  # Empty objects that stand for folders on S3.
 _READ_AHEAD = 1 << 17  # Tasks read parts of a file, and s3fs would fetch 50 MB more for each.
+_AT_ONCE = 16
+_RUNS_CALLS = contextvars.ContextVar[Each | None]("each", default=None)
+_Found = TypeVar("_Found")
 _NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
 _WITHIN = re.compile(
     r"(?i)(.*?\.(?:h5|h5ad|hdf5?|he5|nc4?|loom|mat|npz|gpkg|gpx|xlsx|xlsm|fits?|zip))/(.+)"
@@ -44,6 +54,35 @@ class File(NamedTuple):
         return self.name
 
 
+@contextlib.contextmanager
+def opening_by(each: Each | None) -> Iterator[None]:
+    """What runs the calls of `of_each` for files at a URL."""
+    before = _RUNS_CALLS.set(each)
+    try:
+        yield
+    finally:
+        _RUNS_CALLS.reset(before)
+
+
+def of_each(look: Callable[[File], _Found], files: list[File]) -> list[_Found]:
+    """For a first look at many files, each of which takes a request or two."""
+    starts, each = range(0, len(files), _AT_ONCE), _RUNS_CALLS.get()
+    calls: list[Any] = [
+        functools.partial(_at_once, look, files[at : at + _AT_ONCE]) for at in starts
+    ]
+    by_tasks = each and len(calls) > 1 and not files[0].is_local
+    return list(
+        itertools.chain(*(each(calls) if each and by_tasks else (call() for call in calls)))
+    )
+
+
+def _at_once(look: Callable[[File], _Found], files: list[File]) -> list[_Found]:
+    if len(files) == 1:
+        return [look(files[0])]
+    with ThreadPoolExecutor(len(files)) as pool:
+        return list(pool.map(look, files))
+
+
 def folder_values(file: File) -> dict[str, str | None]:
     """The columns that the key=value folders above a file stand for."""
     above = without_secrets(file.path).split("/")[:-1]
@@ -63,6 +102,11 @@ def natural_order(path: str) -> list[Any]:
     return [[int(piece) if i % 2 else piece for i, piece in enumerate(pieces)], path]
 
 
+def _size(listed: dict[str, Any]) -> int | None:
+    """Of a plain file, if its listing has it."""
+    return listed.get("size") if listed.get("type") == "file" and not listed.get("islink") else None
+
+
 def list_files(path: str, options: dict[str, Any] | None) -> tuple[list[File], str]:
     """One file, the files under a folder, or those that match a pattern; and a path within them."""
     fs, inner = filesystem(path, options)
@@ -78,10 +122,12 @@ def list_files(path: str, options: dict[str, Any] | None) -> tuple[list[File], s
     if fs.isdir(outer):
         # Writers leave files such as _SUCCESS and .crc beside the data.
         start = len(outer.rstrip("/"))
-        found = [p for p in fs.find(outer) if not re.search(r"/(\.|_(?![^/]*=.*/))", p[start:])]
+        details = fs.find(outer, detail=True)
+        found = [p for p in details if not re.search(r"/(\.|_(?![^/]*=.*/))", p[start:])]
         found = [p for p in found if p.lower().endswith(".shp")] or found
     elif glob.has_magic(outer):
-        found = [p for p in fs.glob(outer) if not fs.isdir(p)]
+        details = fs.glob(outer, detail=True)
+        found = [p for p in details if _size(details[p]) or not fs.isdir(p)]
     elif not is_url(path) and os.path.exists(outer):
         raise InputError(f"{path} is a pipe or a device. Save it to a file first.")
     else:
@@ -92,7 +138,8 @@ def list_files(path: str, options: dict[str, Any] | None) -> tuple[list[File], s
     names = {p: without_secrets(p) for p in sorted(logged, key=natural_order)}
     common = len(posixpath.commonpath([posixpath.dirname(name) for name in names.values()]))
     common += "://" in found[0]  # `commonpath` takes one slash off a URL.
-    files = [File(fs, p, fs.size(p), n[common:].lstrip("/"), True) for p, n in names.items()]
+    sizes = {p: _size(details.get(p, {})) or fs.size(p) for p in names}
+    files = [File(fs, p, sizes[p], n[common:].lstrip("/"), True) for p, n in names.items()]
     folders = {posixpath.dirname(file.path) for file in files}
     files = [file for file in files if file.size or file.path not in folders]
     return [file._replace(logged=logged[file.path]) for file in files], member

@@ -14,8 +14,10 @@ import re
 import shutil
 import sys
 import tempfile
+import uuid
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import llvmlite
 import llvmlite.binding
@@ -24,6 +26,7 @@ import numpy as np
 import platformdirs
 
 PACKAGE = Path(__file__).parents[1]
+_CONFIG: Any = numba.config
 _LIST = "complete.json"  # Written once every kernel is compiled.
 
 
@@ -40,10 +43,9 @@ _FOLDERS = sorted({Path(__file__).parent, *(file.parent for file in kernel_files
 
 
 def _sources() -> str:
-    # Numba compiles again when a file's time changes, so that is a change of the sources too.
     state = hashlib.sha256()
     for file in (file for folder in _FOLDERS for file in sorted(folder.glob("*.py"))):
-        state.update(file.read_bytes() + str(file.stat().st_mtime).encode())
+        state.update(file.read_bytes())
     return state.hexdigest()[:12]
 
 
@@ -56,17 +58,18 @@ def is_usable() -> bool:
 
 
 def processor_features() -> str:
+    """Those that the kernels are compiled for. An image for several kinds of host names them."""
+    if (chosen := _CONFIG.CPU_FEATURES) is not None:
+        return str(chosen)
     with contextlib.suppress(RuntimeError):
         return str(llvmlite.binding.get_host_cpu_features().flatten())
     return ""
 
 
 def _machine() -> str:
-    chosen = [
-        os.environ.get(f"NUMBA_{name}") for name in ("CPU_NAME", "CPU_FEATURES", "ENABLE_AVX")
-    ]
+    name = _CONFIG.CPU_NAME or llvmlite.binding.get_host_cpu_name()
     versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
-    return _digest(llvmlite.binding.get_host_cpu_name(), processor_features(), chosen, versions)
+    return _digest(name, processor_features(), os.environ.get("NUMBA_ENABLE_AVX"), versions)
 
 
 def _homes() -> Iterator[Path]:
@@ -90,21 +93,37 @@ def _private_home() -> Path:
 
 @functools.cache
 def folder() -> Path:
-    """In the first home that can be written: <installation>/<sources>/<machine>."""
-    within = Path(f"sktdpc-{_digest(str(PACKAGE))}", _IMPORTED, _machine())
-    for home in _homes():
-        with contextlib.suppress(OSError):
-            (home / within).mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=home / within).close()
-            return home / within
+    """In the first home that can be written: <installation>/<sources>/<machine>.
+
+    Numba reads no cache that it cannot write to. So one from a read-only home is copied.
+    """
+    within, read_only = Path(f"sktdpc-{_digest(str(PACKAGE))}", _IMPORTED, _machine()), []
+    for path in (home / within for home in _homes()):
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=path).close()
+        except OSError:
+            read_only.append(path)
+            continue
+        if not is_complete(path) and (whole := next(filter(is_complete, read_only), None)):
+            with contextlib.suppress(OSError):
+                _copy(whole, path)
+        return path
     raise OSError("No folder can be written to keep the kernels in. Set NUMBA_CACHE_DIR to one.")
 
 
-def is_complete() -> bool:
+def _copy(whole: Path, target: Path) -> None:
+    """Each file in one step, and its index after it, as other processes may be reading."""
+    names = json.loads((whole / _LIST).read_bytes())
+    for name in [*sorted(names, key=lambda name: name.endswith(".nbi")), _LIST]:
+        (target / name).parent.mkdir(exist_ok=True)
+        os.replace(shutil.copyfile(whole / name, target / f"{uuid.uuid4().hex}.tmp"), target / name)
+
+
+def is_complete(path: Path | None = None) -> bool:
+    path = path or folder()
     try:
-        return all(
-            (folder() / name).exists() for name in json.loads((folder() / _LIST).read_bytes())
-        )
+        return all((path / name).exists() for name in json.loads((path / _LIST).read_bytes()))
     except (OSError, ValueError):
         return False
 

@@ -42,8 +42,8 @@ def _tamed(survey: Survey, column: int) -> tuple[float, float]:
     return survey.means[column], survey.deviations[column]
 
 
-def of_block(choice: Choice, _: int, batch: Batch) -> Survey:
-    """Of the numbers in the rows that count."""
+def of_block(choice: Choice, step: int, number: int, batch: Batch) -> Survey:
+    """Of the numbers in the rows that count. Only one block of each `step` is tallied."""
     counts = np.isfinite(batch.values).all(axis=1)
     if choice.weight is not None:
         counts &= batch.values[:, -1] != 0
@@ -55,7 +55,8 @@ def of_block(choice: Choice, _: int, batch: Batch) -> Survey:
     ]
     few, n = [each[: p.RATING_VALUES + 1].copy() for each in few], max(1, columns.shape[1])
     with np.errstate(over="ignore"):
-        tallies = [_tally(each.astype(np.float32).view(np.uint32) >> 16) for each in columns]
+        tallied = columns[:, : 1 if number % step else None].astype(np.float32)
+    tallies = [_tally(each.view(np.uint32) >> 16) for each in tallied]
     weight = batch.values[counts, -1].sum() if choice.weight is not None else n
     means = (columns / n).sum(axis=1)
     columns -= means[:, None]

@@ -127,7 +127,9 @@ def write_outputs(draft: Draft, settings: Settings, outbox: Outbox) -> None:
         if wants_points(settings):
             with reading(job, settings) as executor, executor.progress.stage("output"):
                 values = values_in_order(job, executor)
-        rows = LabelRows(job, source, strength.medians(job) if settings.strength else None)
+        rows = LabelRows(
+            job, source, strength.medians(job, draft.executor) if settings.strength else None
+        )
         write_rows(rows, values, crs, settings, draft.executor, outbox)
     if settings.outlines is not None:
         _write_outlines(settings.outlines, outlines(job, source, settings), crs, outbox)

@@ -1,5 +1,6 @@
 """The rows of a table of labels, a block at a time."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,10 +21,24 @@ class LabelRows(NamedTuple):
     medians: Floats | None = None  # If the table has `strength`.
     new: Job | None = None  # New rows, with their answers, in place of the fitted ones.
     exported: tuple[str, ...] = ()
+    first_row: int = 0  # Of the first file that `source` lists.
 
     @property
     def read(self) -> Job:
         return self.new or self.job
+
+    def in_parts(self, spans: list[range]) -> Iterator[tuple["LabelRows", range]]:
+        """For each span of blocks: these rows, knowing only the files that it comes from."""
+        starts, slot = np.cumsum([0, *self.source.get("file_rows", ())]), self.read.row_layout.slot
+        for blocks in spans:
+            first, stop = starts.searchsorted([blocks.start * slot + 1, blocks.stop * slot]) - [
+                1,
+                0,
+            ]
+            lists = {
+                n: self.source[n][first:stop] for n in ("files", "file_rows") if n in self.source
+            }
+            yield self._replace(source=self.source | lists, first_row=int(starts[first])), blocks
 
     def labels(self, block: int) -> Array:
         if self.new:
@@ -63,7 +78,7 @@ class LabelRows(NamedTuple):
     def _origins(self, rows: Array) -> dict[str, Any]:
         import pyarrow as pa
 
-        starts = np.cumsum([0, *self.source["file_rows"]])
+        starts = np.cumsum([self.first_row, *self.source["file_rows"]])
         at = np.searchsorted(starts, rows, "right") - 1
         names = [name.encode(errors="replace") for name in self.source["files"][at[0] : at[-1] + 1]]
         return {

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sktdpc_scale.engine.lazy import Opaque, call
+from sktdpc_scale.engine.lazy import Opaque, call, needs_of
 from sktdpc_scale.io.outputs.tabular import label_table
 from sktdpc_scale.query.label_rows import LabelRows
 from sktdpc_scale.query.views import as_frame, block_lengths
@@ -36,8 +36,9 @@ def lazy_frame(rows: LabelRows) -> Any:
 
     job, lengths = rows.job, block_lengths(rows.job)
     divisions = [*range(0, sum(lengths), job.row_layout.slot), sum(lengths) - 1]
-    folders, is_indexed = job.folders.values(), "index" in job.summary("ingest")
-    reads = [Opaque(functools.partial(_frame, rows, i), folders) for i in range(len(lengths))]
+    needs, is_indexed = needs_of(job.folders.values()), "index" in job.summary("ingest")
+    parts = rows.in_parts([range(i, i + 1) for i in range(len(lengths))])
+    reads = [Opaque(functools.partial(_frame, own, block), needs) for own, (block,) in parts]
     with dask.config.set({"dataframe.convert-string": False}):  # It would print lists and dates.
         return dask.dataframe.from_map(
             call,

@@ -10,7 +10,8 @@ from sktdpc_scale.engine.budget import jobs_within, reading_room
 from sktdpc_scale.engine.costs import point_bytes, search_bytes
 from sktdpc_scale.engine.executor import Executor
 from sktdpc_scale.engine.inputs import record_of
-from sktdpc_scale.engine.lazy import as_delayed, hidden_from_workers
+from sktdpc_scale.engine.lazy import as_delayed, hidden_from_workers, needs_of
+from sktdpc_scale.engine.needs import needs_to_read
 from sktdpc_scale.engine.plan import block_rows_for, block_rows_of
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.opening import open_source, rereadable
@@ -26,12 +27,13 @@ from sktdpc_scale.io.source import (
     listed,
 )
 from sktdpc_scale.jit.compile import Floats2D, Longs
-from sktdpc_scale.query import delivery, new_noise, views
+from sktdpc_scale.query import delivery, new_noise, spools, views
 from sktdpc_scale.query.label_rows import LabelRows
 from sktdpc_scale.search.new_points import nearest_points
 from sktdpc_scale.settings import NARROW, Settings
+from sktdpc_scale.stages.ingest import drop_passing
+from sktdpc_scale.store import ledger
 from sktdpc_scale.store.activity import warn
-from sktdpc_scale.store.backends import TemporaryBackend
 from sktdpc_scale.store.folder import Array, Folder, Record
 from sktdpc_scale.tiling import key_table, unshuffle
 from sktdpc_scale.tiling.blocks import (
@@ -43,7 +45,7 @@ from sktdpc_scale.tiling.blocks import (
     read_values,
     to_points,
 )
-from sktdpc_scale.tiling.job import Job, Stage, Task
+from sktdpc_scale.tiling.job import Job, Stage, Task, remove
 
 _FEWEST_POINTS = 1024  # In a tile of new rows.
 _MOST_LAZY_VALUES = 1 << 23
@@ -176,14 +178,15 @@ def open_new_rows(job: Job, fitted: dict[str, Any], data: Any, settings: Setting
     return source
 
 
-def limit_jobs(job: Job, settings: Settings, executor: Executor) -> None:
+def _limit_jobs(job: Job, settings: Settings, executor: Executor) -> None:
     columns = len(job.summary("ingest")["columns"])
     task = block_rows_for(columns, None) * _row_bytes(columns) + search_bytes(job)
     if "cells" in job.folders:
         task += _new_tile_size(job) * _probing_point_bytes(job)
     if job.is_grouped:
         task += _new_tile_size(job) * point_bytes(columns, 1)
-    executor.n_jobs = jobs_within(settings, executor.n_jobs, task)
+    if not executor.cluster:
+        executor.n_jobs = jobs_within(settings, executor.n_jobs, task)
 
 
 def _row_bytes(columns: int) -> int:
@@ -193,7 +196,10 @@ def _row_bytes(columns: int) -> int:
 def _lazy_rows(job: Job, n_rows: int, settings: Settings, executor: Executor) -> int:
     """For one task. Its rows may lie in every tile, so the more there are, the less each costs."""
     columns, n_jobs = len(job.summary("ingest")["columns"]), executor.n_jobs
-    fitting = (reading_room(settings) // n_jobs - search_bytes(job)) // _row_bytes(columns)
+    room = reading_room(settings) // n_jobs
+    if executor.cluster and executor.cluster.client.nthreads() and not executor.cluster.require(()):
+        room = executor.resources.task_memory or room
+    fitting = (room - search_bytes(job)) // _row_bytes(columns)
     wanted = min(int(job.tiling.sizes.sum()) // 4, n_rows // n_jobs, _MOST_LAZY_VALUES // columns)
     block = block_rows_for(columns, None)
     return block * max(1, min(fitting, wanted) // block)
@@ -210,8 +216,13 @@ def _probing_point_bytes(job: Job) -> int:
 
 
 def _spool(job: Job, source: Source, settings: Settings, executor: Executor) -> Job:
-    """Rows in a temporary folder, where they have a known length and can be read in any order."""
-    folder = Folder(TemporaryBackend(), "new/ingest")
+    """Rows in a passing folder, where they have a known length and can be read in any order."""
+    if not settings.scheduler and source.estimated_rows <= block_rows_for(
+        len(source.columns), None
+    ):
+        executor.leave_cluster()  # One task would do it all.
+    folder = Folder(spools.for_rows(job, source, executor), "new/ingest")
+    _limit_jobs(job, settings, executor)
     rows = min(block_rows_of(source, None), block_rows_for(len(source.columns), None))
     reading = source, rows, False, "cells" in job.folders and len(source.columns) > NARROW
     return runner.finish(Job({}), "ingest", folder, settings, executor, *reading)
@@ -227,7 +238,7 @@ def _answer_all(job: Job, question: Question, spool: Job, executor: Executor) ->
         with executor.progress.stage("predict"):
             work = functools.partial(_answer_block, job, question, spool)
             executor([Task(functools.partial(work, block)) for block in range(len(lengths))])
-    folder.backend.remove(folder.passing.path)
+    drop_passing(spool, executor)
     return Prediction(
         views.lazy_array(folder, "label", lengths, np.int64),
         views.lazy_array(folder, "distance", lengths, np.float64),
@@ -256,12 +267,16 @@ def _answer_by_tile(job: Job, question: Question, spool: Job, executor: Executor
     if "cells" in job.folders:
         new = new.adding("cells", job["cells"])
     new = runner.finish(new, "tile", Folder(backend, "new/tile"), sizing, executor)
-    stage = Stage(new.adding("answers", Folder(backend, "new/answers")), "answers", executor, {})
+    new, job = new.adding("answers", Folder(backend, "new/answers")), job.remembering()
+    stage = Stage(new.remembering(), "answers", executor, {})
     with executor.progress.stage("predict"):
         stage.each_tile("tile", _answer_tile, job, question)
         unshuffle.to_rows(stage, _unanswered(job, 1), _keep)
-    for name in ("keys", "tile", "answers"):
-        backend.remove(f"new/{name}")
+    remove(
+        executor, stage.folder, (key for each in stage.markers.values() for key in each["files"])
+    )
+    for folder in new.only(["keys", "tile"]).folders.values():
+        remove(executor, folder, ledger.read_seal(folder).files)
 
 
 def _answer_tile(new: Job, tile: int, job: Job, question: Question) -> None:
@@ -285,19 +300,20 @@ def lazily(
     import dask
     import dask.array
 
-    n_rows, folders = source.n_rows, list(job.folders.values())
+    n_rows, needs = source.n_rows, needs_of(job.folders.values()) + needs_to_read(source)
     most = block_rows_for(len(source.columns), None)
     if n_rows is None or job.is_grouped or ("cells" in job.folders and n_rows > most):
         return _answer_all(job, question, _spool(job, source, settings, executor), executor)
+    _limit_jobs(job, settings, executor)
     step = _lazy_rows(job, n_rows, settings, executor)
     parts = source.parts(step)
     # Rows that Dask computes are fetched now if only this process can label them.
-    if parts[0].inputs and hidden_from_workers(folders):
+    if parts[0].inputs and hidden_from_workers(needs):
         return _answer_all(job, question, _spool(job, source, settings, executor), executor)
     lengths = np.diff([*(part.start for part in parts), n_rows]).tolist()
     work = functools.partial(_of_part, job, question, step)
     tasks = [Task(functools.partial(work, part._replace(inputs=())), part.inputs) for part in parts]
-    answers = as_delayed(tasks, "sktdpc-predict", folders)
+    answers = as_delayed(tasks, "sktdpc-predict", needs)
 
     def joined(i: int, kind: Any) -> Any:
         meta, each = np.empty(0, kind), zip(answers, lengths, strict=True)

@@ -13,13 +13,14 @@ from sktdpc_scale.cutting import table, tallies
 from sktdpc_scale.cutting.tallies import highest
 from sktdpc_scale.jit.compile import Floats, Longs
 from sktdpc_scale.query.views import by_block, row_array
-from sktdpc_scale.tiling.job import Job
+from sktdpc_scale.tiling.job import Execute, Job, Task, here_and_now
 
 if TYPE_CHECKING:
     import dask.array
 
 _Densest = tuple[Longs, Floats]  # Some points of each cluster, as `highest` gives them.
 _FAN_IN = 8
+_HELD_POINTS = 1 << 21
 
 
 def _densest(most: int, labels: Longs, rho: Floats, delta: Floats) -> _Densest:
@@ -59,17 +60,26 @@ def _most(job: Job) -> int:
     return tallies.core_points(job.summary("graph")["k"])
 
 
-def medians(job: Job) -> Floats:
+def _densest_in(job: Job, blocks: range) -> _Densest:
+    found = []
+    for block in blocks:
+        rho, delta = (job["export"].read(name, block) for name in ("rho", "delta"))
+        found.append(_densest(_most(job), job["labels"].read("labels", block), rho, delta))
+    return _pooled(_most(job), *found)
+
+
+def medians(job: Job, execute: Execute = here_and_now) -> Floats:
     """For `of_block`, from a pass over all rows. Under `by` the table of clusters has them."""
     if job.is_grouped:
         return np.empty(0)
-    held: list[_Densest] = []
-    for block in range(len(job.summary("ingest")["used"])):
-        rho, delta = (job["export"].read(name, block) for name in ("rho", "delta"))
-        held.append(_densest(_most(job), job["labels"].read("labels", block), rho, delta))
-        if sum(len(labels) for labels, _ in held[1:]) > len(held[0][0]):
-            held = [_pooled(_most(job), *held)]
-    return _medians(_pooled(_most(job), *held), job.summary("labels")["n_clusters"])
+    blocks, held = range(len(job.summary("ingest")["used"])), list[_Densest]()
+    spans = [blocks[at : at + _FAN_IN] for at in blocks[::_FAN_IN]]
+    # What the tasks return is held together, so with many clusters fewer run at once.
+    step = 1 + _HELD_POINTS // (1 + _most(job) * job.summary("labels")["n_clusters"])
+    for at in range(0, len(spans), step):
+        tasks = [Task(functools.partial(_densest_in, job, each)) for each in spans[at : at + step]]
+        held = [_pooled(_most(job), *held, *execute(tasks))]
+    return _medians(held[0], job.summary("labels")["n_clusters"])
 
 
 def lazy(job: Job) -> "dask.array.Array":

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sktdpc_scale.engine.lazy import Opaque
+from sktdpc_scale.engine.lazy import Opaque, needs_of
 from sktdpc_scale.search.stored_lists import Lengths, read_neighbors
 from sktdpc_scale.store.folder import Array, Folder
 from sktdpc_scale.store.schema import ROW_ARRAYS, SCHEMAS
@@ -31,8 +31,8 @@ def _lazy(
     """Chunk i is `read(i)`. The graph holds the folders, and so keeps a temporary store alive."""
     import dask.array
 
-    key = f"sktdpc-{name}-{uuid.uuid4().hex}"
-    tasks = {(key, i): (Opaque(functools.partial(read, i), folders),) for i in range(len(lengths))}
+    key, needs = f"sktdpc-{name}-{uuid.uuid4().hex}", needs_of(folders)
+    tasks = {(key, i): (Opaque(functools.partial(read, i), needs),) for i in range(len(lengths))}
     return dask.array.Array(tasks, key, (tuple(lengths),), meta=np.empty(0, dtype))
 
 

@@ -4,15 +4,19 @@ It has an even *sample* of the points, and the *leaders*: those of highest gamma
 delta. Every point above `gamma_floor` or `delta_floor` is a leader.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from sktdpc_scale.jit.compile import Floats, Longs
 from sktdpc_scale.search.parents import Points
 from sktdpc_scale.store.folder import Array, Folder, Record
-from sktdpc_scale.tiling.job import Job
+from sktdpc_scale.tiling.job import Job, Stage
+from sktdpc_scale.tiling.pooling import end_to_end, left_by
 
 _SAMPLE_SIZE = 40_000
 _LEADERS = 5_000
+_FLOORS = "gamma_floor", "delta_floor"
 
 
 def sample_positions(job: Job, tile: int) -> Longs:
@@ -45,19 +49,13 @@ def note_points(job: Job, folder: Folder, tile: int, own: Points, delta: Floats)
     folder.scratch.put(f"overview/{tile}", sample, _leaders(own.rho, delta, own.rows, count))
 
 
-def gather(job: Job, folder: Folder, index: int = 0) -> Record:
-    """One record of every tile's overview: arrays end to end, and the highest of each number."""
-    records = list(job.left_by_tiles(folder.scratch, "overview", index))
-    joins = {
-        name: np.concatenate if isinstance(value, np.ndarray) else max
-        for name, value in records[0].items()
-    }
-    return {name: join([record[name] for record in records]) for name, join in joins.items()}
+def _pooled_leaders(records: Iterator[Record]) -> Record:
+    shares = list(records)
+    floors = {name: max(share.pop(name) for share in shares) for name in _FLOORS}
+    leaders = _leaders(count=_LEADERS, **end_to_end(shares))
+    return leaders | {name: max(leaders[name], floor) for name, floor in floors.items()}
 
 
-def merge_points(job: Job, folder: Folder) -> None:
-    pooled = gather(job, folder, 1)
-    leaders = _leaders(pooled["rho"], pooled["delta"], pooled["rows"], _LEADERS)
-    for floor in ("gamma_floor", "delta_floor"):
-        leaders[floor] = max(leaders[floor], pooled[floor])
-    folder.put("overview", gather(job, folder), leaders)
+def merge_points(stage: Stage) -> None:
+    leaders = left_by(stage, "overview", index=1, pool=_pooled_leaders)
+    stage.folder.put("overview", left_by(stage, "overview").pooled(), leaders.pooled())

@@ -211,7 +211,7 @@ RECUT_SETTINGS = names_in("cut", "describe", "output", "compute", "print", "secr
 PREDICT_SETTINGS = [
     *("output", "columns", "keep", "by", "missing", "max_distance"),
     *("separator", "decimal", "encoding", "header", "comment"),
-    *("n_jobs", "memory_limit", "quiet", "storage_options"),
+    *("n_jobs", "memory_limit", "scheduler", "quiet", "storage_options"),
 ]
 
 

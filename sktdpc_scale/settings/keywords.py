@@ -17,6 +17,8 @@ class _CommonKeywords(TypedDict, total=False):
     """Tasks at once; -1 is the cores that this process may use, and -2 one fewer. Default: -1."""
     memory_limit: int | float | str | None
     """Bound on peak memory, such as 2GB. Default: half of what this process may use."""
+    scheduler: str | os.PathLike[str] | None
+    """Run on this Dask cluster."""
     quiet: bool | None
     """Show no progress."""
     storage_options: Mapping[str, Any] | None
@@ -61,8 +63,6 @@ class RecutKeywords(_CommonKeywords, total=False):
     """Write that table with a polygon for each cluster to a .geojson, .gpkg or .parquet."""
     changes: str | os.PathLike[str] | None
     """Write what became of each id to a .csv or .parquet."""
-    scheduler: str | os.PathLike[str] | None
-    """Run on this Dask cluster."""
     json: bool | None
     """Print the summary as one JSON object."""
 

@@ -5,6 +5,8 @@ Reads the heights and the merge tree. Each cluster of the default cut gets a flo
 far from all else.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from sktdpc_scale.autorule import network, noise_floor
@@ -15,15 +17,17 @@ from sktdpc_scale.autorule.noise_floor import NO_FLOOR
 from sktdpc_scale.cutting import cluster_roots
 from sktdpc_scale.search import derived
 from sktdpc_scale.settings import Settings
-from sktdpc_scale.store.folder import Layout
+from sktdpc_scale.store.folder import Layout, Record
 from sktdpc_scale.store.schema import Empty
 from sktdpc_scale.tiling.job import Job, Stage
+from sktdpc_scale.tiling.partition import distinct
+from sktdpc_scale.tiling.pooling import Shares, end_to_end, left_by
 
 
 def run(stage: Stage, _: Settings) -> Empty:
     cluster_roots.cut_tree(stage, 1.0, stage.folder.scratch)
     stage.each_tile("cells", _cells)
-    stage.map("floors", _floors, [()])
+    stage.map("floors", _floors, [(left_by(stage, "cells", pool=_pooled_cells),)])
     stage.each_tile("mark", _mark)
     return {}
 
@@ -46,12 +50,15 @@ def _cells(job: Job, tile: int) -> None:
     scratch.put(f"cells/{tile}", {"cells": cells, "firsts": firsts[1:]})
 
 
-def _floors(job: Job) -> None:
-    scratch = job["background"].scratch
-    shares = list(job.left_by_tiles(scratch, "cells"))
-    cells, _ = pooled(np.concatenate([share["cells"] for share in shares]))
+def _pooled_cells(shares: Iterator[Record]) -> Record:
+    joined = end_to_end(shares)
+    return joined | {"cells": pooled(joined["cells"])[0]}
+
+
+def _floors(job: Job, shares: Shares) -> None:
+    cells, firsts = shares.pooled().values()
     roots = np.unique(cells[:, CLUSTER])
-    owners = np.searchsorted(shares[0]["firsts"], roots, "right")
+    owners = np.searchsorted(firsts, roots, "right")
     shapes = Shapes(job.summary("graph")["width"], *_cases(job))
     if (shared := job.summary("basins").get("shared")) is not None:
         cells[:, ROWS] = -(
@@ -60,18 +67,15 @@ def _floors(job: Job) -> None:
         shapes = shapes._replace(n_rows=np.maximum(shapes.n_rows // shared, shapes.n_points))
     prominence = job["basins"].take("prominence", roots, Layout(*job.summary("basins")["layout"]))
     floors = noise_floor.floors(cells, owners, prominence, shapes, network.load("noise"))
-    seen = (np.unique(share["cells"][:, CLUSTER]) for share in shares)
-    scratch.put(
-        "floors", *({"roots": own, "floors": floors[np.searchsorted(roots, own)]} for own in seen)
-    )
+    job["background"].scratch.put("floors", {"roots": roots, "floors": floors})
 
 
 def _mark(job: Job, tile: int) -> None:
     folder, basins = job["background"], job["basins"]
-    own, roles = folder.scratch.get("floors", tile), basins.read("apart", tile)
-    floors = np.append(own["floors"], NO_FLOOR)[
-        np.searchsorted(own["roots"], folder.scratch.read("root", tile))
-    ]
+    own, roles = folder.scratch.get("floors"), basins.read("apart", tile)
+    roots, codes = distinct(folder.scratch.read("root", tile))
+    at = np.where(np.isin(roots, own["roots"]), np.searchsorted(own["roots"], roots), -1)
+    floors = np.append(own["floors"], NO_FLOOR)[at][codes]
     height, smooth = derived.height(job, tile), basins.read("smooth", tile)
     cases = _cases(job)
     noise = noise_floor.is_noise(height, smooth, floors, cases.each_point(cases.dimension))

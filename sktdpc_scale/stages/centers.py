@@ -6,7 +6,9 @@ level, and `labels` joins them into clusters. For a count that the tree may not 
 parts of basins, and a root is again a point.
 """
 
+import functools
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -17,10 +19,11 @@ from sktdpc_scale.errors import InputError
 from sktdpc_scale.jit.compile import Longs
 from sktdpc_scale.search import derived
 from sktdpc_scale.settings import Settings
-from sktdpc_scale.store.folder import positions_of
+from sktdpc_scale.store.folder import Record, positions_of
 from sktdpc_scale.store.schema import Centered
 from sktdpc_scale.tiling.forest import Forest
 from sktdpc_scale.tiling.job import Job, Stage
+from sktdpc_scale.tiling.pooling import end_to_end, left_by
 
 
 def run(stage: Stage, settings: Settings) -> Centered:
@@ -55,13 +58,16 @@ def _by_gamma(stage: Stage, n_clusters: int | None) -> Longs:
         )
     count = n_clusters or math.isqrt(n_rows)
     stage.each_tile("leaders", _leaders, count)
-    shares = (Candidates(**each) for each in job.left_by_tiles(stage.folder.scratch, "leaders"))
+    leaders = left_by(stage, "leaders", pool=functools.partial(_highest_gamma, count))
+    best = Candidates(**leaders.pooled())
+    return best.ids if n_clusters else best.ids[center_rules.paper_rule(best, count)]
+
+
+def _highest_gamma(count: int, shares: Iterator[Record]) -> Record:
     best = next(shares)
     for more in shares:
-        best = center_rules.highest_gamma(
-            Candidates(*map(np.concatenate, zip(best, more, strict=True))), count
-        )
-    return best.ids if n_clusters else best.ids[center_rules.paper_rule(best, count)]
+        best = center_rules.highest_gamma(Candidates(**end_to_end([best, more])), count)._asdict()
+    return best
 
 
 def _leaders(job: Job, tile: int, count: int) -> None:
@@ -96,12 +102,9 @@ def _roots_of_parents(job: Job, tile: int, forest: Forest) -> None:
 
 def _cut_tree(stage: Stage, settings: Settings) -> Centered:
     basins, count = stage.job.summary("basins"), settings.n_clusters or 1
-    counts, highest = levels.kept_apart(np.empty(0)), np.empty(0)
-    for part in range(math.ceil(basins["n_basins"] / basins["layout"][0])):
-        values = stage.job["basins"].read("prominence", part)
-        counts += levels.kept_apart(values)
-        highest = np.sort(np.append(highest, values[(values > 0) & np.isfinite(values)]))[-count:]
-    finest = levels.finest(counts)
+    parts = range(math.ceil(basins["n_basins"] / basins["layout"][0]))
+    counts, tops = zip(*stage.map("merges", _merges, [(p, count) for p in parts]), strict=True)
+    finest, highest = levels.finest(np.sum(counts, 0)), np.sort(np.concatenate(tops))[-count:]
     if len(highest) + 1 < count and stage.job.has_vectors:  # The tree may have too few leaves.
         _cut_at_gammas(stage, count, by_basin=True)
         return {"finest": finest, "parts_basins": True}
@@ -109,3 +112,10 @@ def _cut_tree(stage: Stage, settings: Settings) -> Centered:
     own = highest.min(initial=np.inf) if settings.n_clusters else 1 / settings.sensitivity
     cluster_roots.cut_tree(stage, min(float(own), 1 / finest), stage.folder)
     return {"finest": finest}
+
+
+def _merges(job: Job, part: int, count: int) -> tuple[list[int], list[float]]:
+    """Of a part of the tree: its `kept_apart`, and its highest prominences."""
+    values = job["basins"].read("prominence", part)
+    highest = np.sort(values[(values > 0) & np.isfinite(values)])[-count:]
+    return levels.kept_apart(values).tolist(), highest.tolist()

@@ -6,7 +6,7 @@ the record `ids`: one for each label, the changes, and the homes of merged clust
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ from sktdpc_scale.store.schema import Identified
 from sktdpc_scale.tiling import key_table
 from sktdpc_scale.tiling.blocks import LARGEST_VALUE, lots
 from sktdpc_scale.tiling.job import Job, Stage
+from sktdpc_scale.tiling.pooling import end_to_end, left_by
 from sktdpc_scale.tracking import matching, waiting
 from sktdpc_scale.tracking.matching import Changes, Groups, Overlaps
 from sktdpc_scale.tracking.stored_ids import (
@@ -89,7 +90,10 @@ def _matched(stage: Stage, old: Job, followed: Followed, sizes: Longs) -> _Step:
     job, old_ids, before = stage.job, ids_of(old), table.sizes(old)
     stage.each_tile("new", _from_new, old)
     stage.map("old", _from_old, [(tile, old) for tile in old.tiling.tiles])
-    groups, overlaps, homes = _groups(job, old), _overlaps(job, old), homes_of(old)
+    from_old = left_by(stage, "old", len(old.tiling.sizes), pool=_pooled_shares).pooled()
+    from_new = left_by(stage, "new", pool=_pooled_shares).pooled()
+    overlaps = _overlaps(job, old, from_old["shared"], from_new["shared"])
+    groups, homes = _groups(job, old), homes_of(old)
     cohorts = [*waiting.cohorts_of(old), *_set_aside(stage, old, followed, groups.old == 0)]
     labels_at = functools.partial(_labels_at, job)
     sought = [waiting.seek(each, job, followed.marks[1], labels_at) for each in cohorts]
@@ -112,9 +116,8 @@ def _matched(stage: Stage, old: Job, followed: Followed, sizes: Longs) -> _Step:
     after = matching.parts_after(overlaps, paired, parts * held, before, sizes, groups)
     merged = np.flatnonzero(after < 1)
     first_time = merged[parts[heirs[merged]] == 1]
-    drawn = (each["points"] for each in old.left_by_tiles(stage.folder.scratch, "old"))
-    wanted = [each[np.isin(each[:, 0], heirs[first_time] << 32 | first_time)] for each in drawn]
-    pairs, *_, points = _first_few(np.concatenate(wanted), _HOME_POINTS).T
+    drawn = from_old["points"]
+    pairs, *_, points = drawn[np.isin(drawn[:, 0], heirs[first_time] << 32 | first_time)].T
     stay = np.isin(homes.labels << 32 | now, heirs[merged] << 32 | merged)
     labels = np.concatenate([now[stay], pairs & 0xFFFFFFFF])
     values = np.concatenate([homes.values[stay], old.values_at(points)])
@@ -130,9 +133,10 @@ def _set_aside(stage: Stage, old: Job, followed: Followed, is_absent: Array) -> 
     marks = sorted({followed.marks[0], built_under or followed.marks[0]})
     if not (wanted := is_absent | (followed.marks[1] not in marks)).any():
         return []
-    stage.map("aside", _few_of_each, [(tile, old) for tile in old.tiling.tiles])
-    drawn = (each["points"] for each in old.left_by_tiles(stage.folder.scratch, "aside"))
-    few = _first_few(np.concatenate([each[wanted[each[:, 0]]] for each in drawn]), waiting.POINTS)
+    stage.map(
+        "aside", _few_of_each, [(tile, old, np.packbits(wanted)) for tile in old.tiling.tiles]
+    )
+    few = left_by(stage, "aside", len(old.tiling.sizes), pool=_pooled_few).pooled()["points"]
     keys, spellings, sizes = None, [], table.sizes(old)
     numbers = table.whole(old, "group")["group"] if old.is_grouped else 0 * sizes
     if old.is_grouped:
@@ -146,9 +150,19 @@ def _set_aside(stage: Stage, old: Job, followed: Followed, is_absent: Array) -> 
     return [Cohort._make([marks, 0, *own, kept.encode(keys), spellings, owners, values])]
 
 
-def _few_of_each(job: Job, tile: int, old: Job) -> None:
+def _pooled_few(shares: Iterator[Record]) -> Record:
+    return {"points": _first_few(end_to_end(shares)["points"], waiting.POINTS)}
+
+
+def _pooled_shares(shares: Iterator[Record]) -> Record:
+    shared, points = end_to_end(shares).values()
+    return {"shared": _pooled(shared), "points": _first_few(points, _HOME_POINTS)}
+
+
+def _few_of_each(job: Job, tile: int, old: Job, wanted: Array) -> None:
     ids, rows, labels, _ = samples.draw(old, tile)
     drawn = np.column_stack([labels, lots(rows, draw=4).view(np.int64), rows, ids])
+    drawn = drawn[np.unpackbits(wanted)[labels] > 0]
     job["ids"].scratch.put(f"aside/{tile}", {"points": _first_few(drawn, waiting.POINTS)})
 
 
@@ -171,7 +185,8 @@ def _labels_at(job: Job, values: Floats2D, groups: Longs | None) -> Longs:
 
 
 def _from_new(job: Job, tile: int, old: Job) -> None:
-    job["ids"].scratch.put(f"new/{tile}", {"shared": _shared(job, tile, old)[0][:, [1, 0, 2]]})
+    shared, points = _shared(job, tile, old)
+    job["ids"].scratch.put(f"new/{tile}", {"shared": shared[:, [1, 0, 2]], "points": points[:0]})
 
 
 def _from_old(job: Job, tile: int, old: Job) -> None:
@@ -223,12 +238,10 @@ def _pooled(shared: Longs2D) -> Longs2D:
     return np.column_stack([keys >> 32, keys & 0xFFFFFFFF, rows])
 
 
-def _overlaps(job: Job, old: Job) -> Overlaps:
+def _overlaps(job: Job, old: Job, from_old: Longs2D, from_new: Longs2D) -> Overlaps:
     """Of each pair's two estimates, the one from the fuller sample counts; or else their mean."""
     old_steps, new_steps, estimates = samples.steps(old), samples.steps(job), []
-    for side, each, sign in ("old", old, 1), ("new", job, -1):
-        shares = [share["shared"] for share in each.left_by_tiles(job["ids"].scratch, side)]
-        shared = _pooled(np.concatenate(shares))
+    for shared, sign in (from_old, 1), (from_new, -1):
         shared[:, 2] *= 1 + sign * np.sign(new_steps[shared[:, 1]] - old_steps[shared[:, 0]])
         estimates.append(shared)
     before, after, rows = _pooled(np.concatenate(estimates)).T

@@ -39,13 +39,15 @@ from sktdpc_scale.tiling.blocks import (
     SUMMARY,
     blank_strays,
     check_strays,
+    is_passing,
     read_carried,
     sample_in,
     sample_positions,
     sampled_share,
     unskipped,
 )
-from sktdpc_scale.tiling.job import Job, Stage, Task, layout_for
+from sktdpc_scale.tiling.job import Execute, Job, Stage, Task, layout_for, remove
+from sktdpc_scale.tiling.pooling import FAN_IN
 from sktdpc_scale.tiling.reading import each_block
 
 KEPT_BYTES = 16 << 20  # In one block.
@@ -105,10 +107,10 @@ def run(
         raise InputError(
             f"The weights add up to {weight:.3g}, and the limit is {MAX_TOTAL_WEIGHT:.0e}."
         )
-    lo, hi = np.full(len(source.columns), np.inf), np.full(len(source.columns), -np.inf)
-    read = functools.partial(sample_in, stage.folder, checks.passing)
-    for block in stage.folder.backend.each(read, zip(range(len(blocks)), strict=True)):
-        lo, hi = np.minimum(lo, block["lo"]), np.maximum(hi, block["hi"])
+    numbers, ranges = range(len(blocks)), functools.partial(_ranges, stage.folder, checks.passing)
+    tasks = [Task(functools.partial(ranges, numbers[at : at + FAN_IN])) for at in numbers[::FAN_IN]]
+    lows, highs = zip(*stage.execute(tasks), strict=True)
+    lo, hi = np.min(lows, axis=0), np.max(highs, axis=0)
     summary: Ingested = {
         "layout": layout,
         "n_rows": n_rows,
@@ -148,6 +150,19 @@ def run(
     return summary
 
 
+def _ranges(folder: Folder, passing: bool, numbers: range) -> tuple[Array, Array]:
+    read = functools.partial(sample_in, folder, passing)
+    ends = [
+        (each["lo"], each["hi"]) for each in folder.backend.each(read, zip(numbers, strict=True))
+    ]
+    return np.min(ends, axis=0)[0], np.max(ends, axis=0)[1]
+
+
+def drop_passing(job: Job, execute: Execute) -> None:
+    folder, numbers = job["ingest"], range(len(job.summary("ingest")["used"]) * is_passing(job))
+    remove(execute, folder.passing, (key for n in numbers for key in _value_files(folder, True, n)))
+
+
 def _spellings(source: Source, blocks: list[list[list[str]]]) -> dict[str, list[str]]:
     found = {}
     for name, some in zip(source.choice.categories, zip(*blocks, strict=True), strict=True):
@@ -173,7 +188,7 @@ def _restore_block(job: Job, checks: _Checks, number: int, batch: Batch) -> None
     stored = folder.get(f"block/{number}", SUMMARY) if number < n_blocks else {}
     if _digests(batch, np.empty(0))[0] != stored.get("points_digest"):
         raise InputError(f"{checks.name} changed while it was being read. Run the command again.")
-    if ledger.faults(folder.backend, _value_files(folder, checks, number)):
+    if ledger.faults(folder.backend, _value_files(folder, checks.passing, number)):
         _store_values(folder, job.row_layout, checks, number, batch)
 
 
@@ -240,8 +255,8 @@ def _known_digests(
     return numbers, whole
 
 
-def _value_files(folder: Folder, checks: _Checks, number: int) -> list[str]:
-    if not checks.passing:
+def _value_files(folder: Folder, is_passing: bool, number: int) -> list[str]:
+    if not is_passing:
         return [folder.array_key("values", number, 2)]
     passing = folder.passing
     return [passing.array_key("values", number, 2), passing.record_key(f"sample/{number}")]
@@ -252,7 +267,7 @@ def _store_block(
 ) -> Record:
     kept, name = kept_columns.encode(batch.kept), f"block/{number}"
     points_digest, whole_digest = _known_digests(folder, number, batch, kept)
-    files = [*_value_files(folder, checks, number), folder.record_key(name)]
+    files = [*_value_files(folder, checks.passing, number), folder.record_key(name)]
     lasting = files[-1:] if checks.passing else files
     with contextlib.suppress(DamagedStoreError):
         stored = folder.get(name, SUMMARY)

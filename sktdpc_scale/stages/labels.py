@@ -21,6 +21,7 @@ from sktdpc_scale.store.folder import Folder, Record
 from sktdpc_scale.store.schema import Labelled
 from sktdpc_scale.tiling import groups, unshuffle
 from sktdpc_scale.tiling.job import Job, Stage
+from sktdpc_scale.tiling.pooling import Shares, fewer
 
 # The atoms of a tile of small groups, and each point's place among them.
 OfSmall = Callable[[Job, int, Settings], tuple[Atoms, Longs]]
@@ -33,7 +34,10 @@ def run(stage: Stage, settings: Settings, of_small: OfSmall | None = None) -> La
     tiled = [tiles for tiles in spans if len(tiles) > 1 or not of_small]
     stage.map("tally", _tally, [(tile, cut) for tiles in tiled for tile in tiles])
     items = [(i, tiles, cut, None if len(tiles) > 1 else of_small) for i, tiles in enumerate(spans)]
-    surveys, chosen = stage.map("atoms", _atoms, [(*item, has_levels) for item in items]), []
+    tallied = [[(f"tally/{tile}", 0) for tile in tiles] for tiles in spans]
+    shares = zip(items, fewer(stage, "tally", tallied, cluster_roots.pooled), strict=True)
+    surveys = stage.map("atoms", _atoms, [(*item, own, has_levels) for item, own in shares])
+    chosen = list[float]()
     if has_levels:
         whole = Grain(*np.sum([each["grains"] for each in surveys], axis=0))
         chosen = levels.choose(whole, min(each["finest"] for each in surveys))
@@ -74,16 +78,21 @@ def _home(job: Job) -> Folder:
 
 
 def _atoms(
-    job: Job, span: int, tiles: range, cut: Settings, of_small: OfSmall | None, has_levels: bool
+    job: Job,
+    span: int,
+    tiles: range,
+    cut: Settings,
+    of_small: OfSmall | None,
+    shares: Shares,
+    has_levels: bool,
 ) -> Record:
     if of_small:
         atoms, codes = of_small(job, tiles.start, cut)
         _keep_codes(job, tiles.start, {"keys": atoms.keys}, codes)
     else:
         inner = groups.job_of_group(job, tiles) if job.is_grouped else job
-        shares = job["labels"].scratch.get_each((f"tally/{tile}", 0) for tile in tiles)
         fewest = int(fewest_rows(inner.summary("ingest")["weight"]))
-        atoms = cluster_roots.pooled(inner, list(shares), cut, fewest)
+        atoms = cluster_roots.atoms_of(inner, shares.pooled(), cut, fewest)
         if job.is_grouped:
             points = atoms.points + job.tiling.first_id(tiles.start)
             atoms = atoms._replace(points=points, rows=job.at("tile", "rows", points))

@@ -12,7 +12,7 @@ import numpy as np
 from sktdpc_scale.geometry.kd_tree import KdTree, build_tree, reach
 from sktdpc_scale.geometry.metric import distances
 from sktdpc_scale.geometry.transform import largest
-from sktdpc_scale.jit.compile import Floats, Longs
+from sktdpc_scale.jit.compile import Floats2D, Longs
 from sktdpc_scale.jit.threads import one_blas_thread
 from sktdpc_scale.search import decision_graph
 from sktdpc_scale.search.by_cells import probing
@@ -25,6 +25,7 @@ from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.folder import Record
 from sktdpc_scale.store.schema import Parented
 from sktdpc_scale.tiling.job import Job, Stage
+from sktdpc_scale.tiling.pooling import Shares, left_by
 
 _RING_GROWTH = 4
 
@@ -32,13 +33,12 @@ _RING_GROWTH = 4
 def run(stage: Stage, _: Settings) -> Parented:
     if "cells" in stage.job.folders:
         farthest = max(stage.each_tile("probe", _probe))
-        stage.map("summits", _link_summits, [(farthest,)])
+        stage.map("summits", _link_summits, [(left_by(stage, "probed"), farthest)])
         tiles = stage.each_tile("tile", _with_summits)
     else:
-        if len(stage.job.tiling.tiles) > 1 and stage.job.has_vectors:
-            stage.each_tile("peaks", _note_peaks)
-        tiles = stage.each_tile("tile", _tile)
-    decision_graph.merge_points(stage.job, stage.folder)
+        farthest = _survey(stage) if stage.job.has_vectors else np.inf
+        tiles = stage.each_tile("tile", _tile, farthest)
+    decision_graph.merge_points(stage)
     summary: Parented = {"n_fallback": sum(tile["fallback"] for tile in tiles)}
     if not stage.job.summary("graph").get("has_distances"):
         summary["derived"] = ["delta", "parent_row"]
@@ -46,14 +46,44 @@ def run(stage: Stage, _: Settings) -> Parented:
     return summary
 
 
-def _note_peaks(job: Job, tile: int) -> None:
-    """The box of each chunk, with its highest rho."""
+def _densest(job: Job) -> Floats2D:
+    return job.points_at(np.array([job.summary("graph")["densest"]]))
+
+
+def _reach_from(job: Job, point: Floats2D, points: Floats2D) -> float:
+    return float(distances(job.metric, points, point, np.zeros(len(points), np.int64)).max())
+
+
+def _survey(stage: Stage) -> float:
+    """Note the peaks. Returns the distance from the densest point to the farthest one.
+
+    Only tiles whose farthest corner lies that far are read for it.
+    """
+    job, point = stage.job, _densest(stage.job)
+    lo, hi = job.tiling.lo, job.tiling.hi
+    unwrapped = job.metric._replace(period=np.full(point.size, np.inf))
+    corners = np.where(point - lo > hi - point, lo, hi)
+    bounds = distances(unwrapped, corners, point, np.zeros(len(corners), np.int64))
+    first = int(bounds.argmax())
+    items = [(tile, point if tile == first else None) for tile in job.tiling.tiles]
+    found = max(stage.map("peaks", _note_peaks, items))
+    others = set(np.flatnonzero(bounds * (1 + 1e-12) >= found).tolist()) - {first}
+    return max([found, *stage.map("far", _far, [(tile, point) for tile in sorted(others)])])
+
+
+def _far(job: Job, tile: int, point: Floats2D) -> float:
+    return _reach_from(job, point, job.points(tile))
+
+
+def _note_peaks(job: Job, tile: int, point: Floats2D | None) -> float:
+    """The box of each chunk, with its highest rho. Returns the tile's reach from a point."""
     rho, boxes = job["graph"].read("rho", tile), job["tile"].get(f"boxes/{tile}")
     peaks = np.maximum.reduceat(rho, np.arange(0, len(rho), job.tiling.layout.chunk))
     job["parents"].scratch.put(f"peaks/{tile}", boxes | {"peaks": peaks})
+    return 0.0 if point is None else _far(job, tile, point)
 
 
-def _tile(job: Job, tile: int) -> Record:
+def _tile(job: Job, tile: int, farthest: float) -> Record:
     own, best, fallback = _shortcut(job, tile)
     if not job.has_vectors:
         return _write(job, tile, own, best, fallback)
@@ -64,7 +94,7 @@ def _tile(job: Job, tile: int) -> Record:
         _search_outside(job, tile, own.at(searching), found)
         _update(best, searching, found)
     if 0 <= densest < len(own.ids):
-        best.delta[densest] = _farthest(job, own.coordinates[densest])
+        best.delta[densest] = farthest
     return _write(job, tile, own, best, fallback)
 
 
@@ -120,7 +150,7 @@ def _first_of(found: IdLists) -> Nearest:
 
 def _probe(job: Job, tile: int) -> float:
     """Returns how far the tile's points reach from the densest."""
-    (own, best, fallback), graph = _shortcut(job, tile), job.summary("graph")
+    own, best, fallback = _shortcut(job, tile)
     lost = own.at(fallback)
     queries = asking(lost.coordinates, lost.rows, lost.rho)
     _update(best, fallback, _first_of(probing.nearest(job, queries, 1, denser=True)))
@@ -131,19 +161,17 @@ def _probe(job: Job, tile: int) -> float:
         best._asdict(),
         {"fallback": fallback},
     )
-    densest, first = job.points_at(np.array([graph["densest"]])), np.zeros(len(own.ids), np.int64)
-    return float(distances(job.metric, own.coordinates, densest, first).max())
+    return _reach_from(job, _densest(job), own.coordinates)
 
 
-def _link_summits(job: Job, farthest: float) -> None:
-    scratch = job["parents"].scratch
-    shares = [Points(**scratch.get(f"probed/{tile}")) for tile in job.tiling.tiles]
-    points, rho, rows, ids = map(np.concatenate, zip(*shares, strict=True))
+def _link_summits(job: Job, summits: Shares, farthest: float) -> None:
+    scratch, (points, rho, rows, ids) = job["parents"].scratch, Points(**summits.pooled())
     best, offered = no_id_lists(len(ids), 1), Offered(points, ids, rows, rows, rho, largest(points))
     with one_blas_thread():
         offer(job.metric, asking(points, rows, rho), np.arange(len(ids)), offered, best)
     best.distances[best.ids < 0] = farthest
-    each = np.split(np.arange(len(ids)), np.cumsum([len(share.ids) for share in shares])[:-1])
+    starts = np.arange(1, len(job.tiling.sizes)) * job.tiling.layout.slot
+    each = np.split(np.arange(len(ids)), ids.searchsorted(starts))
     found = _first_of(best)
     scratch.put("summits", *(Nearest(*(field[at] for field in found))._asdict() for at in each))
 
@@ -184,19 +212,3 @@ def _search_tile(job: Job, tile: int, tree: KdTree, queries: Points, best: Neare
         rho, rows = job["graph"].read("rho", tile, chunks), job["tile"].read("rows", tile, chunks)
         targets = Points(job.points(tile, chunks), rho, rows, job.tiling.ids(tile, chunks))
         nearest_denser(job.metric, build_tree(targets.coordinates), targets, queries, asked, best)
-
-
-def _farthest(job: Job, point: Floats) -> float:
-    """The distance from a point to the farthest one. Tiles are read by their farthest corner."""
-    lo, hi, origin = job.tiling.lo, job.tiling.hi, point.reshape(1, -1)
-    unwrapped = job.metric._replace(period=np.full(len(point), np.inf))
-    corners = np.where(point - lo > hi - point, lo, hi)
-    bounds = distances(unwrapped, corners, origin, np.zeros(len(corners), np.int64))
-    farthest = 0.0
-    for tile in np.argsort(-bounds).tolist():
-        if bounds[tile] * (1 + 1e-12) < farthest:
-            break
-        points = job.points(tile)
-        found = distances(job.metric, points, origin, np.zeros(len(points), np.int64))
-        farthest = max(farthest, float(found.max()))
-    return farthest

@@ -8,6 +8,8 @@ Each tile joins its own points first. One task then joins the pieces that have a
 tile or root, which are all that it holds in memory.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from sktdpc_scale.cutting.cluster_roots import Noise, noise_under
@@ -15,10 +17,12 @@ from sktdpc_scale.jit.compile import Longs
 from sktdpc_scale.search import derived
 from sktdpc_scale.search.stored_lists import Lengths, read_neighbors
 from sktdpc_scale.settings import Settings
+from sktdpc_scale.store.folder import Record
 from sktdpc_scale.store.schema import Empty
 from sktdpc_scale.tiling.job import Job, Stage
 from sktdpc_scale.tiling.partition import distinct_pairs
 from sktdpc_scale.tiling.pointers import flatten, unite
+from sktdpc_scale.tiling.pooling import Shares, end_to_end, left_by
 
 _BATCH_LINKS = 1 << 19
 
@@ -26,7 +30,7 @@ _BATCH_LINKS = 1 << 19
 def run(stage: Stage, settings: Settings) -> Empty:
     stage.each_tile("inside", _inside, noise_under(stage.job, settings), settings.max_gap)
     stage.each_tile("across", _across)
-    stage.map("join", _join, [()])
+    stage.map("join", _join, [(left_by(stage, "pairs", pool=_pooled),)])
     stage.each_tile("roots", _roots, settings.min_cluster_size or 1)
     return {}
 
@@ -78,25 +82,29 @@ def _across(job: Job, tile: int) -> None:
     same = job.at("centers", "root", links["targets"]) == links["roots"]
     pairs = np.column_stack([links["pieces"], theirs])
     kinds = {"pairs": (theirs >= 0) & same, "steps": (theirs >= 0) & ~same}
-    scratch.put(f"pairs/{tile}", {name: distinct_pairs(pairs[at]) for name, at in kinds.items()})
+    found = {name: distinct_pairs(pairs[at]) for name, at in kinds.items()}
+    ids = np.union1d(*found.values())
+    sizes = scratch.take("size", ids, job.tiling.layout)
+    scratch.put(f"pairs/{tile}", found | {"ids": ids, "sizes": sizes})
 
 
-def _join(job: Job) -> None:
-    scratch, tiles = job["pieces"].scratch, job.tiling.tiles
-    ids, waiting, steps = np.empty(0, np.int64), [], []
-    for tile in tiles:
-        own = scratch.get(f"pairs/{tile}")
-        steps.append(own["steps"])
-        waiting.append(np.union1d(own["pairs"], own["steps"]))
-        if sum(map(len, waiting)) > len(ids) or tile == tiles[-1]:
-            ids, waiting = np.unique(np.concatenate([ids, *waiting])), []
+def _pooled(shares: Iterator[Record]) -> Record:
+    """With a pair for each piece and the lowest one that it is joined to."""
+    joined = end_to_end(shares)
+    ids, firsts = np.unique(joined["ids"], return_index=True)
     owners = np.arange(len(ids))
-    for tile in tiles:
-        unite(owners, *np.searchsorted(ids, scratch.get(f"pairs/{tile}")["pairs"].T.copy()))
+    unite(owners, *np.searchsorted(ids, joined["pairs"].T.copy()))
     flatten(owners)
-    sizes = np.zeros(len(ids), np.int64)
-    np.add.at(sizes, owners, scratch.take("size", ids, job.tiling.layout))
-    touching = distinct_pairs(owners[np.searchsorted(ids, np.concatenate(steps))])
+    pairs, steps = np.column_stack([ids, ids[owners]]), owners[ids.searchsorted(joined["steps"])]
+    sizes = joined["sizes"][firsts]
+    return {"pairs": pairs, "steps": ids[distinct_pairs(steps)], "ids": ids, "sizes": sizes}
+
+
+def _join(job: Job, shares: Shares) -> None:
+    scratch, tiles, whole = job["pieces"].scratch, job.tiling.tiles, shares.pooled()
+    ids, sizes = whole["ids"], np.zeros_like(whole["sizes"])
+    owners, touching = ids.searchsorted(whole["pairs"][:, 1]), ids.searchsorted(whole["steps"])
+    np.add.at(sizes, owners, whole["sizes"])
     job["pieces"].put("steps", {"steps": ids[touching]})
     sizes[touching] = np.iinfo(np.int64).max  # They may yet be joined.
     starts = np.searchsorted(ids, [job.tiling.first_id(tile) for tile in (*tiles, len(tiles))])

@@ -5,6 +5,7 @@ goes through the stages from `graph` to `labels`, and is deleted. Writes a recor
 each part of the table of clusters.
 """
 
+from collections.abc import Iterator
 from typing import Protocol
 
 import numpy as np
@@ -14,11 +15,12 @@ from sktdpc_scale.jit.compile import Longs, Longs2D
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store import ledger
 from sktdpc_scale.store.backends import HeldBackend
-from sktdpc_scale.store.folder import Folder
+from sktdpc_scale.store.folder import Folder, Record
 from sktdpc_scale.store.schema import Stable
 from sktdpc_scale.tiling import groups, thinning
 from sktdpc_scale.tiling.job import Job, Stage
 from sktdpc_scale.tiling.partition import distinct
+from sktdpc_scale.tiling.pooling import Shares, fewer
 
 DOUBTFUL = 0.6  # Under this, Hennig advises not to trust a cluster.
 _PARTS = 1 << 20  # Of a stability, so that the sum over the parts of the table is a whole number.
@@ -53,11 +55,10 @@ def _repeat(stage: Stage, repeat: int, cluster: Clusterer) -> None:
     if found := thinning.thinned(stage, home, repeat):
         thin, sources = cluster(job, found[0], home, found[1]), found[1]
         stage.map(f"meet{repeat}", _meet, [(thin, repeat, *each) for each in enumerate(sources)])
-    items = [
-        (repeat, part, sorted({*sources} & {*tiles}))
-        for part, tiles in enumerate(groups.spans(job))
-    ]
-    stage.map(f"best{repeat}", _best, items)
+    left = set(sources)
+    met = [[(f"pairs/{repeat}-{t}", 0) for t in tiles if t in left] for tiles in groups.spans(job)]
+    shares = enumerate(fewer(stage, f"pairs{repeat}", met, _pooled_pairs))
+    stage.map(f"best{repeat}", _best, [(repeat, *each) for each in shares])
     home.backend.remove(home.path)
 
 
@@ -68,17 +69,21 @@ def _pooled(old: Longs, new: Longs, rows: Longs) -> Longs2D:
     return np.column_stack([(keys >> 32) - 1, (keys & 0xFFFFFFFF) - 1, rows])
 
 
+def _pooled_pairs(shares: Iterator[Record]) -> Record:
+    pairs = np.concatenate([np.empty((0, 3), np.int64), *(each["pairs"] for each in shares)])
+    return {"pairs": _pooled(*pairs.T)}
+
+
 def _meet(job: Job, thin: Job, repeat: int, number: int, tile: int) -> None:
     before = job["labels"].read("point_labels", tile)[thinning.source(thin, number)]
     pairs = _pooled(before, thin["labels"].read("point_labels", number), thin.counts(number))
     job["stability"].scratch.put(f"pairs/{repeat}-{tile}", {"pairs": pairs})
 
 
-def _best(job: Job, repeat: int, part: int, tiles: list[int]) -> None:
+def _best(job: Job, repeat: int, part: int, shares: Shares) -> None:
     """Each cluster's best Jaccard index; NaN if none of its rows is left."""
     scratch, (first, end) = job["stability"].scratch, table.firsts(job)[part : part + 2]
-    shares = (each["pairs"] for each in scratch.get_each((f"pairs/{repeat}-{t}", 0) for t in tiles))
-    old, new, rows = _pooled(*np.concatenate([np.empty((0, 3), np.int64), *shares]).T).T.copy()
+    old, new, rows = shares.pooled()["pairs"].T.copy()
     had, has = (np.bincount(codes, rows)[codes] for codes in (distinct(old)[1], distinct(new)[1]))
     best, index = np.full(end - first, np.nan), np.where(new < 0, 0, rows / (had + has - rows))
     np.fmax.at(best, old[old >= 0] - first, index[old >= 0])

@@ -4,7 +4,6 @@ Reads the labels and the kept columns, a block at a time. Writes a record `table
 of the table of clusters.
 """
 
-import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,10 +17,12 @@ from sktdpc_scale.io.source import listed
 from sktdpc_scale.io.text.splitting import BLANKS
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.spelling import flag
+from sktdpc_scale.store.folder import Record
 from sktdpc_scale.store.schema import Summarized
 from sktdpc_scale.tiling import unshuffle
 from sktdpc_scale.tiling.blocks import column_as_given, is_passing, read_kept
 from sktdpc_scale.tiling.job import Job, Stage
+from sktdpc_scale.tiling.pooling import Address, Shares, fewer
 
 _HEAD_ROWS = 1000
 
@@ -58,8 +59,13 @@ def run(stage: Stage, settings: Settings) -> Summarized:
     for name in dict(pairs):
         head, asked = _first_values(job, name), {s for n, s in pairs if n == name}
         methods.append(statistics.method_of(name, head, decimal, asked, _all_values(job, name)))
-    stage.map("block", _block, [(block, methods) for block in range(len(content["used"]))])
-    schemas = stage.map("part", _part, [(number, pairs) for number in table.parts(job)])
+    inboxes: list[list[Address]] = [[] for _ in table.parts(job)]
+    items = [(block, methods) for block in range(len(content["used"]))]
+    for block, parts in enumerate(stage.map("block", _block, items)):
+        for index, part in enumerate(parts):
+            inboxes[part].append((f"block/{block}", index))
+    shares = fewer(stage, "block", inboxes, _pooled)
+    schemas = stage.map("part", _part, [(*each, pairs) for each in enumerate(shares)])
     return {"schema": kept.common_schema(schemas)} if len(schemas) > 1 else {}
 
 
@@ -95,8 +101,8 @@ def _first_values(job: Job, name: str) -> Any:
     return pa.concat_arrays(found)[:_HEAD_ROWS]
 
 
-def _block(job: Job, block: int, methods: list[Any]) -> None:
-    """Leaves, for each part, a table for each method and then one of the centers' rows."""
+def _block(job: Job, block: int, methods: list[Any]) -> list[int]:
+    """Leaves, for some parts, a table for each method and then one of the centers' rows."""
     import pyarrow as pa
 
     from sktdpc_scale.io import statistics
@@ -111,31 +117,46 @@ def _block(job: Job, block: int, methods: list[Any]) -> None:
     is_here = (centers >= 0) & (centers < len(labels))
     own = pa.table({"": seen[is_here]})
     found.append(own if rows is None else rows.take(centers[is_here]).add_column(0, "", own[0]))
-    records: list[dict[str, Any]] = [{} for _ in table.parts(job)]
-    for index, each in enumerate(found):
-        spans = itertools.pairwise(np.searchsorted(np.asarray(each[0]), table.firsts(job)))
-        for record, (a, b) in zip(records, spans, strict=True):
-            record[str(index)] = kept.encode(each[a:b] if a < b or not block else None)
-    job["summaries"].scratch.put(f"block/{block}", *records)
+    bounds = [np.searchsorted(np.asarray(each[0]), table.firsts(job)) for each in found]
+    # The first block gives every part its types.
+    parts = np.flatnonzero(np.diff(bounds).any(axis=0) | (block == 0)).tolist()
+    records = [
+        {str(i): kept.encode(found[i][at[part] : at[part + 1]]) for i, at in enumerate(bounds)}
+        for part in parts
+    ]
+    if records:
+        job["summaries"].scratch.put(f"block/{block}", *records)
+    return parts
 
 
-def _part(job: Job, number: int, pairs: list[tuple[str, str]]) -> str:
+def _tables(records: Iterator[Record]) -> list[Any]:
+    import pyarrow as pa
+
+    from sktdpc_scale.io import statistics
+
+    held, centers = list[Any](), []
+    for record in records:
+        *more, own = map(kept.decode, record.values())
+        pairs = zip(held, more, strict=True) if held else zip(more, strict=True)
+        held = [statistics.pooled(list(each)) for each in pairs]
+        centers.append(own)
+    return [*held, pa.concat_tables(centers)]
+
+
+def _pooled(records: Iterator[Record]) -> Record:
+    return {str(index): kept.encode(each) for index, each in enumerate(_tables(records))}
+
+
+def _part(job: Job, number: int, shares: Shares, pairs: list[tuple[str, str]]) -> str:
     """Returns the schema of its statistics."""
     import pyarrow as pa
 
     from sktdpc_scale.io import statistics
 
-    names, labels = list(dict(pairs)), range(*table.firsts(job)[number : number + 2])
-    held: list[list[Any]] = [[] for _ in range(len(names) + 1)]
-    for block in range(len(job.summary("ingest")["used"])):
-        record = job["summaries"].scratch.get(f"block/{block}", number)
-        for index, some in enumerate(held):
-            some += [kept.decode(data) for data in [record[str(index)]] if len(data)]
-            if index < len(names) and sum(map(len, some[1:])) > len(some[0]):
-                some[:] = [statistics.pooled(some)]
-    pooled = dict(zip(names, map(statistics.pooled, held), strict=False))
+    *tables, centers = _tables(shares.records())
+    pooled = dict(zip(dict(pairs), tables, strict=True))
+    labels = range(*table.firsts(job)[number : number + 2])
     columns = pa.table({f"{n}_{s}": statistics.finished(pooled[n], labels, s) for n, s in pairs})
-    centers = pa.concat_tables(held[-1])
     centers = centers.take(np.argsort(np.asarray(centers[0]))).remove_column(0)
     records = ({"table": kept.encode(each)} for each in (columns, centers))
     job["summaries"].put(table.part_name("table", number), *records)

@@ -11,6 +11,7 @@ Under `by`, a point's group is its first coordinate in the shuffle. A bucket is 
 groups until it has only one, and the tiles also get each point's `ranks`: its row in its group.
 """
 
+import functools
 import itertools
 import math
 from typing import NamedTuple
@@ -38,6 +39,7 @@ from sktdpc_scale.tiling.blocks import (
 )
 from sktdpc_scale.tiling.job import Job, Stage, layout_for, padded
 from sktdpc_scale.tiling.partition import Entries
+from sktdpc_scale.tiling.pooling import FAN_IN, left_by
 from sktdpc_scale.tiling.unshuffle import TILES, node_name
 
 FILL = 0.85  # Of a tile, which leaves room for the error of a sample.
@@ -53,6 +55,9 @@ class _Piece(NamedTuple):
     run: int
     segment: int
     size: int
+
+
+_Wanted = list[tuple[_Piece, int]]  # With the size of each one's sample.
 
 
 class _Load(NamedTuple):
@@ -100,8 +105,7 @@ def run(stage: Stage, settings: Settings) -> Tiled:
     tiled: Tiled = {"layout": layout, "sizes": sizes, "lo": lo, "hi": hi}
     tiled["is_single"] = bool(sizes.sum() == job.summary("ingest")["weight"])
     if "cells" in job.folders:
-        runs = stage.folder.scratch.get_each((f"runs/{number}", 0) for number in range(len(tiles)))
-        tiled["runs"] = np.concatenate([record["runs"] for record in runs])
+        tiled["runs"] = left_by(stage, "runs", len(tiles)).pooled()["runs"]
         tiled["vector_chunk"] = vectors.chunk
     if _stored(job) != ["points"]:
         tiled["stored"] = _stored(job)
@@ -126,10 +130,7 @@ def _stored(job: Job) -> list[str]:
 def _split(
     stage: Stage, tier: int, buckets: list[_Bucket], tile_size: int, links: list[tuple[int, ...]]
 ) -> list[_Bucket]:
-    wanted = [
-        (b.pieces, _children(b.size, tile_size), b.groups[1] - b.groups[0] > 1) for b in buckets
-    ]
-    splits = stage.map(f"splits{tier}", _choose_splits, wanted)
+    splits = _splits_of(stage, tier, buckets, tile_size)
     most = stage.job.row_layout.slot
     runs = [(b, some) for b, bucket in enumerate(buckets) for some in _shares(bucket.pieces, most)]
     items = [(tier, number, some, splits[b], tile_size) for number, (b, some) in enumerate(runs)]
@@ -174,10 +175,21 @@ def _links(pieces: list[_Piece], tier: int, number: int) -> list[tuple[int, ...]
     return [(*p[:3], tier, number, place) for place, p in enumerate(pieces) if p.tier != _BLOCKS]
 
 
-def _choose_splits(job: Job, pieces: list[_Piece], children: int, by_group: bool) -> Record:
-    """Also whether the sample has `copies`. If not, they are few, and are left to the tiles."""
-    if children == 1:
-        return {"splits": [[], [], []], "copies": False}
+def _splits_of(stage: Stage, tier: int, buckets: list[_Bucket], tile_size: int) -> list[Record]:
+    """A bucket's sample comes from many pieces, so several tasks may have to draw it."""
+    draws, items = list[tuple[str, _Wanted]](), []
+    for bucket in buckets:
+        children = _children(bucket.size, tile_size)
+        wanted, names = _wanted(stage.job, bucket.pieces, children) if children > 1 else [], []
+        for at in range(FAN_IN, len(wanted), FAN_IN):
+            names.append(f"drawn{tier}/{len(draws)}")
+            draws.append((names[-1], wanted[at : at + FAN_IN]))
+        items.append((wanted[:FAN_IN], names, children, bucket.groups[1] - bucket.groups[0] > 1))
+    stage.map(f"draw{tier}", _draw, draws)
+    return stage.map(f"splits{tier}", _choose_splits, items)
+
+
+def _wanted(job: Job, pieces: list[_Piece], children: int) -> _Wanted:
     if len(pieces) > _SAMPLED_PIECES:
         weights = np.cumsum([piece.size for piece in pieces])
         marks = np.linspace(0, weights[-1], _SAMPLED_PIECES, endpoint=False)
@@ -185,17 +197,34 @@ def _choose_splits(job: Job, pieces: list[_Piece], children: int, by_group: bool
     total = sum(piece.size for piece in pieces)
     room = _SAMPLED_PLACES if "cells" in job.folders else max(job.row_layout.slot, 4096)
     most = min(children * _SAMPLE_PER_CHILD, room)
+    return [(piece, max(2, math.ceil(most * piece.size / total))) for piece in pieces]
 
-    def sample_of(piece: _Piece) -> Floats2D:
-        share = max(2, math.ceil(most * piece.size / total))
-        if piece.tier != _BLOCKS:
-            name = node_name(piece.tier, piece.run)
-            return job["tile"].scratch.get(name, 2 * piece.segment + 1)["points"][:share].copy()
-        sample = read_sample(job, piece.run)
-        values, rows = sample["values"][:share], sample["rows"][:share]
-        return _of_rows(job, piece.run, values, rows, rows).entries.points
 
-    points = np.concatenate(list(job["tile"].backend.each(sample_of, zip(pieces, strict=True))))
+def _sample_of(job: Job, piece: _Piece, count: int) -> Floats2D:
+    if piece.tier != _BLOCKS:
+        name = node_name(piece.tier, piece.run)
+        return job["tile"].scratch.get(name, 2 * piece.segment + 1)["points"][:count].copy()
+    sample = read_sample(job, piece.run)
+    values, rows = sample["values"][:count], sample["rows"][:count]
+    return _of_rows(job, piece.run, values, rows, rows).entries.points
+
+
+def _drawn(job: Job, wanted: _Wanted) -> list[Floats2D]:
+    return list(job["tile"].backend.each(functools.partial(_sample_of, job), wanted))
+
+
+def _draw(job: Job, name: str, wanted: _Wanted) -> None:
+    job["tile"].scratch.put(name, {"points": np.concatenate(_drawn(job, wanted))})
+
+
+def _choose_splits(
+    job: Job, wanted: _Wanted, drawn: list[str], children: int, by_group: bool
+) -> Record:
+    """Also whether the sample has `copies`. If not, they are few, and are left to the tiles."""
+    if children == 1:
+        return {"splits": [[], [], []], "copies": False}
+    more = job["tile"].scratch.get_each((name, 0) for name in drawn)
+    points = np.concatenate([*_drawn(job, wanted), *(each["points"] for each in more)])
     # Copies take no room in a tile, so they get no say in the splits.
     distinct, _ = partition.collapse(Entries(points, *np.zeros((2, len(points)), np.int64)))
     children = max(2, math.ceil(children * len(distinct.rows) / len(points)))

@@ -17,12 +17,14 @@ from sktdpc_scale.jit.threads import one_blas_thread
 from sktdpc_scale.preparing import fit, sample
 from sktdpc_scale.preparing.sample import Sample
 from sktdpc_scale.settings import Settings
-from sktdpc_scale.store.folder import Array
+from sktdpc_scale.store.folder import Array, Record
 from sktdpc_scale.store.schema import Transformed
 from sktdpc_scale.tiling.blocks import check_globe, read_block, to_points
 from sktdpc_scale.tiling.job import Job, Stage
+from sktdpc_scale.tiling.pooling import left_by
 
-_SUM_TASKS = 16
+_SUM_TASKS = 16  # More, if one would pass these:
+_TASK_VALUES, _SAMPLED_BLOCKS = 1 << 24, 8
 _RANGE_VALUES = 1 << 19
 
 
@@ -58,12 +60,13 @@ def _prepare(stage: Stage, transform: Transform) -> Transformed:
     with np.errstate(over="ignore"):
         _check_span(content["hi"] - content["lo"])
     blocks = np.flatnonzero(content["used"])
-    shares = np.array_split(blocks, min(len(blocks), _SUM_TASKS))
-    stage.map("sample", _sample, [(i, some.tolist()) for i, some in enumerate(shares)])
-    drawn = (Sample(**stage.folder.scratch.get(f"sample/{i}")) for i in range(len(shares)))
+    step = min(_SAMPLED_BLOCKS, -(-len(blocks) // _SUM_TASKS))
+    shares = [blocks[at : at + step].tolist() for at in range(0, len(blocks), step)]
+    stage.map("sample", _sample, enumerate(shares))
+    drawn = Sample(**left_by(stage, "sample", len(shares), pool=_pooled_samples).pooled())
     categories = set(map(content["columns"].index, content.get("categories", ())))
     with one_blas_thread():
-        prepared, notes = fit.fitted(sample.pooled(drawn), categories)
+        prepared, notes = fit.fitted(drawn, categories)
     more = {"scaled_period": np.full(prepared.width, np.inf), "notes": notes}
     return cast(Transformed, transform._replace(prepared=prepared).as_record() | more)
 
@@ -72,6 +75,10 @@ def _sample(job: Job, number: int, blocks: list[int]) -> None:
     read = (read_block(job, block) for block in blocks)
     drawn = sample.pooled(Sample.of(block.values, block.weights) for block in read)
     job["transform"].scratch.put(f"sample/{number}", drawn._asdict())
+
+
+def _pooled_samples(shares: Iterator[Record]) -> Record:
+    return sample.pooled(Sample(**each) for each in shares)._asdict()
 
 
 def _check_span(span: Floats) -> None:
@@ -119,11 +126,18 @@ def _fit_pca(stage: Stage, transform: Transform, count: int) -> Transform:
 def _mean(stage: Stage, wave: str, transform: Transform, term: str, center: Any = 0.0) -> Array:
     summary = stage.job.summary("ingest")
     n = summary["n_used"]
-    step = max(_RANGE_VALUES // len(transform.origin), -(-n // _SUM_TASKS))
+    fewest, most = (values // len(transform.origin) for values in (_RANGE_VALUES, _TASK_VALUES))
+    step = min(max(fewest, -(-n // _SUM_TASKS)), most)
     spans = [(start, min(n, start + step)) for start in range(0, n, step)]
-    stage.map(wave, _sum, [(f"{wave}-{span[0]}", span, transform, term, center) for span in spans])
-    total = sum(stage.folder.scratch.get(f"{wave}-{start}")["sum"] for start, _ in spans)
+    stage.map(
+        wave, _sum, [(f"{wave}/{i}", span, transform, term, center) for i, span in enumerate(spans)]
+    )
+    total = left_by(stage, wave, len(spans), pool=_added).pooled()["sum"]
     return np.asarray(total / summary["weight"])
+
+
+def _added(shares: Iterator[Record]) -> Record:
+    return {"sum": sum(share["sum"] for share in shares)}
 
 
 def _sum(

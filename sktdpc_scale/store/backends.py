@@ -23,6 +23,7 @@ from sktdpc_scale.store.workspace import Workspace
 
 Blob = bytes | memoryview
 PARTIAL = "private/partial"  # Holds the token, and local files until they get their names.
+SPOOLS = "private/predict"  # New rows that a cluster labels, and their labels.
 _READ = os.O_RDONLY | getattr(os, "O_BINARY", 0)
 # For larger writes Linux finds huge pages, which can take three times as long.
 WRITE_BYTES = 1 << 18
@@ -32,7 +33,7 @@ _Read = TypeVar("_Read")
 
 class Backend(ABC):
     name: str
-    lasting = True  # Whether it outlives this process.
+    lasting = True  # Whether it outlives this process, so that a run in it can be resumed.
     checks_token_atomically = True
     is_remote = False  # Whether each request takes time, whatever its size.
     needs_files = True  # Also for what is held.
@@ -82,12 +83,24 @@ class Backend(ABC):
         """The bytes under a folder."""
 
     def each(self, read: Callable[..., _Read], items: Iterable[Sequence[Any]]) -> Iterator[_Read]:
-        """`read(*item)` for each item, in order. It must only read."""
+        """`read(*item)` for each item, in order. No journal notes what it writes."""
         return itertools.starmap(read, items)
 
-    def remembering(self, scope: str) -> Self:
-        """For tasks that read only files that are finished. Those of one scope share requests."""
+    def remembering(self, scope: str | None) -> Self:
+        """For tasks that replace no file. Those of one token, or else scope, share requests."""
         return self
+
+    def remove_files(self, keys: Sequence[str]) -> None:
+        for key in keys:
+            self.remove(key)
+
+    def has(self, key: str) -> bool:
+        """Whether this process finds a file, or on a disk a folder."""
+        return False
+
+    def inside(self, path: str) -> "Backend":
+        """With a folder of this one as its root, and no token."""
+        raise NotImplementedError
 
     def set_room(self, held: int = 0, fetched: int = 0) -> None:
         """The memory for what is written, and for what is fetched. Frees what was kept so far."""
@@ -103,15 +116,24 @@ class Backend(ABC):
     def with_token(self) -> Iterator[Self]:
         """A twin to write through, for the holder of the lock. Earlier tokens are withdrawn."""
         twin = self._twin(token=(token := uuid.uuid4().hex))
-        for earlier in self.children(PARTIAL):
-            self._withdraw(earlier)
+        if earlier := self.children(PARTIAL):
+            for each in earlier:
+                self._withdraw(each)
+            self._outwait()
         self._grant(token)
         try:
             yield twin
-        finally:
-            twin.set_room()
+        except BaseException:
             with contextlib.suppress(OSError):  # Then the next writer does it.
                 self._withdraw(token)
+                self._outwait()
+            raise
+        finally:
+            twin.set_room()
+        self._withdraw(token)
+
+    def _outwait(self) -> None:  # noqa: B027
+        """Until every task has seen that a token is gone."""
 
     def _grant(self, token: str) -> None:
         self.write(f"{PARTIAL}/{token}", [b"token"])
@@ -205,6 +227,14 @@ class LocalBackend(Backend):
                 thread.join()
         super()._withdraw(token)
 
+    def has(self, key: str) -> bool:
+        with contextlib.suppress(FileNotFoundError, NotADirectoryError):
+            return bool(os.stat(f"{self.root}/{key}"))
+        return False
+
+    def inside(self, path: str) -> "LocalBackend":
+        return LocalBackend(f"{self.root}/{path}")
+
     def children(self, prefix: str = "") -> list[str]:
         try:
             return os.listdir(f"{self.root}/{prefix}")
@@ -237,6 +267,7 @@ class TemporaryBackend(LocalBackend):
     def __init__(self) -> None:
         self._workspace = Workspace()
         super().__init__(os.path.join(self._workspace.path, "store"))
+        os.mkdir(self.root)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return LocalBackend, (self.root, self.token)

@@ -7,6 +7,9 @@ data, names files that all pass their checksums.
 import contextlib
 import json
 import re
+import threading
+import time
+import uuid
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -24,6 +27,10 @@ _PRIVATE = {"dtype": "uint8", "slot": 1, "chunk": 1}
 _DONE = f"done-{__version__}"  # Another release's tasks may have left other scratch data.
 
 
+_PATIENCE = 50  # The pause after saving markers, as a multiple of the time that it took.
+_REQUEST_SECONDS = 0.03
+
+
 class Seal(NamedTuple):
     summary: Record
     tasks: dict[str, Record]  # The marker of each task that wrote kept files.
@@ -31,26 +38,54 @@ class Seal(NamedTuple):
     metadata: dict[str, Any]  # The content of each zarr.json.
 
 
-def marked_tasks(folder: Folder) -> set[str]:
-    return set(folder.backend.children(folder.scratch.record_key(_DONE)))
+class Markers:
+    """The driver's record of a stage's finished tasks: the result of each, and its files.
+
+    They are saved in batches, as often as takes a small share of the time.
+    """
+
+    def __init__(self, folder: Folder) -> None:
+        self._scratch, self._lock = folder.scratch, threading.Lock()
+        self._unsaved: dict[str, Record] = {}
+        self._due = time.monotonic() + _PATIENCE * _REQUEST_SECONDS * folder.backend.is_remote
+
+    def of_earlier_runs(self) -> dict[str, Record]:
+        def saved(name: str) -> Record:
+            with contextlib.suppress(DamagedStoreError):
+                return self._scratch.get(f"{_DONE}/{name}")
+            return {}
+
+        backend = self._scratch.backend
+        names = backend.children(self._scratch.record_key(_DONE)) if backend.lasting else []
+        batches = backend.each(saved, zip(names, strict=True))
+        return {task: marker for batch in batches for task, marker in batch.items()}
+
+    def note(self, task: str, marker: Record) -> None:
+        backend, path = self._scratch.backend, self._scratch.path
+        scratch = (key for key in marker["files"] if key.startswith(path))
+        if backend.lasting and not (backend.held and any(map(backend.held.get, scratch))):
+            with self._lock:
+                self._unsaved[task] = marker
+            if time.monotonic() >= self._due:
+                self.save()
+
+    def save(self) -> None:
+        with self._lock:
+            batch, self._unsaved, started = self._unsaved, {}, time.monotonic()
+            if batch:
+                self._scratch.put_out(f"{_DONE}/{uuid.uuid4().hex}", batch)
+                self._due = started + _PATIENCE * min(
+                    _REQUEST_SECONDS * 4, time.monotonic() - started
+                )
 
 
-def attempt(
-    folder: Folder, task: str, marker: Record | None, is_marked: bool, work: Callable[[], Any]
-) -> Record:
-    """Do a task unless it is done, and return its marker: its result and the files it wrote."""
-    if is_marked and not marker:
-        with contextlib.suppress(DamagedStoreError):
-            marker = folder.scratch.get(f"{_DONE}/{task}")
-    if marker and not faults(folder.backend, marker["files"]):
+def attempt(backend: Backend, marker: Record | None, work: Callable[[], Any]) -> Record:
+    """Do a task unless its marker holds, and return its marker."""
+    if marker and not faults(backend, marker["files"]):
         return marker
     with activity.journal() as files:
         result = json.loads(json.dumps(work()))  # The same types, fresh or resumed.
-    marker = {"result": result, "files": files}
-    held = folder.backend.held
-    if not any(held and key.startswith(folder.scratch.path) and held.get(key) for key in files):
-        folder.scratch.put_out(f"{_DONE}/{task}", marker)
-    return marker
+    return {"result": result, "files": files}
 
 
 def faults(backend: Backend, keys: Iterable[str]) -> list[str]:
@@ -70,30 +105,34 @@ def metadata_faults(backend: Backend, seal: Seal) -> list[str]:
 
 
 def write_metadata(backend: Backend, metadata: dict[str, Any]) -> None:
-    for key, content in metadata.items():
-        backend.write(key, [json.dumps(content).encode()])
+    files = ((key, [json.dumps(content).encode()]) for key, content in metadata.items())
+    list(backend.each(backend.write, files))
 
 
 def write_seal(
     folder: Folder, summary: Mapping[str, Any], tasks: dict[str, Record], files: list[str]
 ) -> None:
-    """Describe the stage's arrays to Zarr, mark the stage done, and delete its scratch data."""
+    """Describe the stage's arrays to Zarr, and mark the stage done."""
     files = sorted({key for key in files if not key.startswith(folder.scratch.path)})
     last_parts: dict[str, tuple[int, str]] = {}
     for key in files:
         if match := re.fullmatch(r"(.*)/c/(\d+)(/0)?", key):
             last_parts[match[1]] = max(last_parts.get(match[1], (0, "")), (int(match[2]), key))
     metadata = group_metadata(folder.path) | {f"{folder.path.split('/')[0]}/zarr.json": GROUP}
-    for path, (part, key) in last_parts.items():
-        note = Pack(folder.backend, key, whole=False).note
-        length, *rest = note["shape"]
-        shape = [part * note["slot"] + length, *rest]
-        metadata[f"{path}/zarr.json"] = _array(note, shape)
+    if "/private/" in folder.path:  # Zarr does not look there.
+        last_parts, metadata = {}, {}
+    packs = folder.backend.each(
+        Pack, ((folder.backend, key, False) for _, key in last_parts.values())
+    )
+    for (path, (part, _)), pack in zip(last_parts.items(), packs, strict=True):
+        length, *rest = pack.note["shape"]
+        metadata[f"{path}/zarr.json"] = _array(
+            pack.note, [part * pack.note["slot"] + length, *rest]
+        )
     write_metadata(folder.backend, metadata)
     lasting = set(files)
     kept = {name: each for name, each in tasks.items() if not lasting.isdisjoint(each["files"])}
     folder.put("seal", dict(summary), {"tasks": kept, "files": files, "metadata": metadata})
-    folder.backend.remove(folder.scratch.path, wait=False)
 
 
 def is_sealed(backend: Backend, path: str) -> bool:

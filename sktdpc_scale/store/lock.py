@@ -1,6 +1,7 @@
 """One writer for each store. The lock of a run that died does not block the next."""
 
 import contextlib
+import errno
 import json
 import os
 import socket
@@ -13,7 +14,7 @@ from typing import Any
 import filelock
 import psutil
 
-from sktdpc_scale.errors import StoreInUseError
+from sktdpc_scale.errors import InputError, StoreInUseError
 from sktdpc_scale.store.backends import Backend, LocalBackend
 from sktdpc_scale.store.remote import RemoteBackend
 
@@ -92,7 +93,12 @@ class _Lease:
                             f"{backend.root}/{KEY}", self._content(), mode="create"
                         )
                 except (FileExistsError, ConnectionError) as error:
-                    failure = error
+                    if (failure := error).errno == errno.ENOSYS:
+                        raise InputError(
+                            f"The service of {backend.name} has no conditional writes (PUT with "
+                            "If-None-Match), which the lock of a store needs. Keep the store "
+                            "elsewhere. The input and the outputs can stay."
+                        ) from None
         raise failure or _in_use(backend)
 
     def __exit__(self, *_: object) -> None:

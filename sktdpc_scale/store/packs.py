@@ -22,7 +22,7 @@ from sktdpc_scale.store.manifest import raise_if_replaced
 
 _ABSENT = 2**64 - 1
 _ENTRY = 16  # An offset and a length.
-_FIRST_READ = 1 << 14
+_FIRST_READ, _FIRST_REQUEST = 1 << 14, 1 << 16  # On a disk, and from an object store.
 
 
 def _checksum(*blobs: Blob) -> bytes:
@@ -61,7 +61,8 @@ class Pack:
 
     def __init__(self, backend: Backend, key: str, whole: bool) -> None:
         self.backend, self.key = backend, key
-        self._head = self._read(0, None if whole else _FIRST_READ)
+        first = _FIRST_REQUEST if backend.is_remote else _FIRST_READ
+        self._head = self._read(0, None if whole else first)
         # The first chunk starts where the header ends, and the header ends with the index's size.
         end = int.from_bytes(self._head[:8], "little")
         if not _ENTRY + 12 <= end < 1 << 30:
@@ -157,7 +158,7 @@ class Pack:
 def fault(backend: Backend, key: str) -> str | None:
     """What is wrong with a file, if anything."""
     try:
-        Pack(backend, key, whole=True).check()
+        Pack(backend.remembering(None), key, whole=True).check()
     except DamagedStoreError as error:
         return str(error)
     return None

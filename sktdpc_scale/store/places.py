@@ -9,7 +9,7 @@ from pathlib import PurePosixPath
 from typing import Any, NamedTuple
 
 from sktdpc_scale.redaction import without_secrets
-from sktdpc_scale.store.urls import is_url, local_path, options_for
+from sktdpc_scale.store.urls import is_url, local_path, options_for, system_of
 
 _DISK = "file"
 
@@ -20,8 +20,6 @@ class _Place(NamedTuple):
 
 
 def _place(name: str, options: dict[str, Any] | None) -> _Place:
-    from fsspec.registry import known_implementations
-
     # In a chain such as zip://a.csv::s3://b/c.zip, the last link holds the bytes.
     name = without_secrets(name.rpartition("::")[2] if is_url(name) else name)
     if not is_url(name):
@@ -30,8 +28,7 @@ def _place(name: str, options: dict[str, Any] | None) -> _Place:
     if endpoint := s3.get("endpoint_url") or s3.get("client_kwargs", {}).get("endpoint_url"):
         name = re.sub(f"^{re.escape(without_secrets(endpoint).rstrip('/'))}/", "s3://", name)
     protocol, _, path = name.partition("://")
-    system = known_implementations.get(protocol, {}).get("class", protocol)
-    return _Place(system, PurePosixPath(posixpath.normpath("/" + path.lstrip("/"))))
+    return _Place(system_of(protocol), PurePosixPath(posixpath.normpath("/" + path.lstrip("/"))))
 
 
 def _identity(place: _Place) -> object:

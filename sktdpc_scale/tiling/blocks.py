@@ -89,6 +89,9 @@ def check_globe(job: Job) -> None:
 
 
 def read_weights(job: Job, number: int) -> Longs | None:
+    content = job.summary("ingest")
+    if content["n_rows"] == content["n_used"] == content["weight"]:
+        return None
     weights: Longs | None = job["ingest"].get(f"block/{number}", _WEIGHTS)["weights"]
     return weights
 

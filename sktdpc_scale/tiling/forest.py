@@ -1,8 +1,8 @@
 """Following pointers to their ends, when they lie in many parts that do not fit in memory together.
 
 Each part first follows the pointers that stay inside it. The distinct pointers that leave it are
-its *exits*. An exit leads to an end or to another exit, so the exits form a smaller forest. That
-is halved in depth by rounds of pointer jumping, until what is open fits one task.
+its *exits*. An exit leads to an end or to another exit, so the exits form a smaller forest. Each
+round of pointer jumping divides its depth by five, until every exit has its end.
 """
 
 from typing import NamedTuple
@@ -14,12 +14,7 @@ from sktdpc_scale.store.folder import Folder, Layout
 from sktdpc_scale.tiling.job import Job, Stage
 from sktdpc_scale.tiling.pointers import compress
 
-FEWEST_TABLE_ROWS = 1 << 17
-
-
-def table_rows(job: Job) -> int:
-    """How many rows of a table one task may hold. It follows from the recorded tiling alone."""
-    return max(FEWEST_TABLE_ROWS, 4 * job.tiling.layout.slot)
+_STEPS = 4  # That a task takes in a round. Most paths end within them, and need no further round.
 
 
 class Forest(NamedTuple):
@@ -39,21 +34,17 @@ class Forest(NamedTuple):
         pointers[leaving] = first + numbers
         self.folder.write(self.name, part, pointers, self.layout.coarse)
         if len(exits):
-            self.folder.put(f"{self.name}-exits/{part}", {"ids": exits})
+            self.folder.write(f"{self.name}-exits", part, exits, self.layout)
         return len(exits)
 
     def resolve(self, stage: Stage, exits: list[int]) -> "Forest":
         """After every part is planted: the forest whose ends can be read."""
-        parts = [part for part, count in enumerate(exits) if count]
-        forest, items = self, [(self, part) for part in parts]
-        still_open = sum(stage.map(f"{self.name}-enter", _enter, items))
-        while still_open > table_rows(stage.job):
+        forest, parts = self, [part for part, count in enumerate(exits) if count]
+        still_open = stage.map(f"{self.name}-enter", _enter, [(self, part) for part in parts])
+        while any(still_open):
             forest = forest._replace(rounds=forest.rounds + 1)
             items = [(forest, part) for part in parts]
-            still_open = sum(stage.map(f"{self.name}-jump{forest.rounds}", _jump, items))
-        if still_open:
-            forest = forest._replace(rounds=forest.rounds + 1)
-            stage.map(f"{self.name}-finish", _finish, [(forest, parts)])
+            still_open = stage.map(f"{self.name}-jump{forest.rounds}", _jump, items)
         return forest
 
     def ends(self, part: int) -> Longs:
@@ -81,27 +72,16 @@ class Forest(NamedTuple):
 
 
 def _enter(_: Job, forest: Forest, part: int) -> int:
-    exits = forest.folder.get(f"{forest.name}-exits/{part}")["ids"]
-    return forest.write_exits(part, forest.follow(forest.name, exits))
+    exits = f"{forest.name}-exits"
+    pointers = forest.follow(forest.name, forest.folder.read(exits, part))
+    for _step in range(_STEPS):
+        pointers = forest.follow(forest.name, forest.follow(exits, pointers))
+    return forest.write_exits(part, pointers)
 
 
 def _jump(_: Job, forest: Forest, part: int) -> int:
     before = forest.version(1)
-    return forest.write_exits(part, forest.follow(before, forest.folder.read(before, part)))
-
-
-def _finish(_: Job, forest: Forest, parts: list[int]) -> None:
-    before, ids, targets = forest.version(1), [], []
-    for part in parts:
-        pointers = forest.folder.read(before, part)
-        ids.append(part * forest.layout.slot + np.flatnonzero(pointers >= 0))
-        targets.append(pointers[pointers >= 0])
-    known, wanted = np.concatenate(ids), np.concatenate(targets)
-    places = np.searchsorted(known, wanted).clip(max=len(known) - 1)
-    # A target that is not open itself has its end already.
-    table = np.where(known[places] == wanted, places, forest.follow(before, wanted.copy()))
-    compress(table, 0)
-    for part, ends in zip(parts, np.split(table, np.cumsum([*map(len, ids)])[:-1]), strict=True):
-        pointers = forest.folder.read(before, part)
-        pointers[pointers >= 0] = ends
-        forest.write_exits(part, pointers)
+    pointers = forest.folder.read(before, part)
+    for _step in range(_STEPS):
+        forest.follow(before, pointers)
+    return forest.write_exits(part, pointers)

@@ -1,9 +1,10 @@
 """What tasks know of a run, and how a stage starts them."""
 
+import contextlib
 import dataclasses
 import functools
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple, overload
 
 import numpy as np
@@ -18,6 +19,7 @@ from sktdpc_scale.store.folder import COARSE_CHUNK, Array, Folder, Layout, Recor
 
 _CHUNK_POINTS = 8192
 _CHUNK_BYTES = 2 << 20
+_DELETED_AT_ONCE = 1000  # By one request.
 
 
 def layout_for(most: int, columns: int) -> Layout:
@@ -109,7 +111,7 @@ class Job:
         return job
 
     def remembering(self) -> "Job":
-        """For the tasks of one stage."""
+        """For tasks that replace no file."""
         job, scope = self.only(()), uuid.uuid4().hex
         for name, folder in self.folders.items():
             job.folders[name] = dataclasses.replace(
@@ -246,10 +248,6 @@ class Job:
         layout = self.tiling.vector_layout if (stage, ndim) == ("tile", 2) else self.tiling.layout
         return self[stage].take(name, ids, layout, ndim)
 
-    def left_by_tiles(self, folder: Folder, name: str, index: int = 0) -> Iterator[Record]:
-        """The record `<name>/<tile>` of every tile."""
-        return folder.get_each((f"{name}/{tile}", index) for tile in self.tiling.tiles)
-
     def with_halo(self, stage: str, name: str, tile: int, halo: Array) -> Array:
         """A tile's values, followed by those of its neighbours in other tiles."""
         if not len(halo):
@@ -264,33 +262,43 @@ def job_of(backend: Backend, paths: dict[str, str], index: str = "auto") -> Job:
 class Task(NamedTuple):
     work: Callable[..., Any]
     inputs: tuple[Any, ...] = ()  # Dask computes these, and passes them to `work`.
+    done: Callable[[Any], None] | None = None  # The driver calls it with the result.
+
+
+Execute = Callable[[list[Task]], list[Any]]
+
+
+def here_and_now(tasks: list[Task]) -> list[Any]:
+    """For a task that runs stages of its own."""
+    return [task.work() for task in tasks]
 
 
 class Stage:
     """The driver's handle on the stage that is running."""
 
     def __init__(
-        self,
-        job: Job,
-        name: str,
-        execute: Callable[[list[Task]], list[Any]],
-        done: dict[str, Record],
-        threads: int = 1,
+        self, job: Job, name: str, execute: Execute, done: dict[str, Record], threads: int = 1
     ) -> None:
         self.threads = threads  # What a task may use if it is alone in its wave.
         self.job, self.folder, self.execute = job, job[name], execute
         self.markers: dict[str, Record] = {}
-        self._done, self._marked = done, ledger.marked_tasks(self.folder)
+        self._saved = ledger.Markers(self.folder)
+        self._done = self._saved.of_earlier_runs() | done
 
     def map(self, wave: str, work: Callable[..., Any], items: Iterable[Sequence[Any]]) -> list[Any]:
         """`work(job, *item)` for each item, unless an earlier run did it. Results must be JSON."""
-        calls = {
-            f"{wave}-{i}": functools.partial(work, self.job, *item) for i, item in enumerate(items)
-        }
-        attempt, done = functools.partial(ledger.attempt, self.folder), self._done
-        tasks = ((name, done.get(name), name in self._marked, call) for name, call in calls.items())
-        markers = self.execute([Task(functools.partial(attempt, *task)) for task in tasks])
-        self.markers.update(zip(calls, markers, strict=True))
+        tasks, partial = {}, functools.partial
+        for number, item in enumerate(items):
+            name, call = f"{wave}-{number}", partial(work, self.job, *item)
+            attempt = partial(ledger.attempt, self.folder.backend, self._done.get(name), call)
+            tasks[name] = Task(attempt, (), partial(self._saved.note, name))
+        try:
+            markers = self.execute(list(tasks.values()))
+        except KeyboardInterrupt:
+            with contextlib.suppress(Exception):
+                self._saved.save()
+            raise
+        self.markers.update(zip(tasks, markers, strict=True))
         return [marker["result"] for marker in markers]
 
     def free(self, keys: Iterable[str]) -> None:
@@ -300,3 +308,13 @@ class Stage:
 
     def each_tile(self, wave: str, work: Callable[..., Any], *arguments: Any) -> list[Any]:
         return self.map(wave, work, [(tile, *arguments) for tile in self.job.tiling.tiles])
+
+
+def remove(execute: Execute, folder: Folder, keys: Iterable[str]) -> None:
+    """Delete a folder. On an object store, tasks take its known files if they are many."""
+    backend, inside = folder.backend, f"{folder.path}/"
+    keys = [key for key in keys if key.startswith(inside)] if backend.is_remote else []
+    if len(keys) > _DELETED_AT_ONCE:
+        shares = (keys[at : at + _DELETED_AT_ONCE] for at in range(0, len(keys), _DELETED_AT_ONCE))
+        execute([Task(functools.partial(backend.remove_files, share)) for share in shares])
+    backend.remove(folder.path, wait=False)

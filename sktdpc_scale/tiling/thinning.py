@@ -20,12 +20,12 @@ def thinned(stage: Stage, home: Folder, repeat: int) -> tuple[Job, list[int]] | 
 
     A tile's record `source` has the position that each point had.
     """
-    job, folder = stage.job, Folder(home.backend, f"{home.path}/tile")
-    sources, tiles = list(job.tiling.tiles), list[Record]()
-    stage = Stage(job.adding("thin", folder), "thin", stage.execute, {})
+    job, sources, tiles = stage.job, list(stage.job.tiling.tiles), list[Record]()
     for attempt in range(2):  # A tile that has lost all its points gets no number.
+        folder = Folder(home.backend, f"{home.path}/{attempt}/tile")
+        stage = Stage(job.adding("thin", folder), "thin", stage.execute, {})
         items = [(folder, repeat, *each) for each in enumerate(sources)]
-        if all(tiles := stage.map(f"thin{attempt}", _thin, items)):
+        if all(tiles := stage.map("thin", _thin, items)):
             break
         sources = [source for source, tile in zip(sources, tiles, strict=True) if tile]
     if not sources:

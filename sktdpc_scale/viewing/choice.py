@@ -14,6 +14,7 @@ from sktdpc_scale.store.folder import Array
 from sktdpc_scale.tiling.blocks import LARGEST_VALUE
 from sktdpc_scale.tiling.job import Job, Stage
 from sktdpc_scale.tiling.partition import number_distinct
+from sktdpc_scale.tiling.pooling import left_by
 from sktdpc_scale.viewing.values import (
     as_lots,
     blur_of,
@@ -56,9 +57,8 @@ def choose(stage: Stage) -> View | None:
     if not is_ours or graph["width"] < 2:
         return None
     stage.each_tile("sample", _sample)
-    scratch, shape = stage.folder.scratch, (len(cases.n_points), width_of(job.transform))
-    shares = (_Sample(**each) for each in job.left_by_tiles(scratch, "sample"))
-    sample = _Sample(*map(np.concatenate, zip(*shares, strict=True)))
+    drawn, shape = left_by(stage, "sample").pooled(), (len(cases.n_points), width_of(job.transform))
+    jumps, sample = drawn.pop("jumps"), _Sample(**drawn)
     steps = np.zeros((*shape, rounding.MOST_STEPS, len(rounding.FIELDS)))
     varies, usual = np.zeros(shape, bool), np.zeros((2, shape[0]), np.int64)
     unit = -(-cases.n_rows // (p.VIEW_GROWTH * cases.n_points + p.VIEW_POINTS))
@@ -67,7 +67,6 @@ def choose(stage: Stage) -> View | None:
         usual[:, some] = np.rint(_usual_counts(sample)) * is_free
     varies |= (is_blurred := len(blur_of(job.transform)) > 0)
     is_rounded = steps.any(axis=(1, 2, 3)) | is_blurred
-    jumps = np.concatenate([each["jumps"] for each in job.left_by_tiles(scratch, "sample", 1)])
     k = np.where(is_rounded, graph["k"], _k_of_crumbs(jumps, shape[0], graph["k"]))
     is_line = (cases.dimension < p.LINE_DIMENSION) & (cases.n_points > p.LINE_POINTS)
     is_line = np.where(
@@ -111,7 +110,7 @@ def _sample(job: Job, tile: int) -> None:
         ratios = found[:, 1:] / found[:, :-1]
         inside = (ratios.argmax(axis=1) + p.FEWEST_ROWS) * (ratios.max(axis=1) >= p.CRUMBS_JUMP)
     jumps = np.column_stack([cases.at(at), inside]).astype(np.int64)
-    job["basins"].scratch.put(f"sample/{tile}", sample._asdict(), {"jumps": jumps})
+    job["basins"].scratch.put(f"sample/{tile}", sample._asdict() | {"jumps": jumps})
 
 
 def _k_of_crumbs(jumps: Array, n_cases: int, k: int) -> Longs:

@@ -11,10 +11,13 @@ from sktdpc_scale.autorule.parameters import FORCED
 from sktdpc_scale.cutting import cluster_roots
 from sktdpc_scale.geometry.kd_order import kd_order
 from sktdpc_scale.geometry.kd_tree import build_tree, run_boxes
+from sktdpc_scale.search.list_codes import codes_pay
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.stages import basins, graph, parents
+from sktdpc_scale.store.backends import LocalBackend
 from sktdpc_scale.store.folder import Array, Folder, Layout, Record
 from sktdpc_scale.store.schema import Basined
+from sktdpc_scale.tiling import disk
 from sktdpc_scale.tiling.forest import Forest
 from sktdpc_scale.tiling.job import Job, Stage, layout_for, padded
 from sktdpc_scale.tiling.partition import distinct
@@ -63,6 +66,7 @@ def _tiled(stage: Stage, view: View, home: Folder) -> tuple[Job, list[range]]:
     longer = max(1, int(view.k[0]) / job.summary("graph").get("k", math.inf))
     most, firsts = max(job.tiling.layout.slot / longer, _SMALLEST_TILE), [0]
     sizes, have_masses = zip(*stage.each_tile("size", _size, view), strict=True)
+    _check_disk(home, sum(sizes), len(job.metric.period), int(view.k[0]))
     for tile, size in enumerate(sizes):
         bounds = np.linspace(0, size, 1 + math.ceil(size / most)).astype(int).tolist()
         spans += [(tile, range(*each)) for each in itertools.pairwise(bounds)]
@@ -79,6 +83,14 @@ def _tiled(stage: Stage, view: View, home: Folder) -> tuple[Job, list[range]]:
     ingest.put("seal", {"weight": int(np.sum(job.summary("ingest")["weight"]))})
     folders = job.only(["transform"]).folders | {"ingest": ingest, "tile": folder}
     return job.inner(folders), list(itertools.starmap(range, itertools.pairwise(firsts)))
+
+
+def _check_disk(home: Folder, n_points: int, columns: int, k: int) -> None:
+    """No plan can know that a view will be needed, so it is counted before it is written."""
+    if isinstance(backend := home.backend, LocalBackend):
+        each = disk.usual_bytes(columns, k, codes_pay(columns, k)) + disk.border_bytes(columns, k)
+        why = " beside what it has written, to look past the rounding or the copies in its rows"
+        disk.check(backend.root, n_points * each, lambda: backend.size(home.path), why)
 
 
 def _size(job: Job, tile: int, view: View) -> tuple[int, bool]:

@@ -42,7 +42,7 @@ def test_it_equals_a_run_that_steps_far_takes_votes_or_wraps():
 
 
 def test_votes_are_guarded_alike_where_the_basins_are_in_many_parts(monkeypatch):
-    monkeypatch.setattr(merging, "table_rows", lambda job: 60)
+    monkeypatch.setattr(merging, "table_rows", lambda job: 30)
     assert_as_a_run(vectors(1500, 12, 17) + vectors(1500, 1, 17, seed=1), k=8, tile_size=500)
 
 
@@ -53,5 +53,5 @@ def test_a_broad_look_is_the_same_for_any_tiles_parts_and_order(shared, monkeypa
     assert (cuts[0].max(), cuts[2].max()) == (0, 3)
     assert np.unique(cuts, axis=1).shape[1] == cuts[-1].max() + 1
     np.testing.assert_array_equal(cluster(X[::-1]).labels[::-1], cuts[2])
-    monkeypatch.setattr(merging, "table_rows", lambda job: 600)
+    monkeypatch.setattr(merging, "table_rows", lambda job: 300)
     assert_as_a_run(X, tile_size=3000)

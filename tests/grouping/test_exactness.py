@@ -152,7 +152,7 @@ def test_scale_and_pca_are_fitted_on_all_rows():
     assert (result.group(key).rho.compute() == result.rho.compute()[rows.index]).all()
 
 
-@pytest.mark.parametrize("place", ["/distinct-", "rowmap/tile", "/basins-", "clusters-"])
+@pytest.mark.parametrize("place", ["/keys-", "rowmap/tile", "/basins-", "clusters-"])
 def test_a_killed_run_resumes_to_the_same_labels(place):
     table().to_parquet("in.parquet")
     flags = ["in.parquet", "--store", "store", "--by", "key", "--columns", "a,b", "-k", K]

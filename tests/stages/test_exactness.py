@@ -8,7 +8,7 @@ import pytest
 from sktdpc_scale import cluster
 from sktdpc_scale.autorule import merging
 from sktdpc_scale.stages import tile
-from sktdpc_scale.tiling import forest
+from sktdpc_scale.tiling import pooling
 from tests import reference
 from tests.helpers import arrays, assert_exact, assert_identical, blobs, seeds
 from tests.reference import brute_force
@@ -68,8 +68,8 @@ def test_tables_that_stay_in_the_store_give_the_same_result(monkeypatch, columns
     X = blobs(6000, 5, columns)
     X = np.round(X, 1) if rounded else X
     whole = cluster(X, n_neighbors=5)
-    for module in (forest, merging):
-        monkeypatch.setattr(module, "table_rows", lambda job: 150)
+    monkeypatch.setattr(merging, "table_rows", lambda job: 75)
+    monkeypatch.setattr(pooling, "FAN_IN", 3)
     monkeypatch.setattr(tile, "_MOST_CHILDREN", 3)
     tiled = cluster(X, n_neighbors=5, tile_size=500)
     assert_identical(tiled, whole)

@@ -62,8 +62,7 @@ def test_two_columns_need_no_more_disk_than_the_100_bytes_a_row_that_they_ask_fo
     asked = cluster(X, "s", dry_run=True)["disk"]
     cluster(X, "s", tile_size=131_072, n_jobs=1)
     assert list(Path("s").rglob("run1-*"))
-    assert max(sizes) <= 1.1 * asked  # So few tiles have more padding.
-    assert asked == 100 * len(X)
+    assert max(sizes) <= asked == 100 * len(X) + 3_000_000
 
 
 @pytest.mark.parametrize("seed", range(5))

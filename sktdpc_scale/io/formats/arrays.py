@@ -11,7 +11,7 @@ import numpy as np
 
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.columns import Field, Selection, select
-from sktdpc_scale.io.files import File
+from sktdpc_scale.io.files import File, of_each
 from sktdpc_scale.io.source import Batch, Part, Request, Source, chunk_rows, overlaps
 from sktdpc_scale.store.urls import reaching
 
@@ -54,7 +54,7 @@ class NpyFile:
 
 
 def from_npy(name: str, files: list[File], request: Request) -> Source:
-    return from_arrays(name, [NpyFile(file) for file in files], request)
+    return from_arrays(name, of_each(NpyFile, files), request)
 
 
 def check_dense(array: Any) -> None:

@@ -9,13 +9,13 @@ import numpy as np
 
 from sktdpc_scale.errors import InputError, import_extra
 from sktdpc_scale.io import roles
-from sktdpc_scale.io.files import File, natural_order
+from sktdpc_scale.io.files import File, natural_order, of_each
 from sktdpc_scale.io.formats import annotated, stored_arrays
 from sktdpc_scale.io.formats.arrays import from_arrays
 from sktdpc_scale.io.formats.stored_arrays import Members, Stored, Transposed, text_of
 from sktdpc_scale.io.source import Request, Source, UnnamedColumnsError, listed, quoted
 from sktdpc_scale.redaction import without_secrets
-from sktdpc_scale.store.urls import filesystem, is_url, options_for, reaching
+from sktdpc_scale.store.urls import filesystem, is_url, options_for, patient, reaching
 
 
 def _from_members(
@@ -128,9 +128,14 @@ class Group(dict[str, Any]):
 def _open_zarr(path: str, request: Request) -> Any:
     import zarr
 
-    options = options_for(path, request.storage_options) if is_url(path) else None
-    where = path if is_url(path) else filesystem(path, None)[1]
-    return zarr.open(where, mode="r", storage_options=options or None)
+    fs, inner = filesystem(path, request.storage_options)
+    if not is_url(path):
+        return zarr.open(inner, mode="r")
+    if (waiting := patient(fs, asynchronous=True)) is not fs:
+        return zarr.open(zarr.storage.FsspecStore(waiting, True, inner), mode="r")
+    return zarr.open(
+        path, mode="r", storage_options=options_for(path, request.storage_options) or None
+    )
 
 
 def zarr_arrays(path: str, request: Request) -> Group:
@@ -197,26 +202,27 @@ def hdf5_arrays(file: File, member: str) -> Group:
         return Group(arrays, node.attrs)
 
 
+def _members_in(member: str, file: File) -> tuple[Members, str]:
+    with _hdf5(file) as opened:
+        if member and member not in opened:
+            there = listed(sorted(_hdf5_members(opened, lambda _, each: each.__getitem__)), 40)
+            raise InputError(f"{file} has no array {quoted(member)}. It has: {there}.")
+        node = opened[member or "/"]
+        # By the path that led to it: its own name may be that in another, linked file.
+        return _hdf5_members(
+            node, lambda path, _: functools.partial(_hdf5_rows, file, f"{member}/{path}")
+        ), _kind(node)
+
+
 def from_hdf5(name: str, files: list[File], request: Request) -> Source:
     with _hdf5(files[0]) as opened:
         is_annotated = _kind(opened) == "anndata" and request.member.startswith(("obsm/", "X"))
     named = [each for each in annotated.named_in(request) if not each.isdecimal()]
     if is_annotated and named and request.columns is None:  # They are among the annotations.
         request = request._replace(member="", columns=[request.member])
-
-    def members(file: File) -> tuple[Members, str]:
-        with _hdf5(file) as opened:
-            if request.member not in opened and request.member:
-                there = listed(sorted(_hdf5_members(opened, lambda _, each: each.__getitem__)), 40)
-                raise InputError(f"{file} has no array {quoted(request.member)}. It has: {there}.")
-            node = opened[request.member or "/"]
-            # By the path that led to it: its own name may be that in another, linked file.
-            return _hdf5_members(
-                node,
-                lambda path, _: functools.partial(_hdf5_rows, file, f"{request.member}/{path}"),
-            ), _kind(node)
-
-    groups, kinds = zip(*map(members, files), strict=True)
+    groups, kinds = zip(
+        *of_each(functools.partial(_members_in, request.member), files), strict=True
+    )
     return _from_members(name, list(groups), request, False, kinds[0])
 
 

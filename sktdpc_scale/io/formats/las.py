@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from sktdpc_scale.errors import import_extra
-from sktdpc_scale.io.files import File
+from sktdpc_scale.io.files import File, of_each
 from sktdpc_scale.io.formats.geodata import check_count
 from sktdpc_scale.io.formats.point_geometry import Geometry, check_same_crs
 from sktdpc_scale.io.formats.streams import from_batches
@@ -70,8 +70,7 @@ def _height_metres(header: Any) -> float | None:
 
 def from_las(name: str, files: list[File], request: Request) -> Source:
     systems, count = [], 0
-    for file in files:
-        header = header_of(file)
+    for file, header in zip(files, of_each(header_of, files), strict=True):
         with reaching(file.name):
             systems.append(Geometry(None, header.parse_crs(), "", _height_metres(header)))
         check_same_crs(file, systems[-1].crs, files[0], systems[0].crs)

@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import functools
+import itertools
 import json
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ import pyarrow.parquet as pq
 
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.columns import FOLDER
-from sktdpc_scale.io.files import File, folder_values
+from sktdpc_scale.io.files import File, folder_values, of_each
 from sktdpc_scale.io.formats.arrow_columns import categories_of, is_list
 from sktdpc_scale.io.formats.arrow_tables import BATCH_VALUES, HEAD_ROWS, Reader, source_of
 from sktdpc_scale.io.formats.point_geometry import WGS_84, Geometry, check_same_crs, geometry_in
@@ -173,25 +174,39 @@ def _read_parquet(reader: Reader, spans: list[tuple[File, int, int]]) -> Iterato
             start += len(table)
 
 
+class _Footer(NamedTuple):
+    rows: int
+    largest_group: int
+    geometry: Geometry | None
+    names: tuple[str, ...]
+
+
+def _footer(with_names: bool, file: File) -> _Footer:
+    with reaching(file.name), file.open() as handle:
+        parquet = pq.ParquetFile(handle)
+    groups = map(parquet.metadata.row_group, range(parquet.num_row_groups))
+    largest = max((group.num_rows for group in groups), default=1)
+    names = tuple(_columns(file, parquet)) if with_names else ()
+    return _Footer(parquet.metadata.num_rows, largest, _geometry(parquet), names)
+
+
+def _categories_in(column: str, file: File) -> Any:
+    return categories_of(next(_parquet_tables(file, [column], 0, 1, 1))[0])
+
+
 def from_parquet(name: str, files: list[File], request: Request) -> Source:
-    lengths, geometries, names, largest_group = [], {}, {}, 1
-    for file in files:
-        with reaching(file.name), file.open() as handle:
-            parquet = pq.ParquetFile(handle)
-        metadata, geometries[file.path] = parquet.metadata, _geometry(parquet)
-        names[file.path] = tuple(_columns(file, parquet)) if request.keeps_all else ()
-        lengths.append(metadata.num_rows)
-        for group in range(metadata.num_row_groups):
-            largest_group = max(largest_group, metadata.row_group(group).num_rows)
+    footers = of_each(functools.partial(_footer, request.keeps_all), files)
+    lengths, largest_group = [f.rows for f in footers], max(f.largest_group for f in footers)
     if not sum(lengths):
         raise InputError(f"{name} has no rows.")
-    first = files[int(np.argmax(np.array(lengths) > 0))]
+    first, (*_, geometry, names) = next(
+        each for each in zip(files, footers, strict=True) if each[1].rows
+    )
     head, unread = _parquet_head(first)
-    geometry = geometries[first.path]
-    for file in files:
-        check_no_more(file, names[file.path], names[first.path])
-        if geometry and (other := geometries[file.path]):
-            check_same_crs(file, other.crs, first, geometry.crs)
+    for file, footer in zip(files, footers, strict=True):
+        check_no_more(file, footer.names, names)
+        if geometry and footer.geometry:
+            check_same_crs(file, footer.geometry.crs, first, geometry.crs)
     keys = first.logged.partition if first.logged else folder_values(first)
     is_folder = (key for key in keys if first.logged or head[key].type == pa.string())
     aside = dict.fromkeys(is_folder, FOLDER)
@@ -210,7 +225,7 @@ def from_parquet(name: str, files: list[File], request: Request) -> Source:
         name, head, sum(lengths), request, parts, unread=unread, set_aside=aside, geometry=geometry
     )
     for column, known in source.kept.categories.items():  # An order must hold in every file.
-        others = (file for file, rows in zip(files, lengths, strict=True) if rows)
-        heads = (next(_parquet_tables(file, [column], 0, 1, 1))[0] for file in others)
-        known["ordered"] = known["ordered"] and all(categories_of(each) == known for each in heads)
+        others = list(itertools.compress(files, lengths)) if known["ordered"] else []
+        found = of_each(functools.partial(_categories_in, column), others)
+        known["ordered"] = known["ordered"] and all(each == known for each in found)
     return dataclasses.replace(source, lengths=lengths)

@@ -20,7 +20,6 @@ class Spooled:
 
     def __init__(self, data: Any) -> None:
         self.backend, self.name = TemporaryBackend(), f"the {type(data).__name__}"
-        os.makedirs(self.backend.root, exist_ok=True)
         self._path = os.path.join(self.backend.root, "rows.arrow")
         with reaching(self.name):
             is_lazy = not hasattr(data, "__arrow_c_stream__")

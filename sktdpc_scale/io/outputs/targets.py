@@ -9,7 +9,7 @@ import re
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, Protocol
 
 from sktdpc_scale.errors import InputError, OutputError, SktdpcError
 from sktdpc_scale.redaction import cause_of, without_secrets
@@ -20,7 +20,7 @@ from sktdpc_scale.store.workspace import Workspace
 MARK = "sktdpc_labels"  # An attribute of a Zarr array that we wrote, and so may replace.
 FOLDER = "/"  # The suffix of a folder of Parquet files.
 _METADATA = "zarr.json"
-_PART = re.compile(r"sktdpc-\d+\.parquet")
+PART = re.compile(r"sktdpc-\d+\.parquet")
 _HERE, _EXCHANGE = -100, 2  # Linux's AT_FDCWD and RENAME_EXCHANGE.
 
 
@@ -71,8 +71,7 @@ def _check_folder(fs: Any, folder: str, name: str, is_remote: bool) -> None:
         raise InputError(f"Cannot replace {name}, which is the working folder. Name one within it.")
     paths = (each.rstrip("/") for each in fs.ls(folder, detail=False))
     for each in (posixpath.basename(path) for path in paths if path != folder.rstrip("/")):
-        is_ours = each == part_name(0) if is_remote else _PART.fullmatch(each)
-        if not (is_ours or each in (".DS_Store", f".{part_name(0)}.partial")):
+        if not (PART.fullmatch(each) or each in (".DS_Store", f".{part_name(0)}.partial")):
             raise InputError(
                 f"{name} holds {each}, which is not from a run like this one. It was left as it "
                 "is. Choose a new or empty folder."
@@ -82,7 +81,7 @@ def _check_folder(fs: Any, folder: str, name: str, is_remote: bool) -> None:
 def _holds_our_labels(fs: Any, folder: str) -> bool:
     if fs.isfile(metadata := f"{folder}/{_METADATA}"):
         return MARK.encode() in fs.cat_file(metadata)
-    return bool(fs.exists(_Upload.folder_for(metadata)))  # Its first upload was cut off.
+    return bool(fs.exists(waiting_room(metadata)))  # Its first upload was cut off.
 
 
 def check_apart(path: str, spared: Iterable[Any], options: dict[str, Any] | None) -> None:
@@ -95,13 +94,20 @@ def check_apart(path: str, spared: Iterable[Any], options: dict[str, Any] | None
             )
 
 
+class Ready(Protocol):
+    """An output that lies whole beside its target."""
+
+    def replace(self) -> None: ...
+    def tidy(self) -> None: ...
+
+
 class Outbox(contextlib.ExitStack):
     """The outputs of one command. None replaces anything until all of them are whole."""
 
     def __init__(self, options: dict[str, Any] | None) -> None:
         super().__init__()
         self.options = options
-        self._waiting: list[tuple[str, _Move | _Upload]] = []
+        self._waiting: list[tuple[str, Ready]] = []
 
     @contextlib.contextmanager
     def writing(self, path: str) -> Iterator[str]:
@@ -120,8 +126,14 @@ class Outbox(contextlib.ExitStack):
                 if is_url(path)
                 else _Move(written, target)
             )
-            self.callback(ready.tidy)
+        with self.preparing(path, ready):
             ready.prepare()
+
+    @contextlib.contextmanager
+    def preparing(self, path: str, ready: Ready) -> Iterator[None]:
+        self.callback(ready.tidy)
+        with _failing_as(path, "It was left as it was."):
+            yield
         self._waiting.append((path, ready))
 
     def put_in_place(self) -> None:
@@ -233,6 +245,26 @@ def _copy_access(old: str, new: str) -> None:
         os.utime(new)
 
 
+def waiting_room(target: str) -> str:
+    folder, name = posixpath.split(target)
+    return f"{folder}/.{name}.partial"
+
+
+def upload(fs: Any, target: str, written: str) -> None:
+    if not fs.async_impl:  # Object stores have no folders.
+        fs.makedirs(posixpath.dirname(target), exist_ok=True)
+    fs.put_file(written, target)
+    if (size := fs.size(target)) != os.path.getsize(written):
+        raise OSError(f"{size:,} of {os.path.getsize(written):,} bytes arrived")
+
+
+def copy(fs: Any, uploaded: str, target: str) -> None:
+    try:
+        fs.cp_file(uploaded, target)
+    except NotImplementedError:
+        fs.mv(uploaded, target)
+
+
 class _Upload:
     """To a target behind fsspec."""
 
@@ -241,12 +273,7 @@ class _Upload:
         self._array = self._target if os.path.isdir(written) else None
         if self._array:
             self._target += f"/{_METADATA}"
-        self._beside = f"{self.folder_for(self._target)}/{uuid.uuid4().hex}"
-
-    @staticmethod
-    def folder_for(target: str) -> str:
-        folder, name = posixpath.split(target)
-        return f"{folder}/.{name}.partial"
+        self._beside = f"{waiting_room(self._target)}/{uuid.uuid4().hex}"
 
     def prepare(self) -> None:
         uploads = {self._written: self._beside}
@@ -254,24 +281,14 @@ class _Upload:
             chunks = _chunks_beside(self._fs, self._written, self._array)
             uploads = {f"{self._written}/{_METADATA}": self._beside, **chunks}
         for written, target in uploads.items():
-            if not self._fs.async_impl:  # Object stores have no folders.
-                self._fs.makedirs(posixpath.dirname(target), exist_ok=True)
-            self._fs.put_file(written, target)
-            self._check(written, target)
+            upload(self._fs, target, written)
 
     def replace(self) -> None:
-        try:
-            self._fs.cp_file(self._beside, self._target)
-        except NotImplementedError:
-            self._fs.mv(self._beside, self._target)
-
-    def _check(self, written: str, target: str) -> None:
-        if (size := self._fs.size(target)) != os.path.getsize(written):
-            raise OSError(f"{size:,} of {os.path.getsize(written):,} bytes arrived")
+        copy(self._fs, self._beside, self._target)
 
     def tidy(self) -> None:
         """What this leaves behind, the next upload to the same target removes."""
         with contextlib.suppress(Exception):
             if self._array:
                 _remove_unused_chunks(self._fs, self._array)
-            remove_tree(self._fs, self.folder_for(self._target))
+            remove_tree(self._fs, waiting_room(self._target))

@@ -1,5 +1,7 @@
 """How many of the true neighbours a graph has, on a sample of the points."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from sktdpc_scale.jit.compile import Floats, Floats2D, Longs, Longs2D
@@ -8,8 +10,10 @@ from sktdpc_scale.search.by_cells import probing
 from sktdpc_scale.search.by_cells.candidates import Offered, asking, offer
 from sktdpc_scale.search.neighbors import no_id_lists
 from sktdpc_scale.settings import PROBES
+from sktdpc_scale.store.folder import Record
 from sktdpc_scale.tiling.blocks import lots
 from sktdpc_scale.tiling.job import Job, Stage
+from sktdpc_scale.tiling.pooling import Shares, left_by
 
 WANTED = 0.9
 _SAMPLE, _DOUBLINGS = 300, 3
@@ -20,7 +24,7 @@ def prepare(stage: Stage, width: int) -> None:
     candidates = np.concatenate(stage.each_tile("lots", _lowest_of_tile))
     stage.map("draw", _draw, [(candidates[_lowest(candidates[:, 0])],)])
     stage.each_tile("true", _true_lengths, width)
-    stage.map("reach", _reach, [(width,)])
+    stage.map("reach", _reach, [(left_by(stage, "true", pool=_nearest),)])
 
 
 def _lowest(rows: Longs) -> Longs:
@@ -53,14 +57,14 @@ def _true_lengths(job: Job, tile: int, width: int) -> None:
     job["graph"].scratch.put(f"true/{tile}", {"lengths": best.distances})
 
 
-def _reach(job: Job, width: int) -> None:
-    scratch = job["graph"].scratch
-    ids, nearest = scratch.get("sample")["ids"], None
-    for record in job.left_by_tiles(scratch, "true"):
-        more = record["lengths"]
-        nearest = more if nearest is None else np.sort(np.hstack([nearest, more]))[:, :width]
-    assert nearest is not None
-    scratch.put("reach", {"ids": ids, "reach": nearest[:, -1].copy()})
+def _nearest(shares: Iterator[Record]) -> Record:
+    lengths = [share["lengths"] for share in shares]
+    return {"lengths": np.sort(np.hstack(lengths))[:, : lengths[0].shape[1]].copy()}
+
+
+def _reach(job: Job, shares: Shares) -> None:
+    scratch, reach = job["graph"].scratch, shares.pooled()["lengths"][:, -1].copy()
+    scratch.put("reach", {"ids": scratch.get("sample")["ids"], "reach": reach})
 
 
 def _members(job: Job, tile: int) -> tuple[Longs, Longs, Floats]:

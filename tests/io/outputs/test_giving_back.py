@@ -71,7 +71,7 @@ def test_a_folder_is_replaced_whole_or_not_at_all(monkeypatch, can_exchange):
 
     def failing(path, tables):
         write(path, tables)
-        if path.endswith("1.parquet"):
+        if pq.read_table(path)["row"][0].as_py():
             raise OSError("No space left")
 
     with monkeypatch.context() as patch:
