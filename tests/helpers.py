@@ -23,6 +23,8 @@ import os, sys, time
 from sktdpc_scale import cli
 from sktdpc_scale.engine import plan
 from sktdpc_scale.store.backends import LocalBackend
+from sktdpc_scale.store import ledger
+ledger._PATIENCE = 0  # Each marker is saved at once.
 plan._MOST_HELD_BYTES *= int(sys.argv.pop(1))
 path, left, number = sys.argv.pop(1), int(sys.argv.pop(1)), int(sys.argv.pop(1))
 write = LocalBackend.write

@@ -6,7 +6,6 @@ python -m scripts.benchmarks.replay plain table groups gaps projection
 import functools
 import heapq
 import io
-import statistics
 import sys
 import time
 from typing import Any
@@ -54,7 +53,7 @@ def record(case: str, tiles: int, tile_size: int = SMALL_TILE) -> list[Wave]:
     del frame
     block = 1 << (tile_size // 2).bit_length() - 1
     with (
-        mock.patch("sktdpc_scale.engine.plan.block_rows_of", lambda *_: block),
+        mock.patch("sktdpc_scale.engine.plan.block_rows_of", return_value=block),
         mock.patch("sktdpc_scale.autorule.merging.FEWEST_TABLE_ROWS", 0),
         mock.patch("sktdpc_scale.query.parquet_folder._FILE_ROWS", 4 * block),
         recording.recording(threads=max(2, tiles // 20)) as waves,
@@ -105,16 +104,23 @@ def scheduling_seconds() -> float:
         return (time.process_time() - started) / len(list(_in_batches(16_000, 1)))
 
 
+def _last_end(batches: list[float], threads: int, pace: float) -> float:
+    """The scheduler hands out one batch after the other, each to the first free thread."""
+    free = [0.0] * threads
+    for number, each in enumerate(batches, 1):
+        heapq.heapreplace(free, max(free[0], number * pace) + each)
+    return max(free)
+
+
 def replay(waves: list[tuple[float, list[float]]], threads: int) -> dict[str, float]:
     """From each wave's seconds on the driver, and those of its tasks. No wave overlaps another."""
     spent = dict.fromkeys(["work", "waiting for the last task", "the scheduler", "the driver"], 0.0)
     for driver, tasks in waves:
-        free, batches = [0.0] * threads, list(_in_batches(len(tasks), threads))
-        for batch in batches:
-            heapq.heapreplace(free, free[0] + sum(tasks[batch.start : batch.stop]))
+        batches = [sum(tasks[at.start : at.stop]) for at in _in_batches(len(tasks), threads)]
+        at_once, paced = (_last_end(batches, threads, pace) for pace in (0, scheduling_seconds()))
         spent["work"] += sum(tasks) / threads
-        spent["waiting for the last task"] += max(free) - sum(tasks) / threads
-        spent["the scheduler"] += len(batches) * scheduling_seconds()
+        spent["waiting for the last task"] += at_once - sum(tasks) / threads
+        spent["the scheduler"] += paced - at_once
         spent["the driver"] += driver
     return spent
 
@@ -127,18 +133,16 @@ def projection(n_rows: int = 10**10, tiles: int = 4096, full_tiles: int = 70) ->
     small, full = record("plain", tiles), record("plain", full_tiles, FULL_TILE)
     factor, rng = n_rows / (FILL * FULL_TILE * tiles), np.random.default_rng(0)
     large: dict[str, list[float]] = {}
-    for wave in full:  # The first of a kind has the most work.
-        large.setdefault(wave.kind, list(map(seconds, wave.tasks)))
+    for wave in full:
+        large.setdefault(wave.kind, []).extend(map(seconds, wave.tasks))
     tier = [wave for wave in small if wave.name.endswith(("draw1", "splits1", "route1", "back1"))]
-    waves, seen, requests = [], set(), 0.0
+    waves = []
     for wave in small + tier:  # So many tiles take a third tier of the shuffle.
         count = round(len(wave.tasks) * factor) if len(wave.tasks) > 1 else len(wave.tasks)
         more = large.get(wave.kind) or [0.0]
-        is_full = wave.kind not in seen or not wave.kind.startswith("basins")
         own = rng.choice(list(map(seconds, wave.tasks)) or [0], count)
         driver = wave.driver.cpu * factor + seconds(wave.driver) - wave.driver.cpu
-        waves.append((driver, (own + rng.choice(more, count) * (1 if is_full else 0.5)).tolist()))
-        seen.add(wave.kind)
+        waves.append((driver, (own + rng.choice(more, count)).tolist()))
     rows = full_tiles * FILL * FULL_TILE / 1e6
     requests = sum(task.requests for wave in full for task in wave.tasks) / rows
     size = sum(task.size for wave in full for task in wave.tasks) / rows / 1e6
@@ -152,7 +156,6 @@ def projection(n_rows: int = 10**10, tiles: int = 4096, full_tiles: int = 70) ->
         minutes = (f"{each / 60:.1f}" for each in (total, *spent.values()))
         lines.append([f"{threads:,}", *minutes, f"{spent['work'] / total:.2f}"])
     print(datasets.markdown(["threads", "minutes", *spent, "efficiency"], lines))
-    print("The longest:", statistics.fmean([max(t, default=0) for _, t in waves]), file=sys.stderr)
 
 
 if __name__ == "__main__":

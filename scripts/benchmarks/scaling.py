@@ -1,31 +1,32 @@
-"""How the time follows the cores, the workers, the tiles, the rows and a store's delay.
+"""How the time follows the cores, the workers and the rows, and what a run asks of S3.
 
-python -m scripts.benchmarks.scaling cores workers tiles s3 requests huge
+python -m scripts.benchmarks.scaling cores workers requests huge
 """
 
 import collections
+import contextlib
 import json
-import os
 import shutil
 import statistics
 import sys
 import tempfile
 import threading
 import time
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import dask.array
 import numpy as np
+import pandas
+import psutil
 
 from scripts import datasets, s3_server
 from scripts.benchmarks.measure import capped
 from scripts.benchmarks.scale import blobs_in, fresh, timed
 from scripts.benchmarks.spot_check import spot_check
-from sktdpc_scale import cluster, open_result
-from sktdpc_scale.engine.executor import Executor
+from sktdpc_scale import cluster
 from sktdpc_scale.geometry.kd_order import kd_order
 from sktdpc_scale.geometry.metric import Metric
 from sktdpc_scale.search.exact.index import Index
@@ -66,75 +67,57 @@ def cores(folder: Path) -> None:
         print(f"{what}: {one:.2f} s on one core, {two:.2f} s on two: {one / two:.2f} times as fast")
 
 
-def workers(folder: Path) -> None:
+def _cpu_seconds() -> float:
+    """Of this process, which holds the driver and the scheduler, and of the workers."""
+    processes = [own := psutil.Process(), *own.children(recursive=True)]
+    return sum(sum(process.cpu_times()[:2]) for process in processes)
+
+
+@contextlib.contextmanager
+def _workers(count: int, **options: Any) -> Iterator[None]:
+    """Of one thread each, as Dask starts them."""
     from distributed import Client, LocalCluster
 
-    os.environ.update(MALLOC_TRIM_THRESHOLD_=str(64 << 20), MALLOC_MMAP_THRESHOLD_=str(32 << 20))
-    source, seconds = blobs_in(folder, 10**7), collections.defaultdict(list)
-    loopback = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "worker_dashboard_address": "127.0.0.1:0",
-    }
-    warm_up()
-    for count in (1, 2) * _TURNS:
-        seconds[f"{count} threads"].append(timed(cluster, source, fresh(folder), n_jobs=count))
-        with (
-            LocalCluster(n_workers=count, threads_per_worker=1, **loopback) as local,
-            Client(local),
-        ):
-            warm_up()
-            seconds[f"{count} processes"].append(timed(cluster, source, fresh(folder)))
-    print(", ".join(f"{what} {statistics.median(s):.1f} s" for what, s in seconds.items()))
+    loopback = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(count, 1, host="127.0.0.1", **loopback, **options) as local, Client(local):
+        warm_up()
+        yield
 
 
-def tiles(folder: Path) -> None:
-    execute, waves = Executor.__call__, []
+def workers(folder: Path) -> None:
+    """Under 1 GB, a run on one machine reads its data back from the store, as workers do."""
+    source, spent = blobs_in(folder, 10**7), collections.defaultdict(list)
 
-    def counted(executor: Executor, tasks: Any) -> Any:
-        waves.append(len(tasks))
-        return execute(executor, tasks)
+    def run(what: str, **options: Any) -> None:
+        store, before = fresh(folder), _cpu_seconds()
+        spent[what].append((timed(cluster, source, store, **options), _cpu_seconds() - before))
 
     warm_up()
-    for columns, size, count in (2, 10_000, 100), (2, 10_000, 1000), (32, 500, 5), (32, 500, 50):
-        X = np.random.default_rng(0).random((int(count * size * 0.85), columns))
-        waves.clear()
-        with mock.patch.object(Executor, "__call__", counted):
-            seconds = timed(cluster, X, fresh(folder), tile_size=size)
-        files = sum(file.is_file() for file in (folder / "store").rglob("*"))
-        print(
-            f"{columns} columns, {open_result(folder / 'store').summary['n_tiles']} tiles: "
-            f"{sum(waves):,} tasks in {sum(map(bool, waves))} waves, {files:,} files, "
-            f"{seconds:.1f} s",
-            flush=True,
-        )
-
-
-def s3(_: Path) -> None:
-    warm_up()
-    with s3_server.serving() as direct:
-        for count, delay, jobs in (20, 0, 2), (20, 0.02, 2), (20, 0.02, 16), (100, 0.02, 16):
-            X = np.random.default_rng(0).random((count * 8500, 2))
-            with s3_server.delayed(direct, delay) as (options, verbs):
-                store, started = f"s3://bucket/{count}-{delay}-{jobs}", time.perf_counter()
-                result = cluster(X, store, storage_options=options, tile_size=10_000, n_jobs=jobs)
-                print(
-                    f"{result.summary['n_tiles']} tiles, {delay * 1000:g} ms, {jobs} tasks: "
-                    f"{time.perf_counter() - started:.1f} s, {dict(collections.Counter(verbs))}",
-                    flush=True,
-                )
+    for _ in range(_TURNS):
+        run("two threads", n_jobs=2, memory_limit="1GB")
+        with _workers(2, memory_limit="1GB"):
+            run("two workers")
+    medians = {what: np.median(each, axis=0) for what, each in spent.items()}
+    for what, (wall, cpu) in medians.items():
+        print(f"{what}: {wall:.1f} s, {cpu:.1f} CPU s, {cpu / medians['two threads'][1]:.2f}")
 
 
 def requests(_: Path) -> None:
-    """The requests to S3 for each tile, with the memory to hold what is written and without."""
-    with s3_server.serving() as direct, s3_server.delayed(direct, 0) as (options, verbs):
-        for n, limit in (10**7, None), (10**7, "1GB"), (2 * 10**7, "1GB"):
-            X, store = np.random.default_rng(0).random((n, 2)), f"s3://bucket/{n}-{limit}"
-            verbs.clear()
-            result = cluster(X, store, storage_options=options, memory_limit=limit)
-            n_tiles, counts = result.summary["n_tiles"], collections.Counter(verbs)
-            each = {verb: round(count / n_tiles) for verb, count in counts.items()}
-            print(f"{n:,} rows, limit {limit}: {n_tiles} tiles, and for each {each}", flush=True)
+    """All that the driver and the workers ask of S3, from Parquet to Parquet."""
+    frame = pandas.DataFrame(datasets.blobs(2 * 10**6)[0], columns=["x", "y"])
+    with s3_server.serving() as direct, s3_server.proxied(direct) as (options, asked):
+        frame.to_parquet("s3://bucket/in.parquet", storage_options=direct, row_group_size=250_000)
+        for number, limit in enumerate(["auto", "2GB", "1GB"]):
+            with _workers(2, memory_limit=limit):
+                asked.clear()
+                paths = {"store": f"s3://bucket/{number}", "output": f"s3://bucket/out{number}/"}
+                cluster("s3://bucket/in.parquet", **paths, storage_options=options)
+            read, written = np.sum([(each.read, each.written) for each in asked], axis=0) / 2e6
+            print(
+                f"Two workers, memory {limit}: for a million rows {len(asked) / 2:.0f} requests, "
+                f"{read:.0f} MB read and {written:.0f} MB written",
+                flush=True,
+            )
 
 
 def _chunk(centers: np.ndarray, block_info: Any) -> np.ndarray:
@@ -190,7 +173,7 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["generated"]:
         _fit_generated(int(sys.argv[2]), sys.argv[3])
         sys.exit()
-    parts = {part.__name__: part for part in (cores, workers, tiles, s3, requests, huge)}
+    parts = {part.__name__: part for part in (cores, workers, requests, huge)}
     for name in sys.argv[1:] or parts:
         with tempfile.TemporaryDirectory() as temporary:
             parts[name](Path(temporary))

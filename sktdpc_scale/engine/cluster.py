@@ -22,7 +22,7 @@ from sktdpc_scale.store.activity import warn
 from sktdpc_scale.tiling.job import Task
 
 _CONNECT_SECONDS = 15
-_LARGEST_BATCH = 8
+_LARGEST_BATCH, _BATCHES_EACH = 8, 8
 Answer = tuple[str, str | None, Any]  # A host; what it lacks, if anything; and the call's result.
 
 
@@ -206,9 +206,9 @@ def _accepted(name: str, needs: Sequence[Need], outcome: on_worker.Outcome) -> l
 
 def _in_batches(count: int, threads: int) -> Iterator[range]:
     """The scheduler spends a millisecond on each. They shrink, so that all threads end together."""
-    start = 0
+    start, smallest = 0, max(1, count // (_BATCHES_EACH * threads))
     while start < count:
-        size = min(_LARGEST_BATCH, max(1, (count - start) // (2 * threads)))
+        size = min(_LARGEST_BATCH, count - start, max(smallest, (count - start) // (2 * threads)))
         yield range(start, start := start + size)
 
 

@@ -2,12 +2,14 @@
 
 import hashlib
 import json
+import math
 from typing import Any, NamedTuple
 
 from sktdpc_scale.engine.stage_table import STAGES
 from sktdpc_scale.io.source import Source
 from sktdpc_scale.settings import NARROW, Settings
-from sktdpc_scale.stages.transform import factors
+from sktdpc_scale.stages.tile import most_pieces
+from sktdpc_scale.stages.transform import factors, has_many_sums
 from sktdpc_scale.store import earlier_formats
 from sktdpc_scale.store.folder import Record
 from sktdpc_scale.store.manifest import Run
@@ -76,6 +78,10 @@ def stage_path(run: Run, stage: str, job: Job, settings: Settings, outside: Any 
         facts["factors"] = factors(job, settings)
     if stage == "transform" and "categories" in content:
         facts["categories"] = list(map(content["columns"].index, content["categories"]))
+    if (stage == "transform" and has_many_sums(job, settings)) or (
+        stage == "tile" and most_pieces(job) < math.inf
+    ):
+        facts["in_more_tasks"] = True  # Which changes some bits.
     if stage == "summaries":
         facts["kept"] = ingest
     return _path(run, Basis(stage, STAGES[stage].version, paths, _chosen(stage, settings), facts))

@@ -1,9 +1,10 @@
 """Tasks as Dask sees them, for results that the user computes, wherever that is."""
 
+import contextlib
 import functools
 import threading
 import uuid
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import cachetools
@@ -80,7 +81,22 @@ def hidden_from_workers(needs: Sequence[Need]) -> bool:
     threading.Lock(),
 )
 def _is_unmet(client: Any, *needs: Need) -> bool:
-    cluster = Cluster(client, Progress(quiet=True))
-    return not (all(need.can_travel for need in needs) and client.nthreads()) or bool(
-        cluster.require(needs)
-    )
+    if not all(need.can_travel for need in needs):
+        return True
+    with _unlocked(client):
+        return not client.nthreads() or bool(Cluster(client, Progress(quiet=True)).require(needs))
+
+
+@contextlib.contextmanager
+def _unlocked(client: Any) -> Iterator[None]:
+    """A client holds a lock while it pickles a graph, and its event loop may wait for that."""
+    lock, depth = getattr(client, "_refcount_lock", threading.RLock()), 0
+    with contextlib.suppress(RuntimeError):
+        while True:
+            lock.release()
+            depth += 1
+    try:
+        yield
+    finally:
+        for _ in range(depth):
+            lock.acquire()

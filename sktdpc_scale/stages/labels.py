@@ -4,7 +4,8 @@ Reads each point's root. Writes `point_labels` in tile order and `labels` in inp
 each span of tiles a part of the table of clusters. Where there is a tree it also cuts the levels.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from sktdpc_scale.store.folder import Folder, Record
 from sktdpc_scale.store.schema import Labelled
 from sktdpc_scale.tiling import groups, unshuffle
 from sktdpc_scale.tiling.job import Job, Stage
-from sktdpc_scale.tiling.pooling import Shares, fewer
+from sktdpc_scale.tiling.pooling import Shares, end_to_end, fewer
 
 # The atoms of a tile of small groups, and each point's place among them.
 OfSmall = Callable[[Job, int, Settings], tuple[Atoms, Longs]]
@@ -41,7 +42,9 @@ def run(stage: Stage, settings: Settings, of_small: OfSmall | None = None) -> La
     if has_levels:
         whole = Grain(*np.sum([each["grains"] for each in surveys], axis=0))
         chosen = levels.choose(whole, min(each["finest"] for each in surveys))
-    grains = np.array(stage.map("cut", _cut, [(*item[:3], chosen) for item in items]))
+    tallied = [[(name, 2) for name, _ in some] * job.is_grouped for some in tallied]
+    cores = zip(items, fewer(stage, "core", tallied, functools.partial(_densest, job)), strict=True)
+    grains = np.array(stage.map("cut", _cut, [(*item[:3], own, chosen) for item, own in cores]))
     firsts = np.cumsum(np.insert(grains[:, :, 1], 0, 0, axis=0), axis=0)
     summary: Labelled = {"n_clusters": int(firsts[-1, 0]), "n_noise": 0}
     cuts = [0]
@@ -69,7 +72,17 @@ def _tally(job: Job, tile: int, cut: Settings) -> None:
 
 def _keep_codes(job: Job, tile: int, share: Record, codes: Longs) -> None:
     narrow = codes.astype(np.min_scalar_type(len(share["keys"])))
-    job["labels"].scratch.put(f"tally/{tile}", share, {"keys": share["keys"], "codes": narrow})
+    records = [share, {"keys": share["keys"], "codes": narrow}]
+    if job.is_grouped:  # Each atom's densest points.
+        own = {"keys": share["keys"][codes], "rho": job["graph"].read("rho", tile)}
+        records.append(_densest(job, [own]))
+    job["labels"].scratch.put(f"tally/{tile}", *records)
+
+
+def _densest(job: Job, shares: Iterable[Record]) -> Record:
+    keys, rho = end_to_end(shares).values()
+    keys, rho = tallies.highest(keys, rho, tallies.core_points(job.summary("graph")["k"]))
+    return {"keys": keys, "rho": rho}
 
 
 def _home(job: Job) -> Folder:
@@ -101,7 +114,9 @@ def _atoms(
     return {"grains": grains, "finest": atoms.finest}
 
 
-def _cut(job: Job, span: int, tiles: range, cut: Settings, chosen: list[float]) -> list[list[int]]:
+def _cut(
+    job: Job, span: int, tiles: range, cut: Settings, cores: Shares, chosen: list[float]
+) -> list[list[int]]:
     """Returns the `grain` of the cut itself, and then of each level."""
     atoms = Atoms(**_home(job).get(part_name("atoms", span)))
     roots = atoms.roots(cut)
@@ -117,7 +132,7 @@ def _cut(job: Job, span: int, tiles: range, cut: Settings, chosen: list[float]) 
         cases = np.zeros(len(table["size"]) + 1, np.int64)
         cases[labels] = atoms.cases
         grains.append(list(levels.grain(table["size"], cases[:-1], rows)))
-    more = _of_groups(job, tiles, maps, table, cases[:-1], rows) if job.is_grouped else []
+    more = _of_groups(job, tiles, cores, maps, table, cases[:-1], rows) if job.is_grouped else []
     job["labels"].put(part_name("clusters", span), table, *more, squeeze=job.is_grouped)
     return grains[::-1]
 
@@ -137,20 +152,13 @@ def _check_count(count: int, found: int) -> None:
 
 
 def _of_groups(
-    job: Job, tiles: range, maps: Record, table: Record, cases: Longs, rows: Longs
+    job: Job, tiles: range, cores: Shares, maps: Record, table: Record, cases: Longs, rows: Longs
 ) -> list[Record]:
     """Add `group` to a table. Gives the columns that are looked up by label, and those by group."""
-    own, most = (
-        groups.members(job, tiles.start).groups,
-        tallies.core_points(job.summary("graph")["k"]),
-    )
-    densest, table["group"] = (np.empty(0, np.int64), np.empty(0)), own[cases]
-    for tile in tiles:
-        places, codes = _places(job, tile, maps)
-        labels, rho = maps["labels"][places, 0][codes], job["graph"].read("rho", tile)
-        more = np.append(densest[0], labels[labels >= 0]), np.append(densest[1], rho[labels >= 0])
-        densest = tallies.highest(*more, most)
-    by_label = {"center_row": table["center_row"], "core": tallies.medians(*densest, len(cases))}
+    own, (keys, rho) = groups.members(job, tiles.start).groups, cores.pooled().values()
+    labels, table["group"] = maps["labels"][np.searchsorted(maps["keys"], keys), 0], own[cases]
+    labels, rho = _densest(job, [{"keys": labels[labels >= 0], "rho": rho[labels >= 0]}]).values()
+    by_label = {"center_row": table["center_row"], "core": tallies.medians(labels, rho, len(cases))}
     counts = np.bincount(cases, minlength=len(own))
     return [by_label, {"group": own, "rows": rows.astype(np.int64), "clusters": counts}]
 

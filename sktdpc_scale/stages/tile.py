@@ -43,7 +43,7 @@ from sktdpc_scale.tiling.pooling import FAN_IN, left_by
 from sktdpc_scale.tiling.unshuffle import TILES, node_name
 
 FILL = 0.85  # Of a tile, which leaves room for the error of a sample.
-_MOST_CHILDREN = 64
+_MOST_CHILDREN, _MOST_PIECES = 64, 192
 _SAMPLE_PER_CHILD, _SAMPLE_PER_TILE = 2048, 400
 _SAMPLED_PLACES, _SAMPLED_PIECES = 1 << 15, 1024
 _SHORTER = 2  # So that a cell is read with few points of others.
@@ -86,8 +86,10 @@ def run(stage: Stage, settings: Settings) -> Tiled:
     links, tier = list[tuple[int, ...]](), 0
     while buckets:
         children = _split(stage, tier, buckets, tile_size, links)
-        tiles += [child for child in children if child.size <= tile_size]
-        buckets = [child for child in children if child.size > tile_size]
+        most = most_pieces(job) + 4 * tile_size / job.row_layout.slot
+        fit = [each.size <= tile_size and len(each.pieces) <= most for each in children]
+        tiles += itertools.compress(children, fit)
+        buckets = [child for child, fits in zip(children, fit, strict=True) if not fits]
         tier += 1
     tiles.sort()
     for number, tile in enumerate(tiles):
@@ -119,6 +121,11 @@ def run(stage: Stage, settings: Settings) -> Tiled:
     return tiled
 
 
+def most_pieces(job: Job) -> float:
+    """That a task reads. A rare part of the space has a tiny piece in each of many blocks."""
+    return _MOST_PIECES if len(job.summary("ingest")["used"]) > _MOST_PIECES else math.inf
+
+
 def _stored(job: Job) -> list[str]:
     if job.is_grouped and not job.transform.is_identity:  # A span's rows lie in every block.
         return ["values", "points"]
@@ -131,8 +138,8 @@ def _split(
     stage: Stage, tier: int, buckets: list[_Bucket], tile_size: int, links: list[tuple[int, ...]]
 ) -> list[_Bucket]:
     splits = _splits_of(stage, tier, buckets, tile_size)
-    most = stage.job.row_layout.slot
-    runs = [(b, some) for b, bucket in enumerate(buckets) for some in _shares(bucket.pieces, most)]
+    most = stage.job.row_layout.slot, most_pieces(stage.job)
+    runs = [(b, some) for b, bucket in enumerate(buckets) for some in _shares(bucket.pieces, *most)]
     items = [(tier, number, some, splits[b], tile_size) for number, (b, some) in enumerate(runs)]
     children: dict[tuple[int, int], list[_Piece]] = {}
     for number, sizes in enumerate(stage.map(f"route{tier}", _route, items)):
@@ -158,12 +165,17 @@ def _children(size: int, tile_size: int) -> int:
     return math.ceil(tiles ** (1 / math.ceil(math.log(tiles, _MOST_CHILDREN))))
 
 
-def _shares(pieces: list[_Piece], most: int) -> list[list[_Piece]]:
+def _shares(pieces: list[_Piece], most: int, count: float) -> list[list[_Piece]]:
     """The pieces for each task. A block is alone in its share, so that its run has its number."""
     shares: list[list[_Piece]] = []
     total = 0
     for piece in pieces:
-        if not shares or piece.tier == _BLOCKS or total + piece.size > most:
+        if (
+            not shares
+            or piece.tier == _BLOCKS
+            or total + piece.size > most
+            or len(shares[-1]) >= count
+        ):
             shares.append([])
             total = 0
         shares[-1].append(piece)

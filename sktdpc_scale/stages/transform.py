@@ -136,6 +136,12 @@ def _mean(stage: Stage, wave: str, transform: Transform, term: str, center: Any 
     return np.asarray(total / summary["weight"])
 
 
+def has_many_sums(job: Job, settings: Settings) -> bool:
+    content = job.summary("ingest")
+    is_large = content["n_used"] > _SUM_TASKS * (_TASK_VALUES // len(content["columns"]))
+    return is_large and (settings.scale == "standard" or settings.pca is not None)
+
+
 def _added(shares: Iterator[Record]) -> Record:
     return {"sum": sum(share["sum"] for share in shares)}
 

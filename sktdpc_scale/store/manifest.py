@@ -9,6 +9,7 @@ import re
 import uuid
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, fields
+from socket import gethostname
 from typing import Any, TypeVar
 
 from sktdpc_scale.errors import InputError, ReplacedError
@@ -167,7 +168,9 @@ def raise_if_replaced(backend: Backend, key: str) -> None:
     """A file that a reader misses may have been deleted on purpose."""
     manifest, folder = read_manifest(backend), "/".join(key.split("/")[:2])
     if manifest is None:
-        raise ReplacedError(f"The store {backend.name} is no longer there.")
+        raise ReplacedError(
+            f"The store {backend.name} is no longer there, as {gethostname()} sees it."
+        )
     if not manifest.run or not key.startswith(f"{manifest.run.path}/"):
         raise ReplacedError(
             f"This result was replaced: {backend.name} now holds a run on other input. Open the "

@@ -10,6 +10,7 @@ import pytest
 
 from scripts import hosts, s3_server
 from sktdpc_scale import cluster
+from sktdpc_scale.jit import cache
 from tests.conftest import QUIET
 from tests.helpers import blobs, require, shop
 
@@ -137,12 +138,9 @@ with distributed.Client(scheduler) as client:
     assert [n for at, n in tasks.items() if f"/{site.hosts[late].address}:" in at] > [0]
     assert "takes place here" not in log
     site.run(f"assert not fs.du('bucket/{name}-store/private/predict')")
-    for host in site.hosts.values():  # They copied the kernels of the read-only installation.
-        lists = list(host.folder.rglob("complete.json"))
-        assert lists
-        assert all(
-            f.stat().st_mtime <= lists[0].stat().st_mtime + 5 for f in host.folder.rglob("*.nbc")
-        )
+    kernels = {file.read_bytes() for file in cache.folder().rglob("*.nbc")}
+    copies = [file.read_bytes() for file in site.hosts[late].folder.rglob("*.nbc")]
+    assert set(copies) == kernels  # Those of the read-only installation, and none of its own.
 
 
 @pytest.mark.slow

@@ -10,7 +10,9 @@ import pyarrow as pa
 import pytest
 
 from sktdpc_scale import DamagedStoreError, InputError, StoreInUseError, cluster, open_result
+from sktdpc_scale.store import ledger
 from sktdpc_scale.store.backends import LocalBackend
+from sktdpc_scale.store.folder import Folder
 from sktdpc_scale.store.writer import writing
 from tests.helpers import arrays, assert_identical, blobs, signalled_run, sktdpc, stages_of
 
@@ -51,9 +53,14 @@ def test_a_run_killed_in_any_stage_resumes_and_redoes_no_finished_task(stage, ex
     assert not os.path.exists("out.npy")
     with pytest.raises(InputError, match="unfinished"):
         open_result("s")
-    finished = {
-        str(path.relative_to("s")) for path in Path("s").glob("*/*/private/scratch/done*/*")
-    }
+    store, markers = LocalBackend("s"), {}
+    for path in Path("s").glob("*/*"):
+        markers |= (
+            ledger.Markers(Folder(store, str(path.relative_to("s")))).of_earlier_runs()
+            if path.is_dir()
+            else {}
+        )
+    finished = {key for marker in markers.values() for key in marker["files"]}
     assert_identical(cluster("x.npy", **OPTIONS), expected)
     assert stages_of(writes) == set(STAGES[STAGES.index(stage) :])
     assert not finished & set(writes)

@@ -85,3 +85,15 @@ def test_numba_may_rename_its_private_names(kernels):
         "del cpu._options_mixin._nrt, cpu._options_mixin.no_cfunc_wrapper\n"
     )
     assert run(rename) == ["notice", "1"]
+
+
+def test_a_complete_cache_that_cannot_be_written_to_is_used(kernels):
+    assert run(NUMBA_CACHE_DIR="") == ["notice", "1"]
+    os.utime(kernels / "inner.py", (1, 1))  # As the layers of an image may.
+    read_only = (
+        "import tempfile, numba.core.dispatcher\n"
+        "plain = tempfile.TemporaryFile\n"
+        "tempfile.TemporaryFile = lambda dir: plain(dir=str(dir).replace('__pycache__', 'no'))\n"
+        "numba.core.dispatcher._FunctionCompiler.compile = None\n"
+    )
+    assert run(read_only, NUMBA_CACHE_DIR="", XDG_CACHE_HOME=os.path.abspath("own")) == ["1"]

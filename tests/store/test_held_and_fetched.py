@@ -1,13 +1,15 @@
 """What a process keeps in memory changes the traffic with the store, and never a result."""
 
 import collections
+import types
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from sktdpc_scale import cluster
+from scripts import datasets
+from sktdpc_scale import InputError, cluster
 from sktdpc_scale.engine import plan
 from sktdpc_scale.store import pages
 from sktdpc_scale.store.backends import LocalBackend, MemoryBackend
@@ -112,3 +114,42 @@ def test_values_that_do_not_fit_their_narrow_type_are_never_stored():
     folder = Folder(MemoryBackend(), "a")
     with pytest.raises(OverflowError, match="do not fit int8"):
         folder.write("rest", 0, np.array([1, 200]), Layout(32, 32), np.int8)
+
+
+@pytest.mark.reads_back
+@pytest.mark.parametrize(
+    "shape",
+    [
+        (60_000, 1),
+        (40_000, 6),
+        *(
+            pytest.param(s, marks=pytest.mark.slow)
+            for s in [(400_000, 6), (60_000, 12), (50_000, 32)]
+        ),
+    ],
+)
+def test_rows_with_no_structure_need_no_more_disk_than_the_plan_has(shape, monkeypatch):
+    X, sizes, write = np.random.default_rng(0).random(shape), [], LocalBackend.write
+
+    def measured(self, key, *arguments, **options):
+        write(self, key, *arguments, **options)
+        sizes.append(self.size(key.split("/")[0]) if "/basins-" in key else 0)
+
+    monkeypatch.setattr(LocalBackend, "write", measured)
+    asked = cluster(X, "s", dry_run=True, memory_limit="500MB", n_jobs=1)["disk"]
+    cluster(X, "s", memory_limit="500MB", n_jobs=1)
+    assert asked / 3 < max(sizes) <= asked
+
+
+def test_a_view_that_the_disk_cannot_hold_is_refused_before_it_is_written(monkeypatch):
+    X, free = (blobs(20_000) * [1, 0.05]).round(1), iter([10**9] * 2 + [10**5])
+    monkeypatch.setattr("shutil.disk_usage", lambda _: types.SimpleNamespace(free=next(free)))
+    with pytest.raises(InputError, match="to look past the rounding"):
+        cluster(X, "s")
+
+
+@pytest.mark.slow
+def test_the_plan_knows_when_cells_will_shorten_the_search():
+    cells, even = datasets.populations(250_000), np.random.default_rng(0).random((250_000, 32))
+    short, long = (cluster(X, dry_run=True, n_jobs=1)["most_seconds"] for X in (cells, even))
+    assert 14 / 3 < short < 14 * 3 < long

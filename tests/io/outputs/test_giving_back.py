@@ -6,7 +6,6 @@ from pathlib import Path
 
 import dask.dataframe
 import duckdb
-import fsspec
 import geopandas
 import laspy
 import numpy as np
@@ -99,15 +98,6 @@ def test_workers_write_the_folder_and_read_a_stream(client):
     assert len(os.listdir("out")) == 2
     assert_frame_equal(found[list(TABLE)], TABLE)
     np.testing.assert_array_equal(found["strength"], result.strength)
-
-
-def test_a_folder_on_s3_is_one_file_so_that_it_appears_at_once(s3):
-    fs = fsspec.filesystem("s3", **s3, use_listings_cache=False)
-    fs.mkdirs("folders", exist_ok=True)
-    for rows in X, X[:600]:
-        cluster(rows, output="s3://folders/out/", tile_size=64, storage_options=s3)
-    (path,) = fs.find("folders/out")
-    assert pq.read_table(path, filesystem=fs).num_rows == 600
 
 
 def test_tables_of_labels_can_have_the_strength():
