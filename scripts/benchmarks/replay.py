@@ -91,7 +91,9 @@ def scheduling_seconds() -> float:
 
     loopback = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
     with (
-        distributed.LocalCluster(1, 1, host="127.0.0.1", **loopback) as local,
+        distributed.LocalCluster(
+            n_workers=1, threads_per_worker=1, host="127.0.0.1", **loopback
+        ) as local,
         distributed.Client(local) as client,
     ):
         workers, tasks = (

@@ -79,7 +79,12 @@ def _workers(count: int, **options: Any) -> Iterator[None]:
     from distributed import Client, LocalCluster
 
     loopback = {"dashboard_address": "127.0.0.1:0", "worker_dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(count, 1, host="127.0.0.1", **loopback, **options) as local, Client(local):
+    with (
+        LocalCluster(
+            n_workers=count, threads_per_worker=1, host="127.0.0.1", **loopback, **options
+        ) as local,
+        Client(local),
+    ):
         warm_up()
         yield
 

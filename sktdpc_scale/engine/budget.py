@@ -11,7 +11,6 @@ from sktdpc_scale.settings import Settings
 from sktdpc_scale.spelling import size
 
 BASE_BYTES = 330_000_000  # The interpreter, the libraries and the kernels.
-_WORKER_BASE_BYTES = 250_000_000
 
 
 class OverBudgetError(InputError):
@@ -47,7 +46,7 @@ def available_memory() -> int:
 def thread_memory(worker: Any) -> int:
     """For each thread of a Dask worker. It pauses at 80% of its limit."""
     limit = worker.memory_manager.memory_limit or available_memory()
-    return max(1, int((0.8 * limit - _WORKER_BASE_BYTES) / worker.state.nthreads))
+    return max(1, int((0.8 * limit - BASE_BYTES) / worker.state.nthreads))
 
 
 def memory_budget(settings: Settings) -> int:

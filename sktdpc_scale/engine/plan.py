@@ -106,7 +106,7 @@ def make_plan(
             f"{whose} {size(limit)}, and this run needs at least {size(needed)}. "
             "Raise the limit, or lower n_neighbors, tile_size or the number of columns."
         )
-    fetched = min(pages.MOST_ROOM, (limit - needed) // 4) * is_url(settings.store or "")
+    fetched = min(pages.MOST_ROOM, (limit - needed) // 3) * is_url(settings.store or "")
     room, tile_size = limit - base - fetched, settings.tile_size
     # The recorded tiling is kept, and with it the finished work, as long as one tile fits.
     if not tile_size and recorded_tile_size and task.of(min(recorded_tile_size, n_rows)) <= room:

@@ -15,7 +15,7 @@ from sktdpc_scale.store import activity, pages
 from sktdpc_scale.store.backends import PARTIAL, Backend, Blob, LocalBackend
 from sktdpc_scale.store.urls import filesystem, is_url, remove_files, remove_tree
 
-TRUST_SECONDS = 1.0
+TRUST_SECONDS = 2.0
 _TRUSTED_UNTIL: dict[str, float] = {}  # By token.
 _REQUESTS = 16
 _Read = TypeVar("_Read")
@@ -24,7 +24,7 @@ _Read = TypeVar("_Read")
 class RemoteBackend(Backend):
     """An object store, where an upload is atomic as it is. The token is looked up before one.
 
-    A process trusts a look-up for a second, so whoever shuts a run out waits that long.
+    A process trusts a look-up for a moment, so whoever shuts a run out waits that long.
     """
 
     checks_token_atomically, is_remote = False, True

@@ -110,9 +110,11 @@ def _parquet_head(file: File) -> tuple[Any, dict[str, float]]:
     return head.replace_schema_metadata(parquet.schema_arrow.metadata), long
 
 
-def _opened(handle: Any, unit: str = "ns") -> Any:
+def _opened(handle: Any, columns: int, unit: str = "ns") -> Any:
+    """Each column has a buffer, and filling one takes a request."""
+    size = 1 << 20 if isinstance(handle, pa.OSFile) else max(1 << 20, (8 << 20) // max(1, columns))
     return pq.ParquetFile(
-        handle, buffer_size=1 << 20, pre_buffer=False, coerce_int96_timestamp_unit=unit
+        handle, buffer_size=size, pre_buffer=False, coerce_int96_timestamp_unit=unit
     )
 
 
@@ -120,7 +122,9 @@ def _batches(handle: Any, parquet: Any, group: int, names: list[str], step: int)
     """INT96 times are read twice, since nanoseconds reach only from the year 1677 to 2262."""
     batches = parquet.iter_batches(step, [group], names, use_threads=False)
     old = [c.path for c in parquet.schema if c.physical_type == "INT96" and c.path in names]
-    coarse: Any = old and _opened(handle, "us").iter_batches(step, [group], old, use_threads=False)
+    coarse: Any = old and _opened(handle, len(names), "us").iter_batches(
+        step, [group], old, use_threads=False
+    )
     for batch in batches:
         for name, column in zip(old, next(coarse).columns if old else (), strict=True):
             fine, wide = (np.asarray(c.cast("int64").fill_null(0)) for c in (batch[name], column))
@@ -145,7 +149,7 @@ def _parquet_tables(
     """Rows of a file, with the columns that its folders or its table's log stand for."""
     # Arrow reads a local file without the GIL.
     with reaching(file.name), pa.OSFile(file.path) if file.is_local else file.open() as handle:
-        parquet = _opened(handle)
+        parquet = _opened(handle, len(names))
         known = _columns(file, parquet)
         if absent := [name for name in names if name not in known]:
             raise InputError(f"{file} has no column {quoted(absent[0])}, unlike the first file.")
