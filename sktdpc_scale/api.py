@@ -53,7 +53,7 @@ def cluster(
     dry_run: bool | None = None,
     **options: Unpack[ClusterKeywords],
 ) -> Result | dict[str, Any]:
-    """Cluster the rows of an array, a Dask or Zarr array, a data frame, or files at a path.
+    """Cluster the rows of an array, a sparse matrix, a data frame or files, or a raster's cells.
 
     Parameters
     ----------
@@ -80,6 +80,7 @@ def _check_input(given: Input) -> None:
     source, settings = given.source, given.settings
     wanted(settings.summarize, source.choice.keep, given.columns)
     delivery.cloud_files(given.recorded, settings)
+    delivery.check_grid(source.grid, settings)
     if delivery.wants_map(settings):
         is_mixed = bool(settings.pca) or settings.scale == "prepare"
         maps.check_mappable(given.columns, source.choice.times, settings.metric, is_mixed)

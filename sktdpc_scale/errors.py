@@ -7,6 +7,11 @@ from typing import Any
 from sktdpc_scale.redaction import text_without_secrets
 from sktdpc_scale.spelling import spelled
 
+NO_VECTORS = (
+    "A graph alone and a sparse matrix have none. Give dense vectors, together with the graph if "
+    "there is one."
+)
+
 
 class SktdpcError(Exception):
     """A failure that the command reports without a traceback."""

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from sktdpc_scale.api import cluster
 from sktdpc_scale.engine.budget import workers_for
-from sktdpc_scale.errors import import_extra
+from sktdpc_scale.errors import InputError, import_extra
 from sktdpc_scale.io import roles
 from sktdpc_scale.redaction import guarded_options, guarded_urls
 from sktdpc_scale.settings import load
@@ -18,6 +18,7 @@ from sktdpc_scale.store import earlier_formats
 import_extra("sklearn", "sklearn", "The SKTDPC estimator")
 
 from sklearn.base import BaseEstimator, ClusterMixin  # noqa: E402
+from sklearn.metrics import pairwise_distances_argmin_min  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
 
@@ -41,7 +42,7 @@ class SKTDPC(ClusterMixin, BaseEstimator):
     center_indices_ : ndarray of shape (n_clusters,)
         The row of each center.
     cluster_centers_ : ndarray of shape (n_clusters, n_features)
-        Those rows' values.
+        Those rows' values; sparse if X was.
     n_clusters_ : int
     result_ : Result
         For rho, delta, the table of clusters, plots and re-cuts.
@@ -110,32 +111,53 @@ class SKTDPC(ClusterMixin, BaseEstimator):
 
         Parameters
         ----------
-        X : array-like of shape (n_samples, n_features)
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+            A sparse matrix is clustered under the cosine metric.
         y : ignored
         sample_weight : array-like of shape (n_samples,)
             Whole numbers. A row of weight w counts as w copies.
         mass : array-like of shape (n_samples,)
             Real weights, which weigh the density.
         """
-        if hasattr(X, "dims"):
-            roles.check_no_raster(X)
-        X = validate_data(self, X)
+        if hasattr(X, "dims") and roles.has_cells(X):
+            raise InputError("X is a raster, and the estimator takes rows. Pass it to cluster().")
+        X = validate_data(self, X, accept_sparse="csr")
         if sample_weight is not None:
             scalar = np.isscalar(sample_weight)
-            sample_weight = np.full(len(X), sample_weight) if scalar else np.asarray(sample_weight)
+            sample_weight = (
+                np.full(X.shape[0], sample_weight) if scalar else np.asarray(sample_weight)
+            )
         options = self.get_params(deep=False) | {"weights": sample_weight, "mass": mass}
         if (
             self.scale in (None, "auto") and self.metric != "haversine"
         ):  # Which must refuse radians.
             options["scale"] = "none"
-        data = self._named(X)
+        if is_sparse := hasattr(X, "tocsr"):  # It has only this metric, and an empty row gets -1.
+            options |= {"metric": self.metric.replace("euclidean", "cosine"), "missing": "skip"}
+        data = X if is_sparse else self._named(X)
         self.result_ = cluster(data, columns=self._columns(data), quiet=True, **options)
         self.labels_ = self.result_.labels.compute(scheduler="synchronous")
         self.probabilities_ = self.result_.strength.compute(scheduler="synchronous")
         self.center_indices_ = self.result_.center_indices
-        self.cluster_centers_ = np.asarray(X[self.center_indices_], np.float64)
+        self.cluster_centers_ = X[self.center_indices_].astype(np.float64)
+        used = is_sparse and np.isfinite(self.result_.rho.compute(scheduler="synchronous"))
+        self._sparse_rows = (X[used], self.labels_[used]) if is_sparse else None
         self.n_clusters_ = self.result_.n_clusters
         return self
+
+    @property
+    def outlier_scores_(self) -> NDArray[np.float64]:
+        """How strange each row is. They are found when they are first asked for."""
+        check_is_fitted(self)
+        try:
+            return np.asarray(self.result_.outlier_scores.compute(scheduler="synchronous"))
+        except InputError as error:
+            raise AttributeError(str(error)) from None
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
 
     def fit_predict(
         self, X: Any, y: Any = None, sample_weight: Any = None, mass: Any = None
@@ -146,10 +168,18 @@ class SKTDPC(ClusterMixin, BaseEstimator):
     def predict(self, X: Any) -> NDArray[np.int64]:
         """For each row of X, the label of the nearest fitted point; -1 past `max_distance`."""
         check_is_fitted(self)
+        if (rows := getattr(self, "_sparse_rows", None)) is not None:
+            return self._by_cosine(validate_data(self, X, reset=False, accept_sparse="csr"), *rows)
         X = validate_data(self, X, reset=False)
         by_name = self.result_._job.summary("ingest")["named"]
         labels = self.result_.predict(self._named(X) if by_name else X, quiet=True)
         return np.asarray(labels.compute(scheduler="threads", num_workers=workers_for(self.n_jobs)))
+
+    def _by_cosine(self, X: Any, rows: Any, labels: NDArray[np.int64]) -> NDArray[np.int64]:
+        """A result keeps no sparse rows, so they are kept here. Sharing no column gives -1."""
+        nearest, gaps = pairwise_distances_argmin_min(X, rows, metric="cosine")
+        limit = min(each for each in (self.max_distance, self.max_gap, np.inf) if each is not None)
+        return np.where((gaps != 1) & (np.sqrt(2 * gaps) <= limit), labels[nearest], -1)
 
     def _columns(self, data: Any) -> list[int] | None:
         """All as they are, unless haversine can tell the latitude by its name."""

@@ -1,6 +1,7 @@
 """A finished clustering."""
 
 import contextlib
+import dataclasses
 import functools
 import json
 import numbers
@@ -12,12 +13,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sktdpc_scale.cutting import table
-from sktdpc_scale.engine import cuts, pickles, runner
+from sktdpc_scale.engine import cuts, pickles, runner, sparse
 from sktdpc_scale.engine.cuts import Draft
 from sktdpc_scale.engine.executor import executing
 from sktdpc_scale.engine.inputs import check_distances
 from sktdpc_scale.engine.progress import Progress
-from sktdpc_scale.errors import InputError, MissingExtraError
+from sktdpc_scale.errors import NO_VECTORS, InputError, MissingExtraError, import_extra
 from sktdpc_scale.io.files import opening_by
 from sktdpc_scale.io.outputs import targets
 from sktdpc_scale.query import (
@@ -39,6 +40,7 @@ from sktdpc_scale.query.words import preparation
 from sktdpc_scale.settings import PREDICT_SETTINGS, RECUT_SETTINGS, Settings, is_given, load
 from sktdpc_scale.settings.keywords import PredictKeywords, RecutKeywords
 from sktdpc_scale.settings.signatures import showing
+from sktdpc_scale.stages import grid
 from sktdpc_scale.store.activity import recording_warnings
 from sktdpc_scale.store.backends import Backend
 from sktdpc_scale.store.manifest import Entry, Run
@@ -51,6 +53,7 @@ if TYPE_CHECKING:
     import geopandas
     import pandas
     import scipy.sparse
+    import xarray
 
     from sktdpc_scale.report.plots import Plots
 
@@ -77,6 +80,22 @@ class Result:
     def strength(self) -> "dask.array.Array":
         """How firmly each row belongs: from 1 in its cluster's core down to 0 for the label -1."""
         return strength.lazy(self._job)
+
+    @property
+    def outlier_scores(self) -> "dask.array.Array":
+        """How strange each row is: higher for one that lies alone, or in a small group far out.
+
+        They are the same for every cut. Unless `outlier_scores=True` has stored them, the first
+        use takes a pass over the points.
+        """
+        return views.lazy_array(
+            self._scored["outliers"], "scores", views.block_lengths(self._job), float
+        )
+
+    @functools.cached_property
+    def _scored(self) -> Job:
+        with delivery.reading(self._job, Settings(quiet=True)) as executor:
+            return cuts.with_scores(self._job, self._run, executor)
 
     @property
     def ids(self) -> "dask.array.Array":
@@ -155,6 +174,9 @@ class Result:
             "warnings": [*self._entry.fit_warnings, *self._entry.cut_warnings],
             "seconds": self._entry.seconds,
         }
+        if self._entry.source.get("format") == sparse.KIND:
+            summary |= {"graph": "exact", "recall": 1.0}
+            summary["settings"] = self._entry.settings | {"metric": "cosine", "graph": "exact"}
         return dict(json.loads(json.dumps(summary)))
 
     @property
@@ -240,6 +262,13 @@ class Result:
         exported = "rho", "delta", "parent"
         return lazy_frame(LabelRows(self._job, self._entry.source, exported=exported))
 
+    def to_xarray(self) -> "xarray.DataArray":
+        """The lazy labels of a raster, with its dimensions and coordinates."""
+        if (found := grid.of(self._job)) is None:
+            raise InputError("This result is not of a raster. Its labels are in result.labels.")
+        import_extra("xarray", "raster", "to_xarray")
+        return found.labelled(self.labels)
+
     def save(
         self, path: str | os.PathLike[str], storage_options: dict[str, Any] | None = None
     ) -> "Result":
@@ -280,6 +309,7 @@ class Result:
         check_outputs(settings, *self._own_paths())
         self._check_map(settings)
         check_distances(self._entry, settings)
+        delivery.check_grid(grid.of(self._job), settings)
         delivery.check_cloud_is_unchanged(self._job, self._entry, settings)
         recutting = cuts.recutting(self._job, self._run, self._entry, settings, name)
         with recording_warnings(), recutting as draft:
@@ -318,8 +348,7 @@ class Result:
         settings = load(options, PREDICT_SETTINGS)
         if not self._job.has_vectors:
             raise InputError(
-                "This result was made from a graph alone, so new rows have no distance to it. "
-                "Cluster the vectors together with the graph."
+                f"This result keeps no vectors, so new rows have no distance to it. {NO_VECTORS}"
             )
         check_outputs(settings, X, *self._own_paths())
         self._check_map(settings)
@@ -327,18 +356,25 @@ class Result:
         progress, fitted = Progress(settings.quiet), self._entry.settings
         limit = fitted["max_distance"] if settings.max_distance is None else settings.max_distance
         limits = [each for each in (limit, fitted.get("max_gap")) if each is not None]
-        skip, noise = settings.missing == "skip", "background" in self._job.folders
+        noise, job = "background" in self._job.folders, self._job
+        is_asked = is_given("outlier_scores", options)
+        if settings.output and (settings.outlier_scores if is_asked else "outliers" in job.folders):
+            job = self._scored
+        else:
+            job = job.only(job.folders.keys() - {"outliers"})
         reach = min(limits, default=None)
         with executing(settings, progress) as executor:
             with opening_by(executor.on_workers if settings.scheduler else None):
                 source = prediction.open_new_rows(self._job, self._entry.source, X, settings)
+            skip = settings.missing == "skip" or source.grid is not None
+            settings = dataclasses.replace(settings, missing="skip" if skip else "error")
             question = Question(source.name, source.columns, skip, reach, noise, source.domain)
             runner.prepare_kernels(executor, settings)
             if settings.output is None:
-                answer = prediction.lazily(self._job, question, source, settings, executor)
+                answer = prediction.lazily(job, question, source, settings, executor)
             else:
                 crs = maps.crs_of(self._job, self._entry.source)
-                answer = prediction.to_file(self._job, question, source, crs, settings, executor)
+                answer = prediction.to_file(job, question, source, crs, settings, executor)
         return tuple(answer) if return_distance else answer.labels
 
     def _check_map(self, settings: Settings) -> None:

@@ -17,7 +17,7 @@ from sktdpc_scale.engine.costs import (
     search_bytes,
 )
 from sktdpc_scale.engine.executor import Executor, executing
-from sktdpc_scale.engine.inputs import check_needs_no_delta
+from sktdpc_scale.engine.inputs import check_needs_no_vectors, check_scorable
 from sktdpc_scale.engine.needs import Store
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.engine.repeats import Repeater
@@ -96,6 +96,8 @@ def cut(
     if settings.stability:
         repeater = Repeater(settings, builder.executor)
         job = builder._replace(outside={"stability": repeater}).build(job, "stability")
+    if settings.outlier_scores:
+        job = builder.build(job, "outliers", ready)
     if settings.summarize:
         job = builder.build(job, "summaries")
     chosen = fitted.settings | settings.of("cut", "describe")
@@ -126,7 +128,7 @@ def recutting(
     home, progress = job["graph"].backend, Progress(settings.quiet)
     fitted = job.only(FITTED)
     if not job.has_vectors:
-        check_needs_no_delta(settings)
+        check_needs_no_vectors(settings)
     # Workers cannot see this process's memory, nor be trusted to see its temporary folder.
     local = (name is None and settings.scheduler is None) or isinstance(home, MemoryBackend)
     with contextlib.ExitStack() as stack:
@@ -157,6 +159,7 @@ def recutting(
 
         builder = Builder(run, settings, backend, executor)
         missing = builder.missing(fitted, "labels")
+        missing |= builder.missing(fitted, "outliers") if settings.outlier_scores else {}
         found = {name: ready(name, path) for name, path in missing.items()}
         reads_graph = any(name in missing and not found[name] for name in ("basins", "pieces"))
         task = _task_bytes(job, settings, reads_graph, earlier is not None)
@@ -167,6 +170,15 @@ def recutting(
             named = writer.manifest.cuts | {name: entry}
             draft.writer, draft.manifest = writer, dataclasses.replace(writer.manifest, cuts=named)
         yield draft
+
+
+def with_scores(job: Job, run: Run, executor: Executor) -> Job:
+    """With outlier scores, which are found beside the store if it has none."""
+    if "outliers" in job.folders:
+        return job
+    check_scorable(job.has_vectors)
+    backend = unsaved_backend(job.summary("ingest")["n_rows"] * _CUT_DISK_BYTES, executor)
+    return Builder(run, Settings(), backend, executor).build(job, "outliers")
 
 
 def _task_bytes(job: Job, settings: Settings, reads_graph: bool, follows: bool) -> int:
@@ -203,7 +215,7 @@ def _warn_of_outcome(job: Job, settings: Settings) -> None:
 
 def settings_of(entry: Entry) -> Settings:
     """A setting that is newer than the entry is at its default."""
-    names = [*names_in("input", "fit", "cut"), "summarize", "stability"]
+    names = [*names_in("input", "fit", "cut"), "summarize", "stability", "outlier_scores"]
     recorded = {name: entry.settings.get(name) for name in names}
     unchecked: dict[str, Any] = {name: recorded.pop(name) for name in ("weights", "mass")}
     return dataclasses.replace(load(recorded), **unchecked)
@@ -215,7 +227,7 @@ def warn_of_new_versions(what: str, before: Entry, after: Entry) -> None:
     changed = [
         name
         for name, path in after.stages.items()
-        if name not in (*FITTED, "ids")
+        if name not in (*FITTED, "ids", "outliers")
         and version_of(before.stages.get(name, path)) != version_of(path)
     ]
     if changed and old == new and (new.cuts_tree or new.noise):

@@ -6,8 +6,9 @@ import functools
 from dataclasses import dataclass
 from typing import Any
 
+from sktdpc_scale.engine import sparse
 from sktdpc_scale.engine.budget import reading_room
-from sktdpc_scale.errors import InputError
+from sktdpc_scale.errors import NO_VECTORS, InputError
 from sktdpc_scale.io.given_graph import GivenGraph, RowNumbers
 from sktdpc_scale.io.opening import open_source, rereadable
 from sktdpc_scale.io.outputs import tabular, targets
@@ -57,11 +58,16 @@ class Input:
     @functools.cached_property
     def source(self) -> Source:
         source = self.source_for(self.selection)
+        if source.grid and self.settings.missing != "skip":  # A cell may have no data.
+            self.settings = dataclasses.replace(self.settings, missing="skip")
+            source = self.source_for(self.selection)
         if self.settings.missing == "skip":
             metric = "haversine" if source.choice.haversine else self.settings.metric
             source.domain = domain_of(metric, self.settings.scale in ("minmax", "standard"))
         if self.graph and self.graph.is_alone:
             source.name = self.graph.name
+        if isinstance(self.graph, sparse.SparseGraph):
+            source.format = sparse.KIND
         return source
 
     @property
@@ -126,7 +132,11 @@ def open_input(data: Any, settings: Settings, k_is_given: bool, followed: Entry 
     if settings.by and settings.search == "approximate":
         warn("Under by the neighbours are always searched exactly, so the graph is exact.")
         settings = dataclasses.replace(settings, graph="exact", probes=None)
-    if settings.is_graph_given:
+    if (matrix := sparse.matrix_of(data, settings)) is not None:
+        _check_alone(sparse.checked(settings))
+        graph = sparse.SparseGraph(data, matrix, settings)
+        given = Input(RowNumbers(graph), sparse.under(graph, settings), graph)
+    elif settings.is_graph_given:
         given = _with_graph(data, settings, k_is_given)
     elif data is None:
         raise InputError("There is nothing to cluster. Give the rows, or a graph of them.")
@@ -192,6 +202,7 @@ def _settled(given: Input) -> Input:
     given.is_unscaled, choice = settings.scale == "auto", source.choice
     given.settings = dataclasses.replace(settings, scale=factors or settings.scale)
     is_table = given.categories and source.named and not (choice.haversine or choice.geometry)
+    is_table = is_table and not source.has_one_unit
     is_mixed = choice.categories or (is_table and not share_a_unit(choice.columns))
     if given.is_unscaled and not is_mixed:
         given.settings, given.categories = dataclasses.replace(settings, scale="none"), None
@@ -205,7 +216,7 @@ def _settle_metric(given: Input) -> None:
     source, settings = given.source, given.settings
     if not source.choice.haversine:
         given.settings = dataclasses.replace(settings, metric="euclidean")
-        if source.named and not settings.has_own_units:
+        if source.named and not (settings.has_own_units or source.grid):
             given.why = "since they are not known as one latitude and longitude"
         return
     if doubtful := [name for name in _DISTANCES if getattr(settings, name) is not None]:
@@ -246,9 +257,7 @@ def check_distances(entry: Entry, settings: Settings) -> None:
 
 def _with_graph(data: Any, settings: Settings, k_is_given: bool) -> Input:
     if data is None:
-        if used := [n for n in _OF_VECTORS if getattr(settings, n) not in (None, "auto", "none")]:
-            raise InputError(f"{used[0]} needs the vectors, and only a graph was given.")
-        check_needs_no_delta(settings)
+        _check_alone(settings)
         settings = dataclasses.replace(settings, metric="euclidean")
     request = Request(storage_options=settings.storage_options, room=reading_room(settings))
     graph = GivenGraph(settings.graph, data is None, request)
@@ -262,10 +271,22 @@ def _with_graph(data: Any, settings: Settings, k_is_given: bool) -> Input:
     return Input(RowNumbers(graph) if data is None else data, settings, graph)
 
 
-def check_needs_no_delta(settings: Settings) -> None:
-    """For a graph with no vectors, whose local peaks have no delta to be ranked by."""
+def _check_alone(settings: Settings) -> None:
+    if used := [n for n in _OF_VECTORS if getattr(settings, n) not in (None, "auto", "none")]:
+        raise InputError(f"{used[0]} needs the vectors. {NO_VECTORS}")
+    check_needs_no_vectors(settings)
+
+
+def check_needs_no_vectors(settings: Settings) -> None:
+    """Of a cut. Without them, local peaks have no delta to be ranked by."""
+    check_scorable(not settings.outlier_scores)
     if not settings.cuts_tree:
         raise InputError(
             "Without the vectors, local peaks have no delta, and this center rule needs it. Use "
-            "sensitivity or n_clusters, or give the vectors too."
+            f"sensitivity or n_clusters. {NO_VECTORS}"
         )
+
+
+def check_scorable(can_be: bool) -> None:
+    if not can_be:
+        raise InputError(f"Outlier scores need the vectors. {NO_VECTORS}")

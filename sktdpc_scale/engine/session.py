@@ -207,6 +207,8 @@ class _Session:
         job = builder.build(job, "transform", ready)
         job = builder.build(job, "tile", ready)
         drop_passing(job, self.executor)
+        if given.source.grid:
+            job = builder._replace(outside={"grid": given.source.grid}).build(job, "grid")
         return builder.build(job, "export")
 
     def _choose_search(self, job: Job, given: Input, was_read: bool) -> None:

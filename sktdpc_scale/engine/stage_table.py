@@ -15,10 +15,12 @@ from sktdpc_scale.stages import (
     centers,
     export,
     graph,
+    grid,
     ids,
     ingest,
     keys,
     labels,
+    outliers,
     parents,
     pieces,
     stability,
@@ -85,6 +87,8 @@ STAGES = {
                        ["n_neighbors", "graph", "probes"]),
     "parents":    Step(2, parents.run,    [*_GRAPH, _CELLS]),
     "export":     Step(2, export.run,     _FIT),
+    "grid":       Step(1, grid.run,       []),
+    "outliers":   Step(1, outliers.run,   ["ingest", *_GRAPH]),
     "basins":     Step(5, viewing.run,     _FIT),
     "centers":    Step(5, centers.run,    [*_FIT, _TREE], _RULE),
     "background": Step(4, background.run, ["ingest", _KEYS, "tile", "graph", "basins",
@@ -111,6 +115,6 @@ BY_GROUP: dict[str, Callable[..., Mapping[str, Any]]] = {
     "labels": atoms.run,
 }
 # A re-cut takes these as they are, in whatever version, and builds the others.
-FITTED = ("ingest", "transform", "keys", "cells", "tile", "graph", "parents", "export")
+FITTED = ("ingest", "transform", "keys", "cells", "tile", "graph", "parents", "export", "grid")
 # These do not depend on the cut, so a re-cut looks for them before it builds them.
-SHARED = ("basins", "background")
+SHARED = ("basins", "background", "outliers")

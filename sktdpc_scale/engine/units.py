@@ -27,6 +27,7 @@ def check(job: Job, given: Input) -> None:
     if source.choice.geometry and not source.crs and given.why:
         _refuse_a_globe(source.name, content["lo"][:2], content["hi"][:2])
     is_one_kind = source.choice.geometry or (source.named and share_a_unit(source.columns))
+    is_one_kind |= source.has_one_unit
     is_unlooked = given.is_unscaled and not (given.scale_why or is_one_kind)
     if is_unlooked and len(source.columns) > 1 and content["n_used"] >= _FEWEST_ROWS:
         _warn_of_swamping(job)

@@ -93,6 +93,14 @@ class Preparation(NamedTuple):
     def _each_scale(self) -> list[Scale]:
         return list(map(Scale._make, self.scales.tolist()))
 
+    def beyond(self, rows: Floats2D) -> Floats:
+        """For each row: the deviations by which its wildest number was drawn in."""
+        found = [np.zeros(len(rows))]
+        for column, scale in zip(self.numbers, self._each_scale, strict=True):
+            z = scale._plain(rows[:, column])
+            found.append(abs(z - z.clip(scale.low, scale.high)))
+        return np.max(found, axis=0)
+
     def points(self, rows: Floats2D) -> Floats2D:
         """A value that the fit has not seen has no offset."""
         offsets = np.zeros((len(rows), len(self.blur)))

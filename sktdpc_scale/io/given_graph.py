@@ -31,6 +31,8 @@ class GivenLinks(NamedTuple):
 class GivenGraph:
     """Opening it reads it once: for its faults, its fingerprint and the length of its lists."""
 
+    missing = np.empty(0, np.int64)  # Rows that are to be skipped.
+
     def __init__(self, given: Any, is_alone: bool, request: Request) -> None:
         self.name = "the graph"
         if isinstance(given, str | os.PathLike):
@@ -176,7 +178,7 @@ class RowNumbers:
     def __init__(self, graph: GivenGraph) -> None:
         from scipy.sparse import coo_array, csgraph
 
-        self.shape = (graph.n_rows, 1)
+        self.shape, self._missing = (graph.n_rows, 1), graph.missing
         self.rows, pairs = np.unique(graph.copies.ravel(), return_inverse=True)
         linked = coo_array(
             (np.ones(len(pairs) // 2), pairs.reshape(-1, 2).T), (len(self.rows),) * 2
@@ -188,4 +190,6 @@ class RowNumbers:
         numbers = np.arange(rows.start, rows.stop, dtype=np.float64)
         copies = slice(*np.searchsorted(self.rows, [rows.start, rows.stop]))
         numbers[self.rows[copies] - rows.start] = self.lowest[copies]
+        missing = self._missing[slice(*self._missing.searchsorted([rows.start, rows.stop]))]
+        numbers[missing - rows.start] = np.nan
         return numbers[:, None]

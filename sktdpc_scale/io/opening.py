@@ -104,8 +104,12 @@ def _from_object(data: Any, request: Request) -> Source:
         kind == "Series" and hasattr(data, "to_delayed")
     ):
         return _from_object(data.to_frame(), request)
-    if kinds & {"xarray.DataArray", "zarr.Array"}:
-        roles.check_no_raster(data)
+    if kinds & {"xarray.DataArray", "zarr.Array"} and roles.has_cells(data, request.columns):
+        from sktdpc_scale.io.formats.raster_files import from_xarray, from_zarr
+
+        if "zarr.Array" in kinds:
+            return from_zarr("the Zarr array", data, None, request)
+        return from_xarray("the DataArray", data, request)
     if "xarray.DataArray" in kinds:
         labels = data.coords.get(data.dims[1]) if data.ndim == 2 else None
         if request.haversine and labels is not None and labels.dtype.kind in "UO":

@@ -30,7 +30,7 @@ _FREE = re.compile(
 # What our own tables have after `label`.
 _OURS = re.compile(
     r"(center_|file_)?row|label_\d|distance|strength|rho|delta|parent|prominence|merges_into"
-    r"|size|stability"
+    r"|size|stability|outlier_score"
 )
 _MOST_LABELS = 100  # Under a longer name, such as sales_target.
 _DATE = {"date", "datetime", "timestamp", "when"}
@@ -141,30 +141,34 @@ def axis_of(name: str) -> str | None:
 def is_raster(dimensions: Sequence[str], shape: Sequence[int]) -> bool:
     """Whether an array spreads over two directions of space. A table has few columns."""
     spatial = (
-        (axis_of(name) or _is_angle(name) or _DIRECTION.fullmatch(name)) and length > 4
+        (axis_of(name) or is_angle(name) or _DIRECTION.fullmatch(name)) and length > 4
         for name, length in zip(dimensions, shape, strict=False)
     )
     return sum(map(bool, spatial)) >= 2
 
 
-def _is_angle(name: str) -> bool:
+def is_angle(name: str) -> bool:
     return is_latitude(name) or is_longitude(name)
 
 
-def check_no_raster(array: Any) -> None:
-    """For an array of xarray or of Zarr, which may name its dimensions."""
+def holds_bands(dimension: str) -> bool:
+    return dimension.lower().removesuffix("s") in ("band", "channel", "wavelength")
+
+
+def has_cells(array: Any, columns: Sequence[Any] | None = None) -> bool:
+    """Whether an array of xarray or of Zarr, or a stored one, is a raster by its dimensions."""
     names = getattr(getattr(array, "metadata", None), "dimension_names", None)
-    names = getattr(array, "dims", None) or names or array.attrs.get("_ARRAY_DIMENSIONS", ())
-    places = (each for name, each in getattr(array, "coords", {}).items() if _is_angle(str(name)))
-    if is_raster(names := list(map(str, names)), array.shape) or any(p.ndim > 1 for p in places):
-        raise raster_error("The array", names)
-
-
-def raster_error(name: str, dimensions: Sequence[str]) -> InputError:
-    return InputError(
-        f"{name} is a raster over {listed(dimensions)}, and we do not read rasters. Give a row "
-        "for each cell, as xarray's to_dataframe() does."
+    names = (
+        getattr(array, "dims", None)
+        or names
+        or getattr(array, "attrs", {}).get("_ARRAY_DIMENSIONS")
     )
+    names = [str(name) for name in names or () if name is not None]
+    places = (each for name, each in getattr(array, "coords", {}).items() if is_angle(str(name)))
+    has_bands = len(names) > 2 or (
+        len(names) > 1 and [[n] for n in names].count([*(columns or ())])
+    )
+    return bool(has_bands or is_raster(names, array.shape) or any(p.ndim > 1 for p in places))
 
 
 def share_a_unit(names: Sequence[str]) -> bool:

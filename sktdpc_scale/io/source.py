@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.categories import Words, pooled
+from sktdpc_scale.io.grid import Grid
 from sktdpc_scale.io.kept import joined
 from sktdpc_scale.settings import Column
 
@@ -142,6 +143,8 @@ class Source:
     files: list[str] = field(default_factory=list)
     is_listed: bool = False  # Whether they come from a folder or a pattern.
     lengths: list[int] = field(default_factory=list)  # Of the files, once that is known.
+    grid: Grid | None = None  # If the rows are the cells of a raster.
+    has_one_unit: bool = False  # Whether that is known of its columns, whatever their names.
     spool: Any = None  # The temporary backend that holds its rows, if one does.
 
     @property

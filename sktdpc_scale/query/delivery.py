@@ -16,7 +16,8 @@ from sktdpc_scale.engine.inputs import Input
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.errors import InputError
 from sktdpc_scale.io.files import File, list_files
-from sktdpc_scale.io.outputs import tabular, targets
+from sktdpc_scale.io.grid import Grid
+from sktdpc_scale.io.outputs import geotiff, tabular, targets
 from sktdpc_scale.io.outputs.targets import Outbox
 from sktdpc_scale.io.source import ONE_GROUP
 from sktdpc_scale.jit.compile import Floats2D
@@ -24,7 +25,7 @@ from sktdpc_scale.query import maps, parquet_folder, strength, views
 from sktdpc_scale.query.label_rows import LabelRows
 from sktdpc_scale.query.tables import changes_table, cluster_parts
 from sktdpc_scale.settings import Settings
-from sktdpc_scale.stages import ingest
+from sktdpc_scale.stages import grid, ingest
 from sktdpc_scale.store.backends import TemporaryBackend
 from sktdpc_scale.store.folder import Folder
 from sktdpc_scale.store.manifest import Entry
@@ -48,7 +49,7 @@ def check_outputs(settings: Settings, *spared: Any) -> None:
     follow, options = settings.follow, settings.storage_options
     followed = follow._own_paths() if hasattr(follow, "_job") else [follow] * (follow != "none")
     paths, kind = settings.outputs, _kind(settings)
-    if settings.strength and kind in (None, *tabular.ARRAYS, *tabular.CLOUDS):
+    if settings.strength and kind in (None, *tabular.ARRAYS, *tabular.CLOUDS, *tabular.IMAGES):
         raise InputError("strength is a column of a table of labels. Give an output that is one.")
     for (a, path), (b, other) in itertools.combinations(paths.items(), 2):
         if would_change(path, other, options):
@@ -67,6 +68,11 @@ def wants_points(settings: Settings) -> bool:
 
 def _kind(settings: Settings) -> str | None:
     return settings.output and targets.suffix(settings.output)
+
+
+def check_grid(own: Grid | None, settings: Settings) -> None:
+    if _kind(settings) in tabular.IMAGES:
+        geotiff.check(own)
 
 
 def cloud_files(source: dict[str, Any], settings: Settings) -> list[File]:
@@ -130,7 +136,7 @@ def write_outputs(draft: Draft, settings: Settings, outbox: Outbox) -> None:
         rows = LabelRows(
             job, source, strength.medians(job, draft.executor) if settings.strength else None
         )
-        write_rows(rows, values, crs, settings, draft.executor, outbox)
+        write_rows(rows, values, crs, grid.of(job), settings, draft.executor, outbox)
     if settings.outlines is not None:
         _write_outlines(settings.outlines, outlines(job, source, settings), crs, outbox)
     if settings.clusters is not None:
@@ -152,6 +158,7 @@ def write_rows(
     rows: LabelRows,
     values: Callable[[int], Floats2D] | None,
     crs: str | None,
+    cells: Grid | None,
     settings: Settings,
     executor: Executor,
     outbox: Outbox,
@@ -165,6 +172,8 @@ def write_rows(
         tabular.write_array(path, labels, outbox)
     elif kind in tabular.TABLES:
         tabular.write_tables(path, map(tabular.label_table, blocks), outbox)
+    elif kind in tabular.IMAGES and cells:
+        geotiff.write(path, cells, labels, outbox)
     elif kind == targets.FOLDER:
         parquet_folder.write(path, rows, executor, outbox)
     elif kind in tabular.CLOUDS:

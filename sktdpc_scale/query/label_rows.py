@@ -27,6 +27,10 @@ class LabelRows(NamedTuple):
     def read(self) -> Job:
         return self.new or self.job
 
+    @property
+    def has_scores(self) -> bool:
+        return "outliers" in self.job.folders
+
     def in_parts(self, spans: list[range]) -> Iterator[tuple["LabelRows", range]]:
         """For each span of blocks: these rows, knowing only the files that it comes from."""
         starts, slot = np.cumsum([0, *self.source.get("file_rows", ())]), self.read.row_layout.slot
@@ -56,6 +60,10 @@ class LabelRows(NamedTuple):
             columns["cluster_id"] = ids_for(job, labels)
         if self.medians is not None:
             columns["strength"] = strength.of_block(job, self.medians, block)
+        if self.has_scores:
+            columns["outlier_score"] = (self.new["ingest"] if self.new else job["outliers"]).read(
+                "scores", block
+            )
         if n_levels(job):
             folder = self.new["ingest"] if self.new else job["labels"]
             levels = folder.read("levels", block, ndim=2).T

@@ -26,15 +26,16 @@ from sktdpc_scale.io.source import (
     in_blocks,
     listed,
 )
-from sktdpc_scale.jit.compile import Floats2D, Longs
+from sktdpc_scale.jit.compile import Floats, Floats2D, Longs
 from sktdpc_scale.query import delivery, new_noise, spools, views
 from sktdpc_scale.query.label_rows import LabelRows
 from sktdpc_scale.search.new_points import nearest_points
 from sktdpc_scale.settings import NARROW, Settings
+from sktdpc_scale.stages import outliers
 from sktdpc_scale.stages.ingest import drop_passing
 from sktdpc_scale.store import ledger
 from sktdpc_scale.store.activity import warn
-from sktdpc_scale.store.folder import Array, Folder, Record
+from sktdpc_scale.store.folder import Array, Folder, Record, positions_of
 from sktdpc_scale.tiling import key_table, unshuffle
 from sktdpc_scale.tiling.blocks import (
     blank_strays,
@@ -45,6 +46,7 @@ from sktdpc_scale.tiling.blocks import (
     read_values,
     to_points,
 )
+from sktdpc_scale.tiling.groups import span_at
 from sktdpc_scale.tiling.job import Job, Stage, Task, remove
 
 _FEWEST_POINTS = 1024  # In a tile of new rows.
@@ -62,6 +64,7 @@ class Question(NamedTuple):
 
 def _unanswered(job: Job, n: int) -> Record:
     answers = {"label": np.full(n, -1), "distance": np.full(n, np.nan)}
+    answers |= {"scores": np.full(n, np.nan)} if "outliers" in job.folders else {}
     count = views.n_levels(job)
     return answers | ({"levels": np.full((n, count), -1)} if count else {})
 
@@ -97,9 +100,28 @@ def of_points(
         at = near[distances[near] > 0]
         asked = points.take(at, axis=0), ids[at], None if groups is None else groups[at]
         noise = at[new_noise.are_noise(job, *asked)]
-        for name in answers.keys() - {"distance"}:
+        for name in answers.keys() - {"distance", "scores"}:
             answers[name][noise] = -1
+    if "scores" in answers:
+        known = np.flatnonzero(ids >= 0)
+        asked = points.take(known, axis=0), ids[known], distances[known]
+        answers["scores"][known] = _scores(
+            job, *asked, 0 * known if groups is None else groups[known]
+        )
     return answers
+
+
+def _scores(job: Job, points: Floats2D, nearest: Longs, distances: Floats, groups: Longs) -> Floats:
+    """A new row is as near to others as its nearest fitted point is, unless that is farther."""
+    near, spans = distances.copy(), np.zeros(len(points), np.int64)
+    for tile, at in positions_of(nearest // job.tiling.layout.slot):
+        own = outliers.near_of(job, tile, nearest[at] - job.tiling.first_id(tile))
+        near[at], spans[at] = np.maximum(near[at], own), span_at(job, tile)[0]
+    scores = np.empty(len(points))
+    for span, at in positions_of(spans):
+        at = at[np.argsort(nearest[at])]
+        scores[at] = outliers.of_points(job, span, points.take(at, axis=0), near[at], groups[at])
+    return scores
 
 
 class Prediction(NamedTuple):
@@ -173,7 +195,7 @@ def open_new_rows(job: Job, fitted: dict[str, Any], data: Any, settings: Setting
             f"result was fitted on {len(content['columns'])} ({listed(content['columns'])}). "
             "Choose them with --columns."
         )
-    if settings.missing == "skip":
+    if settings.missing == "skip" or source.grid:
         source.domain = domain_of(job.transform.metric, is_shifted=bool(len(job.transform.shift)))
     return source
 
@@ -224,7 +246,8 @@ def _spool(job: Job, source: Source, settings: Settings, executor: Executor) -> 
     folder = Folder(spools.for_rows(job, source, executor), "new/ingest")
     _limit_jobs(job, settings, executor)
     rows = min(block_rows_of(source, None), block_rows_for(len(source.columns), None))
-    reading = source, rows, False, "cells" in job.folders and len(source.columns) > NARROW
+    is_wide = "cells" in job.folders and len(source.columns) > NARROW
+    reading = source, rows, False, is_wide and not job.transform.prepared
     return runner.finish(Job({}), "ingest", folder, settings, executor, *reading)
 
 
@@ -247,10 +270,13 @@ def _answer_all(job: Job, question: Question, spool: Job, executor: Executor) ->
 
 def _answer_block(job: Job, question: Question, spool: Job, block: int) -> None:
     answers = predict(job, question, read_values(spool, block), block * spool.row_layout.slot)
-    _keep(spool, block, answers)
+    _keep(job, spool, block, answers)
 
 
-def _keep(spool: Job, block: int, answers: Record) -> None:
+def _keep(job: Job, spool: Job, block: int, answers: Record) -> None:
+    if "scores" in answers and job.transform.prepared:
+        wild = job.summary("outliers")["usual"], read_values(spool, block)
+        answers["scores"] = outliers.with_wild_values(job, *wild, answers["scores"])
     for name, array in answers.items():
         spool["ingest"].write(name, block, array, spool.row_layout)
 
@@ -271,7 +297,7 @@ def _answer_by_tile(job: Job, question: Question, spool: Job, executor: Executor
     stage = Stage(new.remembering(), "answers", executor, {})
     with executor.progress.stage("predict"):
         stage.each_tile("tile", _answer_tile, job, question)
-        unshuffle.to_rows(stage, _unanswered(job, 1), _keep)
+        unshuffle.to_rows(stage, _unanswered(job, 1), functools.partial(_keep, job))
     remove(
         executor, stage.folder, (key for each in stage.markers.values() for key in each["files"])
     )
@@ -334,11 +360,12 @@ def to_file(
 ) -> Prediction:
     """Label every row now, within the memory budget, and write `settings.output`."""
     delivery.cloud_files(record_of(source), settings)
+    delivery.check_grid(source.grid, settings)
     spool = _spool(job, source, settings, executor)
     answer = _answer_all(job, question, spool, executor)
     rows = LabelRows(job, record_of(source), new=spool)
     values = functools.partial(read_values, spool)
     with Outbox(settings.storage_options) as outbox:
-        delivery.write_rows(rows, values, crs, settings, executor, outbox)
+        delivery.write_rows(rows, values, crs, source.grid, settings, executor, outbox)
         outbox.put_in_place()
     return answer

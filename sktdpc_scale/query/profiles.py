@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from sktdpc_scale.cutting import table
 from sktdpc_scale.engine.executor import Executor
-from sktdpc_scale.errors import InputError
+from sktdpc_scale.errors import NO_VECTORS, InputError
 from sktdpc_scale.io.formats.arrow_columns import floats, is_number, is_text
 from sktdpc_scale.jit.compile import Floats, Longs
 from sktdpc_scale.query.delivery import values_in_order
@@ -171,6 +171,6 @@ def profiles(job: Job, executor: Executor) -> "pandas.DataFrame":
             f"{MOST_LINES:,}. Take those of a coarser cut, or under by those of one group."
         )
     if not (frames := list(_frames(draw(job, np.arange(count), table.sizes(job), executor)))):
-        raise InputError("A graph alone has no columns to describe. Give the vectors too.")
+        raise InputError(f"This result keeps no vectors to describe. {NO_VECTORS}")
     whole = pandas.concat(frames).sort_values(["label", "contrast"], ascending=[True, False])
     return whole.reset_index(drop=True).infer_objects()

@@ -17,8 +17,10 @@ from sktdpc_scale.jit.compile import Longs
 from sktdpc_scale.query import maps, tables
 from sktdpc_scale.query.exemplars import exemplar_rows
 from sktdpc_scale.report import cards, kept_values
-from sktdpc_scale.report.picture import COLORS, Map, coastlines, read_decision, read_map
+from sktdpc_scale.report.image import Image
+from sktdpc_scale.report.picture import COLORS, Map, coastlines, read_cells, read_decision, read_map
 from sktdpc_scale.report.stops import Stops
+from sktdpc_scale.stages import grid
 from sktdpc_scale.store.backends import TemporaryBackend
 from sktdpc_scale.store.folder import Array, Folder, Record, positions_of
 from sktdpc_scale.tiling import unshuffle
@@ -130,7 +132,11 @@ def gather(job: Job, stops: Stops | None, xy: Any, executor: Executor, room: int
     listed = np.argsort(-table["size"], kind="stable")[:_MOST_LISTED]
     units = stops.units if stops else {name: each[:0] for name, each in table.items()}
     centers = np.concatenate([table["center_id"][listed], units["center_id"]])
-    found = read_map(job, min(_MAP_POINTS, kept_values.fitting_rows(job)), centers, xy, _LAID_OUT)
+    most = min(_MAP_POINTS, kept_values.fitting_rows(job))
+    if image := Image.of(grid.of(job) if xy is None else None, most):
+        found = read_cells(job, image, centers, executor)
+    else:
+        found = read_map(job, most, centers, xy, _LAID_OUT)
     # A point has the place of its cluster in the list, -1 for noise, or -2.
     places = np.append(np.full(len(table["size"]), -2), -1)
     places[listed] = np.arange(len(listed))
@@ -145,7 +151,7 @@ def gather(job: Job, stops: Stops | None, xy: Any, executor: Executor, room: int
             "label": listed.tolist(),
             "facts": _facts(job, listed),
             "exemplars": [typical[place].tolist() for place in range(len(listed))],
-            "outlines": _outlines(job, listed, executor) if xy is None else [],
+            "outlines": _outlines(job, listed, executor) if xy is None and not image else [],
         },
         "kept": _kept_names(job),
         "text": _typical_values(
@@ -168,7 +174,7 @@ def _points(
     job: Job, found: Map, places: Longs, stops: Stops | None, executor: Executor, room: int
 ) -> Record:
     """Fewer are drawn where their values would not fit."""
-    rows = job.at("tile", "rows", found.ids)
+    rows = found.rows
     values, at = [*kept_values.values_at(job, rows), pa.array(rows)], np.arange(len(rows))
     while True:
         text = kept_values.packed(drawn := [each.take(at) for each in values])

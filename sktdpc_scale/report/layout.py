@@ -25,6 +25,8 @@ class Places(NamedTuple):
     axes: tuple[str, str]  # Empty if they mean nothing.
     equal_axes: bool = True
     on_globe: bool = False  # Then they are longitude and latitude.
+    cell: list[float] | None = None  # The width and height of a point, if it is a raster's cell.
+    goes_down: bool = False  # Whether y stands for its negative.
 
 
 def is_wide(job: Job) -> bool:

@@ -127,6 +127,7 @@ def _cut(cut: Settings, entry: Entry) -> Record:
         "paper": "--center-rule paper",
         "thresholds": f"--rho-min {cut.rho_min or 0!r} --delta-min {cut.delta_min or 0!r}",
     }
+    facts += " --outlier-scores" * cut.outlier_scores
     own = {"sensitivity": cut.sensitivity, "size": cut.min_cluster_size or 1}
     return own | {
         "rule": rules[cut.rule],

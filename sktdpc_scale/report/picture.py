@@ -1,16 +1,20 @@
 """What plots and the page draw."""
 
+import functools
 from importlib import resources
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from sktdpc_scale.errors import InputError
+from sktdpc_scale.errors import NO_VECTORS, InputError
 from sktdpc_scale.jit.compile import Longs
 from sktdpc_scale.report import layout
+from sktdpc_scale.report.image import Image
 from sktdpc_scale.report.layout import Places
-from sktdpc_scale.store.folder import Array, Record
-from sktdpc_scale.tiling.job import Job
+from sktdpc_scale.store.backends import TemporaryBackend
+from sktdpc_scale.store.folder import Array, Folder, Record
+from sktdpc_scale.tiling import unshuffle
+from sktdpc_scale.tiling.job import Execute, Job, Stage
 
 # The first six are Okabe and Ito's, which stay apart under the common kinds of colour blindness.
 COLORS = (
@@ -21,7 +25,7 @@ COLORS = (
 COASTLINES = resources.files(__package__) / "coastlines.npz"
 PER_DEGREE, BREAK = 100, -32768
 GREY = "#B8B8B8"
-_NEAR_CLUSTERS = 12
+_NEAR_CLUSTERS, _LAID_OUT = 12, 2000
 _MOST_COLORED_WITH_CARE = 5000
 _MOST_WIDE_POINTS = 20_000
 
@@ -37,13 +41,13 @@ class Map(NamedTuple):
     places: Places  # Of a sample.
     ids: Longs
     centers: Array  # The xy of the points that were asked for.
+    rows: Longs
 
 
 def check_vectors(job: Job) -> None:
     if not job.has_vectors:
         raise InputError(
-            "This result was made from a graph alone, so it has no map and no decision graph. "
-            "Cluster the vectors together with the graph."
+            f"This result keeps no vectors, so it has no map and no decision graph. {NO_VECTORS}"
         )
 
 
@@ -67,7 +71,38 @@ def read_map(job: Job, most: int, centers: Longs, xy: Any, fitted: int) -> Map:
     sample, known = places.xy[: len(ids)], np.isfinite(places.xy[: len(ids)]).all(axis=1)
     if not known.any():
         raise InputError("xy has no finite values.")
-    return Map(places._replace(xy=sample[known]), ids[known], places.xy[len(ids) :])
+    rows = job.at("tile", "rows", ids[known])
+    return Map(places._replace(xy=sample[known]), ids[known], places.xy[len(ids) :], rows)
+
+
+def read_cells(job: Job, image: Image, centers: Longs, executor: Execute) -> Map:
+    """A cell for each drawn point. Lines that go down get a falling y."""
+    folder = Folder(TemporaryBackend(), "points")
+    stage = Stage(job.adding("points", folder), "points", executor, {})
+    stage.each_tile("tile", _send_ids)
+    unshuffle.to_rows(stage, {"ids": np.array([-1])}, _keep_ids)
+    ids = image.of_blocks(functools.partial(folder.read, "ids"), job.row_layout.slot).ravel()
+    if (ids < 0).all():
+        return read_map(job, len(ids), centers, None, _LAID_OUT)
+    rows, up = image.rows.ravel()[ids >= 0], [1, 1 if image.is_placed else -1]
+    places = Places(
+        image.xy(rows) * up, image.axes, cell=abs(image.cell).tolist(), goes_down=up[1] < 0
+    )
+    return Map(places, ids[ids >= 0], image.xy(job.at("tile", "rows", centers)) * up, rows)
+
+
+def _send_ids(job: Job, tile: int) -> None:
+    values = {"ids": job.tiling.ids(tile)}
+    unshuffle.send_back(job, job["points"].scratch, unshuffle.TILES, tile, values)
+
+
+def _keep_ids(job: Job, block: int, values: unshuffle.Values) -> None:
+    job["points"].write("ids", block, values["ids"], job.row_layout.coarse)
+
+
+def by_size(sizes: Array) -> Array:
+    """A place in COLORS for each cluster, where any two may touch."""
+    return np.argsort(np.argsort(-sizes, kind="stable")) % len(COLORS)
 
 
 def colors_of(xy: Array, sizes: Array) -> Array:

@@ -1,23 +1,27 @@
 """Matplotlib plots of a result."""
 
 import base64
+import functools
 import io
 from typing import Any
 
 import numpy as np
 
 from sktdpc_scale.errors import import_extra
+from sktdpc_scale.report.image import Image
 from sktdpc_scale.report.picture import (
     BREAK,
     COLORS,
     GREY,
     PER_DEGREE,
+    by_size,
     check_vectors,
     coastlines,
     colors_of,
     read_decision,
     read_map,
 )
+from sktdpc_scale.stages import grid
 from sktdpc_scale.store.folder import Array
 from sktdpc_scale.tiling.job import Job
 
@@ -25,6 +29,7 @@ _MOST_NUMBERED = 40
 _MOST_IN_TREE = 60
 _MAP_POINTS, _LAID_OUT = 40_000, 4000
 _THUMBNAIL_POINTS, _THUMBNAIL_LAID_OUT = 8000, 500
+_CELLS_FOR_A_POINT = 25
 _FAINT = "#DDDDDD"
 
 
@@ -63,7 +68,7 @@ class Plots:
         return ax
 
     def map(self, ax: Any = None, xy: Any = None) -> Any:
-        """A sample of the points, coloured by cluster. Noise is faint.
+        """A sample of the points, coloured by cluster. Noise is faint. A raster gives its image.
 
         Parameters
         ----------
@@ -76,8 +81,10 @@ class Plots:
         return self._map(_axes(ax), xy, _MAP_POINTS, _LAID_OUT)
 
     def _map(self, ax: Any, given: Any, most: int, fitted: int) -> Any:
+        if given is None and (image := Image.of(grid.of(self._job), _CELLS_FOR_A_POINT * most)):
+            return self._image(ax, image)
         found = read_map(self._job, most, self._clusters["center_id"], given, fitted)
-        xy, axes, equal_axes, on_globe = found.places
+        xy, axes, equal_axes, on_globe, *_ = found.places
         labels = self._job.at("labels", "point_labels", found.ids)
         palette = np.array(COLORS)[colors_of(found.centers, self._clusters["size"])]
         order = np.argsort(labels >= 0, kind="stable")
@@ -103,6 +110,28 @@ class Plots:
             ax.set_aspect(1 / np.cos(middle), "box")
         elif equal_axes:
             ax.set_aspect("equal", "datalim")
+        return ax
+
+    def _image(self, ax: Any, image: Image) -> Any:
+        from matplotlib.colors import to_rgba_array
+        from matplotlib.patches import Patch
+
+        read, sizes = functools.partial(self._job["labels"].read, "labels"), self._clusters["size"]
+        labels, palette = (
+            image.of_blocks(read, self._job.row_layout.slot),
+            np.array(COLORS)[by_size(sizes)],
+        )
+        start = image.xy(np.zeros(1, np.int64))[0] - image.cell / image.step / 2
+        (left, top), (right, bottom) = start, start + image.cell * labels.shape[::-1]
+        colors = to_rgba_array([*palette, "none"])[labels]
+        ax.imshow(colors, extent=(left, right, bottom, top), interpolation="nearest")
+        if image.is_placed:
+            ax.set(xlim=sorted((left, right)), ylim=sorted((bottom, top)))
+        if 0 < len(palette) <= len(COLORS):
+            patches = [Patch(color=color, label=str(i)) for i, color in enumerate(palette)]
+            ax.legend(handles=patches, loc="upper left", bbox_to_anchor=(1, 1), fontsize=8)
+        ax.set_xlabel(image.axes[0], parse_math=False)
+        ax.set_ylabel(image.axes[1], parse_math=False)
         return ax
 
     def tree(self, ax: Any = None) -> Any:

@@ -114,10 +114,12 @@ class Settings:
     stability: int | None = _setting("describe", None, p.whole(1, MAX_REPEATS), "N",
         "Cluster N more times without a tenth of the rows, and say how well each cluster "
         "comes back.")
+    outlier_scores: bool = _setting("describe", False, p.flag, None,
+        "Store how strange each row is, and add outlier_score to the tables of labels.")
 
     output: str | None = _setting("output", None, p.path, "OUT",
         "Write the labels to a .csv, .parquet, .npy or .zarr; to a folder of Parquet files; as "
-        "points to a map file, or to .las or .laz.")
+        "points to a map file, or to .las or .laz; for a raster, to a .tif.")
     strength: bool = _setting("output", False, p.flag, None,
         "Add to the table of labels how firmly each row belongs, from 0 to 1.")
     clusters: str | None = _setting("output", None, p.path, "OUT",
@@ -209,7 +211,7 @@ def names_in(*topics: str) -> list[str]:
 
 RECUT_SETTINGS = names_in("cut", "describe", "output", "compute", "print", "secret")
 PREDICT_SETTINGS = [
-    *("output", "columns", "keep", "by", "missing", "max_distance"),
+    *("output", "columns", "keep", "by", "missing", "max_distance", "outlier_scores"),
     *("separator", "decimal", "encoding", "header", "comment"),
     *("n_jobs", "memory_limit", "scheduler", "quiet", "storage_options"),
 ]

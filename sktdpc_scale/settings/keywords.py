@@ -10,9 +10,11 @@ from numpy.typing import ArrayLike
 class _CommonKeywords(TypedDict, total=False):
     max_distance: float | None
     """Label -1 the rows whose k-th neighbour is farther than this."""
+    outlier_scores: bool | None
+    """Store how strange each row is, and add outlier_score to the tables of labels."""
     output: str | os.PathLike[str] | None
     """Write the labels to a .csv, .parquet, .npy or .zarr; to a folder of Parquet files; as
-    points to a map file, or to .las or .laz."""
+    points to a map file, or to .las or .laz; for a raster, to a .tif."""
     n_jobs: int | None
     """Tasks at once; -1 is the cores that this process may use, and -2 one fewer. Default: -1."""
     memory_limit: int | float | str | None

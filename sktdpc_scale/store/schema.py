@@ -124,6 +124,10 @@ class Stable(TypedDict):
     doubtful_share: float  # Of those rows.
 
 
+class Scored(TypedDict):
+    usual: list[list[float]]  # In a prepared table: the place and the range of each rating.
+
+
 class Summarized(TypedDict, total=False):
     schema: str  # Under `by`: types that hold the statistics of every part.
 
@@ -183,6 +187,8 @@ SCHEMAS = {
         | _by("row", labels="int64", levels="any"),
     ),
     "stability": Schema(Stable, {}),
+    "outliers": Schema(Scored, _by("row", scores="float64")),
+    "grid": Schema(Empty, {}),
     "summaries": Schema(Summarized, {}),
     "ids": Schema(Identified, {}),
 }

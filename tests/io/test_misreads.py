@@ -87,20 +87,15 @@ def test_a_raster_is_never_read_as_scan_lines():
     cells = np.random.default_rng(0).random((80, 120))
     grid = {"lat": np.arange(80.0), "lon": np.arange(120.0)}
     field = xarray.DataArray(cells, grid, name="heat")
-    bands = xarray.Dataset(dict.fromkeys("rgb", (("y", "x"), cells)))
     field.to_netcdf("a.nc")
-    bands.to_netcdf("b.nc")
     field.to_dataset().to_zarr("a.zarr", zarr_format=2)
-    unnamed = bands.rename(y="a", x="c")
-    for data in field, field.to_dataset(), "a.nc", "a.nc/heat", "a.zarr", bands, "b.nc", unnamed:
-        with pytest.raises(InputError, match="is a raster over"):
-            cluster(data)
-    with pytest.raises(InputError, match="is a raster over"):
-        cluster("b.nc", columns="r,g,b")
     curved = xarray.DataArray(cells, {"lat": (("a", "b"), cells)}, ("a", "b"))
-    for run, data in (cluster, curved), (cluster, zarr.open("a.zarr/heat")), (SKTDPC().fit, field):
-        with pytest.raises(InputError, match="is a raster over"):
-            run(data)
+    files = "a.nc", "a.nc/heat", "a.zarr", "a.zarr/heat", zarr.open("a.zarr/heat")
+    for data in field, field.to_dataset(), curved, *files:
+        with pytest.raises(InputError, match=r"is a raster over .* its values, .* its peaks"):
+            cluster(data)
+    with pytest.raises(InputError, match="is a raster"):
+        SKTDPC().fit(field)
     for dims in ("sample", "feature"), ("x", "y"):
         np.testing.assert_array_equal(read(xarray.DataArray(X, dims=dims)), X)
     np.testing.assert_array_equal(read(xarray.DataArray(cells, dims=("time", "lon"))), cells)

@@ -60,8 +60,8 @@ def from_npy(name: str, files: list[File], request: Request) -> Source:
 def check_dense(array: Any) -> None:
     if hasattr(array, "tocsr") or hasattr(array, "todense"):
         raise InputError(
-            "A sparse matrix is not supported, nor a Dask array of sparse blocks. Pass a dense "
-            "array, after a truncated SVD if it is wide."
+            "A sparse matrix is clustered only whole, as one of SciPy's. A Dask array of sparse "
+            "blocks is not read, and predict takes dense rows."
         )
 
 

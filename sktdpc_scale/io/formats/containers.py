@@ -18,6 +18,10 @@ from sktdpc_scale.redaction import without_secrets
 from sktdpc_scale.store.urls import filesystem, is_url, options_for, patient, reaching
 
 
+class _RasterError(InputError):
+    """xarray has to read it."""
+
+
 def _from_members(
     name: str, groups: list[Members], request: Request, tabular: bool, kind: str = ""
 ) -> Source:
@@ -29,7 +33,7 @@ def _from_members(
     if kind == "anndata":
         return annotated.from_members(name, groups, request)
     if kind.endswith("_matrix"):
-        raise InputError(f"{name} is a sparse matrix. Give a dense array, such as obsm/X_pca.")
+        raise InputError(f"{name} is a sparse matrix. Load it and pass that, or name obsm/X_pca.")
     tabular |= kind == "dataframe"
     members = {path: each for path, each in groups[0].items() if each.shape}
     data = [path for path, each in members.items() if not getattr(each, "is_index", False)] or list(
@@ -38,7 +42,8 @@ def _from_members(
     for group in groups:
         if absent := [path for path in data if path not in group]:
             raise InputError(f"Not every file of {name} has the array {quoted(absent[0])}.")
-    _check_no_raster(name, {path: members[path] for path in data}, request)
+    if _are_cells({path: members[path] for path in data}, request):
+        raise _RasterError(f"{name} is a raster. Pass its path, or open it with xarray.")
     is_alone = len(data) == 1 and kind != "dataframe"
     if is_alone and not (len(members[data[0]].shape) == 1 and data[0] in (request.columns or ())):
         return from_arrays(name, [group[data[0]] for group in groups], request)
@@ -74,15 +79,14 @@ def _from_members(
     return source
 
 
-def _check_no_raster(name: str, arrays: Members, request: Request) -> None:
-    """Variables that share several dimensions are bands, whatever the dimensions are called."""
+def _are_cells(arrays: Members, request: Request) -> bool:
+    """Variables that share several dimensions are a raster, whatever the dimensions are called."""
     wanted = {str(column).casefold() for column in request.columns or ()}
     named = [each for path, each in arrays.items() if path.casefold() in wanted]
-    dimensions = [list(map(str, getattr(each, "dims", ()))) for each in named or arrays.values()]
-    for own, each in zip(dimensions, named or arrays.values(), strict=True):
-        are_bands = not named and len(own) > 1 and dimensions.count(own) > 1
-        if are_bands or roles.is_raster(own, each.shape):
-            raise roles.raster_error(name, own)
+    dimensions = [frozenset(getattr(each, "dims", ())) for each in arrays.values()]
+    if not named and any(len(own) > 1 and dimensions.count(own) > 1 for own in dimensions):
+        return True
+    return any(roles.has_cells(each, request.columns) for each in named or arrays.values())
 
 
 def _from_columns(
@@ -145,11 +149,18 @@ def zarr_arrays(path: str, request: Request) -> Group:
 
 def from_zarr_path(path: str, request: Request) -> Source:
     node, name = _open_zarr(path, request), without_secrets(path)
-    return _from_members(name, [_zarr_members(node, name)], request, True, _kind(node))
+    with contextlib.suppress(_RasterError):
+        return _from_members(name, [_zarr_members(node, name)], request, True, _kind(node))
+    from sktdpc_scale.io.formats.raster_files import from_zarr
+
+    parent = None
+    with contextlib.suppress(Exception):  # The array may stand alone.
+        parent = _open_zarr(path.rstrip("/").rpartition("/")[0], request)
+    return from_zarr(name, node, parent, request)
 
 
 @contextlib.contextmanager
-def _hdf5(file: File) -> Iterator[Any]:
+def hdf5(file: File) -> Iterator[Any]:
     h5py = import_extra("h5py", "formats", "HDF5")
     with (
         reaching(file.name),
@@ -160,7 +171,7 @@ def _hdf5(file: File) -> Iterator[Any]:
 
 
 def _hdf5_rows(file: File, path: str, rows: Any) -> Any:
-    with _hdf5(file) as opened:
+    with hdf5(file) as opened:
         return opened[path][rows]
 
 
@@ -190,7 +201,7 @@ def _hdf5_members(node: Any, reader: Callable[[str, Any], Callable[[Any], Any]])
 
 
 def hdf5_arrays(file: File, member: str) -> Group:
-    with _hdf5(file) as opened:
+    with hdf5(file) as opened:
         if member and member not in opened:
             raise InputError(f"{file} has no {quoted(member)}.")
         node = opened[member or "/"]
@@ -203,7 +214,7 @@ def hdf5_arrays(file: File, member: str) -> Group:
 
 
 def _members_in(member: str, file: File) -> tuple[Members, str]:
-    with _hdf5(file) as opened:
+    with hdf5(file) as opened:
         if member and member not in opened:
             there = listed(sorted(_hdf5_members(opened, lambda _, each: each.__getitem__)), 40)
             raise InputError(f"{file} has no array {quoted(member)}. It has: {there}.")
@@ -215,7 +226,7 @@ def _members_in(member: str, file: File) -> tuple[Members, str]:
 
 
 def from_hdf5(name: str, files: list[File], request: Request) -> Source:
-    with _hdf5(files[0]) as opened:
+    with hdf5(files[0]) as opened:
         is_annotated = _kind(opened) == "anndata" and request.member.startswith(("obsm/", "X"))
     named = [each for each in annotated.named_in(request) if not each.isdecimal()]
     if is_annotated and named and request.columns is None:  # They are among the annotations.
@@ -223,7 +234,11 @@ def from_hdf5(name: str, files: list[File], request: Request) -> Source:
     groups, kinds = zip(
         *of_each(functools.partial(_members_in, request.member), files), strict=True
     )
-    return _from_members(name, list(groups), request, False, kinds[0])
+    with contextlib.suppress(_RasterError):
+        return _from_members(name, list(groups), request, False, kinds[0])
+    from sktdpc_scale.io.formats.raster_files import from_netcdf
+
+    return from_netcdf(name, files, request)
 
 
 def from_npz(name: str, files: list[File], request: Request) -> Source:
@@ -232,7 +247,7 @@ def from_npz(name: str, files: list[File], request: Request) -> Source:
     for file in files:
         with reaching(file.name), file.open() as handle, np.load(handle) as archive:
             if {"data", "shape", "format"} <= set(archive):
-                raise InputError(f"{file} is a sparse matrix. Save it as a dense array.")
+                raise InputError(f"{file} is a sparse matrix. Give one such file alone, as .npz.")
             if request.member and request.member not in archive:
                 raise InputError(
                     f"{file} has no array {quoted(request.member)}. It has: "
@@ -258,7 +273,7 @@ def from_group_object(data: Any, kinds: set[str], request: Request) -> Source:
         columns = {name: _astropy_values(data[name]) for name in data.colnames}
         aside = {name: "text" for name in columns if not isinstance(data[name], np.ndarray)}
         return _from_columns("the astropy table", [columns], request, aside)
-    return _from_dataset(data, request)
+    return from_xarray_object(data, request)
 
 
 def _astropy_values(column: Any) -> Any:
@@ -270,8 +285,14 @@ def _astropy_values(column: Any) -> Any:
     ).astype(str)
 
 
-def _from_dataset(data: Any, request: Request) -> Source:
-    _check_no_raster("The Dataset", {str(n): data[n] for n in data.data_vars}, request)
+def from_xarray_object(data: Any, request: Request, name: str = "the xarray Dataset") -> Source:
+    is_array = not hasattr(data, "data_vars")
+    if _are_cells({"": data} if is_array else {str(n): data[n] for n in data.data_vars}, request):
+        from sktdpc_scale.io.formats.rasters import from_xarray
+
+        return from_xarray(name, data, request)
+    if is_array:
+        return from_arrays(name, [data.data], request)
     named = [data.variables[c] for c in request.columns or () if c in data.variables]
     along = {
         each.dims[0] for each in named or [data.variables[n] for n in data.data_vars] if each.dims
@@ -289,4 +310,4 @@ def _from_dataset(data: Any, request: Request) -> Source:
     columns = {str(n): v for n, v in variables if v.dims[:1] == tuple(along) and v.ndim <= 2}
     stacked = [level for dim in along if dim in data.indexes for level in data.indexes[dim].names]
     aside = dict.fromkeys(map(str, [*along, *stacked]), "the index")
-    return _from_columns("the xarray Dataset", [columns], request, aside)
+    return _from_columns(name, [columns], request, aside)

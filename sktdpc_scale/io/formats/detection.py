@@ -25,7 +25,7 @@ class Format(NamedTuple):
 
 _NOTES = rb"(\s|(#|//|```)[^\n]*\n)*+"
 _LOAD = "Load it in Python, and pass the array or frame."
-_CELLS = "Pass its cells as an array, with a row for each."
+_CELLS = "Save it as a GeoTIFF, or pass it as an xarray DataArray."
 _POINTS_ALONE = "Save its points alone, as CSV."
 # fmt: off
 _BINARY = [
@@ -39,8 +39,8 @@ _BINARY = [
     Format("zip", rb"PK[\x03\x05]", advice="Unpack it."),
     Format("SQLite", rb"SQLite format 3", advice="Export the table to Parquet or CSV."),
     Format("DuckDB", rb".{8}DUCK", advice="Export the table to Parquet."),
-    Format("NetCDF 3", rb"CDF[\x01\x02\x05]",
-           advice="Pass xarray.open_dataset(path), or save as NetCDF 4."),
+    Format("NetCDF 3", rb"CDF[\x01\x02]", "formats.raster_files.from_netcdf"),
+    Format("NetCDF CDF-5", rb"CDF\x05", advice="Pass xarray.open_dataset(path)."),
     Format("HDF4", rb"\x0e\x03\x13\x01", advice="Convert it to HDF5."),
     Format("Feather 1", rb"FEA1", advice="Save it again, as Feather 2."),
     Format("Excel 97 or locked Office", rb"\xd0\xcf\x11\xe0",
@@ -49,8 +49,8 @@ _BINARY = [
     Format("MATLAB", rb"MATLAB", advice="Save it with -v7.3, or pass the array."),
     Format("tar", rb".{257}ustar", advice="Unpack it."),
     Format("7z or RAR", rb"7z\xbc\xaf|Rar!", advice="Unpack it."),
-    Format("picture", rb"\x89PNG|\xff\xd8\xff|GIF8|II[*+]\0|MM\0[*+]",
-           advice=_CELLS),
+    Format("picture", rb"\x89PNG|\xff\xd8\xff|GIF8", advice=_CELLS),
+    Format("GeoTIFF", rb"II[*+]\0|MM\0[*+]", "formats.raster_files.from_tiff"),
     Format("FlatGeobuf", rb"fgb\x03", advice="Save it as GeoParquet or GeoPackage."),
     Format("PCD", rb"(#[^\n]*\n)*VERSION", advice="Save it as LAS or as text."),
     Format("PLY", rb"ply\r?\n", advice="Save it as LAS or as text."),
@@ -86,10 +86,10 @@ _TEXT = [
            advice="Fetch it with git annex get."),
     Format("DVC pointer", rb"([^\n]*\n)?outs:\s+- ", advice="Fetch the file with dvc pull."),
     Format("Matrix Market", rb"(?i)%%?MatrixMarket",
-           advice="Load it with scipy.io.mmread, and pass a dense array."),
+           advice="Load it with scipy.io.mmread, and pass the matrix."),
     Format("LIBSVM", _NOTES + rb"(?=.{,999} \d+:(?![0-5]\d[.\s])[-+\d.e]+\s)"  # Not a clock.
            rb"([-+\d.,e]+( (qid|\d+):[-+\d.e]+)* *\r?\n){2}",
-           advice="Load it with scikit-learn's load_svmlight_file, and pass a dense array."),
+           advice="Load it with scikit-learn's load_svmlight_file, and pass the matrix."),
     Format("PTS", rb"[1-9]\d* *\r?\n([-+\d.e]+[ \t]+){2,6}[-+\d.e]+ *\r?$",
            advice="Delete the lines that count its points, or save it as LAS."),
     Format("PTX", rb"(\d+ *\r?\n){2}([-+\d.e]+ +){2}[-+\d.e]+ *\r?$", advice="Save it as LAS."),
@@ -113,7 +113,7 @@ _TEXT = [
 # fmt: on
 _UNMARKED = re.compile(r"\.([fib]vecs|fbin|[ui]8bin)$")  # Formats that only a suffix tells.
 _DELIMITED = Format("text", b"", "text.reader.from_text")
-_WITH_MEMBERS = ("HDF5", ".npz", "GeoPackage", "GPX", "Excel", "FITS", "shapefile")
+_WITH_MEMBERS = ("HDF5", "NetCDF 3", ".npz", "GeoPackage", "GPX", "Excel", "FITS", "shapefile")
 _CONTROLS = re.compile(rb"[\0-\x08\x0e-\x19]")
 
 

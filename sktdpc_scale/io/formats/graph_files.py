@@ -1,5 +1,6 @@
 """The forms that a neighbour graph comes in: two arrays, or a sparse matrix, anywhere."""
 
+import os
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -130,6 +131,17 @@ def _group(name: str, members: Any) -> Pair | Sparse:
             f"matrix. It has: {listed(sorted(members.keys())) or 'nothing'}."
         )
     return _pair(name, members["indices"], members.get("distances"))
+
+
+def sparse_at(path: str, request: Request) -> Any:
+    """The matrix that SciPy has saved there; None if there is anything else."""
+    with reaching(path):
+        (file, *more), member = list_files(os.path.expanduser(path), request.storage_options)
+        if more or member or not file.size or format_of(file, request).name != ".npz":
+            return None
+        with file.open() as handle, np.load(handle) as archive:
+            is_sparse = {"data", "shape", "format"} <= set(archive)
+    return _at_path(os.path.expanduser(path), request) if is_sparse else None
 
 
 def _at_path(path: str, request: Request) -> Any:

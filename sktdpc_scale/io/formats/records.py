@@ -17,14 +17,14 @@ from sktdpc_scale.store.urls import reaching
 Table = Any  # A dict of columns, or an array of records. Either can be sliced by row.
 
 
-def _as_arrow(values: Any) -> Any:
+def as_arrow(values: Any) -> Any:
     if hasattr(values, "dims") and values.chunks:  # Of xarray, and lazy.
         values = values.compute(scheduler="synchronous")
     mask = np.asarray(values.mask) if np.ndim(getattr(values, "mask", False)) else None
     values = np.asarray(getattr(values, "unmasked", values))
     if values.ndim > 1:
         flat = values.ravel() if mask is None else np.ma.array(values, mask=mask).ravel()
-        return pa.FixedSizeListArray.from_arrays(_as_arrow(flat), int(np.prod(values.shape[1:])))
+        return pa.FixedSizeListArray.from_arrays(as_arrow(flat), int(np.prod(values.shape[1:])))
     if values.dtype.kind in "biufmM":
         return pa.array(values.astype(values.dtype.newbyteorder("=")), mask=mask)
     array = from_objects(np.ma.array(values, mask=False if mask is None else mask).tolist())
@@ -54,9 +54,9 @@ def _length(table: Table) -> int:
 
 def _rows(table: Table, names: list[str], start: int, stop: int) -> Any:
     if isinstance(table, dict):
-        return pa.table({name: _as_arrow(table[name][start:stop]) for name in names})
+        return pa.table({name: as_arrow(table[name][start:stop]) for name in names})
     records = table[start:stop]
-    return pa.table({name: _as_arrow(records[name]) for name in names})
+    return pa.table({name: as_arrow(records[name]) for name in names})
 
 
 def _span(table: Table, names: list[str], start: int, stop: int) -> tuple[Table, int, int]:

@@ -11,8 +11,8 @@ from sktdpc_scale.io.source import chunk_rows
 
 Members = dict[str, Any]  # Arrays by their path.
 # What NetCDF leaves where nothing was written. Bytes have no such value.
-_FILLS = {"f4": 9.969209968386869e36, "f8": 9.969209968386869e36, "i8": -(2**63) + 2}
-_FILLS |= {"i2": -32767, "i4": -(2**31) + 1, "u2": 65535, "u4": 2**32 - 1, "u8": 2**64 - 2}
+FILLS = {"f4": 9.969209968386869e36, "f8": 9.969209968386869e36, "i8": -(2**63) + 2}
+FILLS |= {"i2": -32767, "i4": -(2**31) + 1, "u2": 65535, "u4": 2**32 - 1, "u8": 2**64 - 2}
 _SECONDS = {"day": 86_400, "hour": 3600, "minute": 60, "second": 1, "millisecond": 1e-3}
 _SECONDS |= {"microsecond": 1e-6, "nanosecond": 1e-9}
 _CALENDARS = ("", "standard", "gregorian", "proleptic_gregorian")
@@ -43,7 +43,7 @@ class Stored:
         self.units, self.calendar = text_of(attrs, "units"), text_of(attrs, "calendar").lower()
         self.scale, self.offset = (_numbers(attrs, name) for name in ("scale_factor", "add_offset"))
         self.unsigned = self.dtype.kind == "i" and "true" in text_of(attrs, "_Unsigned").lower()
-        default = [_FILLS[kind]] if is_netcdf and (kind := self.dtype.str[1:]) in _FILLS else []
+        default = [FILLS[kind]] if is_netcdf and (kind := self.dtype.str[1:]) in FILLS else []
         self.fills = [
             *(_numbers(attrs, "_FillValue") or default),
             *_numbers(attrs, "missing_value"),

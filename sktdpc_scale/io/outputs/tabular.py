@@ -18,7 +18,8 @@ from sktdpc_scale.store.folder import Array
 TABLES = (".csv", ".parquet")
 MAPS = (".geojson", ".gpkg", ".geoparquet")
 ARRAYS, CLOUDS = (".npy", ".zarr"), (".las", ".laz")
-ALL_FORMATS = (*TABLES, *ARRAYS, *MAPS, *CLOUDS, FOLDER)
+IMAGES = (".tif", ".tiff")
+ALL_FORMATS = (*TABLES, *ARRAYS, *MAPS, *CLOUDS, *IMAGES, FOLDER)
 _NPY_STEP = WRITE_BYTES // 8
 _PLAIN_NUMBER = r"^[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?$"
 

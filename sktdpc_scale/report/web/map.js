@@ -1,7 +1,7 @@
 // The map. Points are written straight into pixels, which is quick with or without a graphics card.
 const map = (() => {
   const canvas = element("map"), context = canvas.getContext("2d"), layer = make("canvas"), still = make("canvas");
-  const { origin, unit, on_globe: onGlobe, equal_axes: equalAxes, axes } = data.map;
+  const { origin, unit, on_globe: onGlobe, equal_axes: equalAxes, axes, cell, goes_down: goesDown } = data.map;
   const given = unpacked(data.map.xy, Float32Array), n = given.length / 2;
   const xs = Float64Array.from({ length: n }, (_, i) => origin[0] + unit * given[2 * i]);
   const ys = Float64Array.from({ length: n }, (_, i) => origin[1] + unit * given[2 * i + 1]);
@@ -30,6 +30,7 @@ const map = (() => {
 
   // What holds most of the points, and most of each cluster with its center, however small it is.
   function extent({ clusters, of }) {
+    if (cell) return [xs, ys].map((values) => range(values, 0));
     return [xs, ys].map((values, axis) => {
       const members = new Map();
       for (let i = 0; i < n; i++) if (of[i] !== NOISE) (members.get(of[i]) ?? members.set(of[i], []).get(of[i])).push(values[i]);
@@ -145,16 +146,24 @@ const map = (() => {
     for (let y = -reach; y <= reach; y++) {
       for (let x = -reach; x <= reach; x++) if (x * x + y * y <= radius * radius + 0.3) disc.push(y * width + x);
     }
+    // A raster's cells are rectangles, which overlap a little so that rounding leaves no seam.
+    const half = cell && [view.kx, view.ky].map((k, axis) => 0.501 * cell[axis] * k * ratio + 0.01);
+    const put = (to, color, other) => { pixels[to] = other !== color && (((to % width) + to / width) / stripe) & 1 ? other : color; };
     // Noise lies underneath, and the picked cluster on top.
     for (let depth = 0; depth < (picked === null ? 2 : 3); depth++) {
       for (const shift of shifts) {
         for (let i = 0; i < n; i++) {
           const place = cut.of[i], x = px[i] + shift, y = py[i];
-          if ((place === picked ? 2 : +(place !== NOISE)) !== depth || !(x >= reach && x < width - reach && y >= reach && y < height - reach)) continue;
-          const at = Math.floor(y) * width + Math.floor(x), color = colors[place + 2], other = pale[place + 2];
-          for (let j = 0; j < disc.length; j++) {
-            const to = at + disc[j];
-            pixels[to] = other !== color && (((to % width) + to / width) / stripe) & 1 ? other : color;
+          if ((place === picked ? 2 : +(place !== NOISE)) !== depth) continue;
+          const color = colors[place + 2], other = pale[place + 2];
+          if (cell) {
+            const [left, right] = [Math.max(0, Math.round(x - half[0])), Math.min(width, Math.round(x + half[0]))];
+            for (let line = Math.max(0, Math.round(y - half[1])); line < Math.min(height, Math.round(y + half[1])); line++) {
+              for (let to = line * width + left; to < line * width + right; to++) put(to, color, other);
+            }
+          } else if (x >= reach && x < width - reach && y >= reach && y < height - reach) {
+            const at = Math.floor(y) * width + Math.floor(x);
+            for (let j = 0; j < disc.length; j++) put(at + disc[j], color, other);
           }
         }
       }
@@ -168,9 +177,9 @@ const map = (() => {
     const taken = new Set(), largest = [...cut.clusters].sort((a, b) => b.size - a.size);
     Object.assign(context, { font: "600 11px system-ui, sans-serif", textAlign: "left", fillStyle: "#111" });
     for (const cluster of picked === null ? largest : [cut.clusters[picked]]) {
-      const x = nearestX(cluster.x), y = toY(north(cluster.y)), cell = [Math.floor(x / 30), Math.floor(y / 18)];
-      if (!(x > 0 && x < size[0] && y > 0 && y < size[1]) || taken.has(String(cell)) || taken.size > 900) continue;
-      for (const dx of [-1, 0, 1]) for (const dy of [-1, 0, 1]) taken.add(String([cell[0] + dx, cell[1] + dy]));
+      const x = nearestX(cluster.x), y = toY(north(cluster.y)), spot = [Math.floor(x / 30), Math.floor(y / 18)];
+      if (!(x > 0 && x < size[0] && y > 0 && y < size[1]) || taken.has(String(spot)) || taken.size > 900) continue;
+      for (const dx of [-1, 0, 1]) for (const dy of [-1, 0, 1]) taken.add(String([spot[0] + dx, spot[1] + dy]));
       context.beginPath();
       context.arc(x, y, 3.5, 0, 7);
       Object.assign(context, { strokeStyle: "#111", lineWidth: 1 }).stroke();
@@ -206,7 +215,7 @@ const map = (() => {
     const text = (value) => String(Number(value.toPrecision(11)));
     for (const x of ticks(fromX(50), fromX(size[0] - 40), round(190 / view.kx))) context.fillText(text(x), toX(x), size[1] - 24);
     context.textAlign = "left";
-    for (const y of ticks(fromY(size[1] - 50), fromY(36), round(130 / view.ky))) context.fillText(text(y), 6, toY(y) + 4);
+    for (const y of ticks(fromY(size[1] - 50), fromY(36), round(130 / view.ky))) context.fillText(text(goesDown ? -y : y), 6, toY(y) + 4);
   }
 
   function showScale() {
@@ -313,7 +322,7 @@ const map = (() => {
     element("serve").hidden = !mercator || location.protocol.startsWith("http");
     element("scale").hidden = !onGlobe;
     element("across").textContent = onGlobe ? "" : axes[0] ? `${axes[0]} →` : "A t-SNE layout. Gaps between groups mean little.";
-    element("up").textContent = onGlobe || !axes[1] ? "" : `↑ ${axes[1]}`;
+    element("up").textContent = onGlobe || !axes[1] ? "" : `${goesDown ? "↓" : "↑"} ${axes[1]}`;
     new ResizeObserver(() => {
       [size, ratio] = [[canvas.clientWidth || 1, canvas.clientHeight || 1], Math.min(2, devicePixelRatio)];
       for (const each of [canvas, layer, still]) [each.width, each.height] = size.map((length) => Math.ceil(length * ratio));

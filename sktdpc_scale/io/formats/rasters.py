@@ -1,0 +1,297 @@
+"""The cells of an xarray object as a table. NetCDF, Zarr and GeoTIFF are opened as one."""
+
+import dataclasses
+import functools
+import json
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from sktdpc_scale.io import roles
+from sktdpc_scale.io.formats.arrow_tables import HEAD_ROWS, Reader, source_of
+from sktdpc_scale.io.formats.records import as_arrow
+from sktdpc_scale.io.formats.stored_arrays import FILLS
+from sktdpc_scale.io.grid import Grid, boxes, is_system
+from sktdpc_scale.io.source import Batch, Part, Request, Source, UnnamedColumnsError, listed, quoted
+from sktdpc_scale.settings import Column
+from sktdpc_scale.spelling import flag
+from sktdpc_scale.store.urls import reaching
+
+_SLAB_BYTES = 32 << 20  # That a task reads at once, so that a chunk is seldom decoded twice.
+_MOST_COORDINATES = 1 << 22  # In one array that is stored with the result.
+_NO_DATA = "_FillValue", "missing_value", "nodata"
+_EVEN = 1e-3  # Of a cell.
+
+
+class _Column(NamedTuple):
+    variable: str
+    band: int | None = None  # Its place along the variable's dimension of bands.
+
+
+def from_xarray(name: str, data: Any, request: Request) -> Source:
+    """A DataArray, or a Dataset."""
+    is_array = not hasattr(data, "data_vars")
+    data = data.to_dataset(name=str(data.name or "value")) if is_array else data
+    data = data.rename(
+        {each: str(each) for each in (*data.dims, *data.variables) if each != str(each)}
+    )
+    band = _dimension_of_bands(data, request)
+    if band and tuple(request.columns or ()) == (band,):
+        request = request._replace(columns=None)
+    wanted = [request.weights, request.mass, *(request.columns or ()), *request.carried]
+    named = {each.casefold() for each in (*wanted, *request.scaled) if isinstance(each, str)}
+    dims, own = _variables(name, data, band, named if request.columns else set())
+    columns = _columns(data, dims, band, own)
+    bands = [n for n, each in columns.items() if each.variable in own]
+    given = [
+        each
+        for each in (*request.carried, request.weights, request.mass)
+        if isinstance(each, Column)
+    ]
+    free = [n for n in bands if n.casefold() not in {str(each).casefold() for each in given}]
+    if request.columns is None:
+        _check_choice(name, dims, bands, is_array, band)
+    units = {str(data[variable].attrs.get("units")) for variable in own}
+    has_one_unit = (band is not None and len(own) == 1) or (len(units) == 1 and "None" not in units)
+    if has_one_unit and request.columns is None:  # No band is taken for an id or a label.
+        request = request._replace(columns=free)
+    aside = {n: "no band" for n in columns if n not in bands and n.casefold() not in named}
+    shape = [data.sizes[dim] for dim in dims]
+    cut = functools.partial(_cut, data, dims, band, columns)
+
+    def parts(reader: Reader, size: int) -> list[Part]:
+        needed = {each: columns[each] for each in reader.names}
+        step, count = _slab_rows(data, dims, needed, size), math.prod(shape)
+        read = functools.partial(_read, reader, name)
+        return [
+            Part(at, functools.partial(read, at, cut(reader.names, at, min(count, at + step))))
+            for at in range(0, count, step)
+        ]
+
+    with reaching(name):
+        head = pa.concat_tables(
+            map(_table, cut(list(columns), 0, min(HEAD_ROWS, math.prod(shape))))
+        )
+        grid = _grid(data, dims)
+    source = source_of(name, head, math.prod(shape), request, parts, set_aside=aside)
+    are_bands = has_one_unit and set(source.columns) <= set(bands)
+    return dataclasses.replace(source, grid=grid, has_one_unit=are_bands)
+
+
+def _band_names(data: Any, dim: str) -> list[str]:
+    values = np.asarray(data[dim]) if dim in data.coords else np.arange(1, 1 + data.sizes[dim])
+    if values.dtype.kind in "UOS" and all(isinstance(each, str | bytes) for each in values):
+        names = list(map(str, values.astype(str)))
+    else:
+        names = [f"{dim}_{each:g}" for each in values] if values.dtype.kind in "iuf" else []
+    is_fit = len(set(names)) == len(values) and not set(names) & {*data.variables, *data.dims}
+    return names if is_fit else [f"{dim}_{i + 1}" for i in range(len(values))]
+
+
+def _dimension_of_bands(data: Any, request: Request) -> str | None:
+    """The one that `columns` names or takes its names from, or else one called band."""
+    asked = set(map(str, request.columns or ()))
+    dims = [dim for each in data.data_vars.values() if each.ndim > 1 for dim in each.dims]
+    usual = next(filter(roles.holds_bands, dims), None)
+    if usual or not asked or asked & set(data.data_vars):
+        return usual
+    chosen = (dim for dim in dims if asked == {dim} or asked <= set(_band_names(data, dim)))
+    return next(chosen, None)
+
+
+def _variables(
+    name: str, data: Any, band: str | None, named: set[str]
+) -> tuple[list[str], list[str]]:
+    """The grid's dimensions, and the variables that fill it."""
+    dims = {n: [d for d in each.dims if d != band] for n, each in data.data_vars.items()}
+    chosen = [n for n in dims if n.casefold() in named] or list(dims)
+    sizes = {n: math.prod(data.sizes[dim] for dim in dims[n]) for n in chosen}
+    widest = dims[max(chosen, key=lambda n: (sizes[n], len(dims[n])))]
+    if others := [n for n in chosen if set(dims[n]) - set(widest) and _rivals(n, dims, named)]:
+        raise UnnamedColumnsError(
+            f"{name} has variables on several grids: {quoted(others[0])} is not over "
+            f"{listed(widest)}. Name those of one grid in --columns."
+        )
+    return widest, [n for n in dims if set(dims[n]) == set(widest) and not roles.is_angle(n)]
+
+
+def _rivals(variable: str, dims: dict[str, list[str]], named: set[str]) -> bool:
+    is_bounds = variable.lower().endswith(("bnds", "bounds"))
+    return variable.casefold() in named or (len(dims[variable]) > 1 and not is_bounds)
+
+
+def _columns(data: Any, dims: list[str], band: str | None, own: list[str]) -> dict[str, _Column]:
+    """Those of the variables that fill the grid, and then all else that each cell has."""
+    found = {}
+    for name in own:
+        if band not in data[name].dims:
+            found[name] = _Column(name)
+            continue
+        names = (f"{name}_" * (len(own) > 1) + each for each in _band_names(data, str(band)))
+        found |= {each: _Column(name, place) for place, each in enumerate(names)}
+    others = [n for n, each in data.variables.items() if each.dims and set(each.dims) <= set(dims)]
+    return found | {name: _Column(name) for name in (*dims, *others) if name not in found}
+
+
+def _check_choice(
+    name: str, dims: list[str], bands: list[str], is_array: bool, band: str | None
+) -> None:
+    if len(bands) > 1:
+        return
+    plane = [dims[i] for i in _plane(dims)] or dims
+    others = [dim for dim in dims if dim not in plane]
+    one = (bands or dims)[0]
+    more = f" For the series in each cell, pass {flag('columns', others[0])}." if others else ""
+    raise UnnamedColumnsError(
+        f"{name} is a raster over {listed(dims)} with one variable, which can mean two things. To "
+        f"cluster its values, pass {flag('columns', one)}. To find its peaks, pass "
+        f"{flag('columns', *plane)} and {flag('mass', one)}.{more}"
+    )
+
+
+class _Slab(NamedTuple):
+    """Some cells of lazy variables, each with its bands first."""
+
+    variables: dict[str, Any]
+    sizes: dict[str, int]
+    columns: dict[str, _Column]
+
+
+def _cut(
+    data: Any,
+    dims: list[str],
+    band: str | None,
+    columns: dict[str, _Column],
+    names: list[str],
+    start: int,
+    stop: int,
+) -> list[_Slab]:
+    """A task on a cluster is sent its own cells of what is in memory, and not all of them."""
+    own, slabs = {name: columns[name] for name in names}, []
+    for box in boxes([data.sizes[dim] for dim in dims], start, stop):
+        within, variables = dict(zip(dims, box, strict=True)), {}
+        for name in {each.variable for each in own.values()}:
+            whole = data[name].variable.to_base_variable()
+            order = [dim for dim in (band, *dims) if dim in whole.dims]
+            variables[name] = whole.isel(within, missing_dims="ignore").transpose(*order)
+        slabs.append(_Slab(variables, {d: at.stop - at.start for d, at in within.items()}, own))
+    return slabs
+
+
+def _slab_rows(data: Any, dims: list[str], columns: dict[str, _Column], block: int) -> int:
+    """Enough for the lines of a whole chunk, as far as there is room."""
+    variables = [data[name].variable for name in {each.variable for each in columns.values()}]
+    count, lines = math.prod(data.sizes[dim] for dim in dims), 1
+    for each in variables:
+        chunks = {dim: max(sizes) for dim, sizes in each.chunksizes.items()}
+        lines = max(lines, (chunks or each.encoding.get("preferred_chunks", {})).get(dims[0], 1))
+    cell_bytes = sum(each.size * max(4, each.dtype.itemsize) for each in variables) / count
+    wanted = min(2 * lines * count / data.sizes[dims[0]], _SLAB_BYTES / cell_bytes)
+    return block * max(1, int(wanted / block))
+
+
+def _loaded(variable: Any) -> Any:
+    """With a mask where xarray leaves a mark of no data as it is."""
+    values, attrs = variable.compute(scheduler="synchronous").values, variable.attrs
+    if values.dtype.kind not in "iuf":
+        return values
+    marks = [
+        each for name in _NO_DATA if attrs.get(name) is not None for each in np.ravel(attrs[name])
+    ]
+    is_float = values.dtype.kind == "f"
+    missing = np.isin(values, np.array([*marks, FILLS["f8"]], values.dtype) if is_float else marks)
+    low, high = attrs.get("valid_range", (attrs.get("valid_min"), attrs.get("valid_max")))
+    step, offset = (variable.encoding.get(name) for name in ("scale_factor", "add_offset"))
+    for bound, sign in (low, -1), (high, 1):
+        if isinstance(bound, np.integer | int) and (step or offset):  # It is packed too.
+            bound = (bound + sign / 2) * (step or 1) + (offset or 0)
+        if isinstance(bound, np.number | int | float):
+            missing |= values < bound if sign < 0 else values > bound
+    return np.ma.array(values, mask=missing) if missing.any() else values
+
+
+def _table(slab: _Slab) -> Any:
+    loaded = {name: _loaded(each) for name, each in slab.variables.items()}
+
+    def cells(column: _Column) -> Any:
+        values, dims = loaded[column.variable], slab.variables[column.variable].dims
+        values = values if column.band is None else values[column.band]
+        values = values.reshape([size if dim in dims else 1 for dim, size in slab.sizes.items()])
+        for axis, size in enumerate(slab.sizes.values()):
+            values = values if values.shape[axis] == size else values.repeat(size, axis)
+        return as_arrow(values.ravel())
+
+    return pa.table({name: cells(column) for name, column in slab.columns.items()})
+
+
+def _read(reader: Reader, name: str, first_row: int, slabs: list[_Slab]) -> Iterator[Batch]:
+    for slab in slabs:
+        with reaching(name):
+            table = _table(slab)
+        for at in range(0, len(table), reader.batch_rows):
+            yield reader.batch(table[at : at + reader.batch_rows], name, first_row + at)
+        first_row += len(table)
+
+
+def _plane(dims: list[str]) -> list[int]:
+    """The places of y and x: by their names, or else the last two."""
+    ys = [i for i, dim in enumerate(dims) if roles.axis_of(dim) == "y" or roles.is_latitude(dim)]
+    xs = [i for i, dim in enumerate(dims) if roles.axis_of(dim) == "x" or roles.is_longitude(dim)]
+    return ys + xs if len(ys) == len(xs) == 1 else list(range(len(dims)))[-2:] * (len(dims) > 1)
+
+
+def _grid(data: Any, dims: list[str]) -> Grid:
+    fitting = {
+        name: each
+        for name, each in data.variables.items()
+        if set(each.dims) <= set(dims) and (each.ndim < 2 or each.size <= _MOST_COORDINATES)
+        if name in data.coords or is_system(each.attrs) or roles.is_angle(name)
+    }
+    coords = {n: (list(each.dims), _plain(each.attrs)) for n, each in fitting.items()}
+    values = {n: np.asarray(each.values) for n, each in fitting.items()}
+    values = {n: each.astype(str) if each.dtype == object else each for n, each in values.items()}
+    grid = Grid(dims, [data.sizes[dim] for dim in dims], _plane(dims), None, None, coords, values)
+    system = next((attrs for _, attrs in coords.values() if is_system(attrs)), {})
+    attrs = [data.attrs, *(each.attrs for each in data.data_vars.values())]
+    names = [dims[i] for i in grid.plane]
+    is_globe = len(names) == 2 and roles.is_latitude(names[0]) and roles.is_longitude(names[1])
+    spelled = (each["crs"] for each in attrs if isinstance(each.get("crs"), str))
+    crs = system.get("crs_wkt") or system.get("spatial_ref") or next(spelled, None)
+    if not crs and system:
+        import pyproj
+
+        crs = pyproj.CRS.from_cf(system).to_wkt()
+    return grid._replace(
+        crs=crs or ("EPSG:4326" if is_globe else None), transform=_transform(grid, system)
+    )
+
+
+def _plain(attrs: dict[str, Any]) -> dict[str, Any]:
+    def listed_or_spelled(value: Any) -> Any:
+        return (
+            value.tolist()
+            if getattr(value, "dtype", np.dtype(object)).kind in "biuf"
+            else str(value)
+        )
+
+    return dict(json.loads(json.dumps(attrs, default=listed_or_spelled, skipkeys=True)))
+
+
+def _transform(grid: Grid, system: dict[str, Any]) -> list[float] | None:
+    """The noted one, if it still fits the coordinates. Those are the middles of the cells."""
+    noted = [float(each) for each in str(system.get("GeoTransform", "")).split()] or None
+    axes = [grid.axis(dim) for dim in grid.plane]
+    if len(axes) < 2 or any(each is None for each in axes):
+        return noted
+
+    def fits(start: float, step: float, at: Any) -> bool:
+        blur = _EVEN * abs(step) + 2.5e-7 * abs(at).max() * np.array_equal(at, np.float32(at))
+        return bool(step and abs(start + (np.arange(len(at)) + 0.5) * step - at).max() <= blur)
+
+    (y, x), steps = axes, [(at[-1] - at[0]) / max(1, len(at) - 1) for at in axes]
+    even = [x[0] - steps[1] / 2, steps[1], 0, y[0] - steps[0] / 2, 0, steps[0]]
+    fitting = (t for t in (noted, even) if t and fits(t[0], t[1], x) and fits(t[3], t[5], y))
+    return next((list(map(float, each)) for each in fitting), None)
