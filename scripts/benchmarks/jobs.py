@@ -46,9 +46,10 @@ def raster(folder: Path, side: int = 8000) -> None:
         )
         labels, (y, x) = found.read(1)[::20, ::20], np.mgrid[:side:20, :side:20]
     truth = np.where(x + y > side / 4, kinds[y // _PATCH, x // _PATCH], -1)
+    ari = datasets.best_ari(labels.ravel(), [truth.ravel() + 2])
     print(
         f"{side:,} x {side:,} x 4: {run['wall']:.0f} s, peak {run['peak'] / 1e6:.0f} MB, "
-        f"{run['n_clusters']} clusters, ARI {datasets.best_ari(labels.ravel(), [truth.ravel() + 2]):.3f}"
+        f"{run['n_clusters']} clusters, ARI {ari:.3f}"
     )
 
 

@@ -59,6 +59,10 @@ def from_xarray(name: str, data: Any, request: Request) -> Source:
     if has_one_unit and request.columns is None:  # No band is taken for an id or a label.
         request = request._replace(columns=free)
     aside = {n: "no band" for n in columns if n not in bands and n.casefold() not in named}
+    if not request.keeps_all:
+        columns, aside = {n: each for n, each in columns.items() if n not in aside}, {}
+    if request.haversine is None and not any(map(roles.is_angle, map(str, request.columns or ()))):
+        request = request._replace(haversine=False)  # Its cells' places are not what is asked for.
     shape = [data.sizes[dim] for dim in dims]
     cut = functools.partial(_cut, data, dims, band, columns)
 
