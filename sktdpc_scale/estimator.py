@@ -21,6 +21,8 @@ from sklearn.base import BaseEstimator, ClusterMixin  # noqa: E402
 from sklearn.metrics import pairwise_distances_argmin_min  # noqa: E402
 from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
 
+_ROUNDING = 1e-3  # Of a distance that comes from a cosine in float32.
+
 
 @describing
 class SKTDPC(ClusterMixin, BaseEstimator):
@@ -61,7 +63,7 @@ class SKTDPC(ClusterMixin, BaseEstimator):
         noise: bool = False,
         max_distance: float | None = None,
         max_gap: float | None = None,
-        metric: str = "euclidean",
+        metric: str = "auto",
         period: Any = None,
         scale: Any = "auto",
         pca: int | None = None,
@@ -112,7 +114,7 @@ class SKTDPC(ClusterMixin, BaseEstimator):
         Parameters
         ----------
         X : array-like or sparse matrix of shape (n_samples, n_features)
-            A sparse matrix is clustered under the cosine metric.
+            The metric "auto" is cosine for a sparse matrix, and otherwise euclidean.
         y : ignored
         sample_weight : array-like of shape (n_samples,)
             Whole numbers. A row of weight w counts as w copies.
@@ -132,16 +134,17 @@ class SKTDPC(ClusterMixin, BaseEstimator):
             self.scale in (None, "auto") and self.metric != "haversine"
         ):  # Which must refuse radians.
             options["scale"] = "none"
-        if is_sparse := hasattr(X, "tocsr"):  # It has only this metric, and an empty row gets -1.
-            options |= {"metric": self.metric.replace("euclidean", "cosine"), "missing": "skip"}
+        if is_sparse := hasattr(X, "tocsr"):
+            options["missing"] = "skip"  # An empty row gets -1.
+        elif self.metric == "auto":
+            options["metric"] = "euclidean"
         data = X if is_sparse else self._named(X)
         self.result_ = cluster(data, columns=self._columns(data), quiet=True, **options)
         self.labels_ = self.result_.labels.compute(scheduler="synchronous")
         self.probabilities_ = self.result_.strength.compute(scheduler="synchronous")
         self.center_indices_ = self.result_.center_indices
         self.cluster_centers_ = X[self.center_indices_].astype(np.float64)
-        used = is_sparse and np.isfinite(self.result_.rho.compute(scheduler="synchronous"))
-        self._sparse_rows = (X[used], self.labels_[used]) if is_sparse else None
+        self._sparse_rows = self._kept(X) if is_sparse else None
         self.n_clusters_ = self.result_.n_clusters
         return self
 
@@ -175,11 +178,24 @@ class SKTDPC(ClusterMixin, BaseEstimator):
         labels = self.result_.predict(self._named(X) if by_name else X, quiet=True)
         return np.asarray(labels.compute(scheduler="threads", num_workers=workers_for(self.n_jobs)))
 
-    def _by_cosine(self, X: Any, rows: Any, labels: NDArray[np.int64]) -> NDArray[np.int64]:
-        """A result keeps no sparse rows, so they are kept here. Sharing no column gives -1."""
+    def _kept(self, X: Any) -> tuple[Any, NDArray[np.int64], float]:
+        """A result keeps no sparse rows, so here they are, with their labels and their reach.
+
+        Under `noise`, that is as far as any row in a cluster lies from its nearest.
+        """
+        used, reach = np.isfinite(self.result_.rho.compute(scheduler="synchronous")), np.inf
+        if self.noise and (graph := self.result_.graph()[self.labels_ >= 0]).nnz:
+            nearest = np.minimum.reduceat(graph.data, graph.indptr[:-1][np.diff(graph.indptr) > 0])
+            reach = nearest[nearest < np.sqrt(2)].max(initial=0) + _ROUNDING
+        limits = self.max_distance, self.max_gap, reach
+        return X[used], self.labels_[used], min(each for each in limits if each is not None)
+
+    def _by_cosine(
+        self, X: Any, rows: Any, labels: NDArray[np.int64], reach: float
+    ) -> NDArray[np.int64]:
+        """Sharing no column gives -1."""
         nearest, gaps = pairwise_distances_argmin_min(X, rows, metric="cosine")
-        limit = min(each for each in (self.max_distance, self.max_gap, np.inf) if each is not None)
-        return np.where((gaps != 1) & (np.sqrt(2 * gaps) <= limit), labels[nearest], -1)
+        return np.where((gaps != 1) & (np.sqrt(2 * gaps) <= reach), labels[nearest], -1)
 
     def _columns(self, data: Any) -> list[int] | None:
         """All as they are, unless haversine can tell the latitude by its name."""

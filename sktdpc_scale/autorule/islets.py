@@ -195,7 +195,7 @@ def find(near: Around, own: Seen, piles_only: Flags) -> Islets:
 
 def _are_far_piles(near: Around, at: Longs) -> Flags:
     ids, neighbors = near.first_id + at, near.neighbors(at)
-    spacing = _views(near, neighbors)[1].min(axis=1)
+    spacing = _views(near, neighbors)[1].min(axis=1, initial=np.inf)
     far = near.spread(ids) > p.PILE_CLEAR * spacing  # The gap is no wider than the spread.
     if far.any():
         nearest = neighbors[far, :1]

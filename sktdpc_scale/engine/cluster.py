@@ -200,6 +200,8 @@ def _accepted(name: str, needs: Sequence[Need], outcome: on_worker.Outcome) -> l
         own = type(error) if isinstance(error, SktdpcError) else OSError
         failure = own(f"{name} failed: {error}")
         vars(failure).update(vars(error))
+        if isinstance(failure, OSError):
+            failure.errno = getattr(error, "errno", None)
         raise failure from None
     return outcome.results
 
@@ -213,9 +215,12 @@ def _in_batches(count: int, threads: int) -> Iterator[range]:
 
 
 def active_client() -> Any:
+    """A worker's task has none: it would hold its thread, and wait for tasks that need that."""
     # While another thread is importing the package, it lacks this function, and has no client.
     with contextlib.suppress(KeyError, AttributeError, ValueError):
-        return sys.modules["distributed"].default_client()
+        distributed = sys.modules["distributed"]
+        if not hasattr(distributed.worker.thread_state, "key"):
+            return distributed.default_client()
     return None
 
 

@@ -3,7 +3,7 @@
 import queue
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from typing import Any
 
 from sktdpc_scale.store import activity
@@ -21,10 +21,13 @@ def in_step(execute: Execute, drivers: Sequence[Callable[[Execute], Any]]) -> li
 def _together(execute: Execute, drivers: Sequence[Callable[[Execute], Any]]) -> list[Any]:
     # A driver sends its tasks with the place for their results, or None when it ends.
     asked: queue.SimpleQueue[tuple[list[Task], Future[Any]] | None] = queue.SimpleQueue()
-    failure: BaseException | None = None
+    given_up = Future[Any]()
 
     def ask(tasks: list[Task]) -> list[Any]:
         asked.put((tasks, answer := Future[Any]()))
+        wait([answer, given_up], return_when=FIRST_COMPLETED)
+        if not answer.done():
+            raise CancelledError
         return list(answer.result())
 
     def drive(driver: Callable[[Execute], Any]) -> Any:
@@ -35,25 +38,20 @@ def _together(execute: Execute, drivers: Sequence[Callable[[Execute], Any]]) -> 
 
     command = threading.Event(), activity.recorded_warnings()
     with ThreadPoolExecutor(len(drivers), "sktdpc-group", activity.join_command, command) as pool:
-        results, left = [pool.submit(drive, driver) for driver in drivers], len(drivers)
-        waiting: list[tuple[list[Task], Future[Any]]] = []
-        while left:
-            try:
+        try:
+            results, left = [pool.submit(drive, driver) for driver in drivers], len(drivers)
+            while left:
+                waiting: list[tuple[list[Task], Future[Any]]] = []
                 while len(waiting) < left:
                     if (request := asked.get()) is None:
                         left -= 1
                     else:
                         waiting.append(request)
-                if not failure:
-                    found = iter(execute([task for tasks, _ in waiting for task in tasks]))
-                    for tasks, answer in waiting:
-                        answer.set_result([next(found) for _ in tasks])
-            except BaseException as error:
-                failure = failure or error
-                command[0].set()
-            for _, answer in waiting:
-                answer.cancel()  # It changes none that is done.
-            waiting = []
-    if failure:
-        raise failure
+                found = iter(execute([task for tasks, _ in waiting for task in tasks]))
+                for tasks, answer in waiting:
+                    answer.set_result([next(found) for _ in tasks])
+        except BaseException as error:
+            command[0].set()
+            given_up.set_result(error)
+            raise
     return [each.result() for each in results]

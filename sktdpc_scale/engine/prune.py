@@ -1,15 +1,19 @@
 """Deleting what no result or named cut uses."""
 
 import contextlib
+import json
 import re
+import time
 from typing import NamedTuple
 
 from sktdpc_scale.errors import OutputError
-from sktdpc_scale.store.backends import PARTIAL, SPOOLS, Backend
+from sktdpc_scale.store.backends import PARTIAL, SPOOL_MARK, SPOOLS, Backend
+from sktdpc_scale.store.lock import has_died
 from sktdpc_scale.store.manifest import RUN_NAME, Manifest, find_entry, read_manifest
 from sktdpc_scale.store.writer import holding
 
 _STAGE_NAME = re.compile(r"[a-z]+-[0-9a-f]{16}(-v\d+)?")
+_SPOOL_SECONDS = 7 * 86_400
 
 
 class Pruned(NamedTuple):
@@ -54,5 +58,14 @@ def _unused(backend: Backend, manifest: Manifest) -> list[str]:
         for name in {"scratch", "passing"}.intersection(backend.children(f"{path}/private"))
     ]
     partial = [f"{PARTIAL}/{name}" for name in backend.children(PARTIAL)]
-    partial += [f"{SPOOLS}/{name}" for name in backend.children(SPOOLS)]
+    spools = (f"{SPOOLS}/{name}" for name in backend.children(SPOOLS))
+    partial += [path for path in spools if _is_abandoned(backend, path)]
     return sorted([*partial, *runs, *(stages - manifest.used), *scratch])
+
+
+def _is_abandoned(backend: Backend, spool: str) -> bool:
+    try:
+        owner = json.loads(bytes(backend.read(f"{spool}/{SPOOL_MARK}")))
+    except (FileNotFoundError, ValueError):
+        return True
+    return has_died(owner) or time.time() > owner["time"] + _SPOOL_SECONDS

@@ -163,6 +163,12 @@ def open_new_rows(job: Job, fitted: dict[str, Any], data: Any, settings: Setting
         found = {name.casefold() for name in fitted["chosen"]} <= {
             name.casefold() for name in names
         }
+        counts = [sum(map(_is_numbered, each)) for each in (names, fitted_names)]
+        if source.grid and found and counts[0] > counts[1] > 0:
+            raise InputError(
+                f"{source.name} has {counts[0]} numbered bands, and the fitted raster had "
+                f"{counts[1]}. Choose those that match with --columns."
+            )
         # A geometry's axes and a latitude are known by what they are, whatever they are called.
         by_role = (source.choice.geometry and fitted.get("geometry")) or (
             not found and (haversine or source.choice.geometry or fitted.get("geometry"))
@@ -198,6 +204,10 @@ def open_new_rows(job: Job, fitted: dict[str, Any], data: Any, settings: Setting
     if settings.missing == "skip" or source.grid:
         source.domain = domain_of(job.transform.metric, is_shifted=bool(len(job.transform.shift)))
     return source
+
+
+def _is_numbered(name: str) -> bool:
+    return name.rpartition("_")[2].isdigit()
 
 
 def _limit_jobs(job: Job, settings: Settings, executor: Executor) -> None:

@@ -24,6 +24,7 @@ from sktdpc_scale.store.workspace import Workspace
 Blob = bytes | memoryview
 PARTIAL = "private/partial"  # Holds the token, and local files until they get their names.
 SPOOLS = "private/predict"  # New rows that a cluster labels, and their labels.
+SPOOL_MARK = "mark"  # In each spool: whose it is, and since when.
 _READ = os.O_RDONLY | getattr(os, "O_BINARY", 0)
 # For larger writes Linux finds huge pages, which can take three times as long.
 WRITE_BYTES = 1 << 18

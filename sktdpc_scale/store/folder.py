@@ -275,7 +275,7 @@ def _decode(blob: Blob) -> Record:
         array = record[name] = np.empty(shape, dtype)
         if size := header.get("squeezed", {}).get(name):
             blosc.decompress(blob[offset : offset + size], array)
-        elif (size := array.nbytes) > _SHORT_COPY:
+        elif (size := array.nbytes) > _SHORT_COPY or array.dtype.kind in "Mm":
             array.reshape(-1).view(np.uint8)[:] = np.frombuffer(blob, np.uint8, size, offset)
         elif size:
             array.data.cast("B")[:] = blob[offset : offset + size]

@@ -57,12 +57,26 @@ def _machine() -> list[Any]:
     return [socket.gethostname(), space, round(psutil.boot_time())]
 
 
+def this_process() -> dict[str, Any]:
+    return {"machine": _machine(), "pid": os.getpid()}
+
+
+def has_died(process: dict[str, Any]) -> bool:
+    """That is known only of one on this machine."""
+    if process.get("machine") != _machine():
+        return False
+    try:
+        return bool(psutil.Process(process["pid"]).status() == psutil.STATUS_ZOMBIE)
+    except psutil.NoSuchProcess:
+        return True
+
+
 class _Lease:
     """An object that its holder keeps rewriting. No two clocks are compared."""
 
     def __init__(self, backend: RemoteBackend) -> None:
         self._backend = backend
-        self._holder = {"token": uuid.uuid4().hex, "machine": _machine(), "pid": os.getpid()}
+        self._holder = {"token": uuid.uuid4().hex} | this_process()
         self._released = threading.Event()
         self._heart = threading.Thread(target=self._beat, daemon=True)
 
@@ -113,12 +127,8 @@ class _Lease:
             raise _in_use(self._backend)
 
     def _wait_for_death(self, held: dict[str, Any]) -> None:
-        if held.get("machine") == self._holder["machine"]:
-            try:
-                if psutil.Process(held["pid"]).status() == psutil.STATUS_ZOMBIE:
-                    return
-            except psutil.NoSuchProcess:
-                return
+        if has_died(held):
+            return
         deadline = time.monotonic() + LEASE_SECONDS
         while time.monotonic() < deadline:
             time.sleep(HEARTBEAT_SECONDS / 4)

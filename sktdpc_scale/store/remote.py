@@ -67,8 +67,12 @@ class RemoteBackend(Backend):
 
     def remove_files(self, keys: Sequence[str]) -> None:
         self._check_token()
-        with self.asking():
-            remove_files(self.fs, [f"{self.root}/{key}" for key in keys])
+        try:
+            with self.asking():
+                remove_files(self.fs, [f"{self.root}/{key}" for key in keys])
+        except FileNotFoundError:  # S3 does not mind a key that has gone, but others stop there.
+            for key in keys if len(keys) > 1 else ():
+                self.remove_files([key])
 
     def has(self, key: str) -> bool:
         with contextlib.suppress(FileNotFoundError):

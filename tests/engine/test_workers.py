@@ -1,13 +1,18 @@
 """What workers are held to, and what they are spared. `test_hosts` has them on hosts apart."""
 
+import errno
 import gc
+import json
 import os
 import shutil
 import subprocess
 import sys
+import threading
+import time
 from pathlib import Path
 
 import dask.dataframe
+import distributed
 import numpy as np
 import pandas
 import pytest
@@ -19,8 +24,10 @@ from sktdpc_scale.engine.needs import Memory, Store
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.settings import Settings
 from sktdpc_scale.store.backends import LocalBackend
+from sktdpc_scale.store.lock import this_process
+from sktdpc_scale.store.remote import open_backend
 from sktdpc_scale.tiling.job import Task, here_and_now
-from tests.helpers import assert_identical, blobs
+from tests.helpers import assert_identical, blobs, invoke
 
 X = blobs(3000)
 OWN = "/proc/self/cwd"  # Another folder in each process.
@@ -87,6 +94,48 @@ def test_the_workers_read_a_dask_frame_and_label_new_rows(workers, monkeypatch):
     assert not os.listdir(f"{folder}/../s/private/predict")
 
 
+def test_new_labels_outlast_a_prune_and_their_lazy_array(client):
+    frame = pandas.DataFrame(X, columns=["x", "y"]).assign(key=np.arange(len(X)) % 2)
+    result = cluster(frame, "s", by="key")
+    labels = result.predict(frame, scheduler=client.scheduler.address)
+    dead = json.dumps(this_process() | {"pid": 2**22 + 1, "time": time.time()})
+    LocalBackend("s").write("private/predict/left/mark", [dead.encode()])
+    invoke("prune", "s")
+    labels = labels.persist()
+    gc.collect()
+    assert len(os.listdir("s/private/predict")) == 1
+    np.testing.assert_array_equal(labels, result.labels)
+
+
+def test_a_task_does_not_wait_for_its_own_worker(client):
+    def inside():
+        with (
+            distributed.get_client().as_current(),
+            executing(Settings(), Progress(True)) as executor,
+        ):
+            return executor.cluster
+
+    assert client.submit(inside).result() is None
+
+
+def test_an_error_of_a_worker_keeps_its_number(client):
+    def fail():
+        raise OSError(errno.ENOSPC, "No space")
+
+    with (
+        executing(Settings(), Progress(True)) as executor,
+        pytest.raises(OSError, match="No space") as caught,
+    ):
+        executor([Task(fail)])
+    assert caught.value.errno == errno.ENOSPC
+
+
+def test_a_store_may_mind_deleting_what_has_gone():
+    (backend := open_backend("memory://minding", None)).write("b", [b"1"])
+    backend.remove_files(["a", "b"])
+    assert not backend.has("b")
+
+
 def test_workers_are_left_as_they_were_found(client):
     cluster(X, "s")
     client.submit(int, pure=False).result()
@@ -107,7 +156,7 @@ print(faults(), allocator.borrow() or faults(), allocator.give_back() or faults(
     assert found.split() == [b"True", b"False", b"True"]
 
 
-def test_stages_in_step_share_their_waves_and_their_end():
+def test_stages_in_step_share_their_waves_and_their_end(monkeypatch):
     waves = []
 
     def execute(tasks):
@@ -121,3 +170,7 @@ def test_stages_in_step_share_their_waves_and_their_end():
     assert (found, [n for n in waves if n]) == ([[[1, 1]], [[2, 2], [3, 3]], []], [4, 2])
     with pytest.raises(ValueError, match="'x'"):
         lockstep.in_step(execute, [counting("x", "1"), counting("2", "3", "4")])
+    starts = [threading.Thread.start] * 2  # The third thread cannot start.
+    monkeypatch.setattr(threading.Thread, "start", lambda thread: starts.pop()(thread))
+    with pytest.raises(IndexError):
+        lockstep.in_step(execute, [counting("1")] * 3)

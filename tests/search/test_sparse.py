@@ -76,3 +76,19 @@ def test_abstracts_are_told_apart_by_their_words(shared):
     assert adjusted_rand_score(np.load(path)["label"], result.labels.compute()) >= 0.9
     with pytest.raises(InputError, match="sparse matrix have none"):
         result.predict(np.eye(3))
+
+
+def test_rows_of_one_direction_are_one_cluster():
+    for rows in np.ones((5, 3)), np.arange(1, 41.0)[:, None]:
+        assert cluster(scipy.sparse.csr_array(rows)).labels.compute().tolist() == [0] * len(rows)
+
+
+def test_the_estimator_keeps_to_its_metric_and_its_noise():
+    given = scipy.sparse.hstack([matrix(2), scipy.sparse.csr_array((400, 1))]).tocsr()
+    with pytest.raises(InputError, match="under the cosine metric"):
+        SKTDPC(metric="euclidean").fit(given)
+    far = np.append(given[[9]].toarray()[0, :-1], 1e5)[None]
+    assert SKTDPC().fit(given).predict(far) >= 0
+    model = SKTDPC(noise=True).fit(given)
+    assert model.predict(far) == -1
+    np.testing.assert_array_equal(model.predict(given), model.labels_)

@@ -139,6 +139,8 @@ def from_tiff(name: str, files: list[File], request: Request) -> Source:
             if not (skew or other_skew):
                 coords["y"] = y + (np.arange(image.height) + 0.5) * down
                 coords["x"] = x + (np.arange(image.width) + 0.5) * across
+        elif points_crs := image.gcps[1]:
+            coords["spatial_ref"] = (), 0, {"crs_wkt": points_crs.to_wkt(), "gcps": ""}
         lazy = indexing.LazilyIndexedArray(_Bands(file, image, numbers))
         chunks = {"preferred_chunks": {"y": image.block_shapes[0][0]}}
     data = xarray.Dataset(

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import json
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -11,19 +10,17 @@ import numpy as np
 import pyarrow as pa
 
 from sktdpc_scale.io import roles
+from sktdpc_scale.io.formats import packing
 from sktdpc_scale.io.formats.arrow_tables import HEAD_ROWS, Reader, source_of
+from sktdpc_scale.io.formats.georeference import grid_of, plane_of
 from sktdpc_scale.io.formats.records import as_arrow
-from sktdpc_scale.io.formats.stored_arrays import FILLS
-from sktdpc_scale.io.grid import Grid, boxes, is_system
+from sktdpc_scale.io.grid import boxes
 from sktdpc_scale.io.source import Batch, Part, Request, Source, UnnamedColumnsError, listed, quoted
 from sktdpc_scale.settings import Column
 from sktdpc_scale.spelling import flag
 from sktdpc_scale.store.urls import reaching
 
 _SLAB_BYTES = 32 << 20  # That a task reads at once, so that a chunk is seldom decoded twice.
-_MOST_COORDINATES = 1 << 22  # In one array that is stored with the result.
-_NO_DATA = "_FillValue", "missing_value", "nodata"
-_EVEN = 1e-3  # Of a cell.
 
 
 class _Column(NamedTuple):
@@ -79,16 +76,22 @@ def from_xarray(name: str, data: Any, request: Request) -> Source:
         head = pa.concat_tables(
             map(_table, cut(list(columns), 0, min(HEAD_ROWS, math.prod(shape))))
         )
-        grid = _grid(data, dims)
+        grid = grid_of(data, dims)
     source = source_of(name, head, math.prod(shape), request, parts, set_aside=aside)
     are_bands = has_one_unit and set(source.columns) <= set(bands)
     return dataclasses.replace(source, grid=grid, has_one_unit=are_bands)
 
 
 def _band_names(data: Any, dim: str) -> list[str]:
+    """Dates are numbered from the earliest, so that another year has the same names."""
     values = np.asarray(data[dim]) if dim in data.coords else np.arange(1, 1 + data.sizes[dim])
+    described = [each.attrs.get("long_name") for each in data.data_vars.values()]
     if values.dtype.kind in "UOS" and all(isinstance(each, str | bytes) for each in values):
         names = list(map(str, values.astype(str)))
+    elif values.dtype.kind in "Mm" or hasattr(data.indexes.get(dim), "calendar"):
+        names = [f"{dim}_{rank + 1}" for rank in values.argsort().argsort()]
+    elif dim == "band" and isinstance(described[0], tuple) and all(described[0]):  # By rioxarray.
+        names = list(filter(None, map(dict(enumerate(described[0], 1)).get, values.tolist())))
     else:
         names = [f"{dim}_{each:g}" for each in values] if values.dtype.kind in "iuf" else []
     is_fit = len(set(names)) == len(values) and not set(names) & {*data.variables, *data.dims}
@@ -145,7 +148,7 @@ def _check_choice(
 ) -> None:
     if len(bands) > 1:
         return
-    plane = [dims[i] for i in _plane(dims)] or dims
+    plane = [dims[i] for i in plane_of(dims)] or dims
     others = [dim for dim in dims if dim not in plane]
     one = (bands or dims)[0]
     more = f" For the series in each cell, pass {flag('columns', others[0])}." if others else ""
@@ -197,28 +200,8 @@ def _slab_rows(data: Any, dims: list[str], columns: dict[str, _Column], block: i
     return block * max(1, int(wanted / block))
 
 
-def _loaded(variable: Any) -> Any:
-    """With a mask where xarray leaves a mark of no data as it is."""
-    values, attrs = variable.compute(scheduler="synchronous").values, variable.attrs
-    if values.dtype.kind not in "iuf":
-        return values
-    marks = [
-        each for name in _NO_DATA if attrs.get(name) is not None for each in np.ravel(attrs[name])
-    ]
-    is_float = values.dtype.kind == "f"
-    missing = np.isin(values, np.array([*marks, FILLS["f8"]], values.dtype) if is_float else marks)
-    low, high = attrs.get("valid_range", (attrs.get("valid_min"), attrs.get("valid_max")))
-    step, offset = (variable.encoding.get(name) for name in ("scale_factor", "add_offset"))
-    for bound, sign in (low, -1), (high, 1):
-        if isinstance(bound, np.integer | int) and (step or offset):  # It is packed too.
-            bound = (bound + sign / 2) * (step or 1) + (offset or 0)
-        if isinstance(bound, np.number | int | float):
-            missing |= values < bound if sign < 0 else values > bound
-    return np.ma.array(values, mask=missing) if missing.any() else values
-
-
 def _table(slab: _Slab) -> Any:
-    loaded = {name: _loaded(each) for name, each in slab.variables.items()}
+    loaded = {name: packing.loaded(name, each) for name, each in slab.variables.items()}
 
     def cells(column: _Column) -> Any:
         values, dims = loaded[column.variable], slab.variables[column.variable].dims
@@ -238,64 +221,3 @@ def _read(reader: Reader, name: str, first_row: int, slabs: list[_Slab]) -> Iter
         for at in range(0, len(table), reader.batch_rows):
             yield reader.batch(table[at : at + reader.batch_rows], name, first_row + at)
         first_row += len(table)
-
-
-def _plane(dims: list[str]) -> list[int]:
-    """The places of y and x: by their names, or else the last two."""
-    ys = [i for i, dim in enumerate(dims) if roles.axis_of(dim) == "y" or roles.is_latitude(dim)]
-    xs = [i for i, dim in enumerate(dims) if roles.axis_of(dim) == "x" or roles.is_longitude(dim)]
-    return ys + xs if len(ys) == len(xs) == 1 else list(range(len(dims)))[-2:] * (len(dims) > 1)
-
-
-def _grid(data: Any, dims: list[str]) -> Grid:
-    fitting = {
-        name: each
-        for name, each in data.variables.items()
-        if set(each.dims) <= set(dims) and (each.ndim < 2 or each.size <= _MOST_COORDINATES)
-        if name in data.coords or is_system(each.attrs) or roles.is_angle(name)
-    }
-    coords = {n: (list(each.dims), _plain(each.attrs)) for n, each in fitting.items()}
-    values = {n: np.asarray(each.values) for n, each in fitting.items()}
-    values = {n: each.astype(str) if each.dtype == object else each for n, each in values.items()}
-    grid = Grid(dims, [data.sizes[dim] for dim in dims], _plane(dims), None, None, coords, values)
-    system = next((attrs for _, attrs in coords.values() if is_system(attrs)), {})
-    attrs = [data.attrs, *(each.attrs for each in data.data_vars.values())]
-    names = [dims[i] for i in grid.plane]
-    is_globe = len(names) == 2 and roles.is_latitude(names[0]) and roles.is_longitude(names[1])
-    spelled = (each["crs"] for each in attrs if isinstance(each.get("crs"), str))
-    crs = system.get("crs_wkt") or system.get("spatial_ref") or next(spelled, None)
-    if not crs and system:
-        import pyproj
-
-        crs = pyproj.CRS.from_cf(system).to_wkt()
-    return grid._replace(
-        crs=crs or ("EPSG:4326" if is_globe else None), transform=_transform(grid, system)
-    )
-
-
-def _plain(attrs: dict[str, Any]) -> dict[str, Any]:
-    def listed_or_spelled(value: Any) -> Any:
-        return (
-            value.tolist()
-            if getattr(value, "dtype", np.dtype(object)).kind in "biuf"
-            else str(value)
-        )
-
-    return dict(json.loads(json.dumps(attrs, default=listed_or_spelled, skipkeys=True)))
-
-
-def _transform(grid: Grid, system: dict[str, Any]) -> list[float] | None:
-    """The noted one, if it still fits the coordinates. Those are the middles of the cells."""
-    noted = [float(each) for each in str(system.get("GeoTransform", "")).split()] or None
-    axes = [grid.axis(dim) for dim in grid.plane]
-    if len(axes) < 2 or any(each is None for each in axes):
-        return noted
-
-    def fits(start: float, step: float, at: Any) -> bool:
-        blur = _EVEN * abs(step) + 2.5e-7 * abs(at).max() * np.array_equal(at, np.float32(at))
-        return bool(step and abs(start + (np.arange(len(at)) + 0.5) * step - at).max() <= blur)
-
-    (y, x), steps = axes, [(at[-1] - at[0]) / max(1, len(at) - 1) for at in axes]
-    even = [x[0] - steps[1] / 2, steps[1], 0, y[0] - steps[0] / 2, 0, steps[0]]
-    fitting = (t for t in (noted, even) if t and fits(t[0], t[1], x) and fits(t[3], t[5], y))
-    return next((list(map(float, each)) for each in fitting), None)

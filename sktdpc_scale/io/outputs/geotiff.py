@@ -19,7 +19,7 @@ _MOST_BANDS = 65_535
 def check(grid: Grid | None) -> None:
     if grid is None or not grid.plane:
         raise InputError("Only the labels of a raster can be written as a GeoTIFF.")
-    import_extra("rasterio", "raster", "A GeoTIFF")
+    rasterio = import_extra("rasterio", "raster", "A GeoTIFF")
     if _bands(grid) > _MOST_BANDS:
         raise InputError(f"A GeoTIFF has up to {_MOST_BANDS:,} bands. Write to_xarray() as Zarr.")
     is_placed = grid.crs or any(grid.axis(dim) is not None for dim in grid.plane)
@@ -28,6 +28,16 @@ def check(grid: Grid | None) -> None:
             "The cells are not evenly spaced along x and y, as those of a GeoTIFF are. Write the "
             "result's to_xarray() as NetCDF or Zarr."
         )
+    if grid.crs and grid.transform:
+        place = {"crs": grid.crs, "transform": rasterio.Affine.scale(2)}
+        with rasterio.Env(GDAL_PAM_ENABLED=False), rasterio.MemoryFile() as trial:
+            trial.open("GTiff", 1, 1, 1, dtype="int32", **place).close()
+            with trial.open() as image:
+                if not image.crs:
+                    raise InputError(
+                        "A GeoTIFF cannot hold this raster's reference system. Write the result's "
+                        "to_xarray() as NetCDF or Zarr."
+                    )
 
 
 def _bands(grid: Grid) -> int:

@@ -14,7 +14,7 @@ from sktdpc_scale.io.formats import rasters
 from sktdpc_scale.io.grid import boxes
 from tests.helpers import assert_identical, invoke, labels_of, seeds
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(onsolidated|geotransform|specification)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(onsolidated|geotransform|specification|matmul)")
 TRANSFORM = rasterio.Affine(30, 0, 500_000, 0, -30, 4_200_000)
 
 
@@ -203,3 +203,76 @@ def test_the_map_is_the_image_of_the_labels():
     assert image.get_extent() == [500_000, 500_000 + 53 * 30, 4_200_000 - 37 * 30, 4_200_000]
     assert len(np.unique(np.column_stack([colors, labels]), axis=0)) == result.n_clusters + 1
     assert len(np.unique(colors, axis=0)) == result.n_clusters + 1
+
+
+def test_dates_come_back_and_are_bands_in_their_own_order():
+    days = pandas.date_range("2020-01-01", periods=3)
+    array = as_array(VALUES).expand_dims(time=days[:2]).assign_coords(step=days[1] - days[0])
+    found = cluster(array, "s", output="o.tif").to_xarray()
+    assert (list(found.time), found.step) == (list(array.time), array.step)
+    series = as_array(VALUES * [[[1]], [[-1]], [[2]]]).rename(band="time")
+    result = cluster(series.assign_coords(time=days), columns="time")
+    later = series.assign_coords(time=days + pandas.Timedelta(days=366))[::-1]
+    np.testing.assert_array_equal(result.predict(later), result.labels)
+    with pytest.raises(InputError, match="has 6 numbered bands, and the fitted raster had 3"):
+        result.predict(xarray.concat([later, series.assign_coords(time=days)], "time"))
+
+
+def test_an_array_as_rioxarray_opens_it_means_what_its_file_does():
+    with rasterio.open(
+        write_tiff("a.tif", values := VALUES * [[[1]], [[3]], [[2]]]), "r+"
+    ) as image:
+        image.descriptions, image.scales = ("red", "green", "nir"), [1e-4] * 3
+    attrs = {"long_name": ("red", "green", "nir"), "scale_factor": 1e-4, "_FillValue": 0}
+    array = as_array(np.nan_to_num(values).astype("u2")).assign_coords(band=[1, 2, 3])
+    result, array = cluster("a.tif"), array.assign_attrs(attrs)
+    assert_identical(cluster(array), result)
+    np.testing.assert_array_equal(result.predict(array[::-1]), result.labels)
+    with pytest.raises(InputError, match="mask_and_scale=True"):
+        cluster(array.assign_attrs(scales=(1, 2, 3)))
+
+
+@pytest.mark.parametrize(
+    ("mark", "attrs"),
+    [
+        (-32767, {}),
+        (-32767, {"scale_factor": 0.01}),
+        (9000, {"scale_factor": -0.01, "valid_range": np.int16([0, 8999])}),
+        (-5, {"_Unsigned": "true", "scale_factor": 0.01, "valid_range": np.int16([0, -6])}),
+    ],
+)
+def test_packed_netcdf_has_its_gaps(mark, attrs):
+    as_array(np.nan_to_num(VALUES, nan=mark).astype("i2")).assign_attrs(attrs).to_netcdf("a.nc")
+    np.testing.assert_array_equal(labels_of("a.nc") == -1, np.isnan(VALUES).any(axis=0).ravel())
+    if "valid_range" in attrs:
+        with xarray.open_dataarray("a.nc") as array, pytest.raises(InputError, match="forgotten"):
+            cluster(array.astype("f4"))
+
+
+def test_a_geotiff_lies_where_its_cells_do_or_is_refused():
+    def written(array):
+        cluster(array, output="o.tif")
+        with rasterio.open("o.tif") as image:
+            return pytest.approx(image.transform[:6])
+
+    def noting(array, **system):
+        return array.assign_coords(spatial_ref=((), 0, system))
+
+    array, turned = as_array(VALUES), TRANSFORM * rasterio.Affine.rotation(30)
+    system = array.spatial_ref.attrs
+    in_km = {name: (name, array[name].values / 1000, {"units": "km"}) for name in "xy"}
+    assert TRANSFORM[:6] == written(array.assign_coords(in_km))
+    noted = noting(array, **system, GeoTransform="500000 30 0 4200000 0 -30")
+    assert (TRANSFORM * rasterio.Affine.translation(5, 0))[:6] == written(noted[..., 5:6])
+    x, y = turned * tuple(np.indices(VALUES.shape[1:])[::-1] + 0.5)
+    rotated = noted.drop_vars(["x", "y"]).assign_coords(xc=(("y", "x"), x), yc=(("y", "x"), y))
+    assert (turned * rasterio.Affine.translation(10, 5))[:6] == written(rotated[:, 5:, 10:])
+    bent = {"lat": (("y", "x"), np.sin(y / 999)), "lon": (("y", "x"), np.sin(x / 999))}
+    pole = {"grid_north_pole_latitude": 39.25, "grid_north_pole_longitude": -162.0}
+    for wrong, text in (
+        (noting(array.assign_coords(bent), grid_mapping_name="latitude_longitude"), "evenly"),
+        (noting(array, **system, gcps="{}"), "evenly"),
+        (noting(array, grid_mapping_name="rotated_latitude_longitude", **pole), "cannot hold"),
+    ):
+        with pytest.raises(InputError, match=text):
+            written(wrong)
