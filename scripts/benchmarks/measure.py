@@ -80,6 +80,15 @@ def capped(
     }
 
 
+def processor() -> str:
+    """Its name, with LLVM's for its design, which a virtual machine may hide."""
+    from llvmlite import binding
+
+    lines = Path("/proc/cpuinfo").read_text().splitlines()
+    name = next((each.split(": ")[-1] for each in lines if each.startswith("model name")), "")
+    return f"{len(os.sched_getaffinity(0))} cores of {name} ({binding.get_host_cpu_name()})"
+
+
 def sktdpc(*arguments: object, **caps: Any) -> dict[str, Any]:
     answer = capped("sktdpc_scale", *arguments, **caps)
     if "failed" in answer:

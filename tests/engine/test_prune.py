@@ -85,17 +85,17 @@ def test_a_rerun_clears_what_a_killed_run_left_and_spares_a_live_one(monkeypatch
 
 
 def test_the_disk_check_counts_only_what_the_run_can_reuse(monkeypatch):
-    for k in range(5, 12):
+    for k in range(12, 24):
         cluster(X, "s", n_neighbors=k)
-    needed = cluster(X, "s", n_neighbors=11, dry_run=True)["disk"]
+    needed = cluster(X, "s", n_neighbors=23, dry_run=True)["disk"]
     assert size("s") > needed
     job = open_result("s")._job
     reusable = sum(size(Path("s", job[stage].path)) for stage in ("ingest", "transform", "tile"))
     usage = collections.namedtuple("usage", "free")(needed - reusable - 50_000)
     monkeypatch.setattr(shutil, "disk_usage", lambda _: usage)
-    assert cluster(X, "s", n_neighbors=11).n_clusters == 3
+    assert cluster(X, "s", n_neighbors=23).n_clusters == 3
     with pytest.raises(InputError, match=r"of disk.*prune"):
-        cluster(X, "s", n_neighbors=12)
+        cluster(X, "s", n_neighbors=24)
 
 
 @pytest.mark.parametrize("how", ["overwrite", "prune"])

@@ -170,7 +170,7 @@ def test_a_long_exact_search_says_so_first(recwarn):
     large = dask.array.zeros((500_000, 384), dtype="f4", chunks=(50_000, 384))
     cluster(large, graph="approximate", dry_run=True)
     assert not recwarn
-    with pytest.warns(UserWarning, match=r"up to \d+ minutes. graph=.approximate"):
+    with pytest.warns(UserWarning, match=r"about \d+ minutes. graph=.approximate"):
         cluster(large, dry_run=True, n_jobs=2)
 
 

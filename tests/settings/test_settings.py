@@ -80,7 +80,7 @@ def test_a_disk_that_is_too_small_is_refused_before_anything_is_written(monkeypa
 
 def test_a_run_of_hours_is_announced():
     wide = np.broadcast_to(np.float32(0), (5_000_000, 768))
-    with pytest.warns(UserWarning, match=r"up to [\d,.]+ hours.*graph=.approximate"):
+    with pytest.warns(UserWarning, match=r"about [\d,.]+ hours.*graph=.approximate"):
         assert cluster(wide, dry_run=True)["n_rows"] == 5_000_000
 
 

@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas
 import pytest
+import xarray
 import zarr
 from sklearn.metrics import adjusted_rand_score
 
@@ -122,7 +123,7 @@ def test_pickles_of_format_1_load_and_work(stored):
     model = pickle.loads(Path("estimator.pickle").read_bytes())
     np.testing.assert_array_equal(model.predict(X[::3]), stored["estimator"])
     np.testing.assert_array_equal(model.probabilities_[model.center_indices_], 1)
-    assert model.get_params() == SKTDPC(n_neighbors=10, scale="none").get_params()
+    assert model.get_params() == SKTDPC(10, metric="euclidean", scale="none").get_params()
     np.testing.assert_array_equal(model.fit(X).labels_, cluster(X, n_neighbors=10).labels)
 
 
@@ -300,7 +301,10 @@ def test_every_stage_writes_what_the_schema_and_the_docs_say():
         "narrow": cluster(
             blobs(900), "narrow", tile_size=400, noise=True, max_gap=1, levels=True, stability=1
         )._job,
-        "copies": cluster(blobs(900).round(1), "copies", scale="minmax")._job,
+        "copies": cluster(blobs(900).round(1), "copies", scale="minmax", outlier_scores=True)._job,
+        "raster": cluster(
+            xarray.DataArray(blobs(900).reshape(30, 30, 2), dims=["y", "x", "band"]), "raster"
+        )._job,
         "wide": cluster(wide, "wide", graph="approximate", **options)._job,
         "groups": cluster(wide, "groups", by="fare", **options | {"follow": None})._job,
     }

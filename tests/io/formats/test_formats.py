@@ -269,10 +269,7 @@ def sqlite(path):
         (lambda path: saved(np.random.default_rng(0).bytes(9999), path), "not a text file"),
         (lambda path: saved(X.tobytes(), path), "not a text file"),
         (functools.partial(FRAME.to_csv, compression="zip"), "zip.*Unpack"),
-        (
-            functools.partial(DATASET.drop_vars(["intensity", "point"]).to_netcdf, engine="scipy"),
-            "NetCDF 3",
-        ),
+        (lambda path: saved(b"CDF\x05" + bytes(99), path), "CDF-5"),
         (sqlite, "SQLite"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
