@@ -1,6 +1,6 @@
 """Tables in mixed units with no settings: their scores, and the time and memory for large ones.
 
-python -m scripts.benchmarks.tables [scores large peers]
+python -m scripts.benchmarks.tables [scores large peers kdd99]
 """
 
 import json
@@ -20,6 +20,7 @@ from scripts import datasets
 from scripts.benchmarks.measure import capped
 from sktdpc_scale import cluster
 
+_ALL = ["ours", "k-means", "fast_hdbscan"]
 _PREPARING = "survey", "transform"
 
 
@@ -47,6 +48,7 @@ def scores(_: Path) -> None:
 
 def job(method: str, path: Path) -> None:
     """From the file to labels. Ours goes on to the profiles, and the peers' rows are encoded."""
+    truth = np.load(path.with_suffix(".npy"))
     started, facts = time.perf_counter(), dict[str, Any]()
     if method == "ours":
         result = cluster(path, path.with_suffix(".zarr"), memory_limit="1GB", quiet=True)
@@ -55,14 +57,15 @@ def job(method: str, path: Path) -> None:
         result.profiles()
         facts["profiles"], labels = time.perf_counter() - fitted, result.labels
     elif method == "k-means":
-        labels = KMeans(5, random_state=0).fit_predict(_encoded(pandas.read_parquet(path)))
+        labels = KMeans(len(np.unique(truth)), random_state=0).fit_predict(
+            _encoded(pandas.read_parquet(path))
+        )
     else:
         import fast_hdbscan
 
         X = _encoded(pandas.read_parquet(path))
         labels = fast_hdbscan.HDBSCAN(min_cluster_size=1000, min_samples=16).fit_predict(X)
     facts["seconds"], labels = time.perf_counter() - started, np.asarray(labels[:1_000_000])
-    truth = np.load(path.with_suffix(".npy"))
     print(
         json.dumps(
             facts | {"count": int(labels.max() + 1), "ARI": adjusted_rand_score(truth, labels)}
@@ -70,23 +73,26 @@ def job(method: str, path: Path) -> None:
     )
 
 
-def _timed(folder: Path, n: int, methods: list[str]) -> None:
-    table, truth = datasets.trials().customers(n)
-    table.to_parquet(path := folder / "customers.parquet")
-    np.save(path.with_suffix(".npy"), truth[:1_000_000])
+def _timed(folder: Path, table: pandas.DataFrame, truth: Any, methods: list[str]) -> None:
+    table.to_parquet(path := folder / "table.parquet")
+    np.save(path.with_suffix(".npy"), pandas.factorize(np.asarray(truth))[0][:1_000_000])
     for method in methods:
         print(
-            f"{n:,} rows, {method}:",
+            f"{len(table):,} rows, {method}:",
             capped("scripts.benchmarks.tables", "job", method, path, seconds=120),
         )
 
 
 def large(folder: Path) -> None:
-    _timed(folder, 10**7, ["ours"])
+    _timed(folder, *datasets.trials().customers(10**7), ["ours"])
 
 
 def peers(folder: Path) -> None:
-    _timed(folder, 10**6, ["ours", "k-means", "fast_hdbscan"])
+    _timed(folder, *datasets.trials().customers(10**6), _ALL)
+
+
+def kdd99(folder: Path) -> None:
+    _timed(folder, *datasets.tables("large")["kdd99"], _ALL)
 
 
 if __name__ == "__main__":
@@ -94,7 +100,7 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["job"]:
         job(sys.argv[2], Path(sys.argv[3]))
         sys.exit()
-    parts = {each.__name__: each for each in (scores, large, peers)}
+    parts = {each.__name__: each for each in (scores, large, peers, kdd99)}
     for name in sys.argv[1:] or parts:
         with tempfile.TemporaryDirectory() as temporary:
             parts[name](Path(temporary))

@@ -179,11 +179,11 @@ def _accumulate(
     rows: Longs2D, numbers: Ints, firsts: Ints, keys: int, maxima: int, out: Longs2D
 ) -> None:
     for i in range(len(rows)):
-        to = numbers[i]
+        to = U(numbers[i])
         if firsts[to] != i:
-            for column in range(keys, maxima):
+            for column in range(U(keys), U(maxima)):
                 out[to, column] += rows[i, column]
-            for column in range(maxima, rows.shape[1]):
+            for column in range(U(maxima), U(rows.shape[1])):
                 out[to, column] = max(out[to, column], rows[i, column])
 
 
@@ -197,6 +197,17 @@ def _combined(rows: Longs2D, keys: int, maxima: int) -> Longs2D:
 def combine(table: Table) -> Table:
     """Merge the rows that have equal keys."""
     return Table(_combined(table.regions, 1, PEAK), _combined(table.borders, 2, SADDLE))
+
+
+def merged(table: Table, staying: Longs, ends: Longs) -> Table:
+    """Of a table whose regions are named by their places, and which is used up.
+
+    Region i goes into the one that is number ends[i] of those `staying`.
+    """
+    regions, borders = renamed(table, ends, *(ends[table.borders[:, side]] for side in (A, B)))
+    out = regions.take(staying, axis=0)
+    _accumulate(regions, ends.astype(np.int32), staying.astype(np.int32), 1, PEAK, out)
+    return Table(out, _combined(borders, 2, SADDLE))
 
 
 @kernel

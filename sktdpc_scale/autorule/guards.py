@@ -13,51 +13,89 @@ from sktdpc_scale.autorule import modularity
 from sktdpc_scale.autorule import parameters as p
 from sktdpc_scale.autorule.border_table import Table
 from sktdpc_scale.autorule.context import Context
-from sktdpc_scale.jit.compile import Floats, Longs, Longs2D
+from sktdpc_scale.jit.compile import Floats, Longs, inline, kernel
 from sktdpc_scale.search.density import UNIT
+
+_ALL, _LONGER = p.LONGER_IF_ALL[0], tuple(map(float, p.LONGER_IF_ALL[1]))
 
 
 def margins(context: Context, table: Table, tested: Longs, odds: Floats) -> Floats:
-    regions, borders = table.regions, table.borders.take(tested, axis=0)
-    a, b, saddle = borders[:, t.A], borders[:, t.B], borders[:, t.SMOOTH_SADDLE]
-    peaks, sizes, cases = regions[:, t.SMOOTH_PEAK], regions[:, t.SIZE], regions[:, t.CASE][a]
-
-    # More rows never hurt: long regions and a sliver of a large one pay a price. So do many
-    # trials, unless their valley is nearly plain.
-    depth, plain = (np.minimum(peaks[a], peaks[b]) - saddle) / UNIT, context.plain_depth[cases]
-    whole = math.comb(context.k + 1, 2)  # The weight of one point's links.
-    lengths = sizes[[a, b]] / context.k / (regions[:, t.WIDEST][[a, b]] / whole) ** 2
-    lengths *= np.interp((sizes[a] + sizes[b]) / context.n_points[cases], *p.LONGER_IF_ALL)
-    lengths = np.minimum(lengths, regions[:, t.BASINS][[a, b]] / p.FEW_BASINS)
-    length = np.log(lengths.min(axis=0)).clip(0)
-    more = np.interp(context.dimension, p.THIN_DIMENSIONS, (0, p.THIN_FACTOR - 1))[cases]
-    plain = plain * (1 + more * length.clip(max=1))  # As much as a line asks for anyway.
-    shortfall = np.log(p.SLIVER_SHARE * (sizes[a] + sizes[b]) / np.minimum(sizes[a], sizes[b]))
-    margin = odds - p.LENGTH_PRICE * length - p.SLIVER_PRICE * shortfall.clip(0)
-    margin -= p.TRIALS_PRICE * context.trials[cases] * (2 - 2 * depth / plain).clip(0, 1)
-
+    margin, (depth, plain) = odds.copy(), np.empty((2, len(tested)))
+    _price(context, table, tested, margin, depth, plain)
     if context.link_share.any():
         margin = modularity.margins(context, table, tested, margin)
-    if (share := context.lumpiness[cases]).any():
-        width = np.log(borders[:, t.WEIGHT] / whole)
-        wanted = context.lumpy_depth[cases] + p.WIDTH_PRICE * width
-        margin += share * (2 * (depth - wanted) - margin)
-
-    # A plain peak is found.
-    margin = np.where(depth > plain, np.maximum(margin, 2 * (depth - plain)), margin)
-    return np.maximum(margin, _passes_first(context, regions, borders))
+    _overrule(context, table, tested, margin, depth, plain)
+    return margin
 
 
-def _passes_first(context: Context, regions: Longs2D, borders: Longs2D) -> Floats:
+@inline
+def _ramp(x: float, xs: tuple[float, float], low: float, high: float) -> float:
+    if xs[0] < x < xs[1]:
+        return (high - low) / (xs[1] - xs[0]) * (x - xs[0]) + low
+    return low if x <= xs[0] else high
+
+
+@inline
+def _whole(context: Context) -> float:
+    """The weight of one point's links."""
+    return context.k * (context.k + 1) / 2
+
+
+@kernel
+def _price(
+    context: Context, table: Table, tested: Longs, margin: Floats, depth: Floats, plain: Floats
+) -> None:
+    """More rows never hurt: long regions and a sliver of a large one pay a price.
+
+    So do many trials, unless their valley is nearly plain. Also fills `depth` and `plain`.
+    """
+    for i, e in enumerate(tested):
+        border = table.borders[e]
+        a, b = table.regions[border[t.A]], table.regions[border[t.B]]
+        case, both, length = a[t.CASE], a[t.SIZE] + b[t.SIZE], np.inf
+        depth[i] = (min(a[t.SMOOTH_PEAK], b[t.SMOOTH_PEAK]) - border[t.SMOOTH_SADDLE]) / UNIT
+        longer = _ramp(both / context.n_points[case], _ALL, *_LONGER)
+        for side in (a, b):
+            own = side[t.SIZE] / context.k / (side[t.WIDEST] / _whole(context)) ** 2
+            length = min(length, own * longer, side[t.BASINS] / p.FEW_BASINS)
+        length = math.log(length) if length > 1 else 0.0
+        more = _ramp(context.dimension[case], p.THIN_DIMENSIONS, 0.0, p.THIN_FACTOR - 1)
+        # As much as a line asks for anyway.
+        plain[i] = context.plain_depth[case] * (1 + more * min(length, 1.0))
+        shortfall = p.SLIVER_SHARE * both / min(a[t.SIZE], b[t.SIZE])
+        margin[i] -= p.LENGTH_PRICE * length
+        margin[i] -= p.SLIVER_PRICE * (math.log(shortfall) if shortfall > 1 else 0.0)
+        doubt = min(max(2 - 2 * depth[i] / plain[i], 0.0), 1.0)
+        margin[i] -= p.TRIALS_PRICE * context.trials[case] * doubt
+
+
+@kernel
+def _overrule(
+    context: Context, table: Table, tested: Longs, margin: Floats, depth: Floats, plain: Floats
+) -> None:
+    for i, e in enumerate(tested):
+        border = table.borders[e]
+        a, b = table.regions[border[t.A]], table.regions[border[t.B]]
+        case = a[t.CASE]
+        share = context.lumpiness[case]
+        if share:
+            width = math.log(border[t.WEIGHT] / _whole(context))
+            wanted = context.lumpy_depth[case] + p.WIDTH_PRICE * width
+            margin[i] += share * (2 * (depth[i] - wanted) - margin[i])
+        if depth[i] > plain[i]:  # A plain peak is found.
+            margin[i] = max(margin[i], 2 * (depth[i] - plain[i]))
+        margin[i] = max(margin[i], _passes_first(context, a, b, border[t.SMOOTH_SADDLE]))
+
+
+@inline
+def _passes_first(context: Context, a: Longs, b: Longs, saddle: int) -> float:
     """The least margin, so that the lower region tries its pass before its other borders.
 
     Or else it could carry one peak's slope to another, and their valley would be lost. In many
     dimensions the links know better.
     """
-    a, b, saddle = borders[:, t.A], borders[:, t.B], borders[:, t.SMOOTH_SADDLE]
-    peaks, passes, cases = regions[:, t.SMOOTH_PEAK], regions[:, t.PASS], regions[:, t.CASE][a]
-    of_lower = np.where(peaks[a] < peaks[b], passes[a], passes[b])
-    of_lower = np.where(peaks[a] == peaks[b], np.minimum(passes[a], passes[b]), of_lower)
-    below = (of_lower - saddle) * (1 - context.link_share[cases])
-    with np.errstate(divide="ignore"):
-        return -context.roughness[cases].clip(1) / below
+    of_lower = a[t.PASS] if a[t.SMOOTH_PEAK] < b[t.SMOOTH_PEAK] else b[t.PASS]
+    if a[t.SMOOTH_PEAK] == b[t.SMOOTH_PEAK]:
+        of_lower = min(a[t.PASS], b[t.PASS])
+    below = (of_lower - saddle) * (1 - context.link_share[a[t.CASE]])
+    return -max(context.roughness[a[t.CASE]], 1.0) / below

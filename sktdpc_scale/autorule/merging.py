@@ -8,7 +8,6 @@ Writes, for each basin, the basin that it merged `into` (-1 if none) and at what
 
 import functools
 import math
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +25,8 @@ from sktdpc_scale.tiling.job import Job, Stage, layout_for
 from sktdpc_scale.tiling.pooling import Address, Shares, fewer
 
 FEWEST_TABLE_ROWS = 1 << 16
-_FEWEST_SHARED = 512  # Borders that are worth another thread.
+_FEWEST_SHARED = 448  # Borders that are worth another thread.
+_SHARES_EACH = 4  # For a helper, who may come late.
 
 
 class _Round(NamedTuple):
@@ -95,7 +95,7 @@ def build_tree(stage: Stage, context: Context, share_rows: list[int], target: Fo
         now, rows = now.following(), sum(each["rows"] for each in sent)
         pending = [(now.name("sent", p), i) for p in parts for i in range(len(sent[p]["parts"]))]
     (rest,) = fewer(stage, "rest", [pending])
-    stage.map("finish", _finish, [(now, rest, gone, len(parts), stage.threads)])
+    stage.map("finish", _finish, [(now, rest, gone, len(parts))])
     stage.map("tree", _write_tree, [(now, part, target) for part in parts])
     return now.layout
 
@@ -197,26 +197,20 @@ def _forward(job: Job, now: _Round, part: int, forest: Forest) -> Record:
     return _send(scratch, now.following(), part, border_table.combine(table))
 
 
-def _judge_together(
-    pool: ThreadPoolExecutor, threads: int, context: Context, table: Table, tested: Longs
-) -> Floats:
-    first, *rest = np.array_split(tested, min(threads, 1 + len(tested) // _FEWEST_SHARED))
-    others = [pool.submit(rounds.judge, context, table, some) for some in rest]
-    return np.concatenate(
-        [rounds.judge(context, table, first), *(each.result() for each in others)]
-    )
+def _judge_together(context: Context, table: Table, tested: Longs) -> Floats:
+    count = min(_SHARES_EACH * activity.threads() - _SHARES_EACH, len(tested) // _FEWEST_SHARED)
+    judge = functools.partial(rounds.judge, context, table)
+    return np.concatenate(activity.shared(judge, np.array_split(tested, max(1, count))))
 
 
-def _finish(job: Job, now: _Round, rest: Shares, gone: Longs2D, n_parts: int, threads: int) -> None:
+def _finish(job: Job, now: _Round, rest: Shares, gone: Longs2D, n_parts: int) -> None:
     """The remaining rounds, in memory."""
     scratch = job["basins"].scratch
     found = [Merges(np.empty(0, int), np.empty(0, int), np.empty(0))]
-    table = _gather(rest, copies=False)
-    with ThreadPoolExecutor(threads) as pool:
-        judge = functools.partial(_judge_together, pool, threads)
-        for merged in rounds.remaining_rounds(now.context, table, int(now.rungs[0]), gone, judge):
-            activity.raise_if_stopped()
-            found.append(merged)
+    start = now.context, _gather(rest, copies=False), int(now.rungs[0]), gone
+    for merged in rounds.remaining_rounds(*start, _judge_together):
+        activity.raise_if_stopped()
+        found.append(merged)
     joined = Merges(*map(np.concatenate, zip(*found, strict=True)))
     by_part = dict(positions_of(joined.ids // now.layout.slot))
     places = (by_part.get(part, slice(0)) for part in range(n_parts))

@@ -2,14 +2,15 @@
 
 import functools
 from importlib import resources
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from sktdpc_scale.jit import simd
-from sktdpc_scale.jit.compile import Floats, Floats2D, inline, kernel
-from sktdpc_scale.jit.simd import WIDTH
+from sktdpc_scale.jit.compile import Floats, Floats2D, U, inline, kernel
+from sktdpc_scale.jit.simd import LANES, WIDTH
 
+_TOGETHER = LANES // 8
 WEIGHTS = resources.files(__package__) / "weights.npz"
 
 
@@ -30,29 +31,39 @@ def load(name: str) -> Network:
 
 
 @inline
-def _weighed(inputs: Floats2D, weights: Floats2D, unit: int) -> Any:
-    """One unit's sum for 32 rows, which lie side by side in `inputs`."""
-    n = len(weights) - 1
-    total = simd.larger(weights[n, unit], weights[n, unit])
-    for i in range(n):
-        total = total + simd.load(inputs, i * WIDTH) * weights[np.uint64(i), np.uint64(unit)]
-    return total
+def _layer(inputs: Floats2D, weights: Floats2D, floor: float, out: Floats2D) -> None:
+    """For 32 rows, which lie side by side. Two units share what they load, if registers allow."""
+    n, units = len(weights) - 1, weights.shape[1]
+    for unit in range(0, units, _TOGETHER):
+        other = min(unit + 1, units - 1)
+        one, two = simd.larger(weights[n, unit], -np.inf), simd.larger(weights[n, other], -np.inf)
+        for i in range(U(n)):
+            values = simd.load(inputs, i * U(WIDTH))
+            one = one + values * weights[i, U(unit)]
+            two = two + values * weights[i, U(other)]
+        simd.store(out[unit], simd.larger(one, floor))
+        if _TOGETHER > 1:
+            simd.store(out[other], simd.larger(two, floor))
 
 
 @kernel
 def _apply(net: Network, inputs: Floats2D, one: Floats2D, two: Floats2D, out: Floats) -> None:
     for start in range(0, len(inputs), WIDTH):
-        for lane in range(min(WIDTH, len(inputs) - start)):
-            for i in range(inputs.shape[1]):
-                two[i, lane] = min(max(inputs[start + lane, i], net.lo[i]), net.hi[i])
-        for unit in range(net.first.shape[1]):
-            simd.store(one[unit], simd.larger(_weighed(two, net.first, unit), 0.0))
-        for unit in range(net.second.shape[1]):
-            simd.store(two[unit], simd.larger(_weighed(one, net.second, unit), 0.0))
-        simd.store(out[start:], _weighed(two, net.last, 0))
+        for lane in range(U(min(WIDTH, len(inputs) - start))):
+            for i in range(U(inputs.shape[1])):
+                two[i, lane] = inputs[U(start) + lane, i]
+        for i in range(inputs.shape[1]):
+            within = simd.smaller(net.hi[i], simd.larger(net.lo[i], simd.load(two, i * WIDTH)))
+            simd.store(two[i], within)
+        _layer(two, net.first, 0.0, one)
+        _layer(one, net.second, 0.0, two)
+        _layer(two, net.last, -np.inf, one)
+        simd.store(out[start:], simd.load(one, 0))
 
 
 def log_odds(net: Network, inputs: Floats2D) -> Floats:
     out, room = np.empty(len(inputs) + WIDTH), max(*net.first.shape, *net.second.shape)
-    _apply(net, inputs, np.zeros((room, WIDTH)), np.zeros((room, WIDTH)), out)
+    one, two = simd.aligned((2, room, WIDTH), np.float64)
+    two[:] = 0
+    _apply(net, inputs, one, two, out)
     return out[: len(inputs)]

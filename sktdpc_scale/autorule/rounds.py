@@ -14,10 +14,10 @@ import numpy as np
 from sktdpc_scale.autorule import border_table as t
 from sktdpc_scale.autorule import guards, network
 from sktdpc_scale.autorule import parameters as p
-from sktdpc_scale.autorule.border_table import Table, combine, renamed
+from sktdpc_scale.autorule.border_table import Table, renamed
 from sktdpc_scale.autorule.context import Context
 from sktdpc_scale.autorule.features import describe
-from sktdpc_scale.jit.compile import Flags, Floats, Longs, Longs2D, kernel
+from sktdpc_scale.jit.compile import Flags, Floats, Floats2D, Longs, Longs2D, kernel
 from sktdpc_scale.search.density import UNIT
 from sktdpc_scale.tiling.partition import distinct
 from sktdpc_scale.tiling.pointers import compress
@@ -26,6 +26,7 @@ _BATCH = 4096
 # Columns of a region's wish. The margin is a float64, viewed as an integer. From SIZE on, they are
 # the region's own columns of `REGION_ORDER`.
 TARGET, MARGIN, PEAK, CASE, SIZE = range(5)
+_OF_REGION = np.array([t.ID, t.ID, t.SMOOTH_PEAK, t.CASE, *t.REGION_ORDER])
 _LADDER = np.array(p.LADDER)
 Judge = Callable[[Context, Table, Longs], Floats]  # The margins of some borders of a table.
 
@@ -57,7 +58,8 @@ def refresh(table: Table, a: Longs, b: Longs) -> None:
 
 
 @kernel
-def _pick(borders: Longs2D, margins: Floats, best: Longs) -> None:
+def _pick(table: Table, margins: Floats, best: Longs, out: Longs2D, as_floats: Floats2D) -> None:
+    regions, borders = table
     for e in range(len(borders)):
         for g in (borders[e, t.A], borders[e, t.B]):
             if g < len(best):
@@ -68,19 +70,26 @@ def _pick(borders: Longs2D, margins: Floats, best: Longs) -> None:
                     or (margins[e] == margins[f] and t.precedes(borders, f, e, t.BORDER_ORDER))
                 ):
                     best[g] = e
+    for g, e in enumerate(best):
+        if e >= 0:
+            out[g, TARGET] = regions[borders[e, t.A] + borders[e, t.B] - g, t.ID]
+            as_floats[g, MARGIN] = p.NEVER if regions[g, t.ROWS] < p.FEWEST_ROWS else margins[e]
 
 
 def _is_minor(context: Context, sizes: Longs, cases: Longs) -> Flags:
     return sizes < (p.MINOR_SHARE * context.n_points)[cases]
 
 
-def _worth_testing(context: Context, table: Table) -> Longs:
+@kernel
+def _worth_testing(context: Context, table: Table, out: Longs) -> int:
     """Every pass, and all borders between regions that are not minor."""
-    a, b, saddle = table.borders[:, [t.A, t.B, t.SMOOTH_SADDLE]].T
-    passes, sizes, cases = table.regions[:, [t.PASS, t.SIZE, t.CASE]].T
-    is_major = ~_is_minor(context, sizes, cases)
-    is_pass = (saddle == passes[a]) | (saddle == passes[b])
-    return np.flatnonzero(is_pass | (is_major[a] & is_major[b]))
+    found = 0
+    for e in range(len(table.borders)):
+        a, b = table.regions[table.borders[e, t.A]], table.regions[table.borders[e, t.B]]
+        saddle, out[found] = table.borders[e, t.SMOOTH_SADDLE], e
+        are_major = min(a[t.SIZE], b[t.SIZE]) >= p.MINOR_SHARE * context.n_points[a[t.CASE]]
+        found += (saddle == a[t.PASS]) | (saddle == b[t.PASS]) | are_major
+    return found
 
 
 def wishes(context: Context, table: Table, own: int, judge: Judge = judge) -> Longs2D:
@@ -88,20 +97,18 @@ def wishes(context: Context, table: Table, own: int, judge: Judge = judge) -> Lo
 
     The table has all their borders, which name regions by place, and the regions across them.
     """
-    (regions, borders), tested = table, _worth_testing(context, table)
-    margins, best = np.full(len(borders), np.inf), np.full(own, -1)
+    tested, margins = np.empty(len(table.borders), np.int64), np.full(len(table.borders), np.inf)
+    tested = tested[: _worth_testing(context, table, tested)]
     for start in range(0, len(tested), _BATCH):
         some = tested[start : start + _BATCH]
         margins[some] = judge(context, table, some)
-    _pick(borders, margins, best)
-    at, out = np.flatnonzero(best >= 0), no_wishes(regions[:own])
-    out[at, TARGET] = regions[borders[best[at], t.A] + borders[best[at], t.B] - at, t.ID]
-    _margins_of(out)[at] = np.where(regions[at, t.ROWS] < p.FEWEST_ROWS, p.NEVER, margins[best[at]])
+    out = no_wishes(table.regions[:own])
+    _pick(table, margins, np.full(own, -1), out, out.view(np.float64))
     return out
 
 
 def no_wishes(regions: Longs2D) -> Longs2D:
-    out = regions[:, [t.ID, t.ID, t.SMOOTH_PEAK, t.CASE, *t.REGION_ORDER]].copy()
+    out = regions.take(_OF_REGION, axis=1)
     out[:, TARGET], _margins_of(out)[:] = -1, np.inf
     return out
 
@@ -207,14 +214,13 @@ def remaining_rounds(
         refresh(table, a, b)
         wished = wishes(context, table, len(ids), judge)
         context, rungs = after(context, rungs, census(wished, len(rungs)) + gone)
-        weak = under_threshold(wished, rungs)
-        weak = weak[joining(context, weak, wished[weak], wished[wished[weak, TARGET]])]
-        merged = merges(ids[weak], wished[weak], rungs)
+        mine = wished.take(weak := under_threshold(wished, rungs), axis=0)
+        weak = weak[joining(context, weak, mine, wished.take(mine[:, TARGET], axis=0))]
+        merged = merges(ids[weak], wished.take(weak, axis=0), rungs)
         yield merged._replace(into=ids[merged.into])
         staying = np.delete(np.arange(len(ids)), weak)
         pointers = np.empty_like(ids)
         pointers[staying], pointers[weak] = ~np.arange(len(staying)), merged.into
         compress(pointers, 0)
         ends, ids = ~pointers, ids[staying]
-        regions, borders = combine(renamed(table, ends, ends[a], ends[b]))
-        table = Table(_by_id(regions), borders)
+        table = t.merged(table, staying, ends)

@@ -19,6 +19,7 @@ from sktdpc_scale.cutting.cluster_roots import cut_basins
 from sktdpc_scale.jit.compile import Flags, Floats, Longs
 from sktdpc_scale.search.density import UNIT
 from sktdpc_scale.search.in_memory import nearest_in_spans
+from sktdpc_scale.store import activity
 from sktdpc_scale.store.folder import Record, positions_of
 from sktdpc_scale.tiling.forest import Forest
 from sktdpc_scale.tiling.job import Job, Stage
@@ -26,6 +27,7 @@ from sktdpc_scale.tiling.partition import hashes
 from sktdpc_scale.tiling.pooling import Shares, end_to_end, left_by
 
 _BLURRED_BITS = 24  # Of rho, which the order of the rows may change through a fitted scale.
+_FEWEST_SHARED = 4096  # Points that are worth another thread.
 _MOST = 2 * p.BROAD_SAMPLE[1]  # Only points of equal rho, as on a grid, make a larger sample.
 
 
@@ -63,8 +65,8 @@ def _sample(job: Job, tile: int, context: Context, default: Forest) -> list[int]
     On a lattice many points have one rho, and their smoothed heights tell them apart.
     """
     cases, folder = Cases.of(job), job["basins"]
-    rho = job["graph"].read("rho", tile).view(np.int64) >> _BLURRED_BITS
-    marks = hashes(np.column_stack([rho, folder.read("smooth", tile)]))
+    rho = job["graph"].look("rho", tile).view(np.int64) >> _BLURRED_BITS
+    marks = hashes(np.column_stack([rho, folder.look("smooth", tile)]))
     at = np.flatnonzero(marks < cases.each_point((chances(context) * 2.0**63).astype(np.int64)))
     sizes = np.bincount(cases.at(at), minlength=len(cases.n_points))
     at = at[sizes[cases.at(at)] <= _MOST]
@@ -88,10 +90,24 @@ def _find(job: Job, context: Context, shares: Shares) -> bool:
     basins, cases = given.pop("basins"), given.pop("cases")
     noise = (context.roughness / UNIT / p.EVEN_ROUGHNESS).clip(1) * p.SMOOTH_NOISE
     sample = zones.Sample(**given)
-    at, tops, depths = zones.find(job.metric, sample, chances(context)[cases], noise[cases])
+
+    def among(some: Longs) -> tuple[Longs, Longs, Floats]:
+        own, their = zones.Sample(*(field[some] for field in sample)), cases[some]
+        at, tops, depths = zones.find(job.metric, own, chances(context)[their], noise[their])
+        return some[at], some[tops], depths
+
+    each = activity.shared(among, _by_whole_clusters(sample.clusters, activity.threads()))
+    at, tops, depths = map(np.concatenate, zip(*each, strict=True))
     found = {"roots": sample.clusters[at], "points": sample.points[at], "rows": sample.rows[at]}
     job["basins"].scratch.put("zones", found | {"basins": basins[tops], "depths": depths})
     return len(at) > 0
+
+
+def _by_whole_clusters(clusters: Longs, most: int) -> list[Longs]:
+    """The points in shares of about one size, with the clusters rising from share to share."""
+    count, rising = min(most, 1 + len(clusters) // _FEWEST_SHARED), np.sort(clusters)
+    shares = np.searchsorted(rising[np.arange(1, count) * len(rising) // count], clusters, "right")
+    return [np.flatnonzero(shares == share) for share in range(count)]
 
 
 def _nearest(job: Job, tree: _Tree, found: Record, basins: Longs, roots: Longs) -> Longs:

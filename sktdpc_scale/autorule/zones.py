@@ -4,7 +4,7 @@ Within each cluster, the heights of a sample are averaged over many of its point
 part of the sample around one peak of those averages that is beyond chance.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,16 +26,24 @@ class Sample(NamedTuple):
     marks: Longs  # Random bits.
 
 
+@inline
+def _line(values: Floats2D, i: Any) -> tuple[float, ...]:
+    own = values[i]
+    return own[0], own[1], own[2], own[3], own[4], own[5], own[6], own[7]
+
+
 @kernel
 def _average(graph: Ints2D, passes: Longs, number: int, given: Floats2D, out: Floats2D) -> None:
     share = 1 / (graph.shape[1] + 1)
     for i in range(len(graph)):
         if number < passes[i]:
+            a, b, c, d, e, f, g, h = _line(given, i)  # In registers.
             for j in graph[i]:
-                for column in range(_COLUMNS):
-                    out[i, column] += given[j, column]
-            for column in range(_COLUMNS):
-                out[i, column] *= share
+                more = _line(given, np.uint32(j))
+                a, b, c, d = a + more[0], b + more[1], c + more[2], d + more[3]
+                e, f, g, h = e + more[4], f + more[5], g + more[6], h + more[7]
+            for column, total in enumerate((a, b, c, d, e, f, g, h)):
+                out[i, column] = total * share
 
 
 class _Peaks(NamedTuple):

@@ -85,7 +85,7 @@ def tally_tile(job: Job, tile: int, cut: Settings) -> tuple[Record, Longs]:
         root = np.where(noise.of(job, tile), ~root, root)
     keys, codes = distinct(root)
     counts, rows = job.counts(tile), job["tile"].read("rows", tile)
-    points = Peaks(counts, job["graph"].read("rho", tile), rows, job.tiling.ids(tile))
+    points = Peaks(counts, job["graph"].look("rho", tile), rows, job.tiling.ids(tile))
     return {"keys": keys, **tally(codes, len(keys), points)._asdict()}, codes
 
 

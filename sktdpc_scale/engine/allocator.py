@@ -28,6 +28,7 @@ def _at_start() -> dict[int, int]:
     return {}
 
 
+@functools.cache
 def keep_freed() -> None:
     """Left to itself, glibc keeps twice the largest block that it has seen freed."""
     np.empty(_SHOWN_BYTES, np.uint8)  # It is never touched.

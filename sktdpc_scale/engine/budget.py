@@ -1,9 +1,11 @@
 """The cores and the memory that a run may use."""
 
 import contextlib
+import threading
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import cachetools
 import psutil
 
 from sktdpc_scale.errors import InputError
@@ -30,6 +32,7 @@ def workers_for(n_jobs: int | None) -> int:
     return n_jobs if n_jobs > 0 else max(1, int(cpu_count()) + 1 + n_jobs)
 
 
+@cachetools.cached(cachetools.TTLCache(1, 1), lock=threading.Lock())  # A run asks several times.
 def available_memory() -> int:
     """The machine's memory, or the tightest limit of this process's cgroup and its ancestors."""
     limits = [psutil.virtual_memory().total]

@@ -1,24 +1,22 @@
-"""Running tasks with Dask: on threads, or on a `distributed` cluster."""
+"""Running tasks: on this machine's threads, or on a `distributed` cluster."""
 
 import contextlib
 import functools
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import dask
-import dask.local
 
 from sktdpc_scale.engine import allocator
 from sktdpc_scale.engine.budget import Resources, workers_for
 from sktdpc_scale.engine.cluster import Cluster, active_client, connect
-from sktdpc_scale.engine.lazy import Opaque, as_delayed
+from sktdpc_scale.engine.crew import Crew
+from sktdpc_scale.engine.lazy import as_delayed
 from sktdpc_scale.engine.needs import Need
 from sktdpc_scale.engine.progress import Progress
 from sktdpc_scale.errors import InputError, SktdpcError
 from sktdpc_scale.settings import Settings
-from sktdpc_scale.store import activity
 from sktdpc_scale.tiling.job import Task
 
 
@@ -30,9 +28,7 @@ class Executor:
         self.cluster = None if client is None else Cluster(client, progress)
         self._n_jobs: int | None = None
         self._feeder = active_client()  # Computes the inputs of local tasks, which it may hold.
-        self._stop = threading.Event()
-        self._pools: dict[int, ThreadPoolExecutor] = {}
-        self._lock = threading.Lock()
+        self._crew, self._lock = Crew(), threading.Lock()
 
     @property
     def resources(self) -> Resources:
@@ -77,20 +73,12 @@ class Executor:
 
     def close(self) -> None:
         """Wait for running tasks, which stop at their next use of the store."""
-        self._stop.set()
-        for pool in self._pools.values():
-            pool.shutdown(cancel_futures=True)
+        self._crew.close()
         if self.cluster:
             self.cluster.close()
 
     def _on_threads(self, tasks: list[Task]) -> list[Any]:
-        if self.n_jobs not in self._pools:
-            allocator.keep_freed()
-            command = self._stop, activity.recorded_warnings()
-            self._pools[self.n_jobs] = ThreadPoolExecutor(
-                self.n_jobs, "sktdpc", activity.join_command, command
-            )
-        options = {"pool": self._pools[self.n_jobs]}
+        allocator.keep_freed()
         errors: dict[int, SktdpcError] = {}
 
         def counted(number: int, task: Task, *inputs: Any) -> Any:
@@ -118,12 +106,10 @@ class Executor:
         ]
         try:
             if any(task.inputs for task in tasks):
-                results = dask.compute(*as_delayed(tasks, "read"), scheduler="threads", **options)
+                pool = self._crew.pool(self.n_jobs)
+                results = dask.compute(*as_delayed(tasks, "read"), scheduler="threads", pool=pool)
             else:
-                graph = {("task", i): (Opaque(task.work),) for i, task in enumerate(tasks)}
-                # Twice the threads, so that each finds its next task waiting.
-                submit = options["pool"].submit
-                results = dask.local.get_async(submit, 2 * self.n_jobs, graph, list(graph))
+                results = self._crew.wave([task.work for task in tasks], self.n_jobs)
         except BaseException:
             self.close()
             raise

@@ -80,8 +80,7 @@ def finish(
 
 def make_whole(job: Job, name: str, settings: Settings, executor: Executor, *more: Any) -> bool:
     """Returns whether the stage was whole already."""
-    threads = 1 if executor.cluster else executor.n_jobs
-    stage = _unfinished(job, name, executor, threads, executor.progress.note)
+    stage = _unfinished(job, name, executor, executor.progress.note)
     run, files = STAGES[name].run, []
     if stage and job.is_grouped and name in BY_GROUP:
         run = BY_GROUP[name]
@@ -93,7 +92,7 @@ def make_whole(job: Job, name: str, settings: Settings, executor: Executor, *mor
 
 
 def _unfinished(
-    job: Job, name: str, execute: Execute, threads: int = 1, note: Callable[[str], Any] = str
+    job: Job, name: str, execute: Execute, note: Callable[[str], Any] = str
 ) -> Stage | None:
     try:
         seal = ledger.read_seal(folder := job[name])
@@ -104,7 +103,7 @@ def _unfinished(
     if seal:
         note(f"Repairing {len(found)} damaged files of {folder.path}.")
     reading = job if name == "ingest" else job.remembering()  # Ingest replaces blocks that it read.
-    return Stage(reading, name, execute, seal.tasks if seal else {}, threads)
+    return Stage(reading, name, execute, seal.tasks if seal else {})
 
 
 def _seal(stage: Stage, files: list[str], run: Callable[[], Mapping[str, Any]]) -> list[str]:

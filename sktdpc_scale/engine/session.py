@@ -44,6 +44,8 @@ def drafting(given: Input, plan: Plan, backend: Backend, executor: Executor) -> 
         if isinstance(backend, LocalBackend):
             disk.check(backend.root, plan.disk, session.reusable_bytes)
         writer.save()
+        if given.source.n_rows and not backend.is_remote:  # So this plan is likely to stand.
+            writer.backend.set_room(plan.held)
         try:
             entry = session.result(earlier)
             named = session.named_cuts(entry, earlier)
@@ -199,8 +201,10 @@ class _Session:
             self._choose_search(job, given, was_read)
         plan, builder = self._planned(job, given)
         self.executor.n_jobs = plan.n_jobs
+        held = self.writer.backend.held
         if begin:
             begin(job, plan, builder.settings.n_neighbors)
+        was_read |= held is not None and held is not self.writer.backend.held  # It had the values.
         ready = identity.restore_values(builder, job, given) if was_read else {}
         if begin and "tile" not in ready:
             units.check(job, given)

@@ -3,18 +3,21 @@
 Each run of 32 points is a leaf, and each aligned run of a power of two is a subtree. So a chunk
 of a tile is a tree of its own, and building one takes a single pass. Any order gives right
 answers; k-d order gives fast ones.
+
+The 32 nodes five levels *under* a node follow each other, so a search can test them at once.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from sktdpc_scale.geometry.metric import Metric, boxes_square, square_limit
+from sktdpc_scale.geometry.metric import Metric, boxes_square, nodes_squares, square_limit
 from sktdpc_scale.jit import simd
 from sktdpc_scale.jit.compile import Flags, Floats, Floats2D, Floats3D, Longs, U, inline, kernel
 from sktdpc_scale.jit.simd import WIDTH
 
-STACK = 128  # Twice the depth of any tree.
+STACK = 8 * WIDTH  # Enough for the nodes under one node of every fifth level.
+_LEVELS = WIDTH.bit_length() - 1
 
 
 class KdTree(NamedTuple):
@@ -22,6 +25,14 @@ class KdTree(NamedTuple):
     leaves: Floats3D  # (ceil(n / 32), columns, 32), padded with NaN
     lo: Floats2D  # (nodes, columns). The root is node 1, and node i has children 2i and 2i + 1.
     hi: Floats2D  # Leaves are the second half. An empty node has lo = inf and hi = -inf.
+    sides: Floats3D  # (2, columns, nodes + 32): lo and hi again. Levels that are passed are empty.
+
+
+@inline
+def first_under(tree: KdTree, node: int) -> int:
+    """Node 0 stands for the whole. Fewer may be under it, so that no step passes the leaves."""
+    depth = simd.lowest(len(tree.lo) // 2)
+    return node * WIDTH if node else 1 << min(depth, (depth + _LEVELS - 1) % _LEVELS + 1)
 
 
 @kernel
@@ -43,6 +54,15 @@ def _fill(tree: KdTree) -> None:
         for column in range(columns):
             tree.lo[node, column] = min(tree.lo[2 * node, column], tree.lo[2 * node + 1, column])
             tree.hi[node, column] = max(tree.hi[2 * node, column], tree.hi[2 * node + 1, column])
+    for column in range(U(columns)):
+        for node in range(U(min(len(tree.lo), 2 * WIDTH) + WIDTH)):
+            tree.sides[0, column, node], tree.sides[1, column, node] = np.inf, -np.inf
+        first = first_under(tree, 0)
+        while first <= first_leaf:
+            for node in range(U(first), U(2 * first)):
+                tree.sides[0, column, node] = tree.lo[node, column]
+                tree.sides[1, column, node] = tree.hi[node, column]
+            first *= WIDTH
 
 
 def build_tree(points: Floats2D) -> KdTree:
@@ -52,7 +72,8 @@ def build_tree(points: Floats2D) -> KdTree:
     nodes = 2 << (n_leaves - 1).bit_length()
     leaves = simd.aligned((n_leaves, columns, WIDTH), np.float64)
     leaves[-1] = np.nan
-    tree = KdTree(points, leaves, np.empty((nodes, columns)), np.empty((nodes, columns)))
+    sides = np.empty((2, columns, nodes + WIDTH))
+    tree = KdTree(points, leaves, np.empty((nodes, columns)), np.empty((nodes, columns)), sides)
     _fill(tree)
     return tree
 
@@ -80,8 +101,11 @@ def _fill_maxima(values: Floats, maxima: Floats) -> None:
     first_leaf = len(maxima) // 2
     for leaf in range(first_leaf):
         top = -np.inf
-        for i in range(leaf * WIDTH, min(len(values), (leaf + 1) * WIDTH)):
-            top = max(top, values[i])
+        if (leaf + 1) * WIDTH <= len(values):
+            top = 0.0 - simd.least(0.0 - simd.load(values, leaf * WIDTH), np.inf)
+        else:
+            for i in range(leaf * WIDTH, len(values)):
+                top = max(top, values[i])
         maxima[first_leaf + leaf] = top
     for node in range(first_leaf - 1, 0, -1):
         maxima[node] = max(maxima[2 * node], maxima[2 * node + 1])
@@ -148,6 +172,28 @@ def reach(
     needed, offered = heights or (radii[:0], radii[:0])
     _mark_reach(metric, tree, radii, widest, lo, hi, needed, offered, points, boxes, stack)
     return np.flatnonzero(points), np.flatnonzero(boxes)
+
+
+@inline
+def push_near(
+    metric: Metric,
+    tree: KdTree,
+    node: int,
+    lo: Floats2D,
+    hi: Floats2D,
+    box: int,
+    limit: float,
+    stack: Longs,
+    top: int,
+) -> int:
+    """Stack those under a node that are within a finite limit of a box. Returns the new top."""
+    first = first_under(tree, node)
+    hits = simd.at_most(nodes_squares(metric, tree.sides, first, lo, hi, box), limit)
+    while hits:
+        stack[U(top)] = first + simd.lowest(hits)
+        hits &= hits - 1
+        top += 1
+    return top
 
 
 @inline

@@ -12,7 +12,7 @@ import numpy as np
 from numba import types
 
 from sktdpc_scale.jit import simd
-from sktdpc_scale.jit.compile import Floats, Floats2D, Floats3D, Longs, inline, kernel
+from sktdpc_scale.jit.compile import Floats, Floats2D, Floats3D, Longs, U, inline, kernel
 from sktdpc_scale.jit.simd import WIDTH
 
 EARTH_RADIUS = 6_371_008.8
@@ -46,6 +46,17 @@ def square_limit(metric: Metric, distance: float) -> float:
     return distance * distance * SLACK
 
 
+@kernel
+def _square_limits(metric: Metric, distances: Floats, out: Floats) -> None:
+    for i in range(len(out)):
+        out[i] = square_limit(metric, distances[i])
+
+
+def square_limits(metric: Metric, distances: Floats) -> Floats:
+    _square_limits(metric, distances, out := np.empty(len(distances)))
+    return out
+
+
 @inline
 def pair_square(metric: Metric, a: Floats2D, i: int, b: Floats2D, j: int) -> float:
     total = 0.0
@@ -69,6 +80,24 @@ def boxes_square(
             span = max(hi[i, column] - lo2[j, column], hi2[j, column] - lo[i, column])
             gap = min(gap, metric.period[column] - span)
         total += gap * gap
+    return total
+
+
+@inline
+def nodes_squares(
+    metric: Metric, sides: Floats3D, first: int, lo: Floats2D, hi: Floats2D, box: int
+) -> Any:
+    """As `boxes_square`, from one box to 32 nodes of a tree."""
+    _, columns, length = sides.shape
+    total = simd.larger(0.0, 0.0)
+    for column in range(columns):
+        low = simd.load(sides, column * length + first)
+        high = simd.load(sides, (columns + column) * length + first)
+        gap = simd.larger(simd.larger(low - hi[U(box), column], lo[U(box), column] - high), 0.0)
+        if metric.wraps:
+            span = simd.larger(high - lo[U(box), column], hi[U(box), column] - low)
+            gap = simd.smaller(metric.period[column] - span, gap)
+        total = total + gap * gap
     return total
 
 

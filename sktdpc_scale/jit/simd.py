@@ -15,9 +15,11 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+from sktdpc_scale.jit import cache
 from sktdpc_scale.jit.compile import INLINED
 
 WIDTH = 32
+LANES = 16 if "+avx512f" in cache.processor_features() else 8  # Of 32 bits, in one register.
 _LINE = 64
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
@@ -75,9 +77,19 @@ def spread(builder: Any, value: Any, lanes: int = WIDTH) -> Any:
     return builder.shuffle_vector(first, vector, ir.Constant(ir.VectorType(_INT32, lanes), None))
 
 
+def pointer(builder: Any, data: Any, offset: Any, kind: Any) -> Any:
+    return builder.bitcast(builder.gep(data, [offset]), kind.as_pointer())
+
+
+def plus_product(builder: Any, total: Any, a: Any, b: Any) -> Any:
+    """In float32, and fused if the processor can. So it may only bound a result."""
+    kind = ir.FunctionType(a.type, [a.type] * 3)
+    fused = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{a.type.count}f32")
+    return builder.call(fused, [a, b, total])
+
+
 def _load(builder: Any, data: Any, offset: Any) -> Any:
-    item = data.type.pointee
-    address = builder.bitcast(builder.gep(data, [offset]), ir.VectorType(item, WIDTH).as_pointer())
+    address = pointer(builder, data, offset, ir.VectorType(data.type.pointee, WIDTH))
     return builder.load(address, align=4)
 
 
@@ -119,15 +131,25 @@ def at_most(builder: Any, a: Any, b: Any) -> Any:
 @instruction(types.float64)
 def least(builder: Any, a: Any, b: Any) -> Any:
     """The least of all lanes of `a` that are not NaN, and of the number `b`."""
-    b, count = spread(builder, b), WIDTH
+    b, lanes = spread(builder, b), WIDTH
     a = builder.select(builder.fcmp_ordered("<", a, b), a, b)
-    while count := count // 2:
+    while lanes := lanes // 2:
         one, other = (
-            builder.shuffle_vector(a, a, ir.Constant(ir.VectorType(_INT32, count), list(half)))
-            for half in (range(count), range(count, 2 * count))
+            builder.shuffle_vector(a, a, ir.Constant(ir.VectorType(_INT32, lanes), list(half)))
+            for half in (range(lanes), range(lanes, 2 * lanes))
         )
         a = builder.select(builder.fcmp_ordered("<", one, other), one, other)
     return builder.extract_element(a, _INT32(0))
+
+
+@instruction(types.none)
+def prefetch(builder: Any, data: Any, offset: Any) -> Any:
+    """Ask for the cache line at a flat offset of an array."""
+    kind = ir.FunctionType(ir.VoidType(), [NONE.type, _INT32, _INT32, _INT32])
+    ask = builder.module.declare_intrinsic("llvm.prefetch", [NONE.type], kind)
+    address = builder.bitcast(builder.gep(data, [offset]), NONE.type)
+    builder.call(ask, [address, _INT32(0), _INT32(3), _INT32(1)])
+    return NONE
 
 
 def _lowest(_: Any, bits: Any) -> Any:
@@ -137,6 +159,14 @@ def _lowest(_: Any, bits: Any) -> Any:
     return bits(bits), generate
 
 
+def _count(_: Any, bits: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.ctpop(values[0])
+
+    return bits(bits), generate
+
+
+count: Any = intrinsic(_count)  # Of the lanes that `at_most` gave.
 lowest: Any = intrinsic(_lowest)  # The first lane of those that `at_most` gave.
 
 

@@ -16,6 +16,7 @@ from sktdpc_scale.tiling.pooling import end_to_end, left_by
 
 _SAMPLE_SIZE = 40_000
 _LEADERS = 5_000
+_PROBES = 32
 _FLOORS = "gamma_floor", "delta_floor"
 
 
@@ -30,14 +31,19 @@ def _highest(values: Floats, count: int) -> tuple[Array, float]:
     """The positions of up to `count` highest values, and the highest of the others."""
     if len(values) <= count:
         return np.arange(len(values)), -1.0
-    floor = float(np.partition(values, -count - 1)[-count - 1])
-    return np.flatnonzero(values > floor), floor
+    some = np.sort(values[:: max(1, count // _PROBES)])
+    at = np.flatnonzero(values >= some[-min(len(some), 2 * _PROBES)])  # Mostly twice the count.
+    at = at if len(at) > count else np.arange(len(values))
+    floor = float(np.partition(values[at], -count - 1)[-count - 1])
+    return at[values[at] > floor], floor
 
 
 def _leaders(rho: Floats, delta: Floats, rows: Longs, count: int) -> Record:
     (by_gamma, gamma_floor) = _highest(rho * delta, count)
     (by_delta, delta_floor) = _highest(delta, count)
-    chosen = np.union1d(by_gamma, by_delta)
+    is_chosen = np.zeros(len(rho), bool)
+    is_chosen[by_gamma] = is_chosen[by_delta] = True
+    chosen = np.flatnonzero(is_chosen)
     arrays = {"rho": rho[chosen], "delta": delta[chosen], "rows": rows[chosen]}
     return {**arrays, "gamma_floor": gamma_floor, "delta_floor": delta_floor}
 

@@ -119,7 +119,7 @@ def radius(job: Job, tile: int) -> Floats:
 
 def _inside(job: Job, tile: int) -> tuple[Longs, dict[str, Array]]:
     """The parents' positions, and the record of those that have none in the tile."""
-    positions = job["parents"].read("parent", tile) - job.tiling.first_id(tile)
+    positions = job["parents"].look("parent", tile) - job.tiling.first_id(tile)
     leaving = job["parents"].get(f"fallback/{tile}", 1)
     positions[leaving["positions"]] = 0
     return positions, leaving
@@ -130,7 +130,7 @@ def delta_and_parent_row(job: Job, tile: int) -> tuple[Floats, Longs]:
         return job["parents"].read("delta", tile), job["parents"].read("parent_row", tile)
     (positions, leaving), points = _inside(job, tile), job.points(tile)
     found = distances(job.metric, points, points, positions)
-    rows = job["tile"].read("rows", tile).take(positions)
+    rows = job["tile"].look("rows", tile).take(positions)
     found[leaving["positions"]], rows[leaving["positions"]] = leaving["delta"], leaving["rows"]
     return found, rows
 

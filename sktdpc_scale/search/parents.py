@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sktdpc_scale.geometry.kd_tree import STACK, KdTree, node_maxima, push_children, stack_relatives
+from sktdpc_scale.geometry.kd_tree import STACK, KdTree, first_under, node_maxima
 from sktdpc_scale.geometry.metric import (
     Metric,
-    boxes_square,
     distance_of,
     leaf_squares,
+    nodes_squares,
     pair_square,
     square_limit,
     to_distances,
@@ -17,6 +17,8 @@ from sktdpc_scale.geometry.metric import (
 from sktdpc_scale.jit import simd
 from sktdpc_scale.jit.compile import Floats, Floats2D, Ints2D, Longs, U, inline, kernel
 from sktdpc_scale.jit.simd import WIDTH
+
+_LARGEST = float(np.finfo(float).max)
 
 
 class Points(NamedTuple):
@@ -93,6 +95,39 @@ def to_parents(metric: Metric, own: Points, parents: Longs, measure: bool) -> tu
     return out, rest[:found]
 
 
+@inline
+def _look_in_leaf(
+    metric: Metric,
+    tree: KdTree,
+    leaf: int,
+    targets: Points,
+    queries: Points,
+    q: int,
+    best: Nearest,
+    limit: float,
+    squares: Floats,
+) -> float:
+    """Returns the new limit."""
+    found, first = leaf_squares(metric, tree.leaves, leaf, queries.coordinates, q), leaf * WIDTH
+    simd.store(squares, found)
+    hits = simd.at_most(found, limit)
+    if first + WIDTH <= len(targets.rho):
+        hits &= simd.at_most(0.0 - simd.load(targets.rho, first), -queries.rho[q])
+    while hits:
+        lane = simd.lowest(hits)
+        hits &= hits - 1
+        j = U(first + lane)
+        row = targets.rows[j]
+        if squares[lane] <= limit and is_denser(
+            targets.rho[j], row, queries.rho[q], queries.rows[q]
+        ):
+            distance = distance_of(metric, squares[lane])
+            if distance < best.delta[q] or (distance == best.delta[q] and row < best.rows[q]):
+                best.delta[q], best.rows[q], best.ids[q] = distance, row, targets.ids[j]
+                limit = square_limit(metric, distance)
+    return limit
+
+
 @kernel
 def _descend(
     metric: Metric,
@@ -101,52 +136,40 @@ def _descend(
     targets: Points,
     queries: Points,
     asked: Longs,
-    own: bool,
     best: Nearest,
-    squares: Floats,
-    stack: Longs,
+    bounds: Floats2D,
+    firsts: Longs,
 ) -> None:
+    """Nearest node first. Each depth has the `bounds` of 32 nodes, with inf for those done."""
     first_leaf, at = len(tree.lo) // 2, queries.coordinates
     for q in asked:
-        limit = square_limit(metric, best.delta[q])
-        stack[0], top = 1, 1
-        if own:
-            top = stack_relatives(tree, q // WIDTH, stack)
-        while top:
-            top -= 1
-            node = stack[top]
+        limit, depth, node = min(square_limit(metric, best.delta[q]), _LARGEST), 0, 0
+        while True:
+            if node >= first_leaf:
+                leaf = node - first_leaf
+                limit = _look_in_leaf(
+                    metric, tree, leaf, targets, queries, q, best, limit, bounds[0]
+                )
+            else:
+                depth += 1
+                first = firsts[depth] = first_under(tree, node)
+                too_low = (queries.rho[q] - simd.load(peaks, first)) * np.inf
+                squares = nodes_squares(metric, tree.sides, first, at, at, q)
+                simd.store(bounds[depth], simd.larger(too_low, squares))
             # A box at exactly the best distance may still hold a lower row, so it is not skipped.
-            if peaks[node] < queries.rho[q]:
-                continue
-            if boxes_square(metric, at, at, q, tree.lo, tree.hi, node) > limit:
-                continue
-            if node < first_leaf:
-                push_children(tree, node, at, at, q, stack, top)
-                top += 2
-                continue
-            leaf = leaf_squares(metric, tree.leaves, node - first_leaf, at, q)
-            simd.store(squares, leaf)
-            hits, first = simd.at_most(leaf, limit), (node - first_leaf) * WIDTH
-            if first + WIDTH <= len(targets.rho):
-                hits &= simd.at_most(0.0 - simd.load(targets.rho, first), -queries.rho[q])
-            while hits:
-                lane = simd.lowest(hits)
-                hits &= hits - 1
-                j = first + lane
-                row = targets.rows[j]
-                if is_denser(targets.rho[j], row, queries.rho[q], queries.rows[q]):
-                    distance = distance_of(metric, squares[lane])
-                    if distance < best.delta[q] or (
-                        distance == best.delta[q] and row < best.rows[q]
-                    ):
-                        best.delta[q], best.rows[q], best.ids[q] = distance, row, targets.ids[j]
-                        limit = square_limit(metric, distance)
+            while depth and not simd.at_most(simd.load(bounds, depth * WIDTH), limit):
+                depth -= 1
+            if not depth:
+                break
+            squares = simd.load(bounds, depth * WIDTH)
+            lane = simd.lowest(simd.at_most(squares, simd.least(squares, np.inf)))
+            node, bounds[depth, lane] = firsts[depth] + lane, np.inf
 
 
 def nearest_denser(
     metric: Metric, tree: KdTree, targets: Points, queries: Points, asked: Longs, best: Nearest
 ) -> None:
     """Lower `best` at `asked` wherever the tree of `targets` holds a nearer, denser point."""
-    scratch = np.empty(WIDTH), np.empty(STACK, np.int64)
-    peaks, own = node_maxima(tree, targets.rho), queries is targets
-    _descend(metric, tree, peaks, targets, queries, asked, own, best, *scratch)
+    scratch = simd.aligned((STACK // WIDTH, WIDTH), np.float64), np.empty(STACK // WIDTH, np.int64)
+    peaks = np.append(node_maxima(tree, targets.rho), np.zeros(WIDTH))
+    _descend(metric, tree, peaks, targets, queries, asked, best, *scratch)

@@ -145,7 +145,7 @@ class Lists:
 
     def __init__(self, job: Job, tile: int, k: int, width: int, has_distances: bool) -> None:
         self.tile, self.k, self.width, self.first = tile, k, width, job.tiling.first_id(tile)
-        self.rows, self.counts = job["tile"].read("rows", tile), job.counts(tile)
+        self.rows, self.counts = job["tile"].look("rows", tile), job.counts(tile)
         self.is_single, self.is_view = job.is_single, job.is_view
         self.n = len(self.rows)
         self.neighbors = np.empty((self.n, width), np.int32)

@@ -95,13 +95,14 @@ def _survey(job: Job, tile: int, origins: Floats) -> list[list[int]]:
     ends = slopes.local_peaks(neighbors, graph.ids(job, tile), flatness, steps, reach, dimension)
     in_islet = islet_tasks.note_jumps(job, tile, graph, uphill, flatness)
     uphill[ends[~np.isin(ends, in_islet)]] = -1  # An islet has one peak.
-    folder.scratch.put(f"surveyed/{tile}", {"uphill": uphill}, {"level": height}, squeeze=True)
+    folder.scratch.write("uphill-steps", tile, uphill, job.tiling.layout.coarse)
+    folder.scratch.put(f"surveyed/{tile}", {"level": height}, squeeze=True, fixed=True)
     return sums
 
 
 def heights_of(job: Job, tile: int) -> Ints:
     """Until the stage is sealed."""
-    return job["basins"].scratch.get(f"surveyed/{tile}", 1)["level"]
+    return job["basins"].scratch.get(f"surveyed/{tile}")["level"]
 
 
 def by_point(job: Job, tile: int, with_load: bool) -> dict[str, Array]:
@@ -114,7 +115,7 @@ def by_point(job: Job, tile: int, with_load: bool) -> dict[str, Array]:
 def _climb(job: Job, tile: int, forest: Forest) -> tuple[list[int], int]:
     """Returns the tile's peaks in each case, and its exits."""
     scratch, far = job["basins"].scratch, islet_tasks.find(job, tile)
-    pointers = scratch.get(f"surveyed/{tile}")["uphill"]
+    pointers = scratch.read("uphill-steps", tile)
     pointers[far.tops] = -1
     peaks = np.flatnonzero(pointers < 0)
     scratch.put(f"members/{tile}", {"positions": far.members}, {"peaks": peaks})

@@ -20,7 +20,7 @@ from sktdpc_scale.tiling.job import Job, Stage
 
 _PER_CENTROID = 48  # Sampled points.
 _TASK_VALUES = 1 << 21  # Sampled by one task, and at most fitted by one.
-_GROUPS_PER_TASK = 8
+_GROUPS_PER_TASK = 4
 
 
 def run(stage: Stage, _: Settings) -> Celled:

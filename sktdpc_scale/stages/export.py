@@ -22,7 +22,7 @@ def run(stage: Stage, _: Settings) -> Empty:
 def _tile(job: Job, tile: int, copies: bool) -> None:
     delta, parent = derived.delta_and_parent_row(job, tile)
     narrow = np.min_scalar_type(-job.summary("ingest")["n_rows"])
-    rho = job["graph"].read("rho", tile)
+    rho = job["graph"].look("rho", tile)
     values = {"rho": rho, "delta": delta, "parent": parent.astype(narrow)}
     if copies:
         values["first"] = job["tile"].read("rows", tile).astype(narrow)

@@ -98,7 +98,8 @@ def _tile(job: Job, tile: int, wanted: _Wanted, share: Share | ThinnedLists | No
     graph, density, rows = lists.graph(), lists.density, lists.rows
     width = wanted.width
     is_coded = codes_pay(len(job.metric.period), width)
-    write_graph(job, tile, graph, is_coded and folder.backend.needs_files)
+    is_brief = (job.is_view and folder.backend.held) or not folder.backend.needs_files
+    write_graph(job, tile, graph, is_coded and not is_brief)
     if lists.distances is not None:
         folder.write("distances", tile, lists.distances, layout)
         folder.write("radius", tile, density.radius, layout)

@@ -302,10 +302,16 @@ def _store_values(
     lo, hi = column_ranges(block.values)
     sample = {"values": block.values[chosen], "rows": block.rows[chosen], "lo": lo, "hi": hi}
     if checks.passing:
+        if (
+            folder.backend.held
+        ):  # Then they may get no files, and earlier ones would stand for them.
+            folder.backend.remove_files(_value_files(folder, True, number))
         folder, values = folder.passing, _narrowest(values) if values.shape[1] > NARROW else values
         folder.put(f"sample/{number}", sample)
         sample = {}
-    folder.write("values", number, values, layout)
+    folder.write(
+        "values", number, np.require(values, requirements=["W", "O"]), layout
+    )  # Not the user's.
     summary = {
         "n": len(values),
         "slot": layout.slot,

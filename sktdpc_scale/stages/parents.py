@@ -77,7 +77,7 @@ def _far(job: Job, tile: int, point: Floats2D) -> float:
 
 def _note_peaks(job: Job, tile: int, point: Floats2D | None) -> float:
     """The box of each chunk, with its highest rho. Returns the tile's reach from a point."""
-    rho, boxes = job["graph"].read("rho", tile), job["tile"].get(f"boxes/{tile}")
+    rho, boxes = job["graph"].look("rho", tile), job["tile"].get(f"boxes/{tile}")
     peaks = np.maximum.reduceat(rho, np.arange(0, len(rho), job.tiling.layout.chunk))
     job["parents"].scratch.put(f"peaks/{tile}", boxes | {"peaks": peaks})
     return 0.0 if point is None else _far(job, tile, point)

@@ -213,20 +213,24 @@ def _wanted(job: Job, pieces: list[_Piece], children: int) -> _Wanted:
 
 
 def _sample_of(job: Job, piece: _Piece, count: int) -> Floats2D:
+    """Of a block, it has no keys of cells yet."""
     if piece.tier != _BLOCKS:
         name = node_name(piece.tier, piece.run)
         return job["tile"].scratch.get(name, 2 * piece.segment + 1)["points"][:count].copy()
     sample = read_sample(job, piece.run)
-    values, rows = sample["values"][:count], sample["rows"][:count]
-    return _of_rows(job, piece.run, values, rows, rows).entries.points
+    return _points_of(job, piece.run, sample["values"][:count], sample["rows"][:count])
 
 
-def _drawn(job: Job, wanted: _Wanted) -> list[Floats2D]:
-    return list(job["tile"].backend.each(functools.partial(_sample_of, job), wanted))
+def _drawn(job: Job, wanted: _Wanted) -> Floats2D:
+    points = np.concatenate(
+        list(job["tile"].backend.each(functools.partial(_sample_of, job), wanted))
+    )
+    has_keys = "cells" in job.folders and wanted[0][0].tier == _BLOCKS
+    return cells.keys(probing.centroids(job), points) if has_keys else points
 
 
 def _draw(job: Job, name: str, wanted: _Wanted) -> None:
-    job["tile"].scratch.put(name, {"points": np.concatenate(_drawn(job, wanted))})
+    job["tile"].scratch.put(name, {"points": _drawn(job, wanted)})
 
 
 def _choose_splits(
@@ -236,7 +240,7 @@ def _choose_splits(
     if children == 1:
         return {"splits": [[], [], []], "copies": False}
     more = job["tile"].scratch.get_each((name, 0) for name in drawn)
-    points = np.concatenate([*_drawn(job, wanted), *(each["points"] for each in more)])
+    points = np.concatenate([_drawn(job, wanted), *(each["points"] for each in more)])
     # Copies take no room in a tile, so they get no say in the splits.
     distinct, _ = partition.collapse(Entries(points, *np.zeros((2, len(points)), np.int64)))
     children = max(2, math.ceil(children * len(distinct.rows) / len(points)))
@@ -254,12 +258,17 @@ def _by_key(job: Job, name: str, block: int, rows: Longs) -> Longs:
     return job["keys"].read(name, block)[rows - block * job.row_layout.slot]
 
 
+def _points_of(job: Job, block: int, values: Floats2D, rows: Longs) -> Floats2D:
+    points = to_points(job.transform, values, rows)
+    return (
+        np.column_stack([_by_key(job, "group", block, rows), points]) if job.is_grouped else points
+    )
+
+
 def _of_rows(job: Job, block: int, values: Floats2D, rows: Longs, weights: Longs) -> _Load:
-    points, carried = to_points(job.transform, values, rows), {}
+    points, carried = _points_of(job, block, values, rows), {}
     if "values" in _stored(job):
         carried["values"] = values.astype(job.summary("ingest").get("passing", float), copy=False)
-    if job.is_grouped:
-        points = np.column_stack([_by_key(job, "group", block, rows), points])
     if "cells" in job.folders:
         if "points" in _stored(job):
             carried["points"] = points

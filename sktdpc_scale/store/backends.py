@@ -26,9 +26,11 @@ PARTIAL = "private/partial"  # Holds the token, and local files until they get t
 SPOOLS = "private/predict"  # New rows that a cluster labels, and their labels.
 SPOOL_MARK = "mark"  # In each spool: whose it is, and since when.
 _READ = os.O_RDONLY | getattr(os, "O_BINARY", 0)
+_WRITE = os.O_WRONLY | os.O_CREAT | getattr(os, "O_BINARY", 0)
 # For larger writes Linux finds huge pages, which can take three times as long.
 WRITE_BYTES = 1 << 18
 _MOST_TARGETS = 512  # Of one system call.
+_PROCESS, _NUMBERS = uuid.uuid4().hex, itertools.count()
 _Read = TypeVar("_Read")
 
 
@@ -104,8 +106,10 @@ class Backend(ABC):
         raise NotImplementedError
 
     def set_room(self, held: int = 0, fetched: int = 0) -> None:
-        """The memory for what is written, and for what is fetched. Frees what was kept so far."""
-        self.held, self.page_room = Held(held) if held else None, max(fetched, pages.LEAST_ROOM)
+        """The memory for what is written, and for what is fetched. Frees it, unless it all fits."""
+        if not (held and self.held and self.held.resize(held)):
+            self.held = Held(held) if held else None
+        self.page_room = max(fetched, pages.LEAST_ROOM)
         pages.OF_THIS_PROCESS.clear()
 
     def _twin(self, **changes: Any) -> Self:
@@ -153,6 +157,24 @@ def _delete(path: str) -> None:
         os.remove(path)
 
 
+def _in_batches(blobs: Sequence[Blob]) -> Iterator[list[memoryview]]:
+    batch, room = list[memoryview](), WRITE_BYTES
+    for blob in (memoryview(each) for each in blobs):
+        while len(blob):
+            batch.append(blob[:room])
+            blob, room = blob[room:], room - len(batch[-1])
+            if not room or len(batch) == _MOST_TARGETS:
+                yield batch
+                batch, room = [], WRITE_BYTES
+    yield batch
+
+
+def _write_all(handle: int, batch: list[memoryview]) -> None:
+    done = os.writev(handle, batch) if hasattr(os, "writev") else 0
+    while done < sum(map(len, batch)):
+        done += os.write(handle, b"".join(batch)[done:])
+
+
 class LocalBackend(Backend):
     """The token is a folder that every file passes through, so one rename shuts a run out."""
 
@@ -188,13 +210,14 @@ class LocalBackend(Backend):
     def write(self, key: str, blobs: Sequence[Blob], durable: bool = False) -> None:
         target, partial = f"{self.root}/{key}", self._passing_name()
         try:
-            with open(partial, "wb", WRITE_BYTES) as file:
-                for blob in (memoryview(each) for each in blobs):
-                    for start in range(0, len(blob), WRITE_BYTES):
-                        file.write(blob[start : start + WRITE_BYTES])
+            handle = os.open(partial, _WRITE, 0o666)
+            try:
+                for batch in _in_batches(blobs):
+                    _write_all(handle, batch)
                 if durable:
-                    file.flush()
-                    os.fsync(file.fileno())
+                    os.fsync(handle)
+            finally:
+                os.close(handle)
             try:
                 os.replace(partial, target)
             except FileNotFoundError:
@@ -250,7 +273,7 @@ class LocalBackend(Backend):
         folder = f"{self.root}/{PARTIAL}/{self.token or ''}"
         if self.token is None:
             os.makedirs(folder, exist_ok=True)
-        return f"{folder}/{uuid.uuid4().hex}"
+        return f"{folder}/{_PROCESS}-{os.getpid()}-{next(_NUMBERS)}"
 
     def _grant(self, token: str) -> None:
         os.makedirs(f"{self.root}/{PARTIAL}/{token}")

@@ -19,7 +19,8 @@ Array = NDArray[Any]
 Record = dict[str, Any]  # Of arrays, and values that JSON can hold.
 BLOSC_LEVEL = 1
 COARSE_CHUNK = 1 << 16
-_SCRATCH = "/private/scratch"
+_SCRATCH, _PASSING = "/private/scratch", "/private/passing"
+_SHORT = 1 << 12
 _SHORT_COPY = 1 << 18  # Bytes that are not worth handing over the GIL for.
 
 
@@ -61,7 +62,7 @@ class Folder:
     @property
     def passing(self) -> "Folder":
         """For what later stages of the same run read, and then delete."""
-        return Folder(self.backend, f"{self.path}/private/passing")
+        return Folder(self.backend, self.path + _PASSING)
 
     def array_key(self, name: str, part: int, ndim: int = 1) -> str:
         return f"{self.path}/{name}/c/{part}" + "/0" * (ndim - 1)
@@ -72,7 +73,10 @@ class Folder:
     def write(
         self, name: str, part: int, array: Array, layout: Layout, narrow: DTypeLike | None = None
     ) -> None:
-        """Integers that must all fit a `narrow` type are kept in that, and not compressed."""
+        """The array must not be changed afterwards.
+
+        Integers that must all fit a `narrow` type are kept in that, and not compressed.
+        """
         kind, key = np.dtype(narrow or array.dtype), self.array_key(name, part, array.ndim)
         if not np.can_cast(array.dtype, kind):
             bounds = np.iinfo(kind.name)
@@ -80,7 +84,7 @@ class Folder:
                 raise OverflowError(f"{key} has values that do not fit {kind}.")
 
         def entry() -> tuple[Array, DTypeLike, int]:
-            return _own(array, kind), array.dtype, layout.chunk
+            return _compact(array, narrow), array.dtype, layout.chunk
 
         if not self._holds(key, entry, array.size * kind.itemsize):
             self.write_out(name, part, array, layout, narrow)
@@ -101,9 +105,9 @@ class Folder:
         if not (self.backend.held and self.backend.held.keep(key, make, size)):
             return False
         activity.raise_if_stopped()
-        if is_scratch := self.path.endswith(_SCRATCH):
+        if is_brief := self.path.endswith((_SCRATCH, _PASSING)):
             activity.note_written(key)  # So that its task gets no marker.
-        return is_scratch or not self.backend.needs_files
+        return is_brief or not self.backend.needs_files
 
     def _held(self, key: str) -> Any:
         return self.backend.held and self.backend.held.get(key)
@@ -112,17 +116,17 @@ class Folder:
         self, name: str, part: int, array: Array, layout: Layout, narrow: DTypeLike | None = None
     ) -> None:
         """As `write`, for what no stage will read."""
-        note = {"dtype": array.dtype.name, "shape": array.shape, **layout._asdict()}
+        kept = np.dtype(narrow or array.dtype)
+        note = {"dtype": kept.name, "shape": array.shape, **layout._asdict()}
         if narrow is not None:
-            note["read_as"], array = note["dtype"], array.astype(narrow, copy=False)
-            note["dtype"] = array.dtype.name
+            note["read_as"] = array.dtype.name
         chunks, coded = [], _squeezed if is_compressed(note) else _bytes_of
         for start in range(0, max(1, len(array)), layout.chunk):
             chunk = array[start : start + layout.chunk]
             if len(chunk) < layout.chunk:
-                chunk = np.zeros((layout.chunk, *array.shape[1:]), array.dtype)
+                chunk = np.zeros((layout.chunk, *array.shape[1:]), kept)
                 chunk[: len(array) - start] = array[start:]
-            chunks.append([coded(chunk)])
+            chunks.append([coded(chunk.astype(kept, copy=False))])
         key = self.array_key(name, part, array.ndim)
         write_pack(self.backend, key, chunks, note, layout.slot // layout.chunk)
 
@@ -138,6 +142,12 @@ class Folder:
         whole = chunks is None and self.backend.is_remote  # To save a request.
         pack = Pack(self.backend, self.array_key(name, part, ndim), whole)
         return _decoded(pack, range(len(pack)) if chunks is None else list(map(int, chunks)))
+
+    def look(self, name: str, part: int) -> Array:
+        """As `read`, for a column that will not be changed."""
+        if held := self._held(self.array_key(name, part)):
+            return held[0].astype(held[1], copy=False)
+        return self.read(name, part)
 
     def read_before(self, name: str, part: int, more: Array) -> Array:
         """A whole part, followed by more of its type."""
@@ -196,6 +206,14 @@ class Folder:
 
     def get_each(self, addresses: Iterable[tuple[str, int]]) -> Iterator[Record]:
         return self.backend.each(self.get, addresses)
+
+
+def _compact(array: Array, narrow: DTypeLike | None) -> Array:
+    """For holding. Fresh memory costs more than a cast, and a part would keep its whole alive."""
+    if narrow is None and array.dtype == np.int64 and array.ndim == 1 and len(array) > _SHORT:
+        narrow = np.min_scalar_type(min(int(array.min()), ~int(array.max())))
+    is_part = array.ndim == 1 and getattr(array.base, "nbytes", 0) > array.nbytes + _SHORT
+    return array.astype(narrow or array.dtype, order="C", copy=is_part)
 
 
 def _own(array: Array, kind: DTypeLike) -> Array:

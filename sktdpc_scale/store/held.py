@@ -9,8 +9,14 @@ class Held:
     """Values by the key of their file. Nothing is evicted, as scratch data is nowhere else."""
 
     def __init__(self, room: float) -> None:
-        self._room, self._lock = room, threading.Lock()
+        self._room, self._whole, self._lock = room, room, threading.Lock()
         self._items: dict[str, tuple[Any, int]] = {}
+
+    def resize(self, room: float) -> bool:
+        """Returns whether what it has fits that."""
+        with self._lock:
+            self._room, self._whole = self._room + room - self._whole, room
+            return self._room >= 0
 
     def get(self, key: str) -> Any:
         """None if it is not held."""

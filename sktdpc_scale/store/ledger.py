@@ -28,7 +28,7 @@ _DONE = f"done-{__version__}"  # Another release's tasks may have left other scr
 
 
 _PATIENCE = 50  # The pause after saving markers, as a multiple of the time that it took.
-_REQUEST_SECONDS = 0.03
+_REQUEST_SECONDS, _FILE_SECONDS = 0.03, 0.005
 
 
 class Seal(NamedTuple):
@@ -47,7 +47,8 @@ class Markers:
     def __init__(self, folder: Folder) -> None:
         self._scratch, self._lock = folder.scratch, threading.Lock()
         self._unsaved: dict[str, Record] = {}
-        self._due = time.monotonic() + _PATIENCE * _REQUEST_SECONDS * folder.backend.is_remote
+        usual = _REQUEST_SECONDS if folder.backend.is_remote else _FILE_SECONDS
+        self._due = time.monotonic() + _PATIENCE * usual
 
     def of_earlier_runs(self) -> dict[str, Record]:
         def saved(name: str) -> Record:
@@ -92,28 +93,30 @@ def faults(backend: Backend, keys: Iterable[str]) -> list[str]:
     return [found for key in keys if (found := fault(backend, key))]
 
 
+def _has(backend: Backend, key: str, content: Any) -> bool:
+    try:
+        return bool(json.loads(bytes(backend.read(key))) == content)
+    except (FileNotFoundError, ValueError):
+        return False
+
+
 def metadata_faults(backend: Backend, seal: Seal) -> list[str]:
-    found = []
-    for key, content in seal.metadata.items():
-        try:
-            if json.loads(bytes(backend.read(key))) == content:
-                continue
-        except (FileNotFoundError, ValueError):
-            pass
-        found.append(f"{backend.name}: {key} is missing or changed.")
-    return found
+    wrong = (key for key, content in seal.metadata.items() if not _has(backend, key, content))
+    return [f"{backend.name}: {key} is missing or changed." for key in wrong]
 
 
 def write_metadata(backend: Backend, metadata: dict[str, Any]) -> None:
-    files = ((key, [json.dumps(content).encode()]) for key, content in metadata.items())
-    list(backend.each(backend.write, files))
+    """A disk takes much longer to replace a file than to read it."""
+    new = (each for each in metadata.items() if backend.is_remote or not _has(backend, *each))
+    list(backend.each(backend.write, ((key, [json.dumps(own).encode()]) for key, own in new)))
 
 
 def write_seal(
     folder: Folder, summary: Mapping[str, Any], tasks: dict[str, Record], files: list[str]
 ) -> None:
     """Describe the stage's arrays to Zarr, and mark the stage done."""
-    files = sorted({key for key in files if not key.startswith(folder.scratch.path)})
+    brief = folder.scratch.path, folder.passing.path
+    files = sorted({key for key in files if not key.startswith(brief)})
     last_parts: dict[str, tuple[int, str]] = {}
     for key in files:
         if match := re.fullmatch(r"(.*)/c/(\d+)(/0)?", key):

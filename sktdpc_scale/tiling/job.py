@@ -278,10 +278,7 @@ def here_and_now(tasks: list[Task]) -> list[Any]:
 class Stage:
     """The driver's handle on the stage that is running."""
 
-    def __init__(
-        self, job: Job, name: str, execute: Execute, done: dict[str, Record], threads: int = 1
-    ) -> None:
-        self.threads = threads  # What a task may use if it is alone in its wave.
+    def __init__(self, job: Job, name: str, execute: Execute, done: dict[str, Record]) -> None:
         self.job, self.folder, self.execute = job, job[name], execute
         self.markers: dict[str, Record] = {}
         self._saved = ledger.Markers(self.folder)

@@ -41,7 +41,7 @@ def on_view(stage: Stage, view: View, home: Folder) -> Basined:
     steps = {"graph": graph.run, "parents": parents.run, "basins": basins.run}
     for name, work in steps.items():
         job = job.adding(name, _folder(home, name))
-        inner = Stage(job, name, stage.execute, {}, stage.threads)
+        inner = Stage(job, name, stage.execute, {})
         job[name].put("seal", dict(work(inner, settings)))
     found = job.summary("basins")
     layout = Layout(*found["layout"])

@@ -37,10 +37,9 @@ OWN = "/proc/self/cwd"  # Another folder in each process.
 def theirs(client, tmp_path):
     """The workers' working folder."""
     (folder := tmp_path / "theirs").mkdir()
-    before = set(client.run(os.getcwd).values()).pop()
     client.run(os.chdir, folder)
     yield folder
-    client.run(os.chdir, before)
+    client.run(os.chdir, tmp_path.parent)
 
 
 def test_the_workers_must_have_the_drivers_input_or_a_true_copy(theirs):

@@ -19,7 +19,7 @@ from sktdpc_scale.search.by_cells import (
     probing,
     recall,
 )
-from sktdpc_scale.search.exact.product_search import UNDERFLOW
+from sktdpc_scale.search.by_cells.in_float32 import UNDERFLOW
 from tests.helpers import assert_exact, assert_identical, seeds, stages_of
 from tests.reference import brute_force
 from tests.search.test_approximate import HARD
@@ -153,14 +153,14 @@ def test_the_sieve_keeps_each_query_that_just_reaches_a_point(columns, n, is_rou
     data, targets = rng.normal(size=(500, columns)), rng.normal(size=(n, columns))
     queries, at = in_float32.of_all(data)[0], rng.permutation(500)[:401]
     offered = in_float32.moved(targets, np.arange(n), *queries[:2])
-    nearest = np.linalg.norm(data[at, None] - targets, axis=2).min(axis=1)
+    nearest = np.linalg.norm(data[:, None] - targets, axis=2).min(axis=1)
     metric, rounded = Metric(np.full(columns, np.inf), 0.0), in_int16.rounded(queries)
     kept, too_far = (
         prefilter.may_reach(metric, queries, at, reach, offered, rounded if is_rounded else None)
         for reach in (nearest, 0.9 * nearest)
     )
     assert kept.all()
-    assert not too_far[nearest > 0.5].any()
+    assert not too_far[nearest[at] > 0.5].any()
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from sktdpc_scale.geometry.kd_tree import build_tree
 from sktdpc_scale.geometry.metric import Metric
 from sktdpc_scale.search import list_codes
 from sktdpc_scale.search.exact.leaf_search import search_leaves
+from sktdpc_scale.search.parents import Nearest, Points, nearest_denser
 from sktdpc_scale.tiling.partition import distinct
 
 N = 1500
@@ -47,13 +48,34 @@ def test_the_sieve_finds_exactly_the_nearest(kind, columns):
         )
 
 
+def test_points_of_a_view_may_meet():
+    tree, rows = build_tree(np.ones((96, 2))), np.arange(96)[::-1].copy()
+    found, _ = search_leaves(flat(2), tree, rows, tree, np.full(96, np.inf), 3, 0)
+    assert found.targets[:93].tolist() == [[95, 94, 93]] * 93
+
+
+@pytest.mark.parametrize("leaves", [1, 2, 32, 33, 64, 1024, 1025])
+def test_trees_of_any_depth_give_the_nearest_and_the_nearest_denser(leaves):
+    rng = np.random.default_rng(leaves)
+    X = rng.normal(size=(n := 32 * leaves - 5, 2))
+    X, rows, rho = X[kd_order(X)], np.arange(n), rng.random(n)
+    tree, asked, own = build_tree(X), np.argsort(-rho)[1:25], Points(X, rho, rows, rows)
+    between = np.sqrt(sum((column[asked, None] - column) ** 2 for column in X.T))
+    found, _ = search_leaves(flat(2), tree, rows, tree, np.full(n, np.inf), 16, 0)
+    np.testing.assert_array_equal(found.targets[asked], between.argsort()[:, 1:17])
+    best = Nearest(np.full(n, np.inf), np.full(n, -1), np.full(n, -1))
+    nearest_denser(flat(2), tree, own, own, asked, best)
+    denser = np.where(rho > rho[asked, None], between, np.inf)
+    np.testing.assert_array_equal(best.ids[asked], denser.argmin(axis=1))
+
+
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("columns", [1, 2, 3, 6])
 def test_every_subtree_is_cut_cleanly_along_one_column(kind, columns):
     X = KINDS[kind](np.random.default_rng(0), columns)
     order = kd_order(X)
     assert sorted(order) == list(range(N))
-    lo, hi = build_tree(X[order])[2:]
+    lo, hi = build_tree(X[order])[2:4]
     assert (hi[2::2] <= lo[3::2]).any(axis=1).all()
 
 

@@ -8,7 +8,7 @@ Let f_i(x) = |c_i|^2 - 2 x.c_i for the centroid c_i. Two things are known of a c
   plane, which is tried with the pivot that is nearest to the query.
 
 The products are in float32, about a common origin. Each f is then off by at most
-`rate` (|x|^2 + |c|^2), as `product_search` shows, and every bound gives that much away.
+`rate` (|x|^2 + |c|^2), as `in_float32` shows, and every bound gives that much away.
 """
 
 import math
@@ -20,8 +20,7 @@ import numpy as np
 from sktdpc_scale.geometry.metric import SLACK, Metric, square_limit
 from sktdpc_scale.geometry.transform import largest
 from sktdpc_scale.jit.compile import Bytes, Float32s2D, Floats, Floats2D, Longs, Longs2D, U, kernel
-from sktdpc_scale.search.by_cells.in_float32 import moved
-from sktdpc_scale.search.exact.product_search import UNDERFLOW, error_rate
+from sktdpc_scale.search.by_cells.in_float32 import UNDERFLOW, error_rate, moved
 
 MOST_MARGINS = 1 << 23  # Where there are many cells, only some are pivots.
 _PRODUCTS = 1 << 19  # At one time.
@@ -50,7 +49,7 @@ def frame_of(centroids: Floats2D) -> Frame:
     origin, (n, columns) = np.median(centroids, axis=0), centroids.shape
     factor = 2.0 ** -max(-480, math.frexp(largest(centroids - origin))[1])
     in_float32 = moved(centroids, np.arange(n), origin, factor).values
-    norms, rate = (in_float32.astype(float) ** 2).sum(axis=1), 2 * error_rate(columns, np.float32)
+    norms, rate = (in_float32.astype(float) ** 2).sum(axis=1), 2 * error_rate(columns)
     return Frame(origin, factor, in_float32, norms, rate, math.ceil(n * n / MOST_MARGINS))
 
 
@@ -131,7 +130,10 @@ def _mark_open(
         radius = math.sqrt(square_limit(metric, reach[q]) * SLACK + UNDERFLOW / frame.factor**2)
         radius *= frame.factor * _ROOM
         is_known, home, least = norms[q] + radius < np.inf, 0, np.inf
-        for i in range(0, n, frame.step):
+        pivots = range(0, n, frame.step)
+        if frame.step == 1 and offered.shape[1] and offered[q, 0] >= 0:  # Then that is the nearest.
+            pivots = range(offered[q, 0], offered[q, 0] + 1, 1)
+        for i in pivots:
             if frame.norms[i] - 2.0 * own[i] < least:
                 home, least = i, frame.norms[i] - 2.0 * own[i]
         at_home = least + rate * (2 * norms[q] + frame.norms[home]) + UNDERFLOW
@@ -164,4 +166,4 @@ def open_cells(
     for start, products, norms in _products(frame, points, at):
         rest = reach[start:], offered[start:], bits[start // 8 :].reshape(-1)
         _mark_open(metric, frame, bounds, products, norms, *rest)
-    return bits.T
+    return np.ascontiguousarray(bits.T)

@@ -1,6 +1,6 @@
 """The nearest of some points that are offered to some queries, a set at a time.
 
-As in `product_search`, float32 products bound each square from both sides. Only the pairs that may
+Products in float32 bound each square from both sides. Only the pairs that may
 enter a list are measured, so the lists are exact among all that was offered, in whatever order.
 """
 
@@ -12,17 +12,18 @@ import numpy as np
 from sktdpc_scale.geometry.metric import SLACK, Metric, distance_of, square_limit
 from sktdpc_scale.geometry.transform import largest
 from sktdpc_scale.jit import simd
-from sktdpc_scale.jit.compile import Flags, Float32s2D, Floats, Floats2D, Longs, inline, kernel
+from sktdpc_scale.jit.compile import Flags, Float32s2D, Floats, Floats2D, Longs, U, inline, kernel
 from sktdpc_scale.jit.simd import WIDTH
 from sktdpc_scale.search.by_cells import in_float32, in_int16, pair_sums, prefilter
-from sktdpc_scale.search.by_cells.in_float32 import Float32Points, moved
+from sktdpc_scale.search.by_cells.in_float32 import UNDERFLOW, Float32Points, error_rate, moved
 from sktdpc_scale.search.by_cells.in_int16 import Int16Points
-from sktdpc_scale.search.exact.product_search import UNDERFLOW, error_rate
 from sktdpc_scale.search.neighbors import IdLists
 from sktdpc_scale.search.parents import is_denser
 
 _PRODUCTS, _TARGETS = 3 << 18, 1536  # At one time.
+_HALVINGS = 24
 _WAITING = 32  # Pairs.
+_AHEAD, _PREFETCHED = 3, 64  # Queries, and columns.
 _LOOSEST = 4e-3  # Of a square between targets: the most error that quicker products may have.
 _PREFILTER_SLACK = (
     8  # The prefilter may have so many times that error, since it only drops queries.
@@ -82,15 +83,26 @@ class _Scratch(NamedTuple):
     addresses: Longs
     lows: Floats
     squares: Floats
-    uppers: Floats  # The least upper bounds of a query, for `_sort_in`.
+    uppers: Floats  # Of one query.
 
 
 @inline
-def _sort_in(ordered: Floats, k: int, value: float) -> None:
-    """Among the k that follow a first -inf, with no branch to mispredict. The last drops out."""
-    for start in range((k - 1) // WIDTH * WIDTH, -1, -WIDTH):
-        moved_up = simd.larger(simd.load(ordered, start), value)
-        simd.store(ordered[start + 1 :], simd.smaller(moved_up, simd.load(ordered, start + 1)))
+def _holding(uppers: Floats, n: int, k: int) -> float:
+    """A limit that holds k of n upper bounds, and few more. NaN does not count."""
+    simd.store(uppers[n:], simd.larger(np.nan, np.nan))
+    lows = highs = simd.larger(np.inf, np.inf)
+    for offset in range(0, n, WIDTH):
+        values = simd.load(uppers, offset)
+        lows, highs = simd.smaller(values, lows), simd.smaller(0.0 - values, highs)
+    low, high = simd.least(lows, np.inf), 0.0 - simd.least(highs, np.inf)
+    for _ in range(_HALVINGS * (k > 1)):
+        middle, count = (low + high) / 2, 0
+        for offset in range(0, n, WIDTH):
+            count += simd.count(simd.at_most(simd.load(uppers, offset), middle))
+        low, high = (low, middle) if count >= k else (middle, high)
+        if k <= count <= k + k // 8:
+            break
+    return (high if k > 1 else low) * SLACK + UNDERFLOW
 
 
 @inline
@@ -106,35 +118,33 @@ def _shortlist(
     waiting: int,
 ) -> int:
     """Add the targets that may enter a query's list to the pairs that wait, and count them all."""
-    k, width, uppers = best.distances.shape[1], len(offered.ids), scratch.uppers
+    k, width, products = best.distances.shape[1], len(offered.ids), bounds.products[i]
     limit = square_limit(metric, best.distances[q, k - 1]) * bounds.scale + UNDERFLOW
     own, count = bounds.query_norms[i] * (1 - bounds.rate), waiting
+    own_row, own_rho, more = queries.rows[q], queries.rho[q], 1 + 2.1 * bounds.rate
+    if limit == np.inf and own_rho == -np.inf and width > k + (own_row >= 0):
+        for offset in range(0, width, WIDTH):
+            norms = (simd.load(bounds.low_norms, offset) + own) * more + UNDERFLOW
+            simd.store(scratch.uppers[offset:], norms - 2.0 * simd.load(products, offset))
+        limit = _holding(scratch.uppers, width, k + (own_row >= 0))  # It may be among them.
     for offset in range(0, width, WIDTH):
-        least = simd.load(bounds.low_norms, offset) - 2.0 * simd.load(
-            bounds.products, i * bounds.products.shape[1] + offset
-        )
+        least = simd.load(bounds.low_norms, offset) - 2.0 * simd.load(products, offset)
         hits = simd.at_most(least, limit - own)
         while hits:
-            t = offset + simd.lowest(hits)
+            t = U(offset + simd.lowest(hits))
             hits &= hits - 1
-            row = offered.rows[t]
-            if row == queries.rows[q] or not is_denser(
-                offered.rho[t], row, queries.rho[q], queries.rows[q]
-            ):
-                continue
-            if count == waiting:
-                for place in range(k):
-                    square = square_limit(metric, best.distances[q, place])
-                    uppers[place + 1] = square * bounds.scale
-            low = own + bounds.low_norms[t] - 2.0 * bounds.products[i, t]
-            scratch.hits[count], scratch.lows[count] = t, low
-            count += 1
-            upper = low + 2.1 * bounds.rate * (own + bounds.low_norms[t]) + UNDERFLOW
-            if upper < uppers[k]:
-                _sort_in(uppers, k, upper)
-                limit = float(uppers[k]) * SLACK + UNDERFLOW
-    for hit in range(waiting, count):
-        scratch.askers[waiting], scratch.hits[waiting] = q, scratch.hits[hit]
+            row, norms = offered.rows[t], own + bounds.low_norms[t]
+            scratch.hits[U(count)], scratch.lows[U(count)] = t, norms - 2.0 * products[t]
+            upper = scratch.uppers[U(count - waiting)] = (
+                norms * more + UNDERFLOW - 2.0 * products[t]
+            )
+            if row != own_row and is_denser(offered.rho[t], row, own_rho, own_row):
+                count += 1
+                limit = min(limit, upper * SLACK + UNDERFLOW) if k == 1 else limit
+    if 1 < k < count - waiting - k // 2:
+        limit = min(limit, _holding(scratch.uppers, count - waiting, k))
+    for hit in range(U(waiting), U(count)):
+        scratch.askers[U(waiting)], scratch.hits[U(waiting)] = q, scratch.hits[hit]
         waiting += scratch.lows[hit] <= limit
     return waiting
 
@@ -155,18 +165,18 @@ def _square_by_lanes(query: Floats, point: Floats, room: Floats) -> float:
 
 @inline
 def _insert(best: IdLists, q: int, distance: float, offered: Offered, t: int) -> None:
-    place = k = best.distances.shape[1]
+    distances, ids, rows, counts = best.distances[q], best.ids[q], best.rows[q], best.counts[q]
+    place, row = len(distances) - 1, offered.rows[t]
+    if distances[U(place)] < distance or (distances[U(place)] == distance and rows[U(place)] < row):
+        return
     while place:
-        before, row = best.distances[q, place - 1], best.rows[q, place - 1]
-        if before < distance or (before == distance and row < offered.rows[t]):
+        to, at = U(place), U(place - 1)
+        if distances[at] < distance or (distances[at] == distance and rows[at] < row):
             break
-        if place < k:
-            best.distances[q, place], best.ids[q, place] = before, best.ids[q, place - 1]
-            best.rows[q, place], best.counts[q, place] = row, best.counts[q, place - 1]
+        distances[to], ids[to], rows[to], counts[to] = distances[at], ids[at], rows[at], counts[at]
         place -= 1
-    if place < k:
-        best.distances[q, place], best.ids[q, place] = distance, offered.ids[t]
-        best.rows[q, place], best.counts[q, place] = offered.rows[t], offered.counts[t]
+    to = U(place)
+    distances[to], ids[to], rows[to], counts[to] = distance, offered.ids[t], row, offered.counts[t]
 
 
 @kernel
@@ -180,8 +190,22 @@ def _sift(
     scratch: _Scratch,
 ) -> None:
     waiting, askers, hits, squares = 0, scratch.askers, scratch.hits, scratch.squares
+    k, columns = best.distances.shape[1], queries.points.shape[1]
     for i in range(len(asked)):
+        ahead = asked[min(i + _AHEAD, len(asked) - 1)]  # The queries lie all over their tile.
+        simd.prefetch(queries.rows, ahead)
+        simd.prefetch(queries.rho, ahead)
+        simd.prefetch(best.distances, ahead * k)
+        simd.prefetch(best.distances, ahead * k + k - 1)
+        before = waiting
         waiting = _shortlist(metric, bounds, i, queries, asked[i], offered, best, scratch, waiting)
+        if waiting > before:
+            for column in range(0, min(columns, _PREFETCHED), 8):
+                simd.prefetch(queries.points, asked[i] * columns + column)
+            for at in (asked[i] * k, asked[i] * k + k // 2, asked[i] * k + k - 1):
+                simd.prefetch(best.ids, at)
+                simd.prefetch(best.rows, at)
+                simd.prefetch(best.counts, at)
         if waiting < _WAITING and i + 1 < len(asked):
             continue
         if bounds.in_order:
@@ -192,7 +216,8 @@ def _sift(
                 query, point = queries.points[askers[pair]], offered.points[hits[pair]]
                 squares[pair] = _square_by_lanes(query, point, scratch.lows)
         for pair in range(waiting):
-            _insert(best, askers[pair], distance_of(metric, squares[pair]), offered, hits[pair])
+            distance = distance_of(metric, squares[pair])
+            _insert(best, U(askers[pair]), distance, offered, U(hits[pair]))
         waiting = 0
 
 
@@ -255,7 +280,7 @@ def _sieved(
     if targets.origin is queries.in_float32.origin:
         return prefilter.may_reach(metric, queries.in_float32, asked, reach, targets)
     own = moved(queries.points, asked, *targets[:2])
-    return prefilter.may_reach(metric, own, np.arange(len(asked)), reach, targets)
+    return prefilter.may_reach(metric, own, np.arange(len(asked)), reach[asked], targets)
 
 
 def offer(
@@ -265,23 +290,25 @@ def offer(
     offered: Offered,
     best: IdLists,
     in_order: bool = True,
-    are_far: bool = False,
+    reach: Floats | None = None,
 ) -> None:
     """Improve `best` at `asked`. No column may wrap, and no point be offered to a query twice.
 
-    Unless `in_order`, columns are summed in a quicker order, which is as fixed as theirs. If
-    the points `are_far` from most queries, those are sieved out first.
+    Unless `in_order`, columns are summed in a quicker order, which is as fixed as theirs. For
+    points that are far from most queries, give the `reach` of every list, which is kept up to date.
+    Those queries are then sieved out first.
     """
-    rate = _NORMS * error_rate(queries.points.shape[1], np.float32)
-    uppers = np.full(1 + best.distances.shape[1] + WIDTH, -np.inf)
+    rate = _NORMS * error_rate(queries.points.shape[1])
     for start in range(0, len(offered.ids), _TARGETS):
         some = offered.part(start, start + _TARGETS)
         targets, left, width = _in_float32(queries, some, rate), asked, len(some.ids)
-        if are_far and len(targets.origin) <= prefilter.MOST_COLUMNS:
-            left = asked[_sieved(metric, queries, asked, best.distances[:, -1][asked], targets)]
+        if reach is not None and len(targets.origin) <= prefilter.MOST_COLUMNS:
+            left = asked[_sieved(metric, queries, asked, reach, targets)]
             if not len(left):
                 continue
-        most = width + _WAITING + pair_sums.TOGETHER
-        scratch = _Scratch._make([*np.empty((3, most), np.int64), *np.empty((2, most)), uppers])
+        most = width + _WAITING + WIDTH
+        scratch = _Scratch._make([*np.empty((3, most), np.int64), *np.empty((3, most))])
         for at, bounds in _products(queries, left, targets, rate, in_order):
             _sift(metric, bounds, queries, at, some, best, scratch)
+        if reach is not None:
+            reach[left] = best.distances[left, -1]

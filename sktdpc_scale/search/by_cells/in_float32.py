@@ -1,6 +1,11 @@
 """Points in float32, for the products that bound their distances.
 
-The error of a bound grows with the squared distances to the origin, and no result depends on it.
+Let q and t be two points, moved to a common origin, scaled by a power of two and rounded with the
+unit roundoff u, and let S = |q|^2 + |t|^2. Then S - 2 q.t differs from the scaled square by at
+most (d + 4) u S to first order: rounding the coordinates gives 4 u S, and a dot product of d terms,
+summed in any order, d u |q| |t| <= d u S / 2, which is doubled. The float64 sums add at most
+3 (d + 4) 2^-53 S. `error_rate` covers both with room to spare, so a pair that is ruled out is
+farther than the k-th neighbour, and no result depends on the origin.
 """
 
 import math
@@ -12,6 +17,11 @@ from sktdpc_scale.geometry.transform import largest
 from sktdpc_scale.jit.compile import Float32s2D, Floats, Floats2D, Longs, U, kernel
 
 _HEADROOM = 256  # Also covers the bound of 2 for unit vectors, in up to 16,384 columns.
+UNDERFLOW = 1e-30  # Scaled coordinates are at most 1, so underflow loses far less than this.
+
+
+def error_rate(columns: int) -> float:
+    return (columns + 8) * (2.0**-23 + 2.0**-50)
 
 
 class Float32Points(NamedTuple):

@@ -17,9 +17,8 @@ from sktdpc_scale.jit import cache, simd
 from sktdpc_scale.jit.compile import Float32s2D, Ints2D, Longs, Longs2D, U, kernel
 from sktdpc_scale.jit.simd import WIDTH
 from sktdpc_scale.search.by_cells import in_registers
-from sktdpc_scale.search.by_cells.in_float32 import Float32Points
+from sktdpc_scale.search.by_cells.in_float32 import UNDERFLOW, Float32Points
 from sktdpc_scale.search.by_cells.in_registers import INT32, SINGLES, SQUARE, TOGETHER, Emitter
-from sktdpc_scale.search.exact.product_search import UNDERFLOW
 
 _Int16s2D = Annotated[NDArray[Any], numba.int16[:, ::1]]
 _FEATURES = cache.processor_features()
@@ -35,7 +34,7 @@ class Int16Points(NamedTuple):
 
 
 def error_rate(columns: int) -> float:
-    """What the rounding adds to that of `product_search`."""
+    """What the rounding adds to that of `in_float32`."""
     return 1.1 * math.sqrt(columns) / _LENGTH
 
 
@@ -73,7 +72,7 @@ def _multiply_block(builder: Any, addresses: Any, given: Any) -> Any:
     *block, first = cgutils.unpack_tuple(builder, given)
     tile = Emitter(builder, addresses, INT32)
     for i, place, products in tile.products(*block):
-        out = in_registers.pointer(builder, tile.of_query(i, 2), builder.add(first, place), SINGLES)
+        out = simd.pointer(builder, tile.of_query(i, 2), builder.add(first, place), SINGLES)
         builder.store(products, out, align=4)
     return simd.NONE
 

@@ -12,19 +12,14 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from sktdpc_scale.jit import cache, simd
+from sktdpc_scale.jit import simd
 from sktdpc_scale.jit.compile import Ints2D, kernel
-from sktdpc_scale.jit.simd import WIDTH
+from sktdpc_scale.jit.simd import LANES, WIDTH, pointer
 
-# Words in a register, and queries. Their sums fill three quarters of the registers.
-LANES, TOGETHER = (16, 12) if "+avx512f" in cache.processor_features() else (8, 6)
+TOGETHER = LANES * 3 // 4  # Queries. Their sums fill three quarters of the registers.
 SQUARE = 8  # Points and words that are transposed at one time.
 INT32, INT64, SINGLE = ir.IntType(32), ir.IntType(64), ir.FloatType()
 SINGLES = ir.VectorType(SINGLE, LANES)
-
-
-def pointer(builder: Any, data: Any, offset: Any, kind: Any) -> Any:
-    return builder.bitcast(builder.gep(data, [offset]), kind.as_pointer())
 
 
 @simd.instruction(types.none)
@@ -61,9 +56,7 @@ def in_blocks(words: Ints2D) -> Ints2D:
 def _plus_product(builder: Any, total: Any, a: Any, b: Any) -> Any:
     """LLVM knows both kinds as one or two instructions."""
     if a.type == SINGLES:
-        kind = ir.FunctionType(SINGLES, [SINGLES] * 3)
-        fused = cgutils.get_or_insert_function(builder.module, kind, f"llvm.fmuladd.v{LANES}f32")
-        return builder.call(fused, [a, b, total])
+        return simd.plus_product(builder, total, a, b)
     halves, wide = (ir.VectorType(ir.IntType(bits), 2 * LANES) for bits in (16, 32))
     both = builder.mul(*(builder.sext(builder.bitcast(each, halves), wide) for each in (a, b)))
     orders = (a.type(list(range(half, 2 * LANES, 2))) for half in (0, 1))

@@ -1,7 +1,7 @@
 """Which queries may have one of some points within their reach, where very few do.
 
 The products stay in the processor's registers, and are compared there. Their error is that of
-`product_search`, as much again for taking half of the target's norm from each, and half as much for
+`in_float32`, as much again for taking half of the target's norm from each, and half as much for
 norms that are summed in float32 too. Whole numbers add that of their rounding.
 """
 
@@ -15,21 +15,19 @@ from numba.core import cgutils
 from sktdpc_scale.geometry.metric import Metric, square_limit
 from sktdpc_scale.jit import simd
 from sktdpc_scale.jit.compile import Flags, Float32s2D, Floats, Longs, Longs2D, U, kernel
-from sktdpc_scale.jit.simd import WIDTH
+from sktdpc_scale.jit.simd import LANES, WIDTH
 from sktdpc_scale.search.by_cells import in_int16, in_registers
-from sktdpc_scale.search.by_cells.in_float32 import Float32Points
+from sktdpc_scale.search.by_cells.in_float32 import UNDERFLOW, Float32Points, error_rate
 from sktdpc_scale.search.by_cells.in_int16 import Int16Points
 from sktdpc_scale.search.by_cells.in_registers import (
     INT32,
     INT64,
-    LANES,
     SINGLE,
     SINGLES,
     SQUARE,
     TOGETHER,
     Emitter,
 )
-from sktdpc_scale.search.exact.product_search import UNDERFLOW, error_rate
 
 MOST_COLUMNS = 128  # Beyond these, BLAS is as quick.
 _RATES = 2.5
@@ -103,7 +101,8 @@ def _sieve(
     for first in range(0, len(at), TOGETHER):
         for i in range(TOGETHER):
             place = U(min(first + i, len(at) - 1))
-            q, limit = at[place], square_limit(metric, reach[place]) * queries.factor**2
+            q = at[place]
+            limit = square_limit(metric, reach[U(q)]) * queries.factor**2
             needs[i, 0] = (queries.norms[U(q)] * (1 - rate) - limit * (1 + rate) - UNDERFLOW) / 2
             room[i, 0] = np.int64(words.pairs[U(q)].ctypes.data)
             room[i, 1] = np.int64(words.steps.ctypes.data) + 4 * q
@@ -121,12 +120,12 @@ def may_reach(
     offered: Float32Points,
     rounded: Int16Points | None = None,
 ) -> Flags:
-    """For the queries `at`, which have that reach. Both sets have one origin and factor.
+    """For the queries `at`, by the reach of each query. Both sets have one origin and factor.
 
     If the queries are also given `rounded`, the products are in whole numbers.
     """
     n, columns = offered.values.shape
-    rate, padded = _RATES * error_rate(columns, np.float32), n + -n % WIDTH
+    rate, padded = _RATES * error_rate(columns), n + -n % WIDTH
     if rounded:
         words, blocks, n_words = rounded, in_int16.in_blocks(offered), -(-columns // 2)
         rate += in_int16.error_rate(columns)

@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 
 from sktdpc_scale.geometry.transform import Transform, largest
-from sktdpc_scale.jit.compile import Flags, Floats, Floats2D, Longs, Longs2D
+from sktdpc_scale.jit.compile import Flags, Floats2D, Longs, Longs2D
 from sktdpc_scale.jit.threads import one_blas_thread
 from sktdpc_scale.search.by_cells import bounds, cells
 from sktdpc_scale.search.by_cells.candidates import Offered, Queries, offer
 from sktdpc_scale.search.by_cells.cells import Centroids
 from sktdpc_scale.search.neighbors import IdLists, no_id_lists
 from sktdpc_scale.settings import PROBES
+from sktdpc_scale.store import activity
 from sktdpc_scale.store.folder import Folder, Record
 from sktdpc_scale.tiling.job import Job, Stage
 
@@ -27,6 +28,8 @@ _READ_VALUES, _MADE_VALUES = 1 << 20, 1 << 16
 _CHOICES = 1 << 18  # Of cells, that are being made at one time.
 _REACH = 0.035  # Of the k-th square in the nearest cell, for each probe.
 _OPEN_BITS = 1 << 27  # One for each query and cell, at one time.
+_FEW_PAIRS = 1 << 22  # They cost less than offering their cells one by one.
+_TOGETHER_BITS = 6
 _LOCK = threading.Lock()
 _LAST_READ: dict[str, tuple[str, Record]] = {}  # With its folder's path, which no other ever has.
 
@@ -107,7 +110,7 @@ def exactly(job: Job, queries: Queries, k: int, probes: int, denser: bool = Fals
             rest = queries.points, at, best.distances[at, -1], chosen.astype(np.int64)
             bits = bounds.open_cells(job.metric, (frame, known), *rest)
         askers = functools.partial(_with_bit, at, bits)
-        _offer(job, queries, bits.max(axis=1) > 0, askers, denser, best, are_far=not denser)
+        _offer(job, queries, bits.max(axis=1) > 0, askers, denser, best, is_rest=True)
     return best
 
 
@@ -174,10 +177,24 @@ def _offer(
     askers: Callable[[int], Longs],
     denser: bool,
     best: IdLists,
-    are_far: bool = False,
+    is_rest: bool = False,
 ) -> None:
-    """Offer some cells, each to the queries that ask for it."""
+    """Offer some cells, each to the queries that ask for it.
+
+    In the rest of an exact search most are far, and a list of one may be offered a point again.
+    """
     runs, columns = job.summary("tile")["runs"], queries.points.shape[1]
+    reach = best.distances[:, -1].copy() if is_rest and not denser else None
+    is_loose = is_rest and denser and best.distances.shape[1] == 1
+
+    def work(some: Longs2D, read: Offered, of: Any, shares: int, share: int) -> None:
+        """Threads share the queries out, so that no two change one list."""
+        for cell, offered in _by_run(job, some, read):
+            at = of(cell)
+            at = at if shares == 1 else at[(at >> _TOGETHER_BITS) % shares == share]
+            if len(at):
+                offer(job.metric, queries, at, offered, best, reach=reach)
+
     with one_blas_thread():
         for some in _reads(runs[is_asked[runs[:, CELL]]], points_per_read(columns)):
             ids = np.concatenate([np.arange(first, first + n) for _, first, n in some])
@@ -187,13 +204,23 @@ def _offer(
                 least = [queries.rho[askers(cell)].min() for cell in some[:, CELL]]
                 wanted = rho >= np.repeat(least, some[:, LENGTH])
                 ids, rho = ids[wanted], rho[wanted]
-            for cell, offered in _by_run(job, some, ids, rho):
-                offer(job.metric, queries, askers(cell), offered, best, are_far=are_far)
+            rows, counts = job.at("tile", "rows", ids), job.counts_at(ids)
+            read = Offered(job.vectors_at(ids), ids, rows, counts, rho, 0.0)
+            if is_loose and len(at := _all_askers(askers, some)) * len(ids) <= _FEW_PAIRS:
+                whole = np.array([[0, some[0, FIRST], some[-1, FIRST:].sum() - some[0, FIRST]]])
+                work(whole, read, functools.partial(_all_of, at), 1, 0)
+            else:
+                count = activity.threads()
+                activity.shared(functools.partial(work, some, read, askers, count), range(count))
 
 
-def _by_run(job: Job, runs: Longs2D, ids: Longs, rho: Floats) -> Iterator[tuple[int, Offered]]:
+def _all_askers(askers: Callable[[int], Longs], runs: Longs2D) -> Longs:
+    return np.unique(np.concatenate([askers(cell) for cell in runs[:, CELL]]))
+
+
+def _by_run(job: Job, runs: Longs2D, read: Offered) -> Iterator[tuple[int, Offered]]:
     """Some points of the runs. They are read together, but made only as many as stay in a cache."""
-    rows, counts, vectors = job.at("tile", "rows", ids), job.counts_at(ids), job.vectors_at(ids)
+    vectors, ids, rows, counts, rho, _ = read
     for some in _reads(runs, max(1, _MADE_VALUES // vectors.shape[1])):
         edges = np.searchsorted(ids, [*some[:, FIRST], some[-1, FIRST] + some[-1, LENGTH]])
         span = slice(edges[0], edges[-1])

@@ -6,6 +6,7 @@ measured exactly. No column may wrap.
 A *key* is a square in float32, with the number of its candidate in place of the last bits.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -15,54 +16,22 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from sktdpc_scale.geometry.kd_tree import KdTree, stack_relatives
-from sktdpc_scale.geometry.metric import SLACK, Metric, boxes_square, leaf_box_squares
+from sktdpc_scale.geometry.kd_tree import KdTree, push_near
+from sktdpc_scale.geometry.metric import SLACK, Metric, leaf_box_squares
 from sktdpc_scale.jit import simd
-from sktdpc_scale.jit.compile import Float32s2D, Floats, Floats2D, Ints, Ints2D, Longs, U, inline
-from sktdpc_scale.jit.simd import NONE, WIDTH, instruction, spread
+from sktdpc_scale.jit.compile import Float32s2D, Floats2D, Ints, Ints2D, Longs, U, inline
+from sktdpc_scale.jit.simd import LANES, WIDTH, instruction, spread
 from sktdpc_scale.search.neighbors import Neighbors
 
 KEPT = 16
 ROOM = 1 << 10
 NO_KEY = 2**31 - 1
-_AT_ONCE = 8  # Queries whose keys share a register.
+_NOWHERE = 1e3  # Where padding lies.
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+_INTS, _FLOATS = ir.VectorType(_INT32, LANES), ir.VectorType(ir.FloatType(), LANES)
 # Coordinates are scaled to at most 1. In up to four columns, float32 then puts a distance off by
 # less than half of this.
 _ROUNDING = 2e-6
-
-
-@instruction(types.none)
-def fill_block(builder: Any, block: Any, given: Any) -> Any:
-    """Write the (16, 32) keys of 16 candidates.
-
-    `given` has the addresses of float32 (columns, 32) queries and (n, columns) candidates, the
-    number of columns, and that of the first candidate.
-    """
-    queries, candidates, columns, first = cgutils.unpack_tuple(builder, given)
-    floats, ints = ir.VectorType(ir.FloatType(), WIDTH), ir.VectorType(_INT32, WIDTH)
-    queries = builder.inttoptr(queries, floats.as_pointer())
-    candidates = builder.inttoptr(candidates, ir.FloatType().as_pointer())
-    block = builder.bitcast(block, ints.as_pointer())
-    totals = cgutils.alloca_once(builder, floats, 2)
-    with cgutils.for_range_slice(builder, _INT64(0), _INT64(KEPT), _INT64(2)) as (start, _):
-        pair = [(builder.add(start, _INT64(i)), builder.gep(totals, [_INT64(i)])) for i in (0, 1)]
-        for _, total in pair:
-            builder.store(ir.Constant(floats, None), total)
-        with cgutils.for_range(builder, columns) as loop:
-            values = builder.load(builder.gep(queries, [loop.index]), align=4)
-            for i, total in pair:
-                at = builder.add(builder.mul(builder.add(first, i), columns), loop.index)
-                gap = builder.fsub(
-                    values, spread(builder, builder.load(builder.gep(candidates, [at])))
-                )
-                builder.store(builder.fadd(builder.load(total), builder.fmul(gap, gap)), total)
-        for i, total in pair:
-            bits = builder.bitcast(builder.load(total), ints)
-            number = spread(builder, builder.trunc(builder.add(first, i), _INT32))
-            keys = builder.or_(builder.and_(bits, spread(builder, _INT32(-ROOM))), number)
-            builder.store(keys, builder.gep(block, [i]), align=4)
-    return NONE
 
 
 def _sorting_pairs() -> Iterator[tuple[int, int]]:
@@ -82,80 +51,128 @@ def _merging_pairs() -> Iterator[tuple[int, int]]:
         yield from ((i, i + gap) for i in range(KEPT) if not i & gap)
 
 
-@instruction(types.none)
-def keep_least(builder: Any, best: Any, block: Any) -> Any:
-    """Merge a (16, 32) block of keys into `best`, whose 17 rows rise in each lane."""
-    pointer = ir.VectorType(_INT32, _AT_ONCE).as_pointer()
+def _ordered(builder: Any, a: Any, b: Any) -> tuple[Any, Any]:
+    less = builder.icmp_signed("<", a, b)
+    return builder.select(less, a, b), builder.select(less, b, a)
 
-    def ordered(a: Any, b: Any) -> tuple[Any, Any]:
-        less = builder.icmp_signed("<", a, b)
-        return builder.select(less, a, b), builder.select(less, b, a)
 
-    with cgutils.for_range_slice(builder, _INT64(0), _INT64(WIDTH), _INT64(_AT_ONCE)) as (lane, _):
+def _keys(builder: Any, given: list[Any], lane: Any, first: Any) -> list[Any]:
+    """From the queries that start at a lane to 16 candidates."""
+    queries, candidates, numbers, columns = given
+    totals = [cgutils.alloca_once_value(builder, _FLOATS(None)) for _ in range(KEPT)]
+    with cgutils.for_range(builder, columns) as loop:
+        at = builder.add(builder.mul(loop.index, _INT64(WIDTH)), lane)
+        values = builder.load(simd.pointer(builder, queries, at, _FLOATS), align=4)
+        line = builder.gep(candidates, [builder.add(builder.mul(loop.index, _INT64(ROOM)), first)])
+        for i, total in enumerate(totals):
+            theirs = spread(builder, builder.load(builder.gep(line, [_INT64(i)])), LANES)
+            gap = builder.fsub(values, theirs)
+            builder.store(simd.plus_product(builder, builder.load(total), gap, gap), total)
+    numbers, keys = builder.gep(numbers, [first]), []
+    for i, total in enumerate(totals):
+        bits = builder.and_(builder.bitcast(builder.load(total), _INTS), _INTS(-ROOM))
+        number = spread(builder, builder.load(builder.gep(numbers, [_INT64(i)])), LANES)
+        keys.append(cgutils.alloca_once_value(builder, builder.or_(bits, number)))
+    with builder.if_then(builder.icmp_signed("<", first, _INT64(WIDTH))):
+        own = spread(builder, builder.trunc(lane, _INT32), LANES)
+        own = builder.add(own, _INTS(list(range(LANES))))  # No point is its own neighbour.
+        for key in keys:
+            is_own = builder.icmp_signed("==", found := builder.load(key), own)
+            builder.store(builder.select(is_own, _INTS(NO_KEY), found), key)
+    return list(map(builder.load, keys))
 
-        def row(data: Any, i: int) -> Any:
-            offset = builder.add(lane, _INT64(i * WIDTH))
-            return builder.bitcast(builder.gep(data, [offset]), pointer)
 
-        keys = [builder.load(row(block, i), align=4) for i in range(KEPT)]
-        for i, j in _sorting_pairs():
-            keys[i], keys[j] = ordered(keys[i], keys[j])
-        keys, next_best = keys[::-1], builder.load(row(best, KEPT), align=4)
-        for i in range(KEPT):
-            keys[i], dropped = ordered(keys[i], builder.load(row(best, i), align=4))
-            next_best, _ = ordered(next_best, dropped)
-        for i, j in _merging_pairs():
-            keys[i], keys[j] = ordered(keys[i], keys[j])
-        for i, key in enumerate([*keys, next_best]):
-            builder.store(key, row(best, i), align=4)
-    return NONE
+def _merge(builder: Any, keys: list[Any], rows: list[Any]) -> None:
+    """Some keys into the 17 rows of the least."""
+    for i, j in _sorting_pairs():
+        keys[i], keys[j] = _ordered(builder, keys[i], keys[j])
+    keys, next_best = keys[::-1], builder.load(rows[KEPT], align=4)
+    for i in range(KEPT):
+        keys[i], dropped = _ordered(builder, keys[i], builder.load(rows[i], align=4))
+        next_best, _ = _ordered(builder, next_best, dropped)
+    for i, j in _merging_pairs():
+        keys[i], keys[j] = _ordered(builder, keys[i], keys[j])
+    for key, row in zip([*keys, next_best], rows, strict=True):
+        builder.store(key, row, align=4)
+
+
+def _unclear(builder: Any, rows: list[Any]) -> Any:
+    """A bit for each lane in which two keys are too close to tell which square is less."""
+    keys, found = [builder.load(row, align=4) for row in rows], ir.IntType(LANES)(0)
+    for key, following in itertools.pairwise(keys):
+        high = builder.bitcast(builder.or_(key, _INTS(ROOM - 1)), _FLOATS)
+        low = builder.bitcast(builder.and_(following, _INTS(-ROOM)), _FLOATS)
+        # At least (sqrt(high) + _ROUNDING) ** 2, with room for its own rounding.
+        reach = simd.plus_product(builder, _FLOATS(_ROUNDING**2 * 2**15), high, _FLOATS(1 + 2**-14))
+        found = builder.or_(
+            found, builder.bitcast(builder.fcmp_ordered("<=", low, reach), found.type)
+        )
+    return builder.zext(found, _INT64)
+
+
+@instruction(types.int64)
+def _keep_least(builder: Any, best: Any, given: Any) -> Any:
+    """Fill the 17 rows of `best`, which rise in each lane. Returns the lanes that are `_unclear`.
+
+    `given` has the addresses of the queries, the candidates and their numbers, and then how many
+    columns and candidates there are.
+    """
+    *addresses, columns, size = cgutils.unpack_tuple(builder, given)
+    kinds = ir.FloatType(), ir.FloatType(), _INT32
+    arrays = [builder.inttoptr(a, k.as_pointer()) for a, k in zip(addresses, kinds, strict=True)]
+    unclear = cgutils.alloca_once_value(builder, _INT64(0))
+    with cgutils.for_range_slice(builder, _INT64(0), _INT64(WIDTH), _INT64(LANES)) as (lane, _):
+        starts = (builder.add(lane, _INT64(i * WIDTH)) for i in range(KEPT + 1))
+        rows = [simd.pointer(builder, best, start, _INTS) for start in starts]
+        for row in rows:
+            builder.store(_INTS(NO_KEY), row, align=4)
+        with cgutils.for_range_slice(builder, _INT64(0), size, _INT64(KEPT)) as (first, _):
+            _merge(builder, _keys(builder, [*arrays, columns], lane, first), rows)
+        bits = builder.shl(_unclear(builder, rows), lane)
+        builder.store(builder.or_(builder.load(unclear), bits), unclear)
+    return builder.load(unclear)
 
 
 class Sifted(NamedTuple):
     targets: Ints  # (ROOM,): the candidates
-    candidates: Float32s2D  # (ROOM, columns), scaled
+    numbers: Ints  # From 0 to ROOM.
+    candidates: Float32s2D  # (columns, ROOM), scaled
     queries: Float32s2D  # (columns, 32)
-    block: Ints2D  # (16, 32)
     best: Ints2D  # (17, 32)
-    bounds: Floats  # (32,): for a query that is left open, a square that holds k points
 
 
 def no_sifted(columns: int) -> Sifted:
     return Sifted(
         np.empty(ROOM, np.int32),
-        np.zeros((ROOM, columns), np.float32),
+        np.arange(ROOM, dtype=np.int32),
+        np.empty((columns, ROOM), np.float32),
         simd.aligned((columns, WIDTH), np.float32),
-        simd.aligned((KEPT, WIDTH), np.int32),
         simd.aligned((KEPT + 1, WIDTH), np.int32),
-        np.empty(WIDTH),
     )
 
 
 @inline
 def around(metric: Metric, tree: KdTree, home: int, limit: float, stack: Longs, out: Ints) -> int:
     """List the points within a limit of a leaf's box, its own first. None if they are too many."""
-    first_leaf, size, top = len(tree.lo) // 2, 0, stack_relatives(tree, home, stack)
-    box = first_leaf + home
+    first_leaf, size = len(tree.lo) // 2, min(WIDTH, len(tree.points) - home * WIDTH)
+    for lane in range(WIDTH):
+        out[lane] = home * WIDTH + lane
+    box, stack[0], top = first_leaf + home, 0, 1
     while top:
         top -= 1
         node = stack[U(top)]
-        if tree.lo[U(node), 0] > tree.hi[U(node), 0]:
-            continue
-        if boxes_square(metric, tree.lo, tree.hi, U(node), tree.lo, tree.hi, U(box)) > limit:
-            continue
         if node < first_leaf:
-            stack[U(top)], stack[U(top + 1)] = 2 * node, 2 * node + 1
-            top += 2
-            continue
-        if size + WIDTH > len(out):
-            return 0
-        leaf = node - first_leaf
-        squares = leaf_box_squares(metric, tree.leaves, leaf, tree.lo, tree.hi, U(box))
-        hits = simd.at_most(squares, limit)
-        while hits:
-            out[U(size)] = leaf * WIDTH + simd.lowest(hits)
-            hits &= hits - 1
-            size += 1
+            top = push_near(metric, tree, node, tree.lo, tree.hi, box, limit, stack, top)
+        elif node != box:
+            if size + WIDTH > len(out):
+                return 0
+            leaf = node - first_leaf
+            squares = leaf_box_squares(metric, tree.leaves, leaf, tree.lo, tree.hi, U(box))
+            hits = simd.at_most(squares, limit)
+            while hits:
+                out[U(size)] = leaf * WIDTH + simd.lowest(hits)
+                hits &= hits - 1
+                size += 1
     return size
 
 
@@ -170,30 +187,24 @@ def covered(tree: KdTree, point: int, limit: float) -> float:
 
 
 @inline
-def sift(tree: KdTree, home: int, count: int, size: int, limit: float, near: Sifted) -> float:
-    """Find the least keys from a leaf's `count` points to `size` candidates. Returns their unit."""
+def sift(tree: KdTree, home: int, size: int, limit: float, near: Sifted) -> tuple[float, int]:
+    """Find the least keys from a leaf's points to `size` candidates.
+
+    Returns their unit, and the lanes whose picks may be wrong or out of order.
+    """
     box, columns, unit = len(tree.lo) // 2 + home, tree.points.shape[1], 0.0
     for column in range(columns):
         unit = max(unit, tree.hi[box, column] - tree.lo[box, column] + math.sqrt(limit))
     for column in range(U(columns)):
         origin, scale = tree.lo[box, column], 1 / unit
         for i in range(U(size)):
-            near.candidates[i, column] = (tree.points[U(near.targets[i]), column] - origin) * scale
+            near.candidates[column, i] = (tree.points[U(near.targets[i]), column] - origin) * scale
+        for i in range(U(size), U(size + -size % KEPT if size > WIDTH else WIDTH)):
+            near.candidates[column, i] = _NOWHERE
         for lane in range(U(WIDTH)):
-            near.queries[column, lane] = near.candidates[lane, column]
-    for i in range(KEPT + 1):
-        for lane in range(WIDTH):
-            near.best[i, lane] = NO_KEY
-    for first in range(0, size, KEPT):
-        given = near.queries.ctypes.data, near.candidates.ctypes.data, columns, first
-        fill_block(near.block, given)
-        for own in range(first, min(count, first + KEPT)):  # No point is its own neighbour.
-            near.block[U(own - first), U(own)] = NO_KEY
-        for i in range(size - first, KEPT):
-            for lane in range(WIDTH):
-                near.block[U(i), lane] = NO_KEY
-        keep_least(near.best, near.block)
-    return unit
+            near.queries[column, lane] = near.candidates[column, lane]
+    addresses = near.queries.ctypes.data, near.candidates.ctypes.data, near.numbers.ctypes.data
+    return unit, _keep_least(near.best, (*addresses, columns, size))
 
 
 @inline
@@ -202,11 +213,9 @@ def _squared(gap: float) -> float:
 
 
 @inline
-def take_sifted(
-    points: Floats2D, near: Sifted, point: int, query: int, found: Neighbors
-) -> tuple[float, bool]:
-    """Write a point's picks and their squares. Returns the most, and whether they clearly rise."""
-    last, rising, columns = 0.0, True, points.shape[1]
+def take_sifted(points: Floats2D, near: Sifted, point: int, query: int, found: Neighbors) -> None:
+    """Write a point's picks and their squares."""
+    columns = points.shape[1]
     x, y = points[point, 0], points[point, min(1, columns - 1)]
     z, w = points[point, min(2, columns - 1)], points[point, min(3, columns - 1)]
     for i in range(U(found.targets.shape[1])):
@@ -219,8 +228,6 @@ def take_sifted(
         if columns > 3:
             square += _squared(points[target, 3] - w)
         found.distances[U(query), i], found.targets[U(query), i] = square, target
-        last, rising = max(last, square), rising & (square > last * SLACK)
-    return last, rising
 
 
 @inline

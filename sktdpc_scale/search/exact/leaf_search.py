@@ -4,14 +4,14 @@ Each query gathers the candidates within its limit, unsorted. Now and then they 
 sorted and cut to k, which tightens the limit. Settling is the main cost, so in few columns the
 first limit is a guess from the leaf before, and a query that finds too little within it asks again.
 For up to 16 neighbours, all points within the guess of the leaf go through `float32_filter`, and
-only the queries that it leaves open gather.
+only the queries that it leaves open gather, each alone.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from sktdpc_scale.geometry.kd_tree import STACK, KdTree, push_children, stack_relatives
+from sktdpc_scale.geometry.kd_tree import STACK, KdTree, push_children, push_near, stack_relatives
 from sktdpc_scale.geometry.metric import (
     SLACK,
     Metric,
@@ -30,7 +30,6 @@ from sktdpc_scale.search.neighbors import Neighbors
 
 _KEY_BITS = 30
 _GUESSED_COLUMNS = 4
-_REST = 16
 
 
 class _Scratch(NamedTuple):
@@ -66,7 +65,9 @@ def _settle(metric: Metric, rows: Longs, work: _Scratch, lane: int, k: int) -> N
         square, target, place = work.squares[q, U(i)], work.targets[q, U(i)], i
         while place and square <= work.squares[q, U(place - 1)] * SLACK:
             before, other = work.squares[q, place - 1], work.targets[q, place - 1]
-            mine, theirs = distance_of(metric, square), distance_of(metric, before)
+            mine, theirs = square, before
+            if square != before:
+                mine, theirs = distance_of(metric, square), distance_of(metric, before)
             if mine > theirs or (mine == theirs and rows[target] > rows[other]):
                 break
             work.squares[q, place], work.targets[q, place] = before, other
@@ -88,6 +89,41 @@ def _take_settled(work: _Scratch, lane: int, query: int, found: Neighbors) -> No
 
 
 @inline
+def _add_hits(work: _Scratch, lane: int, leaf: int, squares: Any, hits: int) -> int:
+    """Returns how many candidates the lane has now."""
+    simd.store(work.spare_squares, squares)
+    size = work.sizes[U(lane)]
+    while hits:
+        hit = simd.lowest(hits)
+        hits &= hits - 1
+        work.squares[U(lane), U(size)] = work.spare_squares[U(hit)]
+        work.targets[U(lane), U(size)] = leaf * WIDTH + hit
+        size += 1
+    work.sizes[U(lane)] = size
+    return size
+
+
+@inline
+def _gather_alone(
+    metric: Metric, tree: KdTree, rows: Longs, point: int, k: int, work: _Scratch
+) -> None:
+    """For one of the tree's points, in lane 0, whose limit holds k others and few more."""
+    first_leaf, at = len(tree.lo) // 2, tree.points
+    work.sizes[0], work.stack[0], top = 0, 0, 1
+    while top:
+        top -= 1
+        node = work.stack[U(top)]
+        if node < first_leaf:
+            top = push_near(metric, tree, node, at, at, point, work.limits[0], work.stack, top)
+            continue
+        leaf = node - first_leaf
+        squares = leaf_squares(metric, tree.leaves, leaf, at, point)
+        hits = simd.at_most(squares, work.limits[0]) & ~((leaf == point // WIDTH) << point % WIDTH)
+        if _add_hits(work, 0, leaf, squares, hits) > len(work.spare_squares) - 2 * WIDTH:
+            _settle(metric, rows, work, 0, k)
+
+
+@inline
 def _sift_leaf(
     metric: Metric,
     tree: KdTree,
@@ -99,28 +135,31 @@ def _sift_leaf(
     found: Neighbors,
     work: _Scratch,
     near: Sifted,
-) -> tuple[int, float, int]:
-    """Returns the lanes left open, the others' last squares summed, and how many had a tie."""
+) -> None:
     n, k = found.distances.shape
-    count, unanswered, total, ties = min(WIDTH, n - start), 0, 0.0, 0
-    unit = float32_filter.sift(tree, home, count, size, guess, near)
-    for lane in range(count):
+    unit, unclear = float32_filter.sift(tree, home, size, guess, near)
+    for lane in range(min(WIDTH, n - start)):
         point, query = home * WIDTH + lane, start + lane
-        last, rising = float32_filter.take_sifted(tree.points, near, point, query, found)
-        bound = near.bounds[lane] = last * SLACK
-        tied = bound >= float32_filter.beyond(near, lane, k, unit)
-        if tied or (bound > guess and bound > float32_filter.covered(tree, point, guess)):
-            unanswered, ties = unanswered | 1 << lane, ties + tied
+        float32_filter.take_sifted(tree.points, near, point, query, found)
+        last, rising, is_open = found.distances[U(query), U(k - 1)], True, False
+        if unclear >> lane & 1:
+            last = 0.0
+            for square in found.distances[query]:
+                last, rising = max(last, square), rising & (square > last * SLACK)
+            is_open = last * SLACK >= float32_filter.beyond(near, lane, k, unit)
+        bound = last * SLACK
+        if is_open or (bound > guess and bound > float32_filter.covered(tree, point, guess)):
+            work.limits[0] = bound
+            _gather_alone(metric, tree, rows, point, k, work)
+        elif rising:
             continue
-        total += last
-        if not rising:
-            work.sizes[lane] = k
+        else:
+            work.sizes[0] = k
             for i in range(k):
-                work.squares[lane, i] = found.distances[query, i]
-                work.targets[lane, i] = found.targets[query, i]
-            _settle(metric, rows, work, lane, k)
-            _take_settled(work, lane, query, found)
-    return unanswered, total, ties
+                work.squares[0, i] = found.distances[query, i]
+                work.targets[0, i] = found.targets[query, i]
+        _settle(metric, rows, work, 0, k)
+        _take_settled(work, 0, query, found)
 
 
 @inline
@@ -162,15 +201,7 @@ def _gather(
             hits = simd.at_most(squares, work.limits[U(lane)]) & ~((target == home) << lane)
             if not hits:
                 continue
-            simd.store(work.spare_squares, squares)
-            size = work.sizes[U(lane)]
-            while hits:
-                hit = simd.lowest(hits)
-                hits &= hits - 1
-                work.squares[U(lane), U(size)] = work.spare_squares[U(hit)]
-                work.targets[U(lane), U(size)] = target * WIDTH + hit
-                size += 1
-            work.sizes[U(lane)] = size
+            size = _add_hits(work, lane, target, squares, hits)
             if size >= work.crowded or (size >= k and work.limits[U(lane)] == np.inf):
                 _settle(metric, rows, work, lane, k)
     return visits
@@ -191,26 +222,23 @@ def _search(
 ) -> int:
     """Leaves squares in place of the distances."""
     n, k = found.distances.shape
-    visits, guess, rest = 0, np.inf, 0
+    visits, guess = 0, np.inf
     for leaf in range(len(queries.leaves)):
         start = leaf * WIDTH
         count, total, size = min(WIDTH, n - start), 0.0, 0
         unanswered, home = (1 << count) - 1, (own + start) // WIDTH if own >= 0 else -1
-        rest = max(0, rest - 1)
-        if k <= KEPT and guess < np.inf and not (rest or metric.wraps):
+        if k <= KEPT and 0 < guess < np.inf and not metric.wraps:
             size = float32_filter.around(metric, tree, home, guess, work.stack, near.targets)
         if size > k:
-            unanswered, total, ties = _sift_leaf(
-                metric, tree, rows, home, start, size, guess, found, work, near
-            )
-            # On a grid most queries have ties, and the filter is left out for some leaves.
-            guess, rest = np.inf, _REST * (2 * ties > WIDTH)
+            _sift_leaf(metric, tree, rows, home, start, size, guess, found, work, near)
+            unanswered = 0
+            for query in range(U(start), U(start + count)):
+                total += found.distances[query, U(k - 1)]
         while unanswered:
             for lane in range(WIDTH):
                 work.sizes[lane], work.limits[lane] = 0, -1.0
                 if unanswered >> lane & 1:
-                    bound = near.bounds[lane] if size > k else guess
-                    work.limits[lane] = min(bound, square_limit(metric, radii[start + lane]))
+                    work.limits[lane] = min(guess, square_limit(metric, radii[start + lane]))
             visits += _gather(metric, tree, rows, queries, leaf, home, k, work)
             for lane in range(count):
                 if not unanswered >> lane & 1 or (work.sizes[lane] < k and guess < np.inf):
@@ -231,8 +259,8 @@ def search_leaves(
 ) -> tuple[Neighbors, int]:
     """The answer to `Index.nearest`, and how many distances it took."""
     room, columns = 2 * k + 8 + 2 * WIDTH, tree.points.shape[1]
-    # Room for three standard deviations more than k points, as a factor on squares.
-    stretch = (1 + 3 / k**0.5) ** (2 / columns) if own >= 0 and columns <= _GUESSED_COLUMNS else 0.0
+    # Room for four standard deviations more than k points, as a factor on squares.
+    stretch = (1 + 4 / k**0.5) ** (2 / columns) if own >= 0 and columns <= _GUESSED_COLUMNS else 0.0
     work = _Scratch(
         np.empty((WIDTH, room)),
         np.empty((WIDTH, room), np.int32),
