@@ -18,7 +18,7 @@ from scripts.benchmarks import embeddings, speed
 from scripts.benchmarks.measure import ROOT, capped, processor, write_zarr
 
 SETS = ["100kx2", "1Mx2", "10Mx2", "1Mx3", "skewed", "places", "pixels", "cells", "vectors"]
-_FEWEST_TURNS = 3
+_FEWEST_TURNS = 2
 
 
 def checked_out(commit: str, folder: Path) -> Path:
@@ -45,7 +45,9 @@ def compare(name: str, checkouts: list[Path], seconds: float) -> list[Any]:
     with tempfile.TemporaryDirectory() as folder:
         method = saved(name, Path(folder))
         while len(turns) < _FEWEST_TURNS or sum(r["wall"] for t in turns for r in t) < seconds:
-            runs = [capped("scripts.benchmarks.methods", method, folder, cwd=c) for c in checkouts]
+            step = -1 if len(turns) % 2 else 1  # The second may find memory that the first freed.
+            job = "scripts.benchmarks.methods", method, folder
+            runs = [capped(*job, cwd=each) for each in checkouts[::step]][::step]
             if failures := [run["failed"] for run in runs if "failed" in run]:
                 raise RuntimeError(failures[0])
             turns.append(runs)

@@ -107,6 +107,9 @@ def main(method: str, folder: Path) -> None:
     if method.startswith("ours"):
         import zarr
 
+        from sktdpc_scale.jit.compile import _load_all
+
+        _load_all(1)  # A small run does not call every kernel.
         _ours(folder, zarr.array(small), _OURS[method] | {"tile_size": 1000})()
         run = _ours(folder, folder / "points.zarr", _OURS[method])
     else:

@@ -175,27 +175,37 @@ def summarise(
 
 
 @kernel
-def _accumulate(
-    rows: Longs2D, numbers: Ints, firsts: Ints, keys: int, maxima: int, out: Longs2D
-) -> None:
+def _accumulate(rows: Longs2D, numbers: Ints, firsts: Ints, keys: int, maxima: int) -> None:
     for i in range(len(rows)):
-        to = U(numbers[i])
-        if firsts[to] != i:
+        to = firsts[np.uint32(numbers[i])]
+        if to != i:
+            own, first = rows[i], rows[U(to)]
             for column in range(U(keys), U(maxima)):
-                out[to, column] += rows[i, column]
-            for column in range(U(maxima), U(rows.shape[1])):
-                out[to, column] = max(out[to, column], rows[i, column])
+                first[column] += own[column]
+            for column in range(U(maxima), U(len(own))):
+                first[column] = max(first[column], own[column])
+
+
+@kernel
+def _close_up(rows: Longs2D, firsts: Ints) -> None:
+    for to in range(U(len(firsts))):
+        for column in range(U(rows.shape[1])):
+            rows[to, column] = rows[np.uint32(firsts[to]), column]
+
+
+def _joined(rows: Longs2D, firsts: Ints, numbers: Ints, keys: int, maxima: int) -> Longs2D:
+    """In place: row i goes into row firsts[numbers[i]]. `firsts` rises."""
+    _accumulate(rows, numbers, firsts, keys, maxima)
+    _close_up(rows, firsts)
+    return rows[: len(firsts)]
 
 
 def _combined(rows: Longs2D, keys: int, maxima: int) -> Longs2D:
-    firsts, numbers = number_distinct(rows, keys)
-    out = rows.take(firsts, axis=0)
-    _accumulate(rows, numbers, firsts, keys, maxima, out)
-    return out
+    return _joined(rows, *number_distinct(rows, keys), keys, maxima)
 
 
 def combine(table: Table) -> Table:
-    """Merge the rows that have equal keys."""
+    """Merge the rows that have equal keys. The table is used up."""
     return Table(_combined(table.regions, 1, PEAK), _combined(table.borders, 2, SADDLE))
 
 
@@ -205,9 +215,8 @@ def merged(table: Table, staying: Longs, ends: Longs) -> Table:
     Region i goes into the one that is number ends[i] of those `staying`.
     """
     regions, borders = renamed(table, ends, *(ends[table.borders[:, side]] for side in (A, B)))
-    out = regions.take(staying, axis=0)
-    _accumulate(regions, ends.astype(np.int32), staying.astype(np.int32), 1, PEAK, out)
-    return Table(out, _combined(borders, 2, SADDLE))
+    regions = _joined(regions, staying.astype(np.int32), ends.astype(np.int32), 1, PEAK)
+    return Table(regions, _combined(borders, 2, SADDLE))
 
 
 @kernel

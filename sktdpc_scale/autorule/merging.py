@@ -52,7 +52,7 @@ def table_rows(job: Job) -> int:
 
 
 def leave_share(job: Job, tile: int, table: Table) -> int:
-    job["basins"].scratch.put(f"share/{tile}", table._asdict(), squeeze=True)
+    job["basins"].scratch.put(f"share/{tile}", table._asdict(), squeeze=True, fixed=True)
     return sum(map(len, table))
 
 
