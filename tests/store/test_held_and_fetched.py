@@ -99,6 +99,7 @@ def test_pages_are_fetched_only_for_reads_that_follow_each_other():
 @pytest.mark.slow
 def test_a_tile_takes_few_reads_on_s3(s3, monkeypatch):
     monkeypatch.setattr(plan, "_MOST_HELD_BYTES", 0)
+    monkeypatch.setattr(pages, "_WHOLE_FILES", 1 << 40)  # As if others had written every file.
     X, reads, fetch = blobs(12_000), collections.Counter(), RemoteBackend._fetch
     monkeypatch.setattr(
         RemoteBackend, "_fetch", lambda self, key, *at: reads.update([key]) or fetch(self, key, *at)
