@@ -122,7 +122,7 @@ def _send(scratch: Folder, to: _Round, sender: int, table: Table) -> Record:
             empty = {each: array[:0] for each, array in sources.items()}
             records.setdefault(part, empty)[name] = rows.take(where, axis=0)
     if records:
-        scratch.put(to.name("sent", sender), *records.values(), squeeze=True)
+        scratch.put(to.name("sent", sender), *records.values(), squeeze=True, fixed=True)
     return {"parts": list(records), "rows": sum(map(len, table))}
 
 

@@ -50,7 +50,7 @@ def run(stage: Stage, _: Settings) -> Celled:
 def _sample(job: Job, part: int, blocks: range, share: float) -> None:
     first, drawn = np.flatnonzero(job.summary("ingest")["used"])[0], []
     for number in blocks:
-        values, rows, _ = read_block(job, number)
+        values, rows, _ = read_block(job, number, as_stored=True)
         chosen = lots(rows) < share
         chosen[:1] |= number == first  # So that the sample cannot be empty.
         drawn.append((to_points(job.transform, values[chosen], rows[chosen]), rows[chosen]))
