@@ -93,7 +93,7 @@ def saved(kind):
         "classic.nc": lambda: bands.to_netcdf(kind, engine="scipy"),
         "bands.nc": lambda: bands.assign(crossed=bands.swir.T).drop_vars("swir").to_netcdf(kind),
         "cube.zarr": lambda: array.chunk(10).to_zarr(kind),
-        "cube.zarr/light": lambda: array.to_zarr("cube.zarr", zarr_format=2),
+        "cube.zarr/light": lambda: array.to_dataset().to_zarr("cube.zarr", zarr_format=2),
     }[kind]()
 
 
