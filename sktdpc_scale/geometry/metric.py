@@ -143,9 +143,9 @@ def leaf_box_squares(
     return total
 
 
-@kernel
-def to_distances(metric: Metric, squares: Floats) -> None:
-    """In place. inf stays inf."""
+@inline
+def take_roots(metric: Metric, squares: Floats) -> None:
+    """`to_distances`, for a kernel."""
     if not metric.radius:
         for i in range(len(squares)):
             squares[i] = math.sqrt(squares[i])
@@ -153,6 +153,12 @@ def to_distances(metric: Metric, squares: Floats) -> None:
     for i in range(len(squares)):
         if squares[i] < np.inf:
             squares[i] = distance_of(metric, squares[i])
+
+
+@kernel
+def to_distances(metric: Metric, squares: Floats) -> None:
+    """In place. inf stays inf."""
+    take_roots(metric, squares)
 
 
 @kernel

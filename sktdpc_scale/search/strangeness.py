@@ -8,12 +8,13 @@ import math
 
 import numpy as np
 
-from sktdpc_scale.geometry.metric import Metric, distance_of, pair_square
-from sktdpc_scale.jit.compile import Floats, Floats2D, Longs, Longs2D, inline, kernel
+from sktdpc_scale.geometry.metric import Metric, leaf_squares, pair_square, take_roots
+from sktdpc_scale.jit import simd
+from sktdpc_scale.jit.compile import Floats, Floats2D, Floats3D, Longs, Longs2D, U, inline, kernel
+from sktdpc_scale.jit.simd import WIDTH
 
 DRAWN, NEAREST = 256, 16
-_RUN = 64  # Points that share their candidates.
-_MOST_ORDERED = 3 * NEAREST
+_RUN = 8 * WIDTH  # Points that share their candidates.
 
 
 @inline
@@ -27,6 +28,23 @@ def _keep_lowest(lowest: Floats, count: int, most: int, value: float) -> int:
     return min(count + 1, most)
 
 
+@inline
+def _sum_nearest(
+    metric: Metric, leaf: Floats3D, sample: Floats2D, chosen: Longs, k: int, lowest: Floats2D
+) -> None:
+    """Leaves in the first line of `lowest` each point's sum of its k least distances."""
+    lowest[:] = np.inf
+    for c in range(len(chosen)):
+        squares = leaf_squares(metric, leaf, 0, sample, chosen[c])
+        for place in range(min(c + 1, k)):
+            old = simd.load(lowest, place * WIDTH)
+            simd.store(lowest[place], simd.smaller(old, squares))
+            squares = simd.larger(old, squares)
+    take_roots(metric, lowest.reshape(-1)[: k * WIDTH])
+    for place in range(1, k):
+        simd.store(lowest[0], simd.load(lowest, 0) + simd.load(lowest, place * WIDTH))
+
+
 @kernel
 def _far(
     metric: Metric,
@@ -35,7 +53,8 @@ def _far(
     sample: Floats2D,
     gaps: Floats,
     chosen: Longs,
-    lowest: Floats,
+    leaf: Floats3D,
+    lowest: Floats2D,
     out: Floats,
 ) -> None:
     first = 0
@@ -46,22 +65,17 @@ def _far(
         k, count, n = min(NEAREST, stop - start), 0, 0
         for j in range(start, stop):
             gaps[j - start] = math.sqrt(pair_square(metric, points, first, sample, j))
-            count = _keep_lowest(lowest, count, k, gaps[j - start])
-        limit = (lowest[k - 1] + 2 * math.sqrt(radius)) * (1 + 1e-9)
+            count = _keep_lowest(lowest[0], count, k, gaps[j - start])
+        limit = (lowest[0, k - 1] + 2 * math.sqrt(radius)) * (1 + 1e-9)
         for j in range(stop - start):
-            if gaps[j] <= limit:
-                place, n = n, n + 1
-                while 0 < place < _MOST_ORDERED and gaps[chosen[place - 1]] > gaps[j]:
-                    chosen[place], place = chosen[place - 1], place - 1
-                chosen[place] = j
-        for i in range(first, end):
-            count, total = 0, 0.0
-            for c in range(n):
-                square = pair_square(metric, points, i, sample, start + chosen[c])
-                count = _keep_lowest(lowest, count, k, square)
-            for c in range(k):
-                total += distance_of(metric, lowest[c])
-            out[i] = total / k
+            chosen[n], n = start + j, n + (gaps[j] <= limit)
+        for at in range(first, end, WIDTH):
+            for lane in range(WIDTH):
+                for column in range(points.shape[1]):
+                    leaf[0, column, lane] = points[U(min(at + lane, end - 1)), column]
+            _sum_nearest(metric, leaf, sample, chosen[:n], k, lowest)
+            for lane in range(min(WIDTH, end - at)):
+                out[at + lane] = lowest[0, lane] / k
         first = end
 
 
@@ -69,7 +83,12 @@ def scores(
     metric: Metric, points: Floats2D, near: Floats, sample: Floats2D, spans: Longs2D
 ) -> Floats:
     """Each point has the span of its group in the sample. Points in k-d order are the quickest."""
-    most, far = int(np.ptp(spans, axis=1).max(initial=0)), np.empty(len(points))
-    scratch = np.empty(most), np.empty(most, np.int64), np.empty(NEAREST)
-    _far(metric, points, spans, sample, *scratch, far)
+    gaps, chosen, far = (
+        np.empty(len(sample)),
+        np.empty(len(sample), np.int64),
+        np.empty(len(points)),
+    )
+    leaf = simd.aligned((1, points.shape[1], WIDTH), np.float64)
+    lowest = simd.aligned((NEAREST, WIDTH), np.float64)
+    _far(metric, points, spans, sample, gaps, chosen, leaf, lowest, far)
     return np.sqrt(near * far)

@@ -8,6 +8,8 @@ from sklearn.metrics import roc_auc_score
 
 from scripts import datasets
 from sktdpc_scale import SKTDPC, cluster, open_result
+from sktdpc_scale.geometry.metric import Metric
+from sktdpc_scale.search import strangeness
 from tests.helpers import blobs, invoke, seeds, shop
 
 X = blobs(3000)
@@ -28,6 +30,20 @@ def test_they_are_the_two_distances_for_any_tiling(seed):
     np.testing.assert_allclose(np.delete(found, 7), np.sqrt(near.mean(1) * far.mean(1)))
     assert np.isnan(found[7])
     assert 200 < len(sample) < 312
+
+
+@pytest.mark.parametrize(("period", "radius"), [(np.inf, 0.0), (2.0, 0.0), (np.inf, 7.0)])
+def test_the_far_distance_under_each_metric_and_in_groups_of_any_size(period, radius):
+    points = np.random.default_rng(0).normal(size=(1000, 3))
+    points /= np.linalg.norm(points, axis=1, keepdims=True)
+    sample, sizes = points[:300], [1, 33, 300, 666]
+    spans = np.repeat([[0, 1], [1, 6], [6, 23], [23, 300]], sizes, axis=0)
+    gaps = abs(points[:, None] - sample)
+    lengths = np.linalg.norm(np.minimum(gaps, period - gaps), axis=2)
+    lengths = 2 * radius * np.arcsin(lengths / 2) if radius else lengths
+    far = [np.sort(own[a:b])[:16].mean() for own, (a, b) in zip(lengths, spans, strict=True)]
+    metric = Metric(np.full(3, period), radius, period < np.inf)
+    np.testing.assert_allclose(strangeness.scores(metric, points, 1, sample, spans) ** 2, far)
 
 
 def test_a_lone_row_and_a_tight_group_far_out_stand_out():

@@ -13,6 +13,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas
 import pytest
+import xarray
 from playwright.sync_api import expect, sync_playwright
 
 from scripts import datasets
@@ -95,8 +96,18 @@ def towns(store, **cut):
     cluster(datasets.places()[["latitude", "longitude"]][::30], store, metric="haversine", **cut)
 
 
+def halves(store):
+    """A raster with two kinds of cells, and no data in its upper left quarter."""
+    values = np.random.default_rng(0).normal(size=(40, 60, 2))
+    values[:, 30:] += 20
+    values[:20, :30] = np.nan
+    coords = {"y": 1000 - 10.0 * np.arange(40), "x": 10.0 * np.arange(60)}
+    cluster(xarray.DataArray(values, coords, ("y", "x", "band")), store)
+
+
 STORES = {
     "places": places,
+    "halves": halves,
     "weighed": weighed,
     "villages": villages,
     "shop": lambda store: cluster(shop(400)[0].replace({"tier": {"plus": "<i>+"}}), store),
@@ -196,6 +207,18 @@ def test_the_table_is_exact_clear_and_sorts_from_its_top(opened, folder):
     assert numbers(page, "stability")[0] == pytest.approx(table["stability"].min(), abs=0.0051)
     assert page.locator("#clusters .unstable").count() == (table["stability"] < 0.6).sum() > 0
     pandas.testing.assert_frame_equal(shown_cut(page).clusters, table)
+
+
+def test_a_raster_is_an_image_with_no_seams_whose_cells_can_be_clicked(opened):
+    page = opened("halves")
+    ink, box = inked(page), page.locator("#map").bounding_box()
+    low, size = ink.min(axis=0), np.ptp(ink, axis=0) + 1
+    assert size[0] / size[1] == pytest.approx(1.5, abs=0.02)
+    assert len(ink) / size.prod() == pytest.approx(0.75, abs=0.01)
+    assert not ((ink - low) / size < 0.49).all(axis=1).any()
+    for at, rows in ((0.2, 0.8), "600"), ((0.8, 0.2), "1,200"):
+        page.mouse.click(*(low + size * at + [box["x"], box["y"]]).tolist())
+        expect(page.locator("#card")).to_contain_text(rows)
 
 
 def test_the_page_leads_with_levels_and_stability(opened, folder):
