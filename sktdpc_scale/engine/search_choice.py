@@ -34,7 +34,7 @@ def _trial(job: Job) -> bool:
     blocks = blocks[:: 1 + len(blocks) // _SAMPLED_BLOCKS]
     share = min(SAMPLED, SAMPLED_VALUES // len(job.metric.period)) / used[blocks].sum()
     for block in blocks.tolist():
-        values, rows, _ = read_block(job, block)
+        values, rows, _ = read_block(job, block, as_stored=True)
         at = np.flatnonzero(lots(rows) < share)
         drawn.append(to_points(job.transform, values[at], rows[at]))
     sample = np.random.default_rng(0).permutation(np.concatenate(drawn))

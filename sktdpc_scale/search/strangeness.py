@@ -68,7 +68,8 @@ def _far(
             count = _keep_lowest(lowest[0], count, k, gaps[j - start])
         limit = (lowest[0, k - 1] + 2 * math.sqrt(radius)) * (1 + 1e-9)
         for j in range(stop - start):
-            chosen[n], n = start + j, n + (gaps[j] <= limit)
+            if gaps[j] <= limit:
+                chosen[n], n = start + j, n + 1
         for at in range(first, end, WIDTH):
             for lane in range(WIDTH):
                 for column in range(points.shape[1]):
@@ -83,12 +84,9 @@ def scores(
     metric: Metric, points: Floats2D, near: Floats, sample: Floats2D, spans: Longs2D
 ) -> Floats:
     """Each point has the span of its group in the sample. Points in k-d order are the quickest."""
-    gaps, chosen, far = (
-        np.empty(len(sample)),
-        np.empty(len(sample), np.int64),
-        np.empty(len(points)),
-    )
+    gaps, chosen = np.empty(len(sample)), np.empty(len(sample), np.int64)
     leaf = simd.aligned((1, points.shape[1], WIDTH), np.float64)
     lowest = simd.aligned((NEAREST, WIDTH), np.float64)
+    far = np.empty(len(points))
     _far(metric, points, spans, sample, gaps, chosen, leaf, lowest, far)
     return np.sqrt(near * far)
