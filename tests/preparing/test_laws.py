@@ -82,8 +82,14 @@ def test_independent_categories_alone_are_one_cluster(n):
     assert cluster(answers(n, 1, 6, 0)[0]).n_clusters == 1
 
 
+SPLITS = pytest.mark.xfail(
+    np.lib.NumpyVersion(np.__version__) >= "2.5.0", reason="a class is split", strict=False
+)
+
+
 @pytest.mark.parametrize(
-    ("n", "classes", "questions"), [(20_000, 4, 6), (3000, 2, 2), (1500, 3, 2)]
+    ("n", "classes", "questions"),
+    [pytest.param(600, 3, 8, marks=SPLITS), (20_000, 4, 6), (3000, 2, 2), (1500, 3, 2)],
 )
 def test_categories_alone_give_their_classes(n, classes, questions):
     table, truth = answers(n, classes, questions, 0.85 if questions > 2 else 1)
